@@ -1,0 +1,1 @@
+"""One file for each family of filters: its parameters, equation, paper and presets."""

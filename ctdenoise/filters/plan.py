@@ -1,0 +1,99 @@
+"""A filter with all its values settled for one scan, ready to run."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ctdenoise.filters.method import Scan, Values
+from ctdenoise.filters.settings import Request, settle
+from ctdenoise.filters.stopping import Moments, choose_stop
+from ctdenoise.kernels import stream
+from ctdenoise.kernels.layout import Floats, Pool, Step, Table
+from ctdenoise.noise.blocks import Array
+from ctdenoise.noise.model import closed_voxels, measure_noise
+from ctdenoise.resources import Workers
+from ctdenoise.source import Source
+
+Progress = Callable[[int], None]  # told how many planes of one iteration were just finished
+
+_SLAB_VOXELS = 2**23
+
+
+@dataclass(frozen=True)
+class Plan:
+    request: Request
+    scan: Scan
+    values: Values
+    stopping: dict[str, Any] | None = None
+
+    @staticmethod
+    def make(request: Request, source: Source, mask: Source | None, workers: Workers) -> "Plan":
+        planar = source.header.shape[0] == 1 or (request.dims or request.method.dims[0]) == 2
+        scan = Scan(source, mask, planar, measure_noise(source, workers, mask), request.noise, workers.count)
+        return Plan(request, scan, settle(request, scan))
+
+    @cached_property
+    def step(self) -> Step:
+        return self.request.method.step(self.scan, self.values)
+
+    @property
+    def iterations(self) -> int:
+        return int(self.values.get("iterations", self.values.get("sigma", 0) > 0))
+
+    @property
+    def needs_whole_volume(self) -> bool:
+        return not self.request.method.is_explicit and self.request.method.is_iterative and not self.scan.planar
+
+    @property
+    def best_slab(self) -> int:
+        """Planes to take at a time. A tile repeats some work at each slab's start, so a wide halo wants many."""
+        depth, rows, width = self.scan.shape
+        return min(depth, max(1, _SLAB_VOXELS // (rows * width), 14 * self.step.halo))
+
+    def run(
+        self,
+        source: Source,
+        mask: Source | None,
+        workers: Workers,
+        slab: int | None = None,
+        out: Floats | None = None,
+        observe: Callable[[stream.Move, Pool, Table], None] | None = None,
+    ) -> Iterator[tuple[int, Array, Floats]]:
+        """(first plane, input, output) in order. `source` is the scan, or another time point of it."""
+
+        def read(z0: int, z1: int) -> stream.Slab:
+            values = source.read(z0, z1)
+            return stream.Slab(values, closed_voxels(source, mask, values, z0))
+
+        shape, slab = self.scan.shape, slab or self.best_slab
+        return stream.run(read, shape, self.step, self.iterations, slab, workers, out=out, observe=observe)
+
+    def moments(self, workers: Workers, reference: Source | None = None, slab: int | None = None) -> Moments:
+        """Run once on the scan, only to measure each iteration."""
+        from ctdenoise.kernels.moments import plane_sums
+
+        source = self.scan.source
+        sums = np.zeros((self.iterations + 1, self.scan.shape[0], 8))
+        probe = next(iter(self.scan.measured.probes.values()))
+        centre = float(np.nanmean(probe, dtype=float)) if not np.isnan(probe).all() else 0.0
+
+        def observe(move: stream.Move, pool: Pool, table: Table) -> None:
+            start, truth = (
+                np.require(image.read(move.z0, move.z1), np.float32, "CW") for image in (source, reference or source)
+            )
+            workers.map(
+                lambda k: plane_sums(pool.plane(table[move.z0 + k]), start[k], truth[k], centre, sums[move.level, move.z0 + k]),
+                range(len(start)),
+            )
+
+        for _ in self.run(source, self.scan.mask, workers, slab, observe=observe):
+            pass
+        return Moments.of(sums.sum(axis=1))
+
+    def stopped(self, moments: Moments) -> "Plan":
+        """With the iterations that the request's rule chooses."""
+        stopping = choose_stop(str(self.request.stop), moments, self.scan.noise.level)
+        return replace(self, values=self.values | {"iterations": stopping["iterations"]}, stopping=stopping)

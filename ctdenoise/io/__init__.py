@@ -1,0 +1,1 @@
+"""One module per format, behind `reading.open_image` and `writing.ImageOutput`."""

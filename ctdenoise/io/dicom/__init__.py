@@ -1,0 +1,1 @@
+"""DICOM: find the files, sort them into stacks, decode them, and write a derived series."""

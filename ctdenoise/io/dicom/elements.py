@@ -1,0 +1,101 @@
+"""Encode a header as Explicit VR Little Endian. The slices of a series share most elements, so each is cleaned
+and encoded once."""
+
+from typing import Any
+
+from pydicom import config
+from pydicom.datadict import dictionary_VR, tag_for_keyword
+from pydicom.dataelem import DataElement, RawDataElement
+from pydicom.dataset import Dataset
+from pydicom.filebase import DicomBytesIO
+from pydicom.filewriter import correct_ambiguous_vr_element, write_data_element
+from pydicom.valuerep import format_number_as_ds
+
+Encoded = dict[int, bytes]
+
+
+def decimal(value: Any) -> str:
+    """At most 16 bytes."""
+    return format_number_as_ds(float(value) + 0.0)
+
+
+def tag_of(keyword: str) -> int:
+    tag = tag_for_keyword(keyword)
+    if tag is None:
+        raise KeyError(keyword)
+    return tag
+
+
+def _cleaned(dataset: Dataset, tag: Any) -> DataElement | None:
+    """None for an element that is private, a group length, or malformed."""
+    if tag.is_private or tag.element == 0:
+        return None
+    try:
+        element = correct_ambiguous_vr_element(dataset[tag], dataset, True)
+        value = element.value
+        if element.VR == "SQ":
+            value = [Dataset({e.tag: e for t in list(item.keys()) if (e := _cleaned(item, t))}) for item in value]
+        elif element.VR in ("DS", "IS") and element.VM:
+            numbers = value if element.VM > 1 else [value]
+            value = [str(n) if len(str(n)) <= 16 and float(n) == float(n) else decimal(n) for n in numbers]
+        elif element.VR == "OW" and dataset.original_encoding[1] is False:
+            value = bytes(value[k ^ 1] for k in range(len(value)))
+        cleaned = DataElement(tag, element.VR, value, validation_mode=config.IGNORE)
+        return cleaned if len(element.VR) == 2 else None
+    except Exception:  # pydicom raises many kinds for a malformed element
+        return None
+
+
+def _bytes(element: DataElement, character_set: Any) -> bytes:
+    buffer = DicomBytesIO()
+    buffer.is_little_endian, buffer.is_implicit_VR = True, False
+    write_data_element(buffer, element, character_set)
+    return buffer.getvalue()
+
+
+class Encoder:
+    def __init__(self) -> None:
+        self._known: dict[Any, bytes] = {}
+
+    def copied(self, dataset: Dataset, character_set: Any, skipped: Any) -> Encoded:
+        """The elements whose tag `skipped` does not refuse."""
+        encoded, context = {}, (str(character_set), dataset.original_encoding)
+        for tag, raw in list(dataset.items()):
+            if skipped(tag):
+                continue
+            key = (int(tag), raw.VR, raw.value if isinstance(raw, RawDataElement) else _fingerprint(raw), context)
+            if key not in self._known:
+                element = _cleaned(dataset, tag)
+                try:
+                    self._known[key] = b"" if element is None else _bytes(element, character_set)
+                except Exception:  # as in `_cleaned`
+                    self._known[key] = b""
+            if data := self._known[key]:
+                encoded[int(tag)] = data
+        return encoded
+
+    def made(self, values: dict[str, Any], character_set: Any = None) -> Encoded:
+        """From keywords. A sequence is a list of such dictionaries, and a (VR, value) tuple settles the VR."""
+        encoded = {}
+        for keyword, value in values.items():
+            key = (keyword, repr(value))
+            if key not in self._known:
+                self._known[key] = _bytes(_element(keyword, value), character_set)
+            encoded[tag_of(keyword)] = self._known[key]
+        return encoded
+
+
+def _fingerprint(element: Any) -> Any:
+    if isinstance(element, RawDataElement):
+        return element.value
+    if element.VR == "SQ":
+        return tuple(tuple((int(tag), _fingerprint(inner)) for tag, inner in item.items()) for item in element.value)
+    return tuple(map(repr, element.value)) if element.VM > 1 else repr(element.value)
+
+
+def _element(keyword: str, value: Any) -> DataElement:
+    tag = tag_of(keyword)
+    kind, value = value if isinstance(value, tuple) else (dictionary_VR(tag), value)
+    if kind == "SQ":
+        value = [Dataset({e.tag: e for e in map(_element, item, item.values())}) for item in value]
+    return DataElement(tag, kind, value, validation_mode=config.IGNORE)

@@ -1,0 +1,164 @@
+"""Write an image of any format, a slab at a time."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctdenoise.errors import CtdenoiseError, CtdenoiseWarning, InputError, ParameterError
+from ctdenoise.io.names import STREAM, PathLike, image_suffix, output_format
+from ctdenoise.io.raw import RawWriter
+from ctdenoise.io.staging import Outputs
+from ctdenoise.io.storage import choose_storage, encode
+from ctdenoise.source import ArraySource, Source
+from ctdenoise.volume import Storage, Volume
+
+
+class _Writer(Protocol):
+    def add(self, planes: NDArray[Any]) -> None: ...
+
+    def finish(self) -> None: ...
+
+
+class ImageOutput:
+    """An output on the grid of `source`. Making one runs every check; `open` starts the writing."""
+
+    def __init__(
+        self,
+        outputs: Outputs,
+        name: PathLike,
+        source: Source,
+        format: str | None = None,
+        dtype: Any = None,
+        storage: Storage | None = None,
+    ) -> None:
+        self.path, self._source = Path(name), source
+        self.format = output_format(self.path, format)
+        self.warnings = self._check_fit()
+        self._data_name = self.path.with_suffix(".raw") if image_suffix(self.path) == ".mhd" else None
+        if str(self.path) == STREAM:
+            if sys.stdout.isatty():
+                raise ParameterError("The output is '-', which is a terminal. Pipe it somewhere, or name a file.")
+        elif self.format == "dicom":
+            from ctdenoise.io.dicom.identity import is_ours
+
+            self._staged = outputs.claim(self.path, is_ours)
+        else:
+            self._staged = outputs.claim(self.path)
+            self._staged_data = outputs.claim(self._data_name) if self._data_name else self._staged
+        self.storage = storage or choose_storage(source, self.format, dtype)
+        if self.format == "dicom" and not (storage or dtype) and source.header.storage.dtype.itemsize > 2:
+            if self.storage.dtype.itemsize == 2:
+                self.warnings.append(f"DICOM holds 16-bit integers: values are in steps of {self.storage.slope:g}.")
+        self._done = self._clipped = 0
+
+    def _check_fit(self) -> list[str]:
+        header, notes = self._source.header, []
+        if self.format == "dicom":
+            if header.times > 1:
+                raise ParameterError("A 4-D image cannot be written as DICOM. Write NIfTI or MHA.")
+            x, y = self._source.header.affine[:3, :2].T
+            if max(header.shape[1:]) >= 2**16 or abs(x @ y) > 1e-3 * np.linalg.norm(x) * np.linalg.norm(y):
+                raise ParameterError("DICOM cannot hold planes that are sheared or so large. Write NIfTI or MHA.")
+        elif header.runs:
+            raise InputError(
+                f"The slices are not evenly spaced: {header.gap}. NIfTI and MHA cannot hold that. "
+                "Write a DICOM folder, which keeps every position, or give --spacing X,Y,Z to treat them as even."
+            )
+        elif header.is_inverted:
+            notes.append("The source is MONOCHROME1. The values are kept, so a viewer shows them as a negative.")
+        if header.tilt > 0.05 and self.format not in (header.format, "dicom"):
+            notes.append(
+                f"The slices are tilted by {header.tilt:.1f}°. That is kept as a shear, which some programs ignore."
+            )
+        return notes
+
+    def _writer(self, files: ExitStack, label: str, description: str) -> _Writer:
+        def create(path: Path) -> IO[bytes]:
+            return files.enter_context(path.open("wb"))
+
+        header = self._source.header
+        if self.format == "dicom":
+            from ctdenoise.io.dicom.writer import SeriesWriter
+
+            return SeriesWriter(self._staged, self._source, self.storage, label, description)
+        if self.format == "nifti":
+            from ctdenoise.io.nifti import nifti_writer
+
+            file = sys.stdout.buffer if str(self.path) == STREAM else create(self._staged)
+            return nifti_writer(file, header, self.storage, gzip=image_suffix(self.path) == ".nii.gz")
+        from ctdenoise.io.metaimage import header_text
+
+        start = header_text(header, self.storage, self._data_name.name if self._data_name else "LOCAL")
+        if self._data_name:
+            self._staged.write_bytes(start)
+        return RawWriter(create(self._staged_data), b"" if self._data_name else start, self.storage.dtype.newbyteorder("<"))
+
+    @contextmanager
+    def _naming_faults(self) -> Iterator[None]:
+        try:
+            yield
+        except BrokenPipeError:
+            raise
+        except OSError as fault:
+            raise CtdenoiseError(
+                f"Writing {self.path} failed: {fault.strerror}. Nothing was changed. Free some space, or write elsewhere."
+            ) from None
+
+    @contextmanager
+    def open(self, label: str, description: str) -> Iterator[None]:
+        """`label` and `description` tell, in DICOM, what was done."""
+        files = ExitStack()
+        try:
+            with self._naming_faults():
+                self._open = self._writer(files, label, description)
+            yield
+            with self._naming_faults():
+                self._open.finish()
+                files.close()
+        finally:
+            with suppress(OSError):  # closing after a fault would only repeat it
+                files.close()
+        total = self._source.planes * int(np.prod(self._source.header.shape[1:]))
+        if self._clipped > total / 1000:
+            self.warnings.append(
+                f"{self._clipped / total:.1%} of the voxels of {self.path.name} were clipped to the stored range. "
+                "Another --dtype keeps them."
+            )
+
+    def add(self, values: NDArray[Any]) -> None:
+        """The next planes, in real units."""
+        slopes, intercepts = (np.broadcast_to(factor, self._source.planes) for factor in self.storage[1:3])
+        for plane in values:
+            stored, clipped = encode(plane, self.storage, float(slopes[self._done]), float(intercepts[self._done]))
+            with self._naming_faults():
+                self._open.add(stored[None])
+            self._done += 1
+            self._clipped += clipped
+
+    def add_all(self, source: Source, label: str, description: str) -> None:
+        with self.open(label, description):
+            for slab in source.slabs():
+                self.add(slab)
+
+    def report(self) -> dict[str, Any]:
+        return {"path": str(self.path), "format": self.format, "dtype": self.storage.dtype.name}
+
+
+def write(volume: Volume, path: PathLike, *, format: str | None = None, dtype: Any = None, force: bool = False) -> None:
+    """Write whole or not at all. The suffix picks the format; any other name is a DICOM folder.
+
+    Values are rounded and clipped to the stored type that the volume was read with, unless `dtype` is given.
+    An existing output needs `force`.
+    """
+    source = ArraySource(volume)
+    with Outputs(force) as outputs:
+        output = ImageOutput(outputs, path, source, format, dtype)
+        output.add_all(source, "processed", "Processed with the ctdenoise Python API")
+    for note in output.warnings:
+        warnings.warn(note, CtdenoiseWarning, stacklevel=2)

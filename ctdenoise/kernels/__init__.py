@@ -1,0 +1,1 @@
+"""Compiled loops and the tiling that drives them. No files, no options."""

@@ -1,0 +1,133 @@
+"""How planes lie in memory, and how they are cut into tiles.
+
+All planes live in one flat float32 pool. A state of the image is a table with each plane's offset, so a volume
+can stream through a pool far smaller than itself. NaN marks a closed voxel: outside the mask, padding, the gap
+at each row's end, and the row at `CLOSED_ROW`, which stands for every row beyond the border.
+"""
+
+import threading
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctdenoise.resources import Workers
+
+Floats = NDArray[np.float32]
+Table = NDArray[np.int64]
+Shape = tuple[int, int, int]
+
+LANES = 16
+CLOSED_ROW = LANES
+AHEAD = 1024  # how many values ahead a loop asks for its memory
+_TILE_VOXELS = 64 * 512
+_FEWEST_ROWS = 8
+
+
+def whole_vectors(count: int) -> int:
+    return -(-count // LANES) * LANES
+
+
+def pitch_of(width: int) -> int:
+    return whole_vectors(width + 1)
+
+
+def aligned_floats(count: int) -> Floats:
+    """Zeros that start on a cache line."""
+    memory = np.zeros(count + LANES, np.float32)
+    skip = -memory.ctypes.data % (4 * LANES) // 4
+    return memory[skip : skip + count]
+
+
+class Pool:
+    """Room for `capacity` planes."""
+
+    def __init__(self, shape: Shape, capacity: int, workers: Workers) -> None:
+        _, self._rows, self._width = shape
+        self._pitch = pitch_of(self._width)
+        self._size = self._rows * self._pitch
+        first = CLOSED_ROW + self._pitch
+        self.memory = aligned_floats(first + capacity * self._size + LANES)
+        self.memory[:first] = np.nan
+        self._planes = self.memory[first : first + capacity * self._size].reshape(capacity, self._rows, -1)
+        # This is the first touch of each page, which is slow enough to share out.
+        workers.map(lambda part: part[..., self._width :].fill(np.nan), np.array_split(self._planes.reshape(-1, self._pitch), workers.count))
+        self._first = first
+        self._free = [first + slot * self._size for slot in reversed(range(capacity))]
+
+    def take(self, count: int) -> list[int]:
+        """Offsets of free planes, the last used first, since those are still in the CPU's cache."""
+        return [self._free.pop() for _ in range(count)]
+
+    def release(self, offsets: Table) -> None:
+        self._free += offsets.tolist()
+
+    def plane(self, offset: int) -> Floats:
+        return self._planes[(offset - self._first) // self._size, :, : self._width]
+
+
+class Tile(NamedTuple):
+    z0: int
+    z1: int
+    y0: int
+    y1: int
+
+
+def band_height(shape: Shape, threads: int) -> int:
+    """Rows in a tile: few enough for the CPU's cache and for every thread to have one."""
+    _, rows, width = shape
+    bands = -(-rows // max(32, _TILE_VOXELS // width))
+    bands = -(-bands // threads) * threads
+    return max(_FEWEST_ROWS, -(-rows // bands))
+
+
+def tiles(shape: Shape, z0: int, z1: int, threads: int) -> list[Tile]:
+    height = band_height(shape, threads)
+    tops = range(0, shape[1], height)
+    depth = -(-(z1 - z0) // -(-threads // len(tops)))
+    return [
+        Tile(z, min(z + depth, z1), y, min(y + height, shape[1])) for z in range(z0, z1, depth) for y in tops
+    ]
+
+
+class Scratch:
+    """One buffer for each thread."""
+
+    def __init__(self, floats: int) -> None:
+        self.floats = floats
+        self._local = threading.local()
+
+    def get(self) -> Floats:
+        if not hasattr(self._local, "buffer"):
+            self._local.buffer = aligned_floats(self.floats)
+        return self._local.buffer
+
+
+class Step(Protocol):
+    """One iteration of a filter."""
+
+    @property
+    def halo(self) -> int:
+        """Planes on each side that an output plane depends on."""
+
+    @property
+    def scratch(self) -> Scratch: ...
+
+    def __call__(self, pool: Floats, old: Table, new: Table, z0: int, z1: int, workers: Workers) -> None: ...
+
+
+class TiledStep:
+    """A step whose kernel takes (pool, old, new, shape, tile, scratch, *arguments)."""
+
+    def __init__(
+        self, kernel: Callable[..., None], shape: Shape, halo: int, scratch: int, *arguments: object
+    ) -> None:
+        self.halo, self.scratch = halo, Scratch(scratch)
+        self._kernel, self._shape, self._arguments = kernel, shape, arguments
+
+    def __call__(self, pool: Floats, old: Table, new: Table, z0: int, z1: int, workers: Workers) -> None:
+        def run(tile: Tile) -> None:
+            self._kernel(pool, old, new, self._shape, tuple(tile), self.scratch.get(), *self._arguments)
+
+        workers.map(run, tiles(self._shape, z0, z1, workers.count))

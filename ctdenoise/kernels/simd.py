@@ -1,0 +1,230 @@
+"""Vectors of 16 floats for Numba.
+
+`row[x]` loads the 16 values from x on, `row[x] = v` stores them, and `row + n` is the row n values further.
+LLVM maps a vector to one AVX-512, two AVX2 or four NEON registers. Unlike automatic vectorisation this cannot
+silently fall back to scalars, and every voxel takes the same instructions wherever a tile starts.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from ctdenoise.kernels.jit import inline
+from ctdenoise.kernels.layout import LANES
+
+Vec: TypeAlias = Any
+Row: TypeAlias = Any
+
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTEGERS = ir.VectorType(ir.IntType(32), LANES)
+
+
+class _VecType(types.Type):
+    pass
+
+
+class _FlagsType(types.Type):
+    pass
+
+
+class _RowType(types.Type):
+    pass
+
+
+_vec, _flags, _row = _VecType("Vec"), _FlagsType("VecFlags"), _RowType("Row")
+
+
+def _represent(kind: type, llvm_type: Any) -> None:
+    register_model(kind)(lambda manager, front: models.PrimitiveModel(manager, front, llvm_type))
+
+
+_represent(_VecType, _FLOATS)
+_represent(_FlagsType, ir.VectorType(ir.IntType(1), LANES))
+_represent(_RowType, ir.FloatType().as_pointer())
+
+
+def _widen(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """A scalar of any type becomes float32 in every lane; nothing is ever promoted to float64."""
+    if kind in (_vec, _flags):
+        return value
+    scalar = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(_FLOATS(ir.Undefined), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, _FLOATS(ir.Undefined), _INTEGERS(None))
+
+
+def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        return emit(builder, *(_widen(context, builder, *pair) for pair in zip(call.args, values, strict=True)))
+
+    return generate
+
+
+def _overload(function: Any, result: Any, generate: Callable[..., Any], *forms: tuple[type, ...]) -> None:
+    class Template(AbstractTemplate):
+        key = function
+
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            fits = any(len(form) == len(arguments) and all(map(isinstance, arguments, form)) for form in forms)
+            return signature(result, *arguments) if fits else None
+
+    infer_global(function)(Template)
+    for form in forms:
+        lower_builtin(function, *form)(generate)
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *values: Any) -> Any:
+        kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(values))
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32"), values)
+
+    return emit
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    return lambda builder, a, b: getattr(builder, name)(a, b, flags=["contract"])
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)
+
+
+def _extreme(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), a, b)
+
+
+_PAIRS = ((_VecType, _VecType), (_VecType, types.Number), (types.Number, _VecType))
+for _name, _plain, _in_place in (
+    ("fadd", operator.add, operator.iadd),
+    ("fsub", operator.sub, operator.isub),
+    ("fmul", operator.mul, operator.imul),
+    ("fdiv", operator.truediv, operator.itruediv),
+):
+    _overload(_plain, _vec, _lanewise(_arithmetic(_name)), *_PAIRS)
+    _overload(_in_place, _vec, _lanewise(_arithmetic(_name)), *_PAIRS)
+for _symbol, _plain in (("<", operator.lt), (">", operator.gt), ("==", operator.eq)):
+    _overload(_plain, _flags, _lanewise(_comparison(_symbol)), *_PAIRS)
+_overload(operator.neg, _vec, _lanewise(lambda builder, a: builder.fneg(a)), (_VecType,))
+_overload(abs, _vec, _lanewise(_llvm("fabs")), (_VecType,))
+
+
+def _move(context: Any, builder: Any, call: Any, values: Any) -> Any:
+    return builder.gep(values[0], [context.cast(builder, values[1], call.args[1], types.intp)])
+
+
+def _load(context: Any, builder: Any, call: Any, values: Any) -> Any:
+    address = builder.bitcast(_move(context, builder, call, values), _FLOATS.as_pointer())
+    return builder.load(address, align=4)
+
+
+def _store(context: Any, builder: Any, call: Any, values: Any) -> Any:
+    address = builder.bitcast(_move(context, builder, call, values), _FLOATS.as_pointer())
+    builder.store(_widen(context, builder, call.args[2], values[2]), address, align=4)
+    return context.get_dummy_value()
+
+
+_overload(operator.add, _row, _move, (_RowType, types.Integer))
+_overload(operator.getitem, _vec, _load, (_RowType, types.Integer))
+_overload(
+    operator.setitem,
+    types.none,
+    _store,
+    (_RowType, types.Integer, _VecType),
+    (_RowType, types.Integer, types.Number),
+)
+
+
+@intrinsic
+def start_of(typing: Any, array: Any) -> Any:
+    """The row that begins at a float32 array's first value."""
+
+    def generate(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        return context.make_array(array)(context, builder, values[0]).data
+
+    return (_row(array), generate) if array.dtype == types.float32 else None
+
+
+@intrinsic
+def peek(typing: Any, row: Any, x: Any) -> Any:
+    """One value of a row."""
+    return types.float32(row, x), lambda context, builder, *rest: builder.load(_move(context, builder, *rest))
+
+
+@intrinsic
+def poke(typing: Any, row: Any, x: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        builder.store(values[2], _move(context, builder, call, values))
+        return context.get_dummy_value()
+
+    return types.none(row, x, types.float32), generate
+
+
+@intrinsic
+def prefetch(typing: Any, row: Any, x: Any) -> Any:
+    """Ask for a cache line early. Any address is safe."""
+
+    def generate(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        address, word = _move(context, builder, call, values), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(2), word(1)])
+        return context.get_dummy_value()
+
+    return types.none(row, x), generate
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    return _vec(value), _lanewise(lambda builder, a: a)
+
+
+@intrinsic
+def where(typing: Any, flags: Any, a: Any, b: Any) -> Any:
+    return _vec(flags, a, b), _lanewise(lambda builder, *values: builder.select(*values))
+
+
+@intrinsic
+def lesser(typing: Any, a: Any, b: Any) -> Any:
+    """The minimum; b if a is NaN."""
+    return _vec(a, b), _lanewise(_extreme("<"))
+
+
+@intrinsic
+def greater(typing: Any, a: Any, b: Any) -> Any:
+    """The maximum; b if a is NaN."""
+    return _vec(a, b), _lanewise(_extreme(">"))
+
+
+@intrinsic
+def sqrt(typing: Any, a: Any) -> Any:
+    return _vec(a), _lanewise(_llvm("sqrt"))
+
+
+@intrinsic
+def _low_bits_as_exponent(typing: Any, a: Any) -> Any:
+    def emit(builder: Any, value: Any) -> Any:
+        return builder.bitcast(builder.shl(builder.bitcast(value, _INTEGERS), _INTEGERS([23] * LANES)), _FLOATS)
+
+    return _vec(a), _lanewise(emit)
+
+
+@inline
+def decay(x: Vec) -> Vec:
+    """exp(−x) for x ≥ 0, to 2e-7. It levels off at 1e-18, far above the slow subnormal numbers."""
+    power = lesser(x, 41.0) * -1.4426950409
+    # Adding 1.5 × 2²³ rounds to a whole number, which lands in the low bits; 127 is the exponent's bias.
+    shifted = power + 12583039.0
+    f = power - (shifted - 12583039.0)
+    tail = 0.0555089347 + f * (0.0096717440 + f * 0.0013218698)
+    return (1.0 + f * (0.6931468553 + f * (0.2402223730 + f * tail))) * _low_bits_as_exponent(shifted)
+
+
+@inline
+def or_zero(a: Vec) -> Vec:
+    """0 in place of NaN. A difference with a closed voxel is NaN, so this is how no flux crosses a border."""
+    return where(a == a, a, 0.0)

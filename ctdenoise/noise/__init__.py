@@ -1,0 +1,1 @@
+"""The level, texture and map of a scan's noise, measured from the scan alone."""

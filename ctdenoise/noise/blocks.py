@@ -1,0 +1,76 @@
+"""Statistics of small square blocks, which tell noise from anatomy. NaN marks a voxel to ignore."""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+MAD_TO_SD = 1.4826
+
+
+def cut(plane: Array, size: int) -> Array:
+    """(rows, columns, size, size); what is left at the far borders is dropped."""
+    rows, columns = plane.shape[0] // size, plane.shape[1] // size
+    whole = plane[: rows * size, : columns * size].reshape(rows, size, columns, size)
+    return np.ascontiguousarray(whole.transpose(0, 2, 1, 3))
+
+
+@cache
+def _trends(size: int) -> Array:
+    """An orthonormal basis of the quadratic surfaces, or of the planes in a tiny block."""
+    y, x = (np.indices((size, size)).reshape(2, -1) - (size - 1) / 2) / size
+    terms = [x**0, x, y, x * x, x * y, y * y][: 6 if size >= 8 else 3]
+    return np.linalg.qr(np.array(terms).T)[0].T.astype(np.float32)
+
+
+def detrended(blocks: Array) -> Array:
+    """Less a smooth trend, and scaled so that white noise keeps its variance."""
+    size = blocks.shape[-1]
+    trends = _trends(size)
+    values = blocks.reshape(-1, size * size)
+    values = values - values[:, :1]
+    # einsum, not BLAS: its threads would fight ours, and its sums can depend on their number.
+    values -= np.einsum("bk,kv->bv", np.einsum("bv,kv->bk", values, trends), trends)
+    values *= (1 - len(trends) / size**2) ** -0.5
+    return values.reshape(blocks.shape)
+
+
+def mean_product(a: Array, b: Array) -> Array:
+    return np.asarray(np.einsum("...yx,...yx->...", a, b) / (a.shape[-1] * a.shape[-2]))
+
+
+def _median(blocks: Array) -> Array:
+    values = blocks.reshape(*blocks.shape[:-2], -1)
+    return np.sort(values)[..., values.shape[-1] // 2]
+
+
+class BlockStats(NamedTuple):
+    mean: Array
+    sd: Array  # about the trend
+    fine: Array  # a robust size of the Laplacian, which few edges do not move
+    coarse: Array  # the share of the variance that survives 4 × 4 averaging: high for anatomy
+    is_live: Array  # whole, and neither flat nor clipped
+    is_gaussian: Array  # no outliers, such as an edge or a vessel
+
+
+def block_stats(plane: Array, size: int) -> BlockStats:
+    blocks = cut(plane, size)
+    residual = detrended(blocks)
+    variance = mean_product(residual, residual)
+    inner = blocks[..., 1:-1, 1:-1]
+    laplacian = blocks[..., 2:, 1:-1] + blocks[..., :-2, 1:-1] + blocks[..., 1:-1, 2:] + blocks[..., 1:-1, :-2]
+    fine = MAD_TO_SD * _median(abs(laplacian - 4 * inner)) / np.sqrt(20)
+    pool = max(1, size // 4)
+    rows = sum(residual[..., k : size // pool * pool : pool, :] for k in range(pool))
+    pooled = sum(rows[..., k : size // pool * pool : pool] for k in range(pool)) / pool**2  # type: ignore[index]
+    values = blocks.reshape(*blocks.shape[:2], -1)
+    at_floor = np.count_nonzero(values == values.min(-1, keepdims=True), axis=-1)
+    sd = np.sqrt(variance)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        coarse = mean_product(pooled, pooled) / variance
+    is_live = (fine > 1e-6 * abs(values[..., 0])) & (sd > 0) & (at_floor <= max(3, 0.12 * size**2))
+    is_gaussian = MAD_TO_SD * _median(abs(residual)) > (0.82 if size >= 12 else 0.6) * sd
+    return BlockStats(values.mean(-1), sd, fine, coarse, is_live, is_gaussian)

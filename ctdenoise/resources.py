@@ -1,0 +1,120 @@
+"""The CPUs and memory that this process may use, and a pool of threads."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Self, TypeVar
+
+from ctdenoise.errors import ParameterError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+CGROUP_ROOT = Path("/sys/fs/cgroup")
+OWN_CGROUPS = Path("/proc/self/cgroup")
+_SIZE_UNITS = {"": 1, "K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def _cgroup_values(controller: str, name: str) -> list[list[str]]:
+    """A control file's words, in this process's cgroup and each one above it."""
+    found = []
+    for line in _text(OWN_CGROUPS).splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controller in controllers.split(","):
+            own = Path(group.lstrip("/"))
+            found += [_text(CGROUP_ROOT / controller / part / name).split() for part in (own, *own.parents)]
+    return [words for words in found if words and words[0].isdigit()]
+
+
+def usable_cpus() -> int:
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    quotas = [math.ceil(int(quota) / int(period)) for quota, period in _cgroup_values("", "cpu.max")]
+    return max(1, min([count, *quotas]))
+
+
+def usable_memory() -> int | None:
+    """Bytes that the machine and the cgroup allow, or None where the system does not say."""
+    files = _cgroup_values("", "memory.max") + _cgroup_values("memory", "memory.limit_in_bytes")
+    limits = [int(words[0]) for words in files]
+    if free := re.search(r"MemAvailable:\s+(\d+)", _text(Path("/proc/meminfo"))):
+        limits.append(int(free[1]) * 1024)
+    elif "SC_PHYS_PAGES" in getattr(os, "sysconf_names", {}):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    return min(limits, default=None)
+
+
+def peak_memory() -> int | None:
+    """This process's largest resident size in bytes, where the system says."""
+    found = re.search(r"VmHWM:\s+(\d+)", _text(Path("/proc/self/status")))
+    return int(found[1]) * 1024 if found else None
+
+
+def thread_count(requested: int | None) -> int:
+    given = os.environ.get("CTDENOISE_THREADS", "").strip() if requested is None else str(requested)
+    if not given:
+        return usable_cpus()
+    if not given.isdecimal() or int(given) < 1:
+        raise ParameterError(
+            f"The thread count (--threads or CTDENOISE_THREADS) is {given!r}. Give a whole number from 1 up."
+        )
+    return int(given)
+
+
+def parse_size(size: str | int) -> int:
+    found = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([KMGT]?)I?B?", str(size).strip().upper())
+    if not found or float(found[1]) == 0:
+        raise ParameterError(f"--max-memory is {size!r}. Give a size such as 600M or 2G.")
+    return int(float(found[1]) * _SIZE_UNITS[found[2]])
+
+
+def format_size(size: float) -> str:
+    """Rounded up, in a form that `parse_size` reads."""
+    return f"{math.ceil(size / 2**20)}M" if size < 2**32 else f"{math.ceil(10 * size / 2**30) / 10}G"
+
+
+class Workers:
+    """Threads that live for one job, so that a later fork inherits none."""
+
+    def __init__(self, threads: int | None = None) -> None:
+        self.count = thread_count(threads)
+        self._executor = ThreadPoolExecutor(self.count - 1) if self.count > 1 else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._executor:
+            self._executor.shutdown()
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Results in order. The calling thread works too, which saves a hand-over per call."""
+        todo = list(enumerate(items))[::-1]
+        results: dict[int, Result] = {}
+
+        def work() -> None:
+            try:
+                while True:
+                    try:
+                        index, item = todo.pop()
+                    except IndexError:
+                        return
+                    results[index] = function(item)
+            finally:
+                todo.clear()  # after a fault or Ctrl-C, the other threads stop too
+
+        helpers = min(self.count, len(todo)) - 1
+        futures = [self._executor.submit(work) for _ in range(helpers)] if self._executor else []
+        work()
+        for future in futures:
+            future.result()
+        return [results[index] for index in range(len(results))]

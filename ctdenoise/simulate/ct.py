@@ -1,0 +1,133 @@
+"""CT noise without raw data: photon and electronic noise on the rays, reconstructed by itself."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage, optimize
+
+from ctdenoise.kernels.layout import LANES, aligned_floats
+from ctdenoise.kernels.projection import back_project, project, ray_geometry
+from ctdenoise.noise.blocks import Array, cut, detrended
+from ctdenoise.noise.model import NoiseModel
+from ctdenoise.noise.spectrum import mean_frequency, radial_spectrum
+from ctdenoise.resources import Workers
+
+WATER = 0.02  # per mm
+DEFAULT_ROLL_OFF = 4.0  # a medium kernel
+ELECTRONIC_SHARE = 0.01  # of the photon variance at full dose, on a ray that 90% of rays are clearer than
+
+_COARSE_PIXELS, _COARSE_VIEWS = 96, 64
+_TAPER_MM = 60.0
+# A scanner's bow-tie filter and current modulation even out part of the attenuation.
+_UNCOMPENSATED = 0.7
+_MOST_ATTENUATION = 14.0  # beyond this a scanner's own corrections take over
+_ROLL_OFFS = np.array([-6, -4, -2.5, -1, 0.5, 2, 3.5, 5, 7, 9, 12, 16, 22, 32, 50, 90])
+
+
+def _lanes(*shape: int) -> Array:
+    return aligned_floats(int(np.prod(shape)) * LANES).reshape(*shape, LANES)
+
+
+@dataclass(frozen=True)
+class Texture:
+    roll_off: float  # the kernel is ramp × exp(−roll_off f²), with f in cycles per pixel
+    slice_correlation: float
+
+
+class Scanner:
+    def __init__(self, shape: tuple[int, ...], spacing: tuple[float, ...], workers: Workers) -> None:
+        """`shape` and `spacing` are (y, x)."""
+        self._shape, self._workers, self._pixel = shape, workers, min(spacing)
+        self.views = int(np.clip(max(shape), 180, 720))
+        self._steps = spacing[0] / self._pixel, spacing[1] / self._pixel
+        self._rays, self._detectors = ray_geometry(shape, self._steps, self.views)
+        self._shrink = max(1, min(max(shape) // _COARSE_PIXELS, *shape))
+        self._margin = max(shape) // self._shrink // 4
+
+    def _attenuation(self, plane: Array) -> Array:
+        """Coarse, since only the noise's size comes from it. A body cut by the field of view tapers off."""
+        mu = WATER * np.maximum(0, 1 + cut(plane, self._shrink).mean(axis=(2, 3)) / 1000)
+        mu = np.pad(mu, self._margin, constant_values=np.nan)
+        if np.isnan(mu).all():
+            return np.zeros_like(mu)
+        distance, nearest = ndimage.distance_transform_edt(np.isnan(mu), return_indices=True)
+        reach = min(_TAPER_MM / (self._pixel * self._shrink), self._margin + 1)
+        return np.asarray(np.minimum(mu[*nearest], np.where(distance > 0, WATER, np.inf)) * np.maximum(0, 1 - distance / reach))
+
+    def _inverse_counts(self, planes: Array) -> list[Array]:
+        """exp(p) for each plane's rays."""
+        coarse = [self._attenuation(plane) for plane in planes]
+        image = _lanes(*coarse[0].shape)
+        image[..., : len(planes)] = np.stack(coarse, axis=-1)
+        rays, detectors = ray_geometry(image.shape, self._steps, _COARSE_VIEWS)
+        sinogram = _lanes(_COARSE_VIEWS, detectors)
+        project(image, rays, sinogram)
+        sinogram *= self._pixel * self._shrink * self._steps[0] * self._steps[1]
+        # Half a turn on, the first view returns mirrored.
+        closed = ndimage.gaussian_filter1d(np.concatenate([sinogram, sinogram[:1, ::-1]]), 0.7, axis=1)
+        centred = (np.arange(self._detectors) - (self._detectors - 1) / 2) / self._shrink + (detectors - 1) / 2
+        places = np.arange(self.views) * _COARSE_VIEWS / self.views, np.clip(centred, 0, detectors - 1.001)
+
+        def refine(lane: int) -> Array:
+            values = np.exp(_UNCOMPENSATED * np.minimum(closed[..., lane], _MOST_ATTENUATION))
+            for axis in (1, 0):
+                first, share = places[axis].astype(int), np.expand_dims(places[axis] % 1, 1 - axis).astype(np.float32)
+                values = values.take(first, axis) * (1 - share) + values.take(first + 1, axis) * share
+            return np.asarray(values)
+
+        return self._workers.map(refine, range(len(planes)))
+
+    def _reconstruct(self, sinograms: list[Array], roll_offs: list[float]) -> Array:
+        length = fft.next_fast_len(self._detectors + 32, real=True)
+        frequency = np.fft.rfftfreq(length)
+        filtered, image = _lanes(self.views, self._detectors), _lanes(*self._shape)
+
+        def sharpen(lane: int) -> None:
+            ramp = (frequency * np.exp(-roll_offs[lane] * frequency**2)).astype(np.float32)
+            filtered[..., lane] = fft.irfft(fft.rfft(sinograms[lane], length) * ramp, length)[:, : self._detectors]
+
+        self._workers.map(sharpen, range(len(sinograms)))
+        bands = [(y, min(y + 16, self._shape[0])) for y in range(0, self._shape[0], 16)]
+        self._workers.map(lambda band: back_project(filtered, self._rays, image, *band), bands)
+        return np.moveaxis(image[..., : len(sinograms)], -1, 0)
+
+    def noise(self, planes: Array, electronic: Array, roll_off: float, seeds: list[list[int]]) -> Array:
+        """Noise for up to 16 planes in HU, in an arbitrary unit. `electronic` weighs the second noise term."""
+        inverse_counts = self._inverse_counts(planes)
+
+        def noisy_rays(lane: int) -> Array:
+            photon = inverse_counts[lane]
+            weight = np.float32(electronic[lane] * ELECTRONIC_SHARE / np.percentile(photon[::8, ::4], 90))
+            white = np.random.default_rng(seeds[lane]).standard_normal(photon.shape, np.float32)
+            return np.asarray(white * np.sqrt(photon * (1 + weight * photon)))
+
+        return self._reconstruct(self._workers.map(noisy_rays, range(len(planes))), [roll_off] * len(planes))
+
+    def fit_texture(self, model: NoiseModel) -> Texture:
+        """Reconstruct one field of noise with 16 kernels, and interpolate to the scan's mean frequency."""
+        if not model.is_pure.any():
+            return Texture(DEFAULT_ROLL_OFF, 0.0)
+        white = np.random.default_rng(0).standard_normal((self.views, self._detectors), np.float32)
+        trials = self._reconstruct([white] * LANES, _ROLL_OFFS.tolist())
+        blocks = [detrended(cut(trial, model.block)).reshape(-1, model.block, model.block) for trial in trials]
+        own = model.pure_blocks(model.probes.values())
+        own /= own.std(axis=(1, 2), keepdims=True)
+        *known, wanted = (mean_frequency(*radial_spectrum(each, (1.0, 1.0))) for each in (*blocks, own))
+        return Texture(float(np.interp(-wanted, -np.array(known), _ROLL_OFFS)), float(np.clip(model.correlation[0], 0, 0.95)))
+
+
+def correlate_slices(noise: Array, correlation: float) -> None:
+    """Blur along z, in place, until neighbours correlate so. Each plane keeps its variance."""
+    if correlation < 0.02 or len(noise) == 1:
+        return
+    offsets = np.arange(-8, 9)
+
+    def taps(width: float) -> Array:
+        weights = np.exp(-0.5 * (offsets / width) ** 2)
+        return np.asarray(weights / np.linalg.norm(weights))
+
+    weights = taps(optimize.brentq(lambda width: taps(width)[1:] @ taps(width)[:-1] - correlation, 0.1, 4))
+    weights = weights[weights > 1e-3]
+    kept = np.sqrt(ndimage.correlate1d(np.ones(len(noise)), weights**2, mode="constant"))
+    for y in range(noise.shape[1]):
+        noise[:, y] = ndimage.correlate1d(noise[:, y], weights, axis=0, mode="constant") / kept[:, None]
