@@ -10,7 +10,16 @@ if TYPE_CHECKING:
     from ctdenoise.filters.api import denoise
     from ctdenoise.io.reading import read
     from ctdenoise.io.writing import write
+    from ctdenoise.simulate.phantoms import phantom
     from ctdenoise.volume import Volume
+    from ctdenoise.workflows.batch.run import batch
+    from ctdenoise.workflows.bench.run import bench
+    from ctdenoise.workflows.describing import info
+    from ctdenoise.workflows.evaluating import evaluate
+    from ctdenoise.workflows.filtering import filter_file
+    from ctdenoise.workflows.simulating import phantom_file, simulate_file, simulate_lowdose
+    from ctdenoise.workflows.study.create import create_study
+    from ctdenoise.workflows.study.score import score_study
 
 __all__ = [
     "CtdenoiseError",
@@ -20,16 +29,38 @@ __all__ = [
     "ParameterError",
     "Volume",
     "__version__",
+    "batch",
+    "bench",
+    "create_study",
     "denoise",
+    "evaluate",
+    "filter_file",
+    "info",
+    "phantom",
+    "phantom_file",
     "read",
+    "score_study",
+    "simulate_file",
+    "simulate_lowdose",
     "write",
 ]
 
 # Imported on first use, so that `ctdenoise --help` does not wait for NumPy and Numba.
 _HOMES = {
     "Volume": "volume",
+    "batch": "workflows.batch.run",
+    "bench": "workflows.bench.run",
+    "create_study": "workflows.study.create",
     "denoise": "filters.api",
+    "evaluate": "workflows.evaluating",
+    "filter_file": "workflows.filtering",
+    "info": "workflows.describing",
+    "phantom": "simulate.phantoms",
+    "phantom_file": "workflows.simulating",
     "read": "io.reading",
+    "score_study": "workflows.study.score",
+    "simulate_file": "workflows.simulating",
+    "simulate_lowdose": "workflows.simulating",
     "write": "io.writing",
 }
 

@@ -19,6 +19,14 @@ class InputError(CtdenoiseError):
     exit_status = 3
 
 
+class SeveralSeries(InputError):
+    """A DICOM folder needs `--series`."""
+
+    def __init__(self, message: str, series: list[dict[str, object]] | None = None) -> None:
+        super().__init__(message)
+        self.series = series or []
+
+
 class OutputError(CtdenoiseError):
     """An output was refused."""
 

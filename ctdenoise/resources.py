@@ -53,9 +53,9 @@ def usable_memory() -> int | None:
     return min(limits, default=None)
 
 
-def peak_memory() -> int | None:
-    """This process's largest resident size in bytes, where the system says."""
-    found = re.search(r"VmHWM:\s+(\d+)", _text(Path("/proc/self/status")))
+def resident_memory(peak: bool = False) -> int | None:
+    """This process's resident size in bytes, now or at its largest, where the system says."""
+    found = re.search(r"VmHWM:\s+(\d+)" if peak else r"VmRSS:\s+(\d+)", _text(Path("/proc/self/status")))
     return int(found[1]) * 1024 if found else None
 
 

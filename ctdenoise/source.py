@@ -33,6 +33,7 @@ class Source:
     """Subclasses give the stored values. Planes are numbered through all time points."""
 
     is_sequential = False  # going back means starting again
+    is_slow = False  # worth holding in memory, to decode only once
 
     def __init__(self, header: Header, files: tuple[Path, ...] = ()) -> None:
         self.header, self.files = header, files

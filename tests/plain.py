@@ -90,20 +90,18 @@ def tensor_step(u, spacing, axes, method, p, gain=1.0):
     return u + p["time_step"] * change
 
 
-def side_mean(u, axis, direction, axes):
-    offsets = np.array(list(np.ndindex(3, 3, 3))) - 1
-    side = [o for o in offsets if o[axis] == direction and (0 in axes or o[0] == 0)]
-    return np.mean([neighbour(u, offset) for offset in side], axis=0)
+def side_mean(u, axis, direction):
+    return np.mean([neighbour(u, (0, direction, k) if axis == 1 else (0, k, direction)) for k in (-1, 0, 1)], axis=0)
 
 
 def geometric_step(u, spacing, axes, method, p):
     change = np.zeros_like(u)
     delta = np.reshape(p["delta"], (-1, 1, 1))
     for axis in axes:
-        if method == "geometric":
+        if method == "geometric" or axis == 0:
             east, west = u + rise(u, axis, 1), u + rise(u, axis, -1)
         else:
-            east, west = side_mean(u, axis, 1, axes), side_mean(u, axis, -1, axes)
+            east, west = side_mean(u, axis, 1), side_mean(u, axis, -1)
         d = np.where(abs(east - west) > delta, abs(east - west) - delta, 0)
         average = (east + west) / 2
         peak = np.where(u > average, u - d / 2, u + d / 2) - average

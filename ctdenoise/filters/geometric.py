@@ -63,7 +63,7 @@ IM2DF = Method(
 )
 THREE_DF = Method(
     "3df",
-    "im2df in 3-D, with the mean of nine voxels on each side.",
+    "im2df with a third term between slices.",
     "as im2df, with a third term along z; Eq. (9)",
     HUSSAIN,
     _PAPER | {"time_step": _hussain_step},

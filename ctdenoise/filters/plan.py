@@ -1,13 +1,14 @@
 """A filter with all its values settled for one scan, ready to run."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ctdenoise.filters.method import Scan, Values
+from ctdenoise.filters.method import Scan, Values, by_slice
 from ctdenoise.filters.settings import Request, settle
 from ctdenoise.filters.stopping import Moments, choose_stop
 from ctdenoise.kernels import stream
@@ -15,9 +16,8 @@ from ctdenoise.kernels.layout import Floats, Pool, Step, Table
 from ctdenoise.noise.blocks import Array
 from ctdenoise.noise.model import closed_voxels, measure_noise
 from ctdenoise.resources import Workers
-from ctdenoise.source import Source
-
-Progress = Callable[[int], None]  # told how many planes of one iteration were just finished
+from ctdenoise.source import ArraySource, Source
+from ctdenoise.volume import Volume
 
 _SLAB_VOXELS = 2**23
 
@@ -51,7 +51,25 @@ class Plan:
     def best_slab(self) -> int:
         """Planes to take at a time. A tile repeats some work at each slab's start, so a wide halo wants many."""
         depth, rows, width = self.scan.shape
+        if self.needs_whole_volume:
+            return depth
         return min(depth, max(1, _SLAB_VOXELS // (rows * width), 14 * self.step.halo))
+
+    @property
+    def slice_thresholds(self) -> list[float] | None:
+        """δ or κ of each slice, where they differ."""
+        name = next((name for name in ("delta", "kappa") if name in self.values), None)
+        if name is None or not self.scan.planar or self.scan.shape[0] == 1 or not self.values["noise_adaptation"]:
+            return None
+        mad = self.scan.difference_mad if name == "delta" else self.scan.gradient_mad
+        return list(by_slice(self.values[name], lambda: mad, self.values["noise_adaptation"]))
+
+    def warm_up(self) -> None:
+        """Load or compile the kernels, on a few voxels."""
+        tiny = ArraySource(Volume.from_array(np.zeros((2, 2, 2), np.float32), self.scan.spacing))
+        with Workers(1) as workers:
+            request = Request(self.request.method, {}, like=self.values, dims=self.values["dims"])
+            list(Plan.make(request, tiny, None, workers).run(tiny, None, workers))
 
     def run(
         self,
@@ -61,12 +79,14 @@ class Plan:
         slab: int | None = None,
         out: Floats | None = None,
         observe: Callable[[stream.Move, Pool, Table], None] | None = None,
+        reading: Callable[[], AbstractContextManager[None]] = nullcontext,
     ) -> Iterator[tuple[int, Array, Floats]]:
         """(first plane, input, output) in order. `source` is the scan, or another time point of it."""
 
         def read(z0: int, z1: int) -> stream.Slab:
-            values = source.read(z0, z1)
-            return stream.Slab(values, closed_voxels(source, mask, values, z0))
+            with reading():
+                values = source.read(z0, z1)
+                return stream.Slab(values, closed_voxels(source, mask, values, z0))
 
         shape, slab = self.scan.shape, slab or self.best_slab
         return stream.run(read, shape, self.step, self.iterations, slab, workers, out=out, observe=observe)

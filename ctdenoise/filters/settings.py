@@ -41,6 +41,7 @@ class Request:
     noise: float | None = None
     stop: str | None = None
     dims: int | None = None
+    like: Values | None = None  # an earlier run's values, in place of the preset
 
     @staticmethod
     def of(method: str | None = None, **options: object) -> "Request":
@@ -54,6 +55,10 @@ class Request:
         request = Request(chosen, {name: PARAMETERS[name].checked(value) for name, value in given.items()}, **general)
         request._check_together()
         return request
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.preset == "auto" and not self.given and not self.like
 
     def _check_together(self) -> None:
         name = self.method.name
@@ -106,11 +111,12 @@ def _timing(request: Request, values: Values, limit: float) -> tuple[int, float]
 
 def settle(request: Request, scan: Scan) -> Values:
     method, given = request.method, request.given
-    values = preset_values(method, scan, request.preset)
-    values |= method.follow(values, given | {"stop": request.stop})
+    values = dict(request.like or preset_values(method, scan, request.preset))
+    if given or not request.like:
+        values |= method.follow(values, given | {"stop": request.stop})
     if THRESHOLDS & given.keys() and "noise_adaptation" in values:
         values["noise_adaptation"] = 0.0
-    is_idle = request.strength == 0 or (request.preset == "auto" and not given and scan.noise.level == 0)
+    is_idle = request.strength == 0 or (request.is_automatic and scan.noise.level == 0)
     if method.is_iterative:
         count, step = _timing(request, values, scan.limit if method.is_explicit else math.inf)
         values |= given | {"iterations": 0 if is_idle else STOP_CAP if request.stop else count, "time_step": step}

@@ -29,22 +29,26 @@ def is_same_order(other: Header, grid: Header) -> bool:
     return _mapping(other, grid) == ([0, 1, 2], [False] * 3)
 
 
-def aligned(other: Source, grid: Header, name: object, grid_name: object) -> Source:
-    """`other` itself when its order is the same; otherwise a turned copy in memory."""
-    mapping = _mapping(other.header, grid)
-    if mapping is None or other.header.times not in (1, grid.times) or other.header.gap != grid.gap:
+def check_grid(other: Header, grid: Header, name: object, grid_name: object) -> tuple[list[int], list[bool]]:
+    mapping = _mapping(other, grid)
+    if mapping is None or other.times not in (1, grid.times) or other.gap != grid.gap:
         raise InputError(
             f"{name} and {grid_name} are on different grids. Resample one to the other first.\n"
             + "\n".join(
                 f"  {label}: {header.describe_grid()}"
                 + (f", {header.times} time points" if header.times > 1 else "")
                 + (f"; {header.gap}" if header.gap else "")
-                for label, header in ((name, other.header), (grid_name, grid))
+                for label, header in ((name, other), (grid_name, grid))
             )
         )
+    return mapping
+
+
+def aligned(other: Source, grid: Header, name: object, grid_name: object) -> Source:
+    """`other` itself when its order is the same; otherwise a turned copy in memory."""
+    axes, flips = check_grid(other.header, grid, name, grid_name)
     if is_same_order(other.header, grid):
         return other
-    axes, flips = mapping
     data = other.volume().data.reshape(other.header.times, *other.header.shape)
     turned = np.flip(data.transpose(0, *(3 - axis for axis in axes[::-1])), [3 - k for k in range(3) if flips[k]])
     header = replace(grid, times=other.header.times, modality=other.header.modality, padding=None)

@@ -84,7 +84,7 @@ class RawSource(Source):
         """`dtype` has the file's byte order."""
         super().__init__(header, files)
         self._stream, self._offset, self._dtype = stream, offset, dtype
-        self.is_sequential = stream.is_deflated
+        self.is_sequential = self.is_slow = stream.is_deflated
         if offset + self.stored_bytes > stream.most_bytes:
             raise stream.truncated()
 

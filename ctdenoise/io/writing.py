@@ -14,7 +14,7 @@ from ctdenoise.errors import CtdenoiseError, CtdenoiseWarning, InputError, Param
 from ctdenoise.io.names import STREAM, PathLike, image_suffix, output_format
 from ctdenoise.io.raw import RawWriter
 from ctdenoise.io.staging import Outputs
-from ctdenoise.io.storage import choose_storage, encode
+from ctdenoise.io.storage import FLOAT32, choose_storage, encode, scaled_int16
 from ctdenoise.source import ArraySource, Source
 from ctdenoise.volume import Storage, Volume
 
@@ -148,6 +148,14 @@ class ImageOutput:
 
     def report(self) -> dict[str, Any]:
         return {"path": str(self.path), "format": self.format, "dtype": self.storage.dtype.name}
+
+
+def difference_output(outputs: Outputs, name: PathLike, source: Source) -> ImageOutput:
+    """For small signed values, such as a residual, which the input's own type may not hold."""
+    if output_format(Path(name), None) != "dicom":
+        return ImageOutput(outputs, name, source, storage=Storage(FLOAT32))
+    low, high = source.value_range
+    return ImageOutput(outputs, name, source, storage=scaled_int16(high - low))
 
 
 def write(volume: Volume, path: PathLike, *, format: str | None = None, dtype: Any = None, force: bool = False) -> None:

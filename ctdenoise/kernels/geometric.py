@@ -38,41 +38,22 @@ def _plain_row(
         out[x] = u + change
 
 
-@inline
-def _side_sums(plane: Rows, x: int, u: Vec) -> tuple[Vec, Vec, Vec, Vec, Vec]:
-    """Sums of differences from u: the east, west, south and north sides, and all nine."""
-    up, own, down = plane
-    nw, n, ne = or_zero(up[x - 1] - u), or_zero(up[x] - u), or_zero(up[x + 1] - u)
-    w, c, e = or_zero(own[x - 1] - u), or_zero(own[x] - u), or_zero(own[x + 1] - u)
-    sw, s, se = or_zero(down[x - 1] - u), or_zero(down[x] - u), or_zero(down[x + 1] - u)
-    east, west = ne + e + se, nw + w + sw
-    return east, west, sw + s + se, nw + n + ne, east + west + (n + c + s)
-
-
 @routine
 def _side_mean_row(
-    plane: Rows, below: Rows, above: Rows, out: Row, width: int, weights: Floats, delta: float, over_unit: float
+    plane: Rows, below: Row, above: Row, out: Row, width: int, weights: Floats, delta: float, over_unit: float
 ) -> None:
+    up, own, down = plane
     wz, wy, wx = weights[0], weights[1], weights[2]
     for x in range(0, width, LANES):
-        u = plane[1][x]
-        east, west, south, north, _ = _side_sums(plane, x, u)
+        u = own[x]
+        nw, n, ne = or_zero(up[x - 1] - u), or_zero(up[x] - u), or_zero(up[x + 1] - u)
+        sw, s, se = or_zero(down[x - 1] - u), or_zero(down[x] - u), or_zero(down[x + 1] - u)
+        east, west = ne + or_zero(own[x + 1] - u) + se, nw + or_zero(own[x - 1] - u) + sw
+        change = wx * _change(east * (1 / 3), west * (1 / 3), delta, over_unit)
+        change += wy * _change((sw + s + se) * (1 / 3), (nw + n + ne) * (1 / 3), delta, over_unit)
         if wz > 0:
-            e0, w0, s0, n0, bottom = _side_sums(below, x, u)
-            e1, w1, s1, n1, top = _side_sums(above, x, u)
-            change = wz * _change(top * (1 / 9), bottom * (1 / 9), delta, over_unit)
-            east, west = (east + e0 + e1) * (1 / 9), (west + w0 + w1) * (1 / 9)
-            south, north = (south + s0 + s1) * (1 / 9), (north + n0 + n1) * (1 / 9)
-        else:
-            change = u * 0.0
-            east, west, south, north = east * (1 / 3), west * (1 / 3), south * (1 / 3), north * (1 / 3)
-        change += wx * _change(east, west, delta, over_unit) + wy * _change(south, north, delta, over_unit)
+            change += wz * _change(or_zero(above[x] - u), or_zero(below[x] - u), delta, over_unit)
         out[x] = u + change
-
-
-@inline
-def _three_rows(pool: Row, table: Table, shape: Shape, z: int, y: int) -> Rows:
-    return row_at(pool, table, shape, z, y - 1), row_at(pool, table, shape, z, y), row_at(pool, table, shape, z, y + 1)
 
 
 @kernel
@@ -90,17 +71,17 @@ def _geometric_tile(
 ) -> None:
     z0, z1, y0, y1 = tile
     pool = start_of(memory)
-    closed = pool + CLOSED_ROW
-    below = above = (closed, closed, closed)
+    below = above = pool + CLOSED_ROW
     for z in range(z0, z1):
         for y in range(y0, y1):
-            plane, out = _three_rows(pool, old, shape, z, y), row_at(pool, new, shape, z, y)
+            up, down = row_at(pool, old, shape, z, y - 1), row_at(pool, old, shape, z, y + 1)
+            plane, out = (up, row_at(pool, old, shape, z, y), down), row_at(pool, new, shape, z, y)
             if weights[0] > 0:
-                below, above = _three_rows(pool, old, shape, z - 1, y), _three_rows(pool, old, shape, z + 1, y)
+                below, above = row_at(pool, old, shape, z - 1, y), row_at(pool, old, shape, z + 1, y)
             if side_means:
                 _side_mean_row(plane, below, above, out, shape[2], weights, deltas[z], over_unit)
             else:
-                _plain_row(plane, below[1], above[1], out, shape[2], weights, deltas[z], over_unit)
+                _plain_row(plane, below, above, out, shape[2], weights, deltas[z], over_unit)
 
 
 def geometric_step(

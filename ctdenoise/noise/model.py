@@ -127,13 +127,17 @@ def measure_noise(source: Source, workers: Workers, mask: Source | None = None) 
     if np.count_nonzero(is_noise) <= 0.03 * np.count_nonzero(stats.sd > 0):
         return silent
     tissue = _tissue(stats, is_noise, is_ct, unit)
-    typical = np.percentile(stats.coarse[tissue & is_noise], 30)
-    is_plain = is_noise & (stats.coarse <= 1.5 * typical)
-    is_pure = is_plain & tissue
-    scaled = np.median(stats.sd[is_pure] / stats.fine[is_pure]) * stats.fine
-    local = np.where(is_plain, stats.sd, np.where(stats.is_live, np.minimum(scaled, stats.sd), np.nan))
-    level = float(np.median(local[tissue & is_noise]))
-    field = Field.over(np.clip(smooth_grid(local / level), 0.25, 4), shape, where, size)
+    # At full dose, only a tenth of the soft tissue may be free of anatomy.
+    coarse = np.sort(stats.coarse[tissue & is_noise])
+    plainest = coarse[max(len(coarse) // 12, min(len(coarse) // 3, 6))]
+    is_pure = tissue & is_noise & (stats.coarse <= 1.4 * plainest)
+    # Picking the plainest blocks also picks quiet ones, which the 60th percentile offsets.
+    level = float(np.percentile(stats.sd[is_pure], 60))
+    local = np.minimum(np.median(stats.sd[is_pure] / stats.fine[is_pure]) * stats.fine, 1.1 * stats.sd)
+    # Bowel and spongy bone look like strong noise, so only a plain block may claim much more than the level.
+    local = np.where(is_noise & (stats.coarse <= 2.5 * plainest), local, np.minimum(local, 1.2 * level))
+    grid = smooth_grid(np.where(stats.is_live, local / level, np.nan))
+    field = Field.over(np.clip(grid, 0.25, 4), shape, where, size)
 
     model = replace(silent, level=level * unit, field=field, is_pure=is_pure)
     own = model.pure_blocks(probes.values()) / unit

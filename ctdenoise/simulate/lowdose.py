@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ctdenoise.errors import InputError, ParameterError
-from ctdenoise.noise.blocks import Array, mean_product
+from ctdenoise.noise.blocks import Array, cut, mean_product
+from ctdenoise.noise.field import smooth_grid
 from ctdenoise.noise.model import SOFT_TISSUE, NoiseModel, measure_noise, open_planes
 from ctdenoise.resources import Workers
 from ctdenoise.simulate.names import MODELS
@@ -143,6 +144,7 @@ class Simulation:
             noise[z : z + LANES] = scanner.noise(self.image[z : z + LANES], electronic[z:], texture.roll_off, seeds)
             self.progress(len(seeds))
         correlate_slices(noise, texture.slice_correlation)
+        self._follow_own_noise(noise)
         if fractions is None:
             scales = self._added_sd() / self._soft_tissue_sd(noise)
         else:
@@ -154,12 +156,26 @@ class Simulation:
         self.parameters |= {"views": scanner.views, **vars(texture), "added_sd": self._soft_tissue_sd(noise)}
         return noise
 
+    def _follow_own_noise(self, noise: Array) -> None:
+        """Iterative reconstruction flattens a scan's noise. Flatten ours as far, keeping its streaks."""
+        model, planes = self.model, list(self.model.probes)
+        if np.count_nonzero(model.is_pure) < 30:
+            return
+        sds = np.array([cut(noise[z], model.block).std(axis=(2, 3)) for z in planes])
+        grid = smooth_grid(sds / np.median(sds[model.is_pure]))
+        made, own = np.log(grid[model.is_pure]), np.log(model.pure_blocks(model.probes.values()).std(axis=(1, 2)))
+        slope = np.clip(np.cov(made, own)[0, 1] / (made.var() + 1e-6), 0.2, 1)
+        correction = replace(model.field, grid=np.maximum(grid, np.exp(made.min())) ** np.float32(slope - 1))
+        for z, plane in enumerate(noise):
+            plane *= correction.planes(z, z + 1)[0]
+
     def _own_noise_over(self, noise: Array) -> float:
         """The scan's SD over this noise's, compared in the same places."""
         if not self.model.is_pure.any():
             return self.model.level / self._soft_tissue_sd(noise)
         own, made = map(self.model.pure_blocks, (self.model.probes.values(), noise[list(self.model.probes)]))
-        return float(np.sqrt(np.median(mean_product(own, own) / mean_product(made, made))))
+        # Below the median, because faint anatomy can only add to the scan's share.
+        return float(np.sqrt(np.percentile(mean_product(own, own) / mean_product(made, made), 38)))
 
     def _soft_tissue_sd(self, noise: Array) -> float:
         values, added = (volume[list(self.model.probes)] for volume in (self.image, noise))

@@ -28,6 +28,7 @@ class DicomSource(Source):
         stack = header.native.stack
         super().__init__(header, tuple(file.path for file in stack.files))
         self._frames, self._layouts = stack.frames, layouts
+        self.is_slow = any(file.syntax.is_compressed or file.syntax.is_deflated for file in stack.files)
 
     def _stored(self, first: int, end: int) -> NDArray[Any]:
         planes = np.empty((end - first, *self.header.shape[1:]), self.header.storage.dtype)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from pydicom import uid
 
-from ctdenoise.errors import InputError
+from ctdenoise.errors import InputError, SeveralSeries
 from ctdenoise.io.dicom.files import Frame, ImageFile, find_images, frames_of
 from ctdenoise.io.dicom.identity import is_ours
 from ctdenoise.volume import Matrix
@@ -51,18 +51,19 @@ class Stack:
         return True
 
     def summary(self) -> dict[str, Any]:
+        """For reports, so without free text or UIDs, which can identify a patient."""
         first = self.files[0]
         return {
             "series": self.label,
             "modality": first.text("Modality"),
-            "description": first.text("SeriesDescription"),
+            "kernel": first.text("ConvolutionKernel"),
             "detail": self.detail,
             "images": len(self.frames) or len(self.files),
         }
 
     def line(self) -> str:
         about = self.summary()
-        words = (about["modality"], f"{about['images']} images", about["description"], self.detail)
+        words = (about["modality"], f"{about['images']} images", self.files[0].text("SeriesDescription"), self.detail)
         return f"  {self.label}: {', '.join(filter(None, words))}, UID {self.files[0].text('SeriesInstanceUID')}"
 
 
@@ -194,12 +195,6 @@ def _has_whole_uid(file: ImageFile) -> bool:
     return bool(file.text("SeriesInstanceUID")) and max(file.dataset.keys()) > 0x0020000E
 
 
-class SeveralSeries(InputError):
-    def __init__(self, message: str, stacks: list[Stack] | None = None) -> None:
-        super().__init__(message)
-        self.summaries = [stack.summary() for stack in stacks or []]
-
-
 def pick_stack(path: Path, series: str | None) -> Stack:
     stacks = find_stacks(path)
     if not stacks:
@@ -215,7 +210,8 @@ def pick_stack(path: Path, series: str | None) -> Stack:
         ]
     if len(chosen) > 1:
         listing = "\n".join(stack.line() for stack in chosen)
-        raise SeveralSeries(f"{path} holds {len(chosen)} series. Pick one with --series:\n{listing}", chosen)
+        message = f"{path} holds {len(chosen)} series. Pick one with --series:\n{listing}"
+        raise SeveralSeries(message, [stack.summary() for stack in chosen])
     if not chosen:
         cause = "holds only localizers and screenshots" if series is None else f"has no series {series}"
         listing = "\n".join(stack.line() for stack in scans or stacks)

@@ -1,0 +1,43 @@
+"""Platero's experiment: threshold an organ by the Gaussian that fits its histogram."""
+
+import numpy as np
+from scipy import optimize
+
+from ctdenoise.noise.blocks import MAD_TO_SD, Array
+
+THRESHOLD_SDS = 2.5
+
+
+def fit_gaussian(values: Array) -> tuple[float, float]:
+    """The main peak's mean and SD. Vessels and lesions in the tails barely move it."""
+    centre = float(np.median(values))
+    spread = float(MAD_TO_SD * np.median(abs(values - centre)))
+    if spread == 0:
+        return centre, 0.0
+    # Whole numbers need bins of a whole width, or the histogram is a comb.
+    width = max(1.0, round(spread / 4)) if not np.any(values[:1000] % 1) else spread / 4
+    count = int(4 * spread / width) + 2
+    edges = (round(centre) + 0.5 if width % 1 == 0 else centre) + width * np.arange(-count, count + 1)
+    heights, places = np.histogram(values, edges)[0], (edges[1:] - width / 2 - centre) / spread
+    fit = optimize.least_squares(
+        lambda p: p[0] * np.exp(-0.5 * ((places - p[1]) / p[2]) ** 2) - heights / heights.max(),
+        [1.0, 0.0, 1.0],
+        bounds=([0, -3, 0.05], [np.inf, 3, 5]),
+    )
+    return centre + spread * fit.x[1], spread * fit.x[2]
+
+
+def segmentation_metrics(image: Array, organ: Array) -> dict[str, float]:
+    values = image[organ]
+    values = values[~np.isnan(values)]
+    if not values.size:
+        return {}
+    mean, sd = fit_gaussian(values[:: max(1, values.size // 2_000_000)])
+    low, high = mean - THRESHOLD_SDS * sd, mean + THRESHOLD_SDS * sd
+    found = sum(np.count_nonzero((plane >= low) & (plane <= high)) for plane in image)
+    shared = np.count_nonzero((values >= low) & (values <= high))
+    return {
+        **{"organ_mean": mean, "organ_sd": sd, "threshold_low": low, "threshold_high": high},
+        "overlap_error": 100 * (1 - shared / (found + values.size - shared)),
+        "volume_difference": 100 * abs(found - values.size) / values.size,
+    }

@@ -1,0 +1,1 @@
+"""JSON, CSV, pictures and pages."""

@@ -1,0 +1,224 @@
+"""Filter a file: read, estimate, filter and write in one stream."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctdenoise.errors import ParameterError
+from ctdenoise.filters.plan import Plan
+from ctdenoise.filters.settings import Request
+from ctdenoise.io.align import aligned, is_same_order
+from ctdenoise.io.names import STREAM, PathLike, output_format
+from ctdenoise.io.staging import Outputs
+from ctdenoise.io.writing import ImageOutput, difference_output
+from ctdenoise.noise.blocks import Array
+from ctdenoise.report.document import Report, ReportOutput, Stopwatch, describe_image, new_report
+from ctdenoise.resources import Workers
+from ctdenoise.source import ArraySource, PartSource, Source, parts
+from ctdenoise.volume import Volume
+from ctdenoise.workflows.filter_metrics import Tally
+from ctdenoise.workflows.inputs import Inputs, Progress
+from ctdenoise.workflows.like import requests_like
+from ctdenoise.workflows.memory import Budget, plane_bytes
+
+_log = logging.getLogger("ctdenoise")
+
+
+@dataclass
+class _Piece:
+    """A time point or an even run of slices."""
+
+    source: PartSource
+    mask: Source | None
+    plan: Plan
+    slab: int
+    errors: list[float] = field(default_factory=list)
+
+
+def _companion(inputs: Inputs, name: PathLike, source: Source, budget: Budget, needed_for: str) -> Source:
+    other = inputs.open(name)
+    if not is_same_order(other.header, source.header) and sorted(other.header.shape) == sorted(source.header.shape):
+        budget.reserve(f"Turning {name} to the input's axis order", 2 * other.planes * plane_bytes(other))
+    other = aligned(other, source.header, name, "the input")
+    budget.hold(other, needed_for)
+    return other
+
+
+def _plan_pieces(
+    requests: list[Request], source: Source, mask: Source | None, reference: Source | None, budget: Budget, workers: Workers
+) -> list[_Piece]:
+    sources, pieces = parts(source), list[_Piece]()
+    masks, references = (parts(other) if other else [None] for other in (mask, reference))
+    for k, part in enumerate(sources):
+        part_mask = masks[k % len(masks)]
+        if part.time > 0:  # every time point gets the first one's settings
+            pieces.append(_Piece(part, part_mask, pieces[0].plan, pieces[0].slab))
+            continue
+        plan = Plan.make(requests[k if len(requests) == len(sources) else 0], part, part_mask, workers)
+        pieces.append(_Piece(part, part_mask, plan, budget.slab(plan)))
+    for piece, truth in zip(pieces, references * len(pieces), strict=False):
+        if piece.source.time > 0:
+            piece.plan = pieces[0].plan
+        elif truth or (piece.plan.request.stop and piece.plan.iterations):
+            moments = piece.plan.moments(workers, truth, piece.slab)
+            piece.errors = moments.error.tolist() if truth else []
+            piece.plan = piece.plan.stopped(moments) if piece.plan.request.stop else piece.plan
+    return pieces
+
+
+def _filtered(piece: _Piece, workers: Workers, watch: Stopwatch) -> Iterator[tuple[int, Array, Array]]:
+    slabs = piece.plan.run(piece.source, piece.mask, workers, piece.slab, reading=lambda: watch.phase("read"))
+    while True:
+        with watch.phase("filter"):
+            slab = next(slabs, None)
+        if slab is None:
+            return
+        z0, before, after = slab
+        if before.dtype != np.float32:  # keep the digits that float32 lacks
+            with np.errstate(invalid="ignore", over="ignore"):
+                after = before + np.nan_to_num(after - before.astype(np.float32))
+        yield z0, before, after
+
+
+def _settings(piece: _Piece) -> Report:
+    plan = piece.plan
+    settings = {"parameters": plan.values, "time_step_limit": plan.scan.limit, "noise": plan.scan.noise.report()}
+    optional = {"slice_thresholds": plan.slice_thresholds, "stopping": plan.stopping, "error_curve": piece.errors}
+    return settings | {key: value for key, value in optional.items() if value}
+
+
+def _reference_metrics(source: Source, result: Array, reference: Source, mask: Source | None, workers: Workers) -> Report:
+    from ctdenoise.metrics.images import measured_image
+    from ctdenoise.metrics.judge import Judge
+
+    image = measured_image(ArraySource(Volume(result, source.header)), mask)
+    judge = Judge(source, image, workers, measured_image(reference, mask), measured_image(source, mask))
+    return dict(judge.measure(image)["metrics"], data_range=judge.choices["data_range"])
+
+
+def filter_file(
+    input: PathLike,
+    output: PathLike,
+    method: str | None = None,
+    *,
+    mask: PathLike | None = None,
+    reference: PathLike | None = None,
+    residual: PathLike | None = None,
+    noise_map: PathLike | None = None,
+    preview: PathLike | None = None,
+    like: PathLike | None = None,
+    series: int | str | None = None,
+    spacing: tuple[float, ...] | None = None,
+    format: str | None = None,
+    dtype: Any = None,
+    report: PathLike | bool = True,
+    max_memory: str | int | None = None,
+    threads: int | None = None,
+    force: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Report:
+    """Do what `ctdenoise filter` does, and return the report. `options` are those of `denoise`."""
+    watch = Stopwatch("read", "estimate", "filter", "write")
+    requests, had_mask = requests_like(like, method, options) if like else ([Request.of(method, **options)], False)
+    budget = Budget(max_memory)
+    output_format(Path(output), format)
+    if STREAM in map(str, (residual, noise_map, preview)):
+        raise ParameterError("Only the image or the report can go to standard output. Name a file for the others.")
+    if preview and Path(preview).suffix.lower() != ".png":
+        raise ParameterError(f"--preview writes PNG, but the name is {preview}. End it with .png.")
+
+    with Workers(threads) as workers, Outputs(force) as outputs, Inputs(outputs, series, spacing) as inputs:
+        outputs.protect([Path(like)] if like else [])
+        with watch.phase("read"):
+            source = inputs.open(input, is_main=True)
+            budget.check_planes(source)
+            twice = "--reference" if reference else "--stop" if requests[0].stop else ""
+            if reference:
+                budget.reserve("--reference", 4 * source.planes * plane_bytes(source))
+            budget.hold(source, twice)
+            mask_source = _companion(inputs, mask, source, budget, "") if mask else None
+            truth = _companion(inputs, reference, source, budget, twice) if reference else None
+            if truth and truth.header.times != source.header.times:
+                raise ParameterError("--reference must have as many time points as the input.")
+            image = ImageOutput(outputs, output, source, format, dtype)
+        removed = difference_output(outputs, residual, source) if residual else None
+        noise = difference_output(outputs, noise_map, source) if noise_map else None
+        picture_path = outputs.claim(Path(preview)) if preview else None
+        report_output = ReportOutput(outputs, report, output)
+
+        with watch.phase("estimate"):
+            pieces = _plan_pieces(requests, source, mask_source, truth, budget, workers)
+        main = max(pieces, key=lambda piece: piece.source.planes)
+        name, tally, picture = main.plan.request.method.name, Tally(main.plan), None
+        description = f"{name}: " + ", ".join(f"{key} {_short(value)}" for key, value in main.plan.values.items())
+        _log.debug("%s; slabs of %d slices, %d threads", description, main.slab, workers.count)
+        if picture_path:
+            from ctdenoise.report.preview import Preview
+
+            picture = Preview(source)
+        result = np.empty((source.planes, *source.header.shape[1:]), np.float32) if truth else None
+
+        with watch.phase("write"), ExitStack() as writing:
+            for target, label in ((image, f"denoised {name}"), (removed, "residual"), (noise, "noise map")):
+                if target:
+                    writing.enter_context(target.open(label, description))
+            done = 0
+            for piece in pieces:
+                for z0, before, after in _filtered(piece, workers, watch):
+                    image.add(after)
+                    tally.add(z0, before, after, is_probed=piece is main)
+                    if removed:
+                        with np.errstate(invalid="ignore"):
+                            removed.add(np.nan_to_num(before - after))
+                    if noise:
+                        noise.add(piece.plan.scan.noise.level * piece.plan.scan.noise.field.planes(z0, z0 + len(after)))
+                    if picture and piece.source.time == 0:
+                        picture.add(piece.source.z0 + z0, before, after)
+                    if result is not None:
+                        result[done : done + len(after)] = after
+                    done += len(after)
+                    if progress:
+                        progress(done / source.planes)
+            if picture and picture_path:
+                picture.save(picture_path, name, main.plan.scan.noise.level)
+
+        metrics = tally.metrics()
+        warnings = [*inputs.warnings, *image.warnings, *tally.warnings(metrics)]
+        if truth and result is not None:
+            metrics = _reference_metrics(source, result, truth, mask_source, workers) | metrics
+        extras: Report = dict(mask=mask, reference=reference, residual=residual, noise_map=noise_map, like=like)
+        extras = {key: str(path) for key, path in extras.items() if path}
+        if source.header.runs:
+            warnings.append(f"The slices are not evenly spaced: {source.header.gap}. Each even run was filtered by itself.")
+            extras["runs"] = [{"first_slice": p.source.z0, "slices": p.source.planes, **_settings(p)} for p in pieces]
+        if had_mask and not mask:
+            warnings.append(f"The run in {like} had a mask. Give --mask to repeat it exactly.")
+        request = main.plan.request
+        return report_output.write(
+            new_report(
+                "filter",
+                input=describe_image(input, source.header),
+                output=image.report(),
+                method=name,
+                citation=request.method.citation,
+                preset=None if like else request.preset,
+                strength=request.strength,
+                **_settings(main),
+                **extras,
+                metrics=metrics,
+                warnings=warnings,
+                threads=workers.count,
+                slab_slices=main.slab,
+                seconds=watch.report(),
+            )
+        )
+
+
+def _short(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

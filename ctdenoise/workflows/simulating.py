@@ -1,0 +1,157 @@
+"""Make a low-dose copy of a scan, or write a phantom."""
+
+import secrets
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctdenoise.errors import ParameterError
+from ctdenoise.io.names import STREAM, PathLike
+from ctdenoise.io.staging import Outputs
+from ctdenoise.io.writing import ImageOutput, difference_output
+from ctdenoise.noise.blocks import Array
+from ctdenoise.report.document import Report, ReportOutput, Stopwatch, describe_image, new_report
+from ctdenoise.resources import Workers
+from ctdenoise.simulate.lowdose import Simulation, Target
+from ctdenoise.simulate.phantoms import phantom_with_mask
+from ctdenoise.source import ArraySource, Source, parts
+from ctdenoise.volume import Volume
+from ctdenoise.workflows.inputs import Inputs, Progress
+from ctdenoise.workflows.memory import plane_bytes, require_memory
+
+
+def _checked_seed(seed: int | None) -> int:
+    if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
+        raise ParameterError(f"--seed is {seed!r}. Give a whole number from 0 up.")
+    return secrets.randbelow(2**31) if seed is None else int(seed)
+
+
+def _noise(
+    source: Source, target: Target, model: str, seed: int, workers: Workers, progress: Progress | None
+) -> tuple[Array, Report]:
+    header, header_mas = source.header, None
+    if target.mas is not None and header.format == "dicom":
+        from ctdenoise.io.dicom.source import tube_mas
+
+        header_mas = tube_mas(header)
+    fractions = target.fractions(header_mas, header.shape[0])
+    done, noises, parameters = 0, [], Report()
+
+    def advance(planes: int) -> None:
+        nonlocal done
+        done += planes
+        if progress:
+            progress(done / source.planes)
+
+    for k, part in enumerate(parts(source)):
+        own = None if fractions is None else fractions[part.z0 : part.z0 + part.planes]
+        simulation = Simulation(part, target, own, [seed, k], workers, advance)
+        noises.append(simulation.noise(model))
+        parameters = parameters or simulation.parameters | {"input_noise_sd": simulation.model.level}
+    given = {name: value for name, value in vars(target).items() if value is not None}
+    by_slice = {"slice_dose_fractions": fractions} if target.mas is not None else {}
+    return noises[0] if len(noises) == 1 else np.concatenate(noises), given | parameters | by_slice
+
+
+def simulate_lowdose(
+    volume: Volume,
+    *,
+    model: str | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    **target: float | None,
+) -> Volume:
+    """A noisier copy. `target` is one of `dose_fraction`, `mas` (with `input_mas`), `noise`, `snr_db`, `density`."""
+    wanted, source = Target(**target), ArraySource(volume)
+    wanted.check(model)
+    with Workers(threads) as workers:
+        noise, _ = _noise(source, wanted, model or wanted.default_model(source), _checked_seed(seed), workers, None)
+    return volume.with_data(volume.data + noise.reshape(volume.data.shape))
+
+
+def simulate_file(
+    input: PathLike,
+    output: PathLike,
+    *,
+    model: str | None = None,
+    seed: int | None = None,
+    noise_image: PathLike | None = None,
+    series: int | str | None = None,
+    spacing: tuple[float, ...] | None = None,
+    format: str | None = None,
+    dtype: Any = None,
+    report: PathLike | bool = True,
+    threads: int | None = None,
+    force: bool = False,
+    progress: Progress | None = None,
+    **target: float | None,
+) -> Report:
+    """Do what `ctdenoise simulate-lowdose` does, and return the report."""
+    watch, wanted, seed = Stopwatch("read", "simulate", "write"), Target(**target), _checked_seed(seed)
+    wanted.check(model)
+    if str(noise_image) == STREAM:
+        raise ParameterError("--noise-image cannot go to standard output. Name a file.")
+    with Workers(threads) as workers, Outputs(force) as outputs, Inputs(outputs, series, spacing) as inputs:
+        with watch.phase("read"):
+            source = inputs.open(input, is_main=True)
+            require_memory("simulate-lowdose", 4 * source.planes * plane_bytes(source))
+            source.hold()
+        image = ImageOutput(outputs, output, source, format, dtype)
+        pure = difference_output(outputs, noise_image, source) if noise_image else None
+        report_output = ReportOutput(outputs, report, output)
+        model = model or wanted.default_model(source)
+        with watch.phase("simulate"):
+            noise, parameters = _noise(source, wanted, model, seed, workers, progress)
+        numbers = ", ".join(f"{key} {value:.4g}" for key, value in parameters.items() if np.isscalar(value))
+        description = f"Simulated low dose, not an acquired image: model {model}, seed {seed}, {numbers}"
+        with watch.phase("write"):
+            with image.open("simulated low dose", description):
+                done = 0
+                for slab in source.slabs():
+                    image.add(slab + noise[done : done + len(slab)])
+                    done += len(slab)
+            if pure:
+                with pure.open("noise simulated", description):
+                    pure.add(noise)
+        return report_output.write(
+            new_report(
+                "simulate-lowdose",
+                input=describe_image(input, source.header),
+                output=image.report(),
+                model=model,
+                seed=seed,
+                parameters={"model": model, "seed": seed, **parameters},
+                warnings=[*inputs.warnings, *image.warnings],
+                threads=workers.count,
+                seconds=watch.report(),
+            )
+        )
+
+
+def phantom_file(
+    kind: str,
+    output: PathLike,
+    *,
+    shape: tuple[int, ...] | None = None,
+    spacing: tuple[float, ...] | None = None,
+    mask: PathLike | None = None,
+    format: str | None = None,
+    dtype: Any = None,
+    report: PathLike | bool = False,
+    force: bool = False,
+) -> Report:
+    """Do what `ctdenoise phantom` does, and return the report. `mask` is where to write the liver of `body`."""
+    if mask and (kind != "body" or str(mask) == STREAM):
+        raise ParameterError("--mask writes the liver of the body phantom to a file. Other phantoms have none.")
+    require_memory("This phantom", 32 * int(np.prod(shape or 1, dtype=float)))
+    volume, organ = phantom_with_mask(kind, shape, spacing)
+    with Outputs(force) as outputs:
+        source = ArraySource(volume)
+        image = ImageOutput(outputs, output, source, format, dtype)
+        report_output = ReportOutput(outputs, report, output)
+        if mask and organ:
+            ImageOutput(outputs, Path(mask), ArraySource(organ)).add_all(ArraySource(organ), "liver mask", "Synthetic")
+        image.add_all(source, f"phantom {kind}", "Synthetic phantom")
+        grid = describe_image(output, source.header) | image.report()
+        return report_output.write(new_report("phantom", kind=kind, output=grid, warnings=image.warnings))
