@@ -120,7 +120,7 @@ class Source:
         low, high = np.inf, -np.inf
         for slab in self.slabs():
             finite = slab if np.isfinite([slab.min(), slab.max()]).all() else slab[np.isfinite(slab)]
-            low, high = min(low, float(finite.min(initial=np.inf))), max(high, float(finite.max(initial=-np.inf)))
+            low, high = (min(low, float(finite.min(initial=np.inf))), max(high, float(finite.max(initial=-np.inf))))
         return (low, high) if low <= high else (0.0, 0.0)
 
     @cached_property

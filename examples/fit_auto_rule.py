@@ -1,10 +1,10 @@
 """Fit the `auto` preset's rule, and write it to ctdenoise/filters/auto_rule.json.
 
-    python examples/fit_auto_rule.py SCAN... [--rule "hdcs 3-D"]... [--steps 1500]
+    python examples/fit_auto_rule.py SCAN... [--rule "hdcs 3-D"]... [--steps 2400]
 
 Each SCAN is a full-dose CT or an MR volume. It is averaged and resampled to other slice thicknesses and pixel
 sizes, and gets noise of many levels and textures. Adam then lowers the log of the error on random crops. For
-HDCS, a penalty keeps a small calcification and a thin vessel above 88% of their contrast. This is a maintainer's
+HDCS, a penalty keeps a small calcification and a thin vessel above 86% of their contrast. This is a maintainer's
 tool: it uses the package's internals.
 """
 
@@ -31,8 +31,17 @@ from ctdenoise.simulate.lowdose import Simulation, Target
 from ctdenoise.source import ArraySource
 
 WORKERS = Workers(1)
-KEPT_CONTRAST = 0.88
-START = {"time": 1.0, "sigma": 0.7, "rho": 1.0, "lambda_e": 0.6, "lambda_h": 0.6, "lambda_c": 5.0, "t_ec": 1.0}
+KEPT_CONTRAST = 0.86
+START = {
+    "time": 1.0,
+    "sigma": 0.7,
+    "rho": 1.0,
+    "lambda_e": 0.6,
+    "lambda_h": 1.0,
+    "lambda_s": 3.5,
+    "lambda_c": 12.0,
+    "t_ec": 1.0,
+}
 START |= {"delta": 1.0, "kappa": 1.0, "alpha_th": 3.0, "epsilon": 1.0}
 # Wider scales gain under 0.5% of error and cost much time.
 MOST = {"sigma": 0.95, "rho": 1.35, "time": 3.0}
@@ -62,7 +71,9 @@ def make_case(volume, random):
     simulation = Simulation(clean, Target(noise=sd), None, [int(random.integers(2**31))], WORKERS)
     if is_ct and random.random() < 0.85:
         overlap = random.uniform(0.3, 0.7) if spacing[0] < 0.8 else random.choice([0, 0, 0.2, 0.45])
-        noise = simulation.ct(Texture(random.choice([-3, 0, 2, 4, 7, 11, 18]) * max(1, zoom**2), overlap))
+        noise = simulation.ct(
+            Texture(random.choice([-3, 0, 2, 4, 7, 11, 18]) * max(1, zoom**2), overlap, random.uniform(0.5, 1))
+        )
     else:
         noise = simulation.noise("gaussian")
     noisy = source_of(data + noise, spacing)
@@ -72,8 +83,9 @@ def make_case(volume, random):
 def cropped(case, planar, random):
     size = (2, 128, 128) if planar else (min(12, len(case.truth)), 80, 80)
     floor = np.percentile(case.truth[:, ::8, ::8], 5) + 0.25 * case.scan.noise.contrast
-    while True:
-        corner = [random.integers(n - m + 1) for n, m in zip(case.truth.shape, size, strict=True)]
+    for _ in range(30):
+        # Mostly near the middle, where the organs are.
+        corner = [round(random.beta(3, 3) * (n - m)) for n, m in zip(case.truth.shape, size, strict=True)]
         box = tuple(slice(at, at + m) for at, m in zip(corner, size, strict=True))
         if np.mean(case.truth[box] > floor) > 0.4:
             break
@@ -95,9 +107,9 @@ def whole_mads(case, planar, known={}):  # noqa: B006
 
 
 def small_structures(crop, random):
-    """Four 2 mm calcifications of 900 HU and two 1.5 mm vessels, in the crop's noise at 50 HU or less."""
+    """Four 2 mm calcifications of 900 HU and three 1.5 mm vessels, in the crop's noise at 50 HU or less."""
     scan, fine = crop.scan, 3
-    shape = (len(crop.truth), 40, 64)
+    shape = (len(crop.truth), 56, 64)
     z, y, x = np.meshgrid(
         *[(np.arange(n * fine) - (fine - 1) / 2) / fine * h for n, h in zip(shape, scan.spacing, strict=True)],
         indexing="ij",
@@ -110,10 +122,13 @@ def small_structures(crop, random):
         shapes.append(900.0 * ((z - middle) ** 2 + (y - at[0]) ** 2 + (x - at[1]) ** 2 <= 1))
     lean, slant = random.uniform(-0.3, 0.3, 2)
     shapes.append(850.0 * ((z - middle) ** 2 + (y - 20 * scan.pixel - 0.1 * lean * (x - x.mean())) ** 2 <= 0.75**2))
-    shapes.append(850.0 * ((y - 32 * scan.pixel) ** 2 + (x - 32 * scan.pixel - slant * (z - middle)) ** 2 <= 0.75**2))
+    shapes.append(850.0 * ((y - 32 * scan.pixel) ** 2 + (x - 12 * scan.pixel - slant * (z - middle)) ** 2 <= 0.75**2))
+    tilt, dy, dx = random.uniform(0.5, 1.2), y - 44 * scan.pixel, x - 32 * scan.pixel
+    along = (z - middle + tilt * dy + tilt * dx) ** 2 / (1 + 2 * tilt**2)
+    shapes.append(850.0 * (((z - middle) ** 2 + dy**2 + dx**2 - along <= 0.75**2) & (abs(dy) < 8 * scan.pixel)))
     coarse = [solid.reshape(shape[0], fine, shape[1], fine, shape[2], fine).mean((1, 3, 5)) for solid in shapes]
     coarse = [ndimage.gaussian_filter(solid, (0, blur / scan.pixel, blur / scan.pixel)) for solid in coarse]
-    added = (crop.noisy - crop.truth)[:, :40, :64]
+    added = (crop.noisy - crop.truth)[:, :56, :64]
     level = min(scan.level, 50.0)
     image = (sum(coarse) + added * level / added.std()).astype(np.float32)
     measured = replace(scan.noise, field=Field.uniform(shape), level=level)
@@ -162,15 +177,15 @@ def fit(method, planar, cases, steps, random):
             error = (out - crop.truth)[slice(None) if planar else slice(1, -1), 4:-4, 4:-4]
             total = 0.5 * math.log(np.mean(error**2))
             total += 0.1 * sum(special.softplus(10 * (named[n] - math.log(MOST[n]))) / 10 for n in MOST if n in named)
-            return total + (0.6 * harm(method, structures, named, count) if structures else 0), count
+            return total + (0.4 * harm(method, structures, named, count) if structures else 0), count
 
         scores = weights @ features
         here, count = loss(scores)
         slope = np.array([loss(scores + 0.04 * unit, count)[0] - here for unit in np.eye(len(names))]) / 0.04
-        gradient = np.outer(np.clip(slope, -0.3, 0.3), features) + 0.001 * weights * [0.1, 1, 1, 1, 1]
+        gradient = np.outer(np.clip(slope, -0.3, 0.3), features) + 0.0007 * weights * [0, 1, 1, 1, 1]
         momentum += 0.1 * (gradient - momentum)
         power += 0.01 * (gradient**2 - power)
-        rate = 0.05 * min(1, step / 20) * (1.1 - step / steps) * np.array([1, 0.4, 0.4, 0.4, 0.4])
+        rate = 0.035 * min(1, step / 20) * (1.1 - step / steps) * np.array([1, 0.4, 0.4, 0.4, 0.4])
         weights -= rate * momentum / (np.sqrt(power / (1 - 0.99**step)) + 1e-4)
         average += (weights - average) / max(1, step - 0.6 * steps)
     return {name: np.round(row, 3).tolist() for name, row in zip(names, average, strict=True)}
@@ -181,14 +196,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("scans", nargs="+")
     parser.add_argument("--rule", action="append", choices=rules)
-    parser.add_argument("--steps", type=int, default=1500, help="for HDCS; the others get a sixth")
+    parser.add_argument("--steps", type=int, default=2400, help="for HDCS; the others get a tenth")
     parser.add_argument("--cases", type=int, default=14, help="for each scan")
     arguments = parser.parse_args()
     random = np.random.default_rng(2026)
-    cases = [make_case(volume, random) for volume in map(ctdenoise.read, arguments.scans) for _ in range(arguments.cases)]
+    cases = [
+        make_case(volume, random) for volume in map(ctdenoise.read, arguments.scans) for _ in range(arguments.cases)
+    ]
     for name in arguments.rule or rules:
         method, planar = rules[name]
-        steps = arguments.steps if method.name == "hdcs" else arguments.steps // 6
+        steps = arguments.steps if method.name == "hdcs" else arguments.steps // 10
         fitted = fit(method, planar, cases, steps, np.random.default_rng(1))
         print(name, fitted, flush=True)
         known = json.loads(auto.RULE_FILE.read_text()) | {name: fitted}

@@ -61,7 +61,8 @@ def diffusivities(method, mu, gradient2, p):
     else:
         xi = mu[0] / (p["mu_floor"] + mu[1]) - tube
         share = np.exp(mu[1] / h2 * ((xi - abs(xi)) / 2 - mu[2] / h2))
-    return (1 - share) * np.array(ced) + share * np.array(eed)
+    brake = 1 / (1 + mu[0] / p["lambda_s"] ** 2) if p["lambda_s"] else 1
+    return brake * ((1 - share) * np.array(ced) + share * np.array(eed))
 
 
 def tensor_step(u, spacing, axes, method, p, gain=1.0):

@@ -37,4 +37,6 @@ def command(**given: Any) -> None:
         report = ctdenoise.filter_file(**given, progress=progress)
     warn(report)
     before, after = (format_cell(report["metrics"][key]) for key in ("noise_before", "noise_after"))
-    log.info("Wrote %s in %.1f s. Noise SD: %s before, %s after.", given["output"], report["seconds"]["total"], before, after)
+    log.info(
+        "Wrote %s in %.1f s. Noise SD: %s before, %s after.", given["output"], report["seconds"]["total"], before, after
+    )

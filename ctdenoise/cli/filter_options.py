@@ -16,7 +16,10 @@ def _parameter_option(parameter: Parameter) -> Decorator:
 
 filter_options = together(
     click.option(
-        "--method", type=click.Choice(list(METHODS)), metavar="NAME", help=f"The filter: {', '.join(METHODS)}. Default: hdcs."
+        "--method",
+        type=click.Choice(list(METHODS)),
+        metavar="NAME",
+        help=f"The filter: {', '.join(METHODS)}. Default: hdcs.",
     ),
     click.option(
         "--preset",

@@ -15,7 +15,10 @@ def _rows(report: dict[str, Any]) -> list[tuple[str, Any]]:
         ("Size (x, y, z)", " × ".join(map(str, image["shape"]))),
         ("Spacing (mm)", image["spacing_mm"]),
         ("First voxel (LPS, mm)", image["origin_mm"]),
-        *[(f"Direction of {name}", [round(part, 4) for part in axis]) for name, axis in zip("xyz", image["axes"], strict=True)],
+        *[
+            (f"Direction of {name}", [round(part, 4) for part in axis])
+            for name, axis in zip("xyz", image["axes"], strict=True)
+        ],
         ("Tilt (degrees)", round(image["tilt_degrees"], 2)),
         ("Noise SD", noise["sd"]),
         ("Noise SD over the image (5% to 95%)", noise["sd_range"]),

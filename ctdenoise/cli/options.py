@@ -52,7 +52,12 @@ reading_options = together(
 )
 writing_options = together(
     click.option("--format", type=click.Choice(FORMATS), help="Output format, when the name does not say."),
-    click.option("--dtype", type=click.Choice(DTYPES), metavar="TYPE", help=f"Stored type, in place of the input's: {', '.join(DTYPES)}."),
+    click.option(
+        "--dtype",
+        type=click.Choice(DTYPES),
+        metavar="TYPE",
+        help=f"Stored type, in place of the input's: {', '.join(DTYPES)}.",
+    ),
 )
 threads_option = click.option(
     "--threads", type=int, metavar="N", help="Threads to use. Default: CTDENOISE_THREADS, or every usable CPU."

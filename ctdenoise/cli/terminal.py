@@ -61,5 +61,7 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]
     for row in rows:
         table.add_row(*map(text, row))
     with console.capture() as captured:
-        console.print(*([Text(printable(title), "bold")] if title else []), table, *([text(note)] if note else []), sep="\n")
+        console.print(
+            *([Text(printable(title), "bold")] if title else []), table, *([text(note)] if note else []), sep="\n"
+        )
     click.echo("\n".join(line.rstrip() for line in captured.get().splitlines()) + "\n")

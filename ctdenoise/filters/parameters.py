@@ -50,6 +50,12 @@ PARAMETERS = {
         Parameter("lambda_e", "HU/mm", "Edge contrast: diffusion across a steeper gradient stops."),
         Parameter("lambda_c", "", "Coherence contrast: higher diffuses less along tubes. In (HU/mm)² for hfh and hfl."),
         Parameter("lambda_h", "HU/mm", "Hybrid contrast: small structures above it are kept."),
+        Parameter(
+            "lambda_s",
+            "HU/mm",
+            "Stronger structures diffuse less in every direction. 0, the default with --lambda-h, is off.",
+            least=0,
+        ),
         Parameter("t_ec", "(HU/mm)²", "Switch from EED to CED where the eigenvalues differ by more.", least=0),
         Parameter("alpha", "", "The least diffusivity of CED.", least=0, most=1),
         Parameter("mu_floor", "(HU/mm)²", "Added to an eigenvalue before dividing by it."),
@@ -57,8 +63,16 @@ PARAMETERS = {
         Parameter("blend_z", "", "The same between slices. Follows --blend when only that is given.", least=0, most=1),
         Parameter("delta", "HU", "Differences below it count as noise.", least=0),
         Parameter("kappa", "HU/mm", "Gradient at which the diffusivity falls."),
-        Parameter("diffusivity", "", "How diffusion falls with the gradient.", str, choices=("rational", "exponential", "tukey")),
-        Parameter("regularize", "", "Take the diffusivity from a median-filtered copy.", str, choices=("none", "median")),
+        Parameter(
+            "diffusivity",
+            "",
+            "How diffusion falls with the gradient.",
+            str,
+            choices=("rational", "exponential", "tukey"),
+        ),
+        Parameter(
+            "regularize", "", "Take the diffusivity from a median-filtered copy.", str, choices=("none", "median")
+        ),
         Parameter("power", "", "p in 1/|gradient|^p: 0 linear, 1 total variation, 2 BFB, 3 Platero's.", int, 0, 3),
         Parameter("alpha_th", "HU", "Differences below it are smoothed, those above it sharpened."),
         Parameter("epsilon", "HU", "Added to the gradient, to bound the diffusivity."),

@@ -102,10 +102,13 @@ class Plan:
 
         def observe(move: stream.Move, pool: Pool, table: Table) -> None:
             start, truth = (
-                np.require(image.read(move.z0, move.z1), np.float32, "CW") for image in (source, reference or source)
+                np.require(image.read(move.z0, move.z1), np.float32, ["C", "W"])
+                for image in (source, reference or source)
             )
             workers.map(
-                lambda k: plane_sums(pool.plane(table[move.z0 + k]), start[k], truth[k], centre, sums[move.level, move.z0 + k]),
+                lambda k: plane_sums(
+                    pool.plane(table[move.z0 + k]), start[k], truth[k], centre, sums[move.level, move.z0 + k]
+                ),
                 range(len(start)),
             )
 

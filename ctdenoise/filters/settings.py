@@ -6,15 +6,7 @@ from dataclasses import dataclass
 from ctdenoise.errors import ParameterError
 from ctdenoise.filters.auto import fitted_values
 from ctdenoise.filters.method import Method, Scan, Values
-from ctdenoise.filters.parameters import (
-    MOST_ITERATIONS,
-    PARAMETERS,
-    PRESETS,
-    STOP_RULES,
-    THRESHOLDS,
-    Parameter,
-    flag,
-)
+from ctdenoise.filters.parameters import MOST_ITERATIONS, PARAMETERS, PRESETS, STOP_RULES, THRESHOLDS, Parameter, flag
 from ctdenoise.filters.registry import method_named
 
 STOP_CAP = 30

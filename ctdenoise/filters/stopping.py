@@ -39,5 +39,5 @@ def choose_stop(rule: str, moments: Moments, noise_sd: float) -> dict[str, Any]:
             curve = variance / variance[0]
             # 1 / (1 + 1/SNR), with the signal's variance taken as the input's less the noise's.
             goal = max(0.0, 1 - noise_sd**2 / variance[0])
-            best, extra = next((k for k, ratio in enumerate(curve) if not ratio > goal), cap), {"threshold": goal}
+            best, extra = (next((k for k, ratio in enumerate(curve) if not ratio > goal), cap), {"threshold": goal})
     return {"rule": rule, "iterations": best, "cap": cap, "curve": curve.tolist(), **extra}

@@ -36,6 +36,7 @@ def _step(rule: str) -> Callable[[Scan, Values], "Step"]:
             rule=getattr(eigen, rule),
             lambda_c2=(values.get("lambda_c", 1) / (unit**2 if "t_ec" in values else 1)) ** 2,
             over_lambda_h2=(unit / values.get("lambda_h", unit)) ** 2,
+            over_lambda_s2=(unit / values["lambda_s"]) ** 2 if values.get("lambda_s") else 0.0,
             t_ec=values.get("t_ec", 0) / unit**2,
             alpha=values.get("alpha", 0),
             mu_floor=values.get("mu_floor", 0) / unit**2,
@@ -61,6 +62,11 @@ def _one_blend(values: Values, given: Values) -> Values:
     return {"blend_z": given["blend"]} if "blend" in given else {}
 
 
+def _as_published(values: Values, given: Values) -> Values:
+    """Whoever sets the hybrid contrast decides what is kept, as in the paper."""
+    return _one_blend(values, given) | ({"lambda_s": 0.0} if "lambda_h" in given else {})
+
+
 def _scaled_floor(scan: Scan) -> float:
     """scaled to the noise"""
     return 0.001 * (scan.level / scan.pixel / 100) ** 2
@@ -84,11 +90,11 @@ HDCS = Method(
     "Hybrid diffusion with continuous switch. Smooths organs and keeps vessels and small calcifications.",
     "du/dt = div(D ∇u), D has the eigenvalues (1 − ε) λ(CED) + ε λ(EED); Eq. (1), (3)-(9)",
     MENDRIK,
-    {"iterations": 6, **_COMMON, **_COHERENCE, "lambda_e": 30.0, "lambda_h": 30.0},
-    {**_FITTED_EDGE, "rho": "length", "lambda_h": "gradient", "lambda_c": "number"},
+    {"iterations": 6, **_COMMON, **_COHERENCE, "lambda_e": 30.0, "lambda_h": 30.0, "lambda_s": 0.0},
+    {**_FITTED_EDGE, "rho": "length", "lambda_h": "gradient", "lambda_s": "gradient", "lambda_c": "number"},
     _step("HDCS"),
     {"mu_floor": _scaled_floor},
-    _one_blend,
+    _as_published,
     has_thorax_preset=True,
 )
 EED = Method(

@@ -50,6 +50,6 @@ def aligned(other: Source, grid: Header, name: object, grid_name: object) -> Sou
     if is_same_order(other.header, grid):
         return other
     data = other.volume().data.reshape(other.header.times, *other.header.shape)
-    turned = np.flip(data.transpose(0, *(3 - axis for axis in axes[::-1])), [3 - k for k in range(3) if flips[k]])
+    turned = np.flip(data.transpose(0, *(3 - axis for axis in axes[::-1])), tuple(3 - k for k in range(3) if flips[k]))
     header = replace(grid, times=other.header.times, modality=other.header.modality, padding=None)
     return ArraySource(Volume(np.ascontiguousarray(turned), header))

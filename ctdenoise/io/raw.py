@@ -43,7 +43,7 @@ class ByteStream:
                 pending = self._inflater.unconsumed_tail or self.file.read(_CHUNK // 4)
             try:
                 data = self._inflater.decompress(pending, most)
-            except isal_zlib.error as fault:
+            except isal_zlib.error as fault:  # type: ignore[misc]
                 raise InputError(f"{self.name} has damaged compressed data ({fault}). Copy it again.") from None
             self._position += len(data)
             if data:

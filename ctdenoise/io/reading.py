@@ -6,6 +6,7 @@ import sys
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 from ctdenoise.errors import InputError, ParameterError
 from ctdenoise.io.names import STREAM, PathLike, format_of_suffix
@@ -31,7 +32,7 @@ def _open_nifti(path: Path, given: Spacing | None) -> Source:
     is_pipe = str(path) == STREAM or not path.is_file()
     name = "Standard input" if str(path) == STREAM else path
     with ExitStack() as on_fault:
-        file = on_fault.enter_context(tempfile.TemporaryFile() if is_pipe else path.open("rb"))
+        file: Any = on_fault.enter_context(tempfile.TemporaryFile() if is_pipe else path.open("rb"))  # noqa: SIM115
         if str(path) == STREAM:
             if sys.stdin is None or sys.stdin.isatty():
                 raise ParameterError("The input is '-', but nothing is piped in. Pipe a NIfTI file, or name one.")

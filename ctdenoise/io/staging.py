@@ -112,7 +112,9 @@ class Outputs:
         if any((found.st_dev, found.st_ino) in self._inputs for found in map(os.lstat, contents)):
             raise OutputError(f"{name} is an input of this run, and is never overwritten. Choose another name.")
         if not (target.is_dir() if is_ours else target.is_file()):
-            raise OutputError(f"{name} exists and is not a {'folder' if is_ours else 'plain file'}. Choose another name.")
+            raise OutputError(
+                f"{name} exists and is not a {'folder' if is_ours else 'plain file'}. Choose another name."
+            )
         if foreign := next((path for path in contents if is_ours and not is_ours(path)), None):
             raise OutputError(
                 f"{name} holds {foreign.name}, which ctdenoise did not write, so not even --force replaces it. "

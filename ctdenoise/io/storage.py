@@ -82,7 +82,7 @@ def choose_storage(source: Source, target_format: str, dtype: Any = None) -> Sto
 
 def encode(values: NDArray[Any], storage: Storage, slope: float, intercept: float) -> tuple[NDArray[Any], int]:
     """Round to nearest and clip. Also gives the number of voxels clipped."""
-    if slope != 1 or intercept % 1 or storage.dtype.itemsize > 2 and storage.dtype != values.dtype:
+    if slope != 1 or intercept % 1 or (storage.dtype.itemsize > 2 and storage.dtype != values.dtype):
         values = values.astype(np.float64)
     if storage.dtype.kind == "f":
         scaled = values if (slope, intercept) == (1, 0) else (values - intercept) / slope

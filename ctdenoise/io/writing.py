@@ -52,9 +52,9 @@ class ImageOutput:
             self._staged = outputs.claim(self.path)
             self._staged_data = outputs.claim(self._data_name) if self._data_name else self._staged
         self.storage = storage or choose_storage(source, self.format, dtype)
-        if self.format == "dicom" and not (storage or dtype) and source.header.storage.dtype.itemsize > 2:
-            if self.storage.dtype.itemsize == 2:
-                self.warnings.append(f"DICOM holds 16-bit integers: values are in steps of {self.storage.slope:g}.")
+        is_narrowed = source.header.storage.dtype.itemsize > 2 >= self.storage.dtype.itemsize
+        if self.format == "dicom" and storage is None and dtype is None and is_narrowed:
+            self.warnings.append(f"DICOM holds 16-bit integers: values are in steps of {self.storage.slope:g}.")
         self._done = self._clipped = 0
 
     def _check_fit(self) -> list[str]:
@@ -97,7 +97,9 @@ class ImageOutput:
         start = header_text(header, self.storage, self._data_name.name if self._data_name else "LOCAL")
         if self._data_name:
             self._staged.write_bytes(start)
-        return RawWriter(create(self._staged_data), b"" if self._data_name else start, self.storage.dtype.newbyteorder("<"))
+        return RawWriter(
+            create(self._staged_data), b"" if self._data_name else start, self.storage.dtype.newbyteorder("<")
+        )
 
     @contextmanager
     def _naming_faults(self) -> Iterator[None]:
@@ -107,7 +109,7 @@ class ImageOutput:
             raise
         except OSError as fault:
             raise CtdenoiseError(
-                f"Writing {self.path} failed: {fault.strerror}. Nothing was changed. Free some space, or write elsewhere."
+                f"Writing {self.path} failed: {fault.strerror}. Nothing was changed. Free space, or write elsewhere."
             ) from None
 
     @contextmanager

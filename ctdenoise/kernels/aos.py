@@ -18,15 +18,7 @@ _GROUP = 4 * LANES
 
 @routine
 def _solve(
-    source: Row,
-    old: Table,
-    target: Row,
-    new: Table,
-    count: int,
-    work: Row,
-    terms: Floats,
-    power: int,
-    adds: bool,
+    source: Row, old: Table, target: Row, new: Table, count: int, work: Row, terms: Floats, power: int, adds: bool
 ) -> None:
     """Solve `count` lines whose points lie at the offsets `old`; put or add their share at `new`."""
     over_unit, epsilon, weight, share = terms[0], terms[1], terms[2], terms[3]

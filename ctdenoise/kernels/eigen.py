@@ -27,6 +27,7 @@ class Contrast(NamedTuple):
     rule: int
     lambda_c2: float
     over_lambda_h2: float
+    over_lambda_s2: float
     t_ec: float
     alpha: float
     mu_floor: float
@@ -174,9 +175,9 @@ def diffusivities(block: Row, count: int, contrast: Contrast, planar: bool) -> N
     for x in range(0, count, LANES):
         b = block + x
         mu1, mu2, mu3, across = b[_V1], b[_V2], b[_V3], b[EDGE]
-        if rule == EED or rule == WEICKERT:
+        if rule in (EED, WEICKERT):
             b[_V1], b[_V2], b[_V3] = across, splat(1.0), splat(1.0)
-        elif rule == HDCS or rule == CED:
+        elif rule in (HDCS, CED):
             tube = mu2 / (contrast.mu_floor + mu3)
             along = _rise(0.6931471806 * contrast.lambda_c2 / _fourth(tube), contrast)
             if rule == CED:
@@ -185,12 +186,12 @@ def diffusivities(block: Row, count: int, contrast: Contrast, planar: bool) -> N
                 eed_share = decay((mu3 * contrast.over_lambda_h2) * (mu3 * contrast.over_lambda_h2))
             else:
                 xi = mu1 / (contrast.mu_floor + mu2) - tube
-                eed_share = decay(
-                    mu2 * contrast.over_lambda_h2 * (mu3 * contrast.over_lambda_h2 - lesser(xi, 0.0))
-                )
-            b[_V1] = alpha + eed_share * (across - alpha)
-            b[_V2] = alpha + eed_share * (1.0 - alpha)
-            b[_V3] = along + eed_share * (1.0 - along)
+                eed_share = decay(mu2 * contrast.over_lambda_h2 * (mu3 * contrast.over_lambda_h2 - lesser(xi, 0.0)))
+            # Along a very strong structure, the stencil blurs more than the noise is worth.
+            brake = 1.0 / (1.0 + mu1 * contrast.over_lambda_s2)
+            b[_V1] = brake * (alpha + eed_share * (across - alpha))
+            b[_V2] = brake * (alpha + eed_share * (1.0 - alpha))
+            b[_V3] = brake * (along + eed_share * (1.0 - along))
         else:
             span, gap = mu1 - mu3, mu1 - mu2
             second = splat(alpha)

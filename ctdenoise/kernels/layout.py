@@ -52,7 +52,10 @@ class Pool:
         self.memory[:first] = np.nan
         self._planes = self.memory[first : first + capacity * self._size].reshape(capacity, self._rows, -1)
         # This is the first touch of each page, which is slow enough to share out.
-        workers.map(lambda part: part[..., self._width :].fill(np.nan), np.array_split(self._planes.reshape(-1, self._pitch), workers.count))
+        workers.map(
+            lambda part: part[..., self._width :].fill(np.nan),
+            np.array_split(self._planes.reshape(-1, self._pitch), workers.count),
+        )
         self._first = first
         self._free = [first + slot * self._size for slot in reversed(range(capacity))]
 
@@ -86,9 +89,7 @@ def tiles(shape: Shape, z0: int, z1: int, threads: int) -> list[Tile]:
     height = band_height(shape, threads)
     tops = range(0, shape[1], height)
     depth = -(-(z1 - z0) // -(-threads // len(tops)))
-    return [
-        Tile(z, min(z + depth, z1), y, min(y + height, shape[1])) for z in range(z0, z1, depth) for y in tops
-    ]
+    return [Tile(z, min(z + depth, z1), y, min(y + height, shape[1])) for z in range(z0, z1, depth) for y in tops]
 
 
 class Scratch:
@@ -120,9 +121,7 @@ class Step(Protocol):
 class TiledStep:
     """A step whose kernel takes (pool, old, new, shape, tile, scratch, *arguments)."""
 
-    def __init__(
-        self, kernel: Callable[..., None], shape: Shape, halo: int, scratch: int, *arguments: object
-    ) -> None:
+    def __init__(self, kernel: Callable[..., None], shape: Shape, halo: int, scratch: int, *arguments: object) -> None:
         self.halo, self.scratch = halo, Scratch(scratch)
         self._kernel, self._shape, self._arguments = kernel, shape, arguments
 

@@ -3,7 +3,17 @@
 import numpy as np
 
 from ctdenoise.kernels.jit import inline, kernel, routine
-from ctdenoise.kernels.layout import CLOSED_ROW, LANES, Floats, Shape, Step, Table, TiledStep, band_height, whole_vectors
+from ctdenoise.kernels.layout import (
+    CLOSED_ROW,
+    LANES,
+    Floats,
+    Shape,
+    Step,
+    Table,
+    TiledStep,
+    band_height,
+    whole_vectors,
+)
 from ctdenoise.kernels.rows import row_at
 from ctdenoise.kernels.simd import Row, Vec, decay, greater, or_zero, start_of
 from ctdenoise.kernels.smoothing import MEDIAN_SCRATCH, median_band

@@ -131,11 +131,7 @@ def _store(context: Any, builder: Any, call: Any, values: Any) -> Any:
 _overload(operator.add, _row, _move, (_RowType, types.Integer))
 _overload(operator.getitem, _vec, _load, (_RowType, types.Integer))
 _overload(
-    operator.setitem,
-    types.none,
-    _store,
-    (_RowType, types.Integer, _VecType),
-    (_RowType, types.Integer, types.Number),
+    operator.setitem, types.none, _store, (_RowType, types.Integer, _VecType), (_RowType, types.Integer, types.Number)
 )
 
 

@@ -115,7 +115,7 @@ def median_band(
             # Of more than half of the values plus one, neither extreme is the median: drop both, add one.
             first, last = 0, (end // LANES // 2 + 2) * LANES
             while last <= end:
-                low, high = lesser(work[first], work[first + LANES]), greater(work[first], work[first + LANES])
+                low, high = (lesser(work[first], work[first + LANES]), greater(work[first], work[first + LANES]))
                 first += 2 * LANES
                 for k in range(first, last, LANES):
                     value = work[k]

@@ -23,7 +23,7 @@ def ssim_plane(
     `out` has a row for each valid y, and `ring` one more than there are taps; both rows are padded alike.
     """
     a, b, count, pitch = start_of(first), start_of(second), len(taps), out.shape[1]
-    line, scale, offset = start_of(ring) + 4 * count * pitch, splat(1 / data_range), splat(centre / data_range)
+    line, scale, offset = (start_of(ring) + 4 * count * pitch, splat(1 / data_range), splat(centre / data_range))
     for y in range(rows):
         slot = start_of(ring) + y % count * 4 * pitch
         for x in range(0, width, LANES):

@@ -88,7 +88,7 @@ def _unload(memory: Floats, table: Table, shape: Shape, tile: Tile, values: Floa
     z0, z1, y0, y1 = tile
     for z in range(z0, z1):
         for y in range(y0, y1):
-            row, given, result = row_at(start_of(memory), table, shape, z, y), values[z - first, y], out[z - first, y]
+            row, given, result = (row_at(start_of(memory), table, shape, z, y), values[z - first, y], out[z - first, y])
             for x in range(shape[2]):
                 value, before = peek(row, x), given[x]
                 result[x] = value if value == value else before
@@ -131,7 +131,7 @@ def run(
             tables[level, z0:z1] = pool.take(z1 - z0)
             if level == 0:
                 values, closed = read(z0, z1)
-                flags = np.zeros((0, 0, 0), bool) if closed is None else np.require(closed, bool, "CW")
+                flags = np.zeros((0, 0, 0), bool) if closed is None else np.require(closed, bool, ["C", "W"])
                 each_tile(_load, 0, z0, z1, _as_input(values), flags)
                 waiting.append(values)
             else:

@@ -48,9 +48,7 @@ def products_along_z(rows: Row, offsets: Table, taps: Floats, out: Row, pitch: i
 
 
 @routine
-def blur_three(
-    rows: Row, pitch: int, offsets: Table, taps: Floats, out: Row, out_pitch: int, width: int
-) -> None:
+def blur_three(rows: Row, pitch: int, offsets: Table, taps: Floats, out: Row, out_pitch: int, width: int) -> None:
     """A symmetric convolution of three components. `offsets` are the centre, then each pair."""
     radius = len(taps) - 1
     if 1 <= radius <= 3:  # the usual radii, with the weights and rows held in registers

@@ -26,14 +26,7 @@ from ctdenoise.kernels.layout import (
 )
 from ctdenoise.kernels.rows import mirror_ends, mirrored, row_at
 from ctdenoise.kernels.simd import Row, start_of
-from ctdenoise.kernels.smoothing import (
-    MEDIAN_SCRATCH,
-    Taps,
-    gaussian_band,
-    gaussian_taps,
-    median_band,
-    scratch_margin,
-)
+from ctdenoise.kernels.smoothing import MEDIAN_SCRATCH, Taps, gaussian_band, gaussian_taps, median_band, scratch_margin
 from ctdenoise.kernels.structure import blur_three, gradient_row, products_along_z
 
 
@@ -192,7 +185,9 @@ def _tensor_tile(
                 else:
                     lines = base + (plan.lines + x)
                     for first in range(0, 3 if planar else 6, 3):
-                        blur_three(lines + first * pitch, pitch, along_x, rho[2], block + first * BLOCK, block_pitch, count)
+                        blur_three(
+                            lines + first * pitch, pitch, along_x, rho[2], block + first * BLOCK, block_pitch, count
+                        )
                     if planar:
                         eigen.decompose_2d(block, count)
                         eigen.diffusivities(block, count, contrast, planar)

@@ -1,5 +1,7 @@
 """Michel-González's NERR and β, Eq. (12) and (13), slice by slice."""
 
+from typing import Any
+
 import numpy as np
 from scipy import fft
 
@@ -36,7 +38,7 @@ def beta_threshold(noisy: Array) -> float:
 
 
 def beta(image: Array, noisy: Array, threshold: float, workers: Workers) -> float:
-    def of_plane(z: int) -> list[float]:
+    def of_plane(z: int) -> list[Any]:
         a, b = _laplacian(image[z]).ravel(), _laplacian(noisy[z]).ravel()
         is_known = ~np.isnan(a + b)
         at_edge = np.flatnonzero(((abs(a) > threshold) | (abs(b) > threshold)) & is_known)

@@ -25,7 +25,9 @@ class Region(NamedTuple):
 
     def check(self, shape: tuple[int, ...]) -> None:
         starts = (self.z, self.y - self.size // 2, self.x - self.size // 2)
-        if self.size < 2 or any(not 0 <= at <= n - m for at, n, m in zip(starts, shape, (1, self.size, self.size), strict=True)):
+        if self.size < 2 or any(
+            not 0 <= at <= n - m for at, n, m in zip(starts, shape, (1, self.size, self.size), strict=True)
+        ):
             raise ParameterError(
                 f"--roi {','.join(map(str, self))} does not fit in {' × '.join(map(str, shape[::-1]))} voxels. "
                 "X, Y and Z count from 0 and give the centre; SIZE is at least 2."

@@ -34,8 +34,8 @@ def segmentation_metrics(image: Array, organ: Array) -> dict[str, float]:
         return {}
     mean, sd = fit_gaussian(values[:: max(1, values.size // 2_000_000)])
     low, high = mean - THRESHOLD_SDS * sd, mean + THRESHOLD_SDS * sd
-    found = sum(np.count_nonzero((plane >= low) & (plane <= high)) for plane in image)
-    shared = np.count_nonzero((values >= low) & (values <= high))
+    found = sum(int(np.count_nonzero((plane >= low) & (plane <= high))) for plane in image)
+    shared = int(np.count_nonzero((values >= low) & (values <= high)))
     return {
         **{"organ_mean": mean, "organ_sd": sd, "threshold_low": low, "threshold_high": high},
         "overlap_error": 100 * (1 - shared / (found + values.size - shared)),

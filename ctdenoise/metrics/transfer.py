@@ -43,7 +43,9 @@ def _as_insert(plane: Array, blob: Array, background: float, spacing: tuple[floa
     around = share[(relative > 1.5) & (relative < 1.9)]
     has_room = min(x, plane.shape[1] - x) * spacing[1] > 1.5 * radius < min(y, plane.shape[0] - y) * spacing[0]
     is_clear = has_room and abs(around.mean()) < 0.05 and around.std() < 0.15
-    return Insert(x, y, radius, contrast) if is_round and is_clear and radius >= _SMALLEST_RADIUS * max(spacing) else None
+    return (
+        Insert(x, y, radius, contrast) if is_round and is_clear and radius >= _SMALLEST_RADIUS * max(spacing) else None
+    )
 
 
 def find_inserts(plane: Array, spacing: tuple[float, ...], is_ct: bool) -> list[Insert]:
@@ -86,7 +88,11 @@ def transfer_function(plane: Array, insert: Insert, spacing: tuple[float, ...]) 
 
 def half_frequency(frequency: Array, ttf: Array) -> float:
     below = np.flatnonzero(ttf < 0.5)
-    return float(np.interp(0.5, ttf[[below[0], below[0] - 1]], frequency[[below[0], below[0] - 1]])) if len(below) else np.nan
+    return (
+        float(np.interp(0.5, ttf[[below[0], below[0] - 1]], frequency[[below[0], below[0] - 1]]))
+        if len(below)
+        else np.nan
+    )
 
 
 def detectability(contrast: float, ttf: tuple[Array, Array], nps: tuple[Array, Array]) -> float:

@@ -64,8 +64,9 @@ def block_stats(plane: Array, size: int) -> BlockStats:
     laplacian = blocks[..., 2:, 1:-1] + blocks[..., :-2, 1:-1] + blocks[..., 1:-1, 2:] + blocks[..., 1:-1, :-2]
     fine = MAD_TO_SD * _median(abs(laplacian - 4 * inner)) / np.sqrt(20)
     pool = max(1, size // 4)
-    rows = sum(residual[..., k : size // pool * pool : pool, :] for k in range(pool))
-    pooled = sum(rows[..., k : size // pool * pool : pool] for k in range(pool)) / pool**2  # type: ignore[index]
+    groups = size // pool
+    whole = residual[..., : groups * pool, : groups * pool]
+    pooled = np.einsum("rcyaxb->rcyx", whole.reshape(*blocks.shape[:2], groups, pool, groups, pool)) / pool**2
     values = blocks.reshape(*blocks.shape[:2], -1)
     at_floor = np.count_nonzero(values == values.min(-1, keepdims=True), axis=-1)
     sd = np.sqrt(variance)

@@ -16,7 +16,7 @@ def _neighbourhood(grid: Array) -> Array:
 def _blurred(grid: Array, axes: tuple[int, ...]) -> Array:
     for axis in axes:
         index = np.arange(grid.shape[axis])
-        before, after = grid.take(np.maximum(index - 1, 0), axis), grid.take(np.minimum(index + 1, index[-1]), axis)
+        before, after = (grid.take(np.maximum(index - 1, 0), axis), grid.take(np.minimum(index + 1, index[-1]), axis))
         grid = 0.5 * grid + 0.25 * (before + after)
     return grid
 

@@ -26,7 +26,9 @@ def _mad(sizes: Array) -> float:
     return float(MAD_TO_SD * np.median(abs(sizes - np.median(sizes)))) if sizes.size >= 8 else 0.0
 
 
-def gradient_mad(source: Source, mask: Source | None, model: NoiseModel, steps: tuple[float, ...], planar: bool) -> Array:
+def gradient_mad(
+    source: Source, mask: Source | None, model: NoiseModel, steps: tuple[float, ...], planar: bool
+) -> Array:
     """One value for each plane; the same for all of them in 3-D. 0 for an image with no noise."""
     depth, is_ct = source.header.shape[0], source.is_ct
     if model.level == 0:

@@ -57,10 +57,21 @@ def load_report(path: PathLike, command: str) -> Report:
     except ValueError:
         report = None
     if not isinstance(report, dict) or report.get("command") != command or not isinstance(report.get("schema"), int):
-        raise InputError(f"{path} is not a file from `ctdenoise {command}`. Give the JSON file that it wrote.")
+        raise InputError(
+            f"{path} is not a ctdenoise file of the kind {command!r}. Give the JSON file as it was written."
+        )
     if report["schema"] > SCHEMA:
-        raise InputError(f"{path} has the format version {report['schema']}, from a later ctdenoise. Upgrade to read it.")
+        raise InputError(
+            f"{path} has the format version {report['schema']}, from a later ctdenoise. Upgrade to read it."
+        )
     return report
+
+
+def is_report(path: Path, command: str) -> bool:
+    try:
+        return bool(load_report(path, command))
+    except InputError:
+        return False
 
 
 def _is_orphan(path: Path) -> bool:
@@ -74,7 +85,9 @@ def _is_orphan(path: Path) -> bool:
 class ReportOutput:
     """`where` is a path, "-", False for nowhere, or True for beside the image."""
 
-    def __init__(self, outputs: Outputs, where: PathLike | bool, image: PathLike | None = None) -> None:
+    def __init__(
+        self, outputs: Outputs, where: PathLike | bool, image: PathLike | None = None, force: bool = False
+    ) -> None:
         is_streamed = str(image) == STREAM
         self._staged: Path | None = None
         self._is_printed = str(where) == STREAM
@@ -84,7 +97,7 @@ class ReportOutput:
             path = report_beside(Path(image))
             self._staged = outputs.claim(path, force=_is_orphan(path))
         elif not isinstance(where, bool) and not self._is_printed:
-            self._staged = outputs.claim(Path(where))
+            self._staged = outputs.claim(Path(where), force=force)
 
     def write(self, report: Report) -> Report:
         if self._staged:

@@ -1,7 +1,7 @@
 """Show planes as radiologists expect them, whatever the stored order of the axes."""
 
 from itertools import permutations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,12 @@ from ctdenoise.volume import Header
 VIEWS = {"axial": ((0, 1), (1, 1)), "coronal": ((0, 1), (2, -1)), "sagittal": ((1, 1), (2, -1))}
 _SIDES = ("RL", "AP", "IS")
 CT_WINDOWS = {"mediastinum": (40, 400), "lung": (-600, 1400), "bone": (400, 1800)}
+# Mendrik's Fig. 8.
+SLAB_SETTINGS: dict[str, dict[str, Any]] = {
+    "lung": {"view": "axial", "projection": "maximum", "thickness": 6.3, "window": (-600, 1400)},
+    "trachea": {"view": "coronal", "projection": "minimum", "thickness": 6.3, "window": (-870, 300)},
+    "mediastinal": {"view": "axial", "projection": "average", "thickness": 4.9, "window": (-50, 400)},
+}
 
 
 class View(NamedTuple):
@@ -36,7 +42,9 @@ def view_of(header: Header, name: str) -> View:
         directions = np.eye(3)[::-1]
     axes = max(permutations(range(3)), key=lambda axes: sum(abs(directions[k, axis]) for k, axis in enumerate(axes)))
     order = axes[3 - across - down], axes[down], axes[across]
-    flips = tuple(k for k, lps, sign in ((1, down, down_sign), (2, across, across_sign)) if directions[lps, axes[lps]] * sign < 0)
+    flips = tuple(
+        k for k, lps, sign in ((1, down, down_sign), (2, across, across_sign)) if directions[lps, axes[lps]] * sign < 0
+    )
     sides = _SIDES[across][::across_sign] + _SIDES[down][::down_sign] if header.is_placed else ""
     return View(order, flips, tuple(header.spacing[axis] for axis in order), sides)
 
@@ -46,6 +54,12 @@ def views_of(header: Header) -> dict[str, View]:
     views = {name: view_of(header, name) for name in VIEWS}
     whole = {name: view for name, view in views.items() if min(header.shape[axis] for axis in view.order[1:]) > 1}
     return dict(list((whole or views).items())[:2])
+
+
+def project(planes: Array, centre: int, count: int, projection: str) -> Array:
+    """A slab of `count` planes, cut short at the volume's ends."""
+    slab = planes[max(0, centre - count // 2) : centre - count // 2 + count]
+    return np.asarray(getattr(slab, {"maximum": "max", "minimum": "min", "average": "mean"}[projection])(axis=0))
 
 
 def window_for(values: Array, is_ct: bool) -> tuple[float, float]:

@@ -20,7 +20,9 @@ class Preview:
         self._header, self._is_ct, self._views = source.header, source.is_ct, views_of(source.header)
         shape = self._header.shape
         self._sections = {
-            view.order[0]: np.zeros((2, *[1 if axis == view.order[0] else size for axis, size in enumerate(shape)]), np.float32)
+            view.order[0]: np.zeros(
+                (2, *[1 if axis == view.order[0] else size for axis, size in enumerate(shape)]), np.float32
+            )
             for view in self._views.values()
         }
 

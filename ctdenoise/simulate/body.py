@@ -11,7 +11,9 @@ _ENDLESS = 1e15
 
 def _vessel_tree(canvas: Canvas, lung: Array, root: Array, heading: float, unit: float, seed: int) -> None:
     random = np.random.default_rng(seed)
-    branches = [(root, heading + turn, 0.022 * unit, 0) for turn in random.uniform(-0.3, 0.3) + np.array([-0.9, 0, 0.9])]
+    branches = [
+        (root, heading + turn, 0.022 * unit, 0) for turn in random.uniform(-0.3, 0.3) + np.array([-0.9, 0, 0.9])
+    ]
     while branches:
         start, angle, radius, generation = branches.pop()
         length = unit * random.uniform(0.13, 0.2) * 0.85**generation
@@ -19,7 +21,9 @@ def _vessel_tree(canvas: Canvas, lung: Array, root: Array, heading: float, unit:
         end = start + length * np.array([rise, np.sin(angle), np.cos(angle)])
         canvas.vessel(MUSCLE, start, end, radius, lung)
         if generation < 4:
-            branches += [(end, angle + side * random.uniform(0.3, 0.7), 0.74 * radius, generation + 1) for side in (-1, 1)]
+            branches += [
+                (end, angle + side * random.uniform(0.3, 0.7), 0.74 * radius, generation + 1) for side in (-1, 1)
+            ]
 
 
 def body(canvas: Canvas) -> None:

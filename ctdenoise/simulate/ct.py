@@ -18,8 +18,6 @@ ELECTRONIC_SHARE = 0.01  # of the photon variance at full dose, on a ray that 90
 
 _COARSE_PIXELS, _COARSE_VIEWS = 96, 64
 _TAPER_MM = 60.0
-# A scanner's bow-tie filter and current modulation even out part of the attenuation.
-_UNCOMPENSATED = 0.7
 _MOST_ATTENUATION = 14.0  # beyond this a scanner's own corrections take over
 _ROLL_OFFS = np.array([-6, -4, -2.5, -1, 0.5, 2, 3.5, 5, 7, 9, 12, 16, 22, 32, 50, 90])
 
@@ -32,6 +30,8 @@ def _lanes(*shape: int) -> Array:
 class Texture:
     roll_off: float  # the kernel is ramp × exp(−roll_off f²), with f in cycles per pixel
     slice_correlation: float
+    # The share of the attenuation that the bow-tie filter and current modulation leave. More gives more streaks.
+    uncompensated: float = 0.7
 
 
 class Scanner:
@@ -52,9 +52,11 @@ class Scanner:
             return np.zeros_like(mu)
         distance, nearest = ndimage.distance_transform_edt(np.isnan(mu), return_indices=True)
         reach = min(_TAPER_MM / (self._pixel * self._shrink), self._margin + 1)
-        return np.asarray(np.minimum(mu[*nearest], np.where(distance > 0, WATER, np.inf)) * np.maximum(0, 1 - distance / reach))
+        return np.asarray(
+            np.minimum(mu[*nearest], np.where(distance > 0, WATER, np.inf)) * np.maximum(0, 1 - distance / reach)
+        )
 
-    def _inverse_counts(self, planes: Array) -> list[Array]:
+    def _inverse_counts(self, planes: Array, uncompensated: float) -> list[Array]:
         """exp(p) for each plane's rays."""
         coarse = [self._attenuation(plane) for plane in planes]
         image = _lanes(*coarse[0].shape)
@@ -69,9 +71,9 @@ class Scanner:
         places = np.arange(self.views) * _COARSE_VIEWS / self.views, np.clip(centred, 0, detectors - 1.001)
 
         def refine(lane: int) -> Array:
-            values = np.exp(_UNCOMPENSATED * np.minimum(closed[..., lane], _MOST_ATTENUATION))
+            values = np.exp(uncompensated * np.minimum(closed[..., lane], _MOST_ATTENUATION))
             for axis in (1, 0):
-                first, share = places[axis].astype(int), np.expand_dims(places[axis] % 1, 1 - axis).astype(np.float32)
+                first, share = (places[axis].astype(int), np.expand_dims(places[axis] % 1, 1 - axis).astype(np.float32))
                 values = values.take(first, axis) * (1 - share) + values.take(first + 1, axis) * share
             return np.asarray(values)
 
@@ -91,9 +93,9 @@ class Scanner:
         self._workers.map(lambda band: back_project(filtered, self._rays, image, *band), bands)
         return np.moveaxis(image[..., : len(sinograms)], -1, 0)
 
-    def noise(self, planes: Array, electronic: Array, roll_off: float, seeds: list[list[int]]) -> Array:
+    def noise(self, planes: Array, electronic: Array, texture: Texture, seeds: list[list[int]]) -> Array:
         """Noise for up to 16 planes in HU, in an arbitrary unit. `electronic` weighs the second noise term."""
-        inverse_counts = self._inverse_counts(planes)
+        inverse_counts = self._inverse_counts(planes, texture.uncompensated)
 
         def noisy_rays(lane: int) -> Array:
             photon = inverse_counts[lane]
@@ -101,7 +103,7 @@ class Scanner:
             white = np.random.default_rng(seeds[lane]).standard_normal(photon.shape, np.float32)
             return np.asarray(white * np.sqrt(photon * (1 + weight * photon)))
 
-        return self._reconstruct(self._workers.map(noisy_rays, range(len(planes))), [roll_off] * len(planes))
+        return self._reconstruct(self._workers.map(noisy_rays, range(len(planes))), [texture.roll_off] * len(planes))
 
     def fit_texture(self, model: NoiseModel) -> Texture:
         """Reconstruct one field of noise with 16 kernels, and interpolate to the scan's mean frequency."""
@@ -113,7 +115,9 @@ class Scanner:
         own = model.pure_blocks(model.probes.values())
         own /= own.std(axis=(1, 2), keepdims=True)
         *known, wanted = (mean_frequency(*radial_spectrum(each, (1.0, 1.0))) for each in (*blocks, own))
-        return Texture(float(np.interp(-wanted, -np.array(known), _ROLL_OFFS)), float(np.clip(model.correlation[0], 0, 0.95)))
+        return Texture(
+            float(np.interp(-wanted, -np.array(known), _ROLL_OFFS)), float(np.clip(model.correlation[0], 0, 0.95))
+        )
 
 
 def correlate_slices(noise: Array, correlation: float) -> None:

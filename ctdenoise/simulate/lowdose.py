@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.kernels.layout import LANES
 from ctdenoise.noise.blocks import Array, cut, mean_product
 from ctdenoise.noise.field import smooth_grid
 from ctdenoise.noise.model import SOFT_TISSUE, NoiseModel, measure_noise, open_planes
 from ctdenoise.resources import Workers
+from ctdenoise.simulate.ct import ELECTRONIC_SHARE, Scanner, Texture, correlate_slices
 from ctdenoise.simulate.names import MODELS
 from ctdenoise.source import Source
 
@@ -122,29 +124,29 @@ class Simulation:
                 counts = np.maximum(plane.astype(float) - dark, 0) / per_count
                 return np.asarray((random.poisson(counts) - counts) * per_count)
             real = sd * random.standard_normal(plane.shape)
-            return np.hypot(plane + real, sd * random.standard_normal(plane.shape)) - plane if model == "rician" else real
+            return (
+                np.hypot(plane + real, sd * random.standard_normal(plane.shape)) - plane if model == "rician" else real
+            )
 
         noise = np.empty_like(self.image)
         self.workers.map(lambda z: np.copyto(noise[z], draw(z)), range(len(noise)))
         self.progress(len(noise))
         return noise
 
-    def ct(self, texture: Any = None) -> Array:
-        from ctdenoise.kernels.layout import LANES
-        from ctdenoise.simulate.ct import ELECTRONIC_SHARE, Scanner, correlate_slices
-
+    def ct(self, given: Texture | None = None) -> Array:
         header, fractions = self.source.header, self.fractions
         scanner = Scanner(header.shape[1:], header.spacing[1:], self.workers)
-        texture = texture or scanner.fit_texture(self.model)
+        texture = given or scanner.fit_texture(self.model)
         # (1/a² − 1) over (1/a − 1); without a dose, that of a quarter dose.
         electronic = np.full(header.shape[0], 5.0) if fractions is None else 1 + 1 / fractions
         noise = np.empty_like(self.image)
         for z in range(0, len(noise), LANES):
             seeds = [[*self.seed, k] for k in range(z, min(z + LANES, len(noise)))]
-            noise[z : z + LANES] = scanner.noise(self.image[z : z + LANES], electronic[z:], texture.roll_off, seeds)
+            noise[z : z + LANES] = scanner.noise(self.image[z : z + LANES], electronic[z:], texture, seeds)
             self.progress(len(seeds))
         correlate_slices(noise, texture.slice_correlation)
-        self._follow_own_noise(noise)
+        if given is None:
+            self._follow_own_noise(noise)
         if fractions is None:
             scales = self._added_sd() / self._soft_tissue_sd(noise)
         else:
@@ -163,7 +165,7 @@ class Simulation:
             return
         sds = np.array([cut(noise[z], model.block).std(axis=(2, 3)) for z in planes])
         grid = smooth_grid(sds / np.median(sds[model.is_pure]))
-        made, own = np.log(grid[model.is_pure]), np.log(model.pure_blocks(model.probes.values()).std(axis=(1, 2)))
+        made, own = (np.log(grid[model.is_pure]), np.log(model.pure_blocks(model.probes.values()).std(axis=(1, 2))))
         slope = np.clip(np.cov(made, own)[0, 1] / (made.var() + 1e-6), 0.2, 1)
         correction = replace(model.field, grid=np.maximum(grid, np.exp(made.min())) ** np.float32(slope - 1))
         for z, plane in enumerate(noise):

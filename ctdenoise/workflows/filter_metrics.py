@@ -40,7 +40,9 @@ class Tally:
     def warnings(self, metrics: dict[str, Any]) -> list[str]:
         plan, notes = self._plan, []
         if (metrics["residual_structure"] or 0) > ANATOMY_THRESHOLD:
-            notes.append("The residual holds anatomy, not only noise. Look at it with --residual, and lower --strength.")
+            notes.append(
+                "The residual holds anatomy, not only noise. Look at it with --residual, and lower --strength."
+            )
         if plan.scan.noise.level == 0 and plan.request.is_automatic and plan.request.strength:
             notes.append("No noise was found, so the image is unchanged. --noise sets a level.")
         if plan.stopping and plan.stopping["iterations"] == plan.stopping["cap"]:

@@ -50,7 +50,12 @@ def _companion(inputs: Inputs, name: PathLike, source: Source, budget: Budget, n
 
 
 def _plan_pieces(
-    requests: list[Request], source: Source, mask: Source | None, reference: Source | None, budget: Budget, workers: Workers
+    requests: list[Request],
+    source: Source,
+    mask: Source | None,
+    reference: Source | None,
+    budget: Budget,
+    workers: Workers,
 ) -> list[_Piece]:
     sources, pieces = parts(source), list[_Piece]()
     masks, references = (parts(other) if other else [None] for other in (mask, reference))
@@ -92,7 +97,9 @@ def _settings(piece: _Piece) -> Report:
     return settings | {key: value for key, value in optional.items() if value}
 
 
-def _reference_metrics(source: Source, result: Array, reference: Source, mask: Source | None, workers: Workers) -> Report:
+def _reference_metrics(
+    source: Source, result: Array, reference: Source, mask: Source | None, workers: Workers
+) -> Report:
     from ctdenoise.metrics.images import measured_image
     from ctdenoise.metrics.judge import Judge
 
@@ -192,10 +199,12 @@ def filter_file(
         warnings = [*inputs.warnings, *image.warnings, *tally.warnings(metrics)]
         if truth and result is not None:
             metrics = _reference_metrics(source, result, truth, mask_source, workers) | metrics
-        extras: Report = dict(mask=mask, reference=reference, residual=residual, noise_map=noise_map, like=like)
-        extras = {key: str(path) for key, path in extras.items() if path}
+        files = {"mask": mask, "reference": reference, "residual": residual, "noise_map": noise_map, "like": like}
+        extras: Report = {key: str(path) for key, path in files.items() if path}
         if source.header.runs:
-            warnings.append(f"The slices are not evenly spaced: {source.header.gap}. Each even run was filtered by itself.")
+            warnings.append(
+                f"The slices are not evenly spaced: {source.header.gap}. Each even run was filtered by itself."
+            )
             extras["runs"] = [{"first_slice": p.source.z0, "slices": p.source.planes, **_settings(p)} for p in pieces]
         if had_mask and not mask:
             warnings.append(f"The run in {like} had a mask. Give --mask to repeat it exactly.")

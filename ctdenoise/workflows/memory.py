@@ -48,7 +48,9 @@ class Budget:
         """For work that cannot be done in slabs."""
         self._later += size
         if PROGRAM_BYTES + self._held + self._later > self.limit:
-            raise self._refuse(f"{what} cannot work in slabs. It", PROGRAM_BYTES + self._held + self._later, ", or leave that out")
+            raise self._refuse(
+                f"{what} cannot work in slabs. It", PROGRAM_BYTES + self._held + self._later, ", or leave that out"
+            )
 
     def hold(self, source: Source, needed_for: str = "") -> None:
         """Keep a compressed image in memory, if there is plenty or if the work goes back and forth in it."""

@@ -21,7 +21,7 @@ from ctdenoise.workflows.inputs import Inputs, Progress
 from ctdenoise.workflows.memory import plane_bytes, require_memory
 
 
-def _checked_seed(seed: int | None) -> int:
+def checked_seed(seed: int | None) -> int:
     if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
         raise ParameterError(f"--seed is {seed!r}. Give a whole number from 0 up.")
     return secrets.randbelow(2**31) if seed is None else int(seed)
@@ -66,7 +66,7 @@ def simulate_lowdose(
     wanted, source = Target(**target), ArraySource(volume)
     wanted.check(model)
     with Workers(threads) as workers:
-        noise, _ = _noise(source, wanted, model or wanted.default_model(source), _checked_seed(seed), workers, None)
+        noise, _ = _noise(source, wanted, model or wanted.default_model(source), checked_seed(seed), workers, None)
     return volume.with_data(volume.data + noise.reshape(volume.data.shape))
 
 
@@ -88,7 +88,7 @@ def simulate_file(
     **target: float | None,
 ) -> Report:
     """Do what `ctdenoise simulate-lowdose` does, and return the report."""
-    watch, wanted, seed = Stopwatch("read", "simulate", "write"), Target(**target), _checked_seed(seed)
+    watch, wanted, seed = Stopwatch("read", "simulate", "write"), Target(**target), checked_seed(seed)
     wanted.check(model)
     if str(noise_image) == STREAM:
         raise ParameterError("--noise-image cannot go to standard output. Name a file.")
@@ -103,7 +103,7 @@ def simulate_file(
         model = model or wanted.default_model(source)
         with watch.phase("simulate"):
             noise, parameters = _noise(source, wanted, model, seed, workers, progress)
-        numbers = ", ".join(f"{key} {value:.4g}" for key, value in parameters.items() if np.isscalar(value))
+        numbers = ", ".join(f"{key} {value:.4g}" for key, value in parameters.items() if isinstance(value, int | float))
         description = f"Simulated low dose, not an acquired image: model {model}, seed {seed}, {numbers}"
         with watch.phase("write"):
             with image.open("simulated low dose", description):

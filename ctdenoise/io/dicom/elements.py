@@ -31,7 +31,7 @@ def _cleaned(dataset: Dataset, tag: Any) -> DataElement | None:
     if tag.is_private or tag.element == 0:
         return None
     try:
-        element = correct_ambiguous_vr_element(dataset[tag], dataset, True)
+        element: Any = correct_ambiguous_vr_element(dataset[tag], dataset, True)
         value = element.value
         if element.VR == "SQ":
             value = [Dataset({e.tag: e for t in list(item.keys()) if (e := _cleaned(item, t))}) for item in value]

@@ -105,7 +105,9 @@ def frames_of(file: ImageFile) -> list[Frame]:
 
 def looks_like_dicom(start: bytes) -> bool:
     """With no preamble, a file begins with an early element of group 2 or 8."""
-    return start[128:132] == b"DICM" or (len(start) >= 8 and start[:2] in (b"\2\0", b"\x08\0", b"\0\x08") and 0 in start[2:4])
+    return start[128:132] == b"DICM" or (
+        len(start) >= 8 and start[:2] in (b"\2\0", b"\x08\0", b"\0\x08") and 0 in start[2:4]
+    )
 
 
 def _syntax(dataset: Dataset) -> uid.UID:

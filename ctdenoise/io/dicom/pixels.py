@@ -77,7 +77,7 @@ def _plain(frame: Frame, layout: PixelFormat) -> NDArray[Any]:
                 raise file.error("is big-endian with pixels that are not 16 bits", "Convert it to little-endian.")
             stream.seek(file.pixel_start + frame.index * size)
             data = stream.read(size)
-    order = ">" if file.syntax == uid.ExplicitVRBigEndian else "<"
+    order: Any = ">" if file.syntax == uid.ExplicitVRBigEndian else "<"
     values = np.frombuffer(data, layout.dtype.newbyteorder(order)).astype(layout.dtype, copy=False)
     unused = layout.allocated - 1 - layout.high_bit
     # Unused bits may hold an overlay. The right shift also extends the sign.

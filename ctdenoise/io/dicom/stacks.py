@@ -96,19 +96,19 @@ def _stack(frames: list[Frame], orientation: Matrix | None, places: dict[Frame, 
     return Stack(list(dict.fromkeys(frame.file for frame in frames)), frames, orientation, positions, detail)
 
 
-def _heights(stack: Stack) -> Matrix:
+def heights_of(stack: Stack) -> Matrix:
     if stack.positions is None or stack.orientation is None:
         return np.arange(len(stack.frames), dtype=float)
     return stack.positions @ np.cross(stack.orientation[:3], stack.orientation[3:])
 
 
 def _repeats(stack: Stack) -> int:
-    return int(np.sum(np.diff(_heights(stack)) < _SAME_PLACE))
+    return int(np.sum(np.diff(heights_of(stack)) < _SAME_PLACE))
 
 
 def _split_phases(stack: Stack, places: dict[Frame, Any]) -> list[Stack]:
     """Phases and echoes share a UID and cover the same ground."""
-    steps = np.diff(_heights(stack))
+    steps = np.diff(heights_of(stack))
     if not _repeats(stack) and (len(steps) < 2 or np.ptp(steps) < 0.1 * steps.max()):
         return [stack]
     phases = {frame: frame.phases() for frame in stack.frames}
@@ -118,7 +118,7 @@ def _split_phases(stack: Stack, places: dict[Frame, Any]) -> list[Stack]:
             _stack(frames, stack.orientation, places, f"{stack.detail} {keyword} {value}".strip())
             for value, frames in sorted(groups.items(), key=lambda group: (len(str(group[0])), str(group[0])))
         ]
-        spans = sorted((heights[0], heights[-1]) for heights in map(_heights, stacks))
+        spans = sorted((heights[0], heights[-1]) for heights in map(heights_of, stacks))
         if len(stacks) > 1 and all(later[0] < earlier[1] + _SAME_PLACE for earlier, later in pairwise(spans)):
             return [part for found in stacks for part in _split_phases(found, places)]
     if not _repeats(stack):
@@ -169,9 +169,8 @@ def _stacks_of_series(files: list[ImageFile]) -> list[Stack]:
     return stacks
 
 
-def find_stacks(path: Path) -> list[Stack]:
+def stacks_of(files: list[ImageFile]) -> list[Stack]:
     """A fault in one series does not keep the others from being read."""
-    files = find_images(path)
     if stray := next((file for file in files if file.fault and not _has_whole_uid(file)), None):
         raise stray.error(stray.fault, "Export it again, or remove it from the folder.")
     stacks = []
@@ -196,7 +195,7 @@ def _has_whole_uid(file: ImageFile) -> bool:
 
 
 def pick_stack(path: Path, series: str | None) -> Stack:
-    stacks = find_stacks(path)
+    stacks = stacks_of(find_images(path))
     if not stacks:
         raise InputError(
             f"{path} holds no DICOM image. Give a DICOM folder or file, or a .nii, .nii.gz, .mha or .mhd file."
@@ -206,7 +205,9 @@ def pick_stack(path: Path, series: str | None) -> Stack:
         chosen = scans
     else:
         chosen = [stack for stack in stacks if series == stack.label] or [
-            stack for stack in scans or stacks if series in map(stack.files[0].text, ("SeriesInstanceUID", "SeriesNumber"))
+            stack
+            for stack in scans or stacks
+            if series in map(stack.files[0].text, ("SeriesInstanceUID", "SeriesNumber"))
         ]
     if len(chosen) > 1:
         listing = "\n".join(stack.line() for stack in chosen)

@@ -92,7 +92,9 @@ class SeriesWriter:
             rest = {"CT": ["AXIAL"], "MR": ["OTHER"]}.get(modality, [])
         values: dict[str, Any] = {"ImageType": ["DERIVED", "SECONDARY", *rest]}
         if frame and frame.file.text("SOPInstanceUID") and frame.file.text("SOPClassUID"):
-            reference: dict[str, Any] = {f"Referenced{key}": frame.file.text(key) for key in ("SOPClassUID", "SOPInstanceUID")}
+            reference: dict[str, Any] = {
+                f"Referenced{key}": frame.file.text(key) for key in ("SOPClassUID", "SOPInstanceUID")
+            }
             if frame.file.integer("NumberOfFrames", 1) > 1:
                 reference["ReferencedFrameNumber"] = frame.index + 1
             values["SourceImageSequence"] = [reference]
@@ -124,7 +126,9 @@ class SeriesWriter:
         if (slope, intercept) != (1, 0) or self._kind == "CT" or (frame and frame.get("RescaleSlope") is not None):
             values |= {"RescaleSlope": decimal(slope), "RescaleIntercept": decimal(intercept)}
             if not self._is_template:
-                values["RescaleType"] = str(frame and frame.get("RescaleType") or ("HU" if self._kind == "CT" else "US"))
+                values["RescaleType"] = str(
+                    (frame and frame.get("RescaleType")) or ("HU" if self._kind == "CT" else "US")
+                )
         if self._header.padding is not None and self._keeps_values and not np.isnan(self._header.padding[z]).any():
             low, high = sorted(round((end - intercept) / slope) for end in self._header.padding[z])
             ends = [high, low] if self._header.is_inverted else [low, high]
@@ -182,10 +186,14 @@ class SeriesWriter:
                 elements, kind = self._elements(self._done, instance)
             pixels = np.ascontiguousarray(plane, plane.dtype.newbyteorder("<"))
             filler = bytes(pixels.nbytes % 2)
-            start = struct.pack("<HH2sHI", 0x7FE0, 0x10, b"OW" if plane.itemsize > 1 else b"OB", 0, pixels.nbytes + len(filler))
+            start = struct.pack(
+                "<HH2sHI", 0x7FE0, 0x10, b"OW" if plane.itemsize > 1 else b"OB", 0, pixels.nbytes + len(filler)
+            )
             self._done += 1
             with (self._folder / f"{self._done:05d}.dcm").open("wb") as file:
-                file.write(b"".join([self._file_meta(kind, instance), *map(elements.__getitem__, sorted(elements)), start]))
+                file.write(
+                    b"".join([self._file_meta(kind, instance), *map(elements.__getitem__, sorted(elements)), start])
+                )
                 file.write(pixels.data)
                 file.write(filler)
 

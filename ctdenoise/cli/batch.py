@@ -1,0 +1,57 @@
+import re
+from typing import Any
+
+import click
+
+import ctdenoise
+from ctdenoise.cli import options
+from ctdenoise.cli.filter_options import filter_options
+from ctdenoise.cli.terminal import log, print_table, progress_bar, warn
+from ctdenoise.errors import CtdenoiseError
+
+
+def _shard(ctx: click.Context, param: click.Parameter, value: str | None) -> tuple[int, int] | None:
+    found = re.fullmatch(r"(\d+)/(\d+)", value or "")
+    if value is not None and not found:
+        raise click.BadParameter(f"{value!r} is not I/N, such as 3/10.")
+    return (int(found[1]), int(found[2])) if found else None
+
+
+@click.command("batch")
+@click.argument("inputs", nargs=-1, type=options.PATH, metavar="INPUT...")
+@click.option("--output-dir", required=True, type=options.PATH, metavar="DIR", help="Gets the outputs and the summary.")
+@options.file_option("--manifest", "A CSV file with an input column, and a column for any option.")
+@click.option("--jobs", type=int, metavar="N", help="Scans at a time. Default: one for each CPU, as memory allows.")
+@click.option("--shard", metavar="I/N", callback=_shard, help="Do part I of N, from 1, as in an array job.")
+@click.option("--scheduler", metavar="URL", help="Run on this Dask cluster, which must share the file system.")
+@click.option("--dry-run", is_flag=True, help="Show the plan, and write nothing.")
+@filter_options
+@click.option("--residual", is_flag=True, help="Also write NAME.residual.nii.gz for each scan.")
+@click.option("--noise-map", is_flag=True, help="Also write NAME.noise-map.nii.gz for each scan.")
+@click.option("--preview", is_flag=True, help="Also write NAME.png for each scan.")
+@options.reading_options
+@options.writing_options
+@options.threads_option
+@options.common_options(report_by_default=True)
+def command(**given: Any) -> None:
+    """Denoise every scan in each INPUT: a volume, a DICOM series, or a tree of them.
+
+    The outputs mirror the inputs' layout and keep their format. A scan that fails does not stop the others; the
+    exit status is then 1. A rerun does only what failed or changed, and --force redoes all. --threads and
+    --max-memory are for each scan.
+
+    \b
+    Examples:
+      ctdenoise batch cohort --output-dir cohort_denoised --dry-run
+      ctdenoise batch cohort --output-dir cohort_denoised --format nifti --shard 1/2
+    """
+    with progress_bar("Filtering") as progress:
+        summary = ctdenoise.batch(**given, progress=progress)
+    warn(summary)
+    if given["dry_run"] and given["report"] != "-":
+        columns = ["status", "input", "output"]
+        print_table("", columns, [[row[key] for key in columns] for row in summary["scans"]])
+    tally = ", ".join(f"{count} {status}" for status, count in summary["counts"].items() if count) or "No scans"
+    if summary["counts"]["failed"]:
+        raise CtdenoiseError(f"{tally}. The summary in {given['output_dir']} gives each cause.")
+    log.info("%s.", tally)

@@ -1,0 +1,54 @@
+from typing import Any
+
+import click
+
+import ctdenoise
+from ctdenoise.cli import options
+from ctdenoise.cli.terminal import print_table, progress_bar, warn
+
+
+@click.command("bench")
+@click.argument("input", required=False, type=options.PATH)
+@click.option(
+    "--suite", type=click.Choice(["speed", "quality", "papers", "scaling"]), default="speed", help="Default: speed."
+)
+@options.file_option("--reference", "INPUT's full-dose twin. Without it, INPUT is the full dose.")
+@options.file_option("--segmentation", "A liver mask of INPUT, for Platero's table.")
+@click.option(
+    "--size",
+    "shape",
+    type=options.Numbers(int, (2, 3), reverse=True),
+    metavar="X,Y,Z",
+    help="Of the built-in phantoms.",
+)
+@click.option("--repeats", type=int, default=3, help="Timed runs after the warm-up. Default: 3.")
+@click.option(
+    "--realisations", type=int, default=5, help="Of the noise in Hussain's tables. Default: 5; the paper has 100."
+)
+@options.file_option("--html", "Also write the tables and figures as a page.")
+@options.reading_options
+@options.threads_option
+@options.common_options()
+def command(**given: Any) -> None:
+    """Run a benchmark suite on built-in phantoms, or on INPUT.
+
+    speed times every method beside other tools. quality races the default filter against those tools at their best
+    settings. papers redoes the four papers' tables. scaling measures time and memory against size and threads; it
+    takes minutes and 3 GB of temporary disk.
+
+    \b
+    Examples:
+      ctdenoise bench --suite speed --size 128,128,16 --repeats 1
+    """
+    with progress_bar("Measuring") as progress:
+        report = ctdenoise.bench(**given, progress=progress)
+    warn(report)
+    if not given["report"]:
+        for table in report["tables"]:
+            print_table(
+                table["title"], list(table["rows"][0]), [list(row.values()) for row in table["rows"]], table["note"]
+            )
+        machine = report["machine"]
+        click.echo(
+            f"{report['threads']} threads on {machine['cpu']} ({machine['system']}), ctdenoise {report['version']}."
+        )

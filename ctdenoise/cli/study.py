@@ -1,0 +1,87 @@
+from typing import Any
+
+import click
+
+import ctdenoise
+from ctdenoise.cli import options
+from ctdenoise.cli.terminal import log, print_table, progress_bar, warn
+from ctdenoise.io.staging import Outputs
+from ctdenoise.report.document import ReportOutput
+
+_TITLES = {
+    "forced_choice": "Table IV. Forced choice: how often each was preferred when it was shown",
+    "artefacts": "Table V. Artefacts, from 1 (improved) through 2 (unaltered) to 5 (severely worsened)",
+    "structure": "Table VI. Fine structure and edges, from 1 (excellent) through 3 (no difference) to 5 (very poor)",
+}
+
+
+@click.group("study")
+def command() -> None:
+    """Create a blinded reader study as an offline page, and score the readers' answers."""
+
+
+def _named_paths(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> dict[str, str]:
+    named = dict(value.partition("=")[::2] for value in values)
+    if len(named) < len(values) or not all([*named, *named.values()]):
+        raise click.BadParameter("Give each as NAME=PATH, with a name of its own.")
+    return named
+
+
+@command.command("create")
+@click.argument("page", type=options.PATH)
+@click.argument("cases", nargs=-1, required=True, type=options.PATH, metavar="UNFILTERED...")
+@click.option(
+    "--filtered",
+    multiple=True,
+    required=True,
+    metavar="NAME=PATH",
+    callback=_named_paths,
+    help="A filter's version of the cases; {} stands for a case's name. Give two or more.",
+)
+@options.file_option("--key", "Where to write the key. Default: beside PAGE, ending in .key.json.")
+@click.option("--trials", type=int, help="Default: each case, setting and pair once, up to 150.")
+@click.option("--position", type=float, help="Where the slabs lie, from 0 to 1. Default: at random from 0.4 to 0.6.")
+@click.option("--seed", type=int, help="Of the order. Default: a random one, which the key gives.")
+@options.reading_options
+@options.common_options()
+def create(report: Any, **given: Any) -> None:
+    """Write PAGE for the readers, and a key to keep from them.
+
+    Each trial shows an unfiltered slab and two filtered ones, in the lung, trachea or mediastinal setting.
+
+    \b
+    Examples:
+      ctdenoise study create study.html scan.nii.gz --filtered a=scan.nii.gz --filtered b=full.nii.gz --seed 1
+    """
+    with Outputs(given["force"]) as outputs, progress_bar("Drawing") as progress:
+        target = ReportOutput(outputs, report)
+        key = target.write(ctdenoise.create_study(**given, progress=progress))
+    warn(key)
+    log.info("Wrote %d trials to %s. Keep %s from the readers.", len(key["trials"]), given["page"], key["key"])
+
+
+def _cell(row: dict[str, Any]) -> str:
+    return f"{row['percent']:.0f}% ({row['low']:.0f}-{row['high']:.0f})" if row["of"] else "–"
+
+
+@command.command("score")
+@click.argument("key", type=options.PATH)
+@click.argument("answers", nargs=-1, required=True, type=options.PATH, metavar="ANSWERS...")
+@options.common_options()
+def score(**given: Any) -> None:
+    """Unblind the files that readers saved, and print Mendrik's Tables IV to VI with 95% confidence intervals.
+
+    \b
+    Examples:
+      ctdenoise study score study.key.json answers-*.json
+    """
+    report = ctdenoise.score_study(**given)
+    warn(report)
+    for name, title in _TITLES.items() if not given["report"] else ():
+        by = next(iter(report[name][0]))
+        lines: dict[Any, dict[str, str]] = {}
+        for row in report[name]:
+            lines.setdefault(row[by], {})[row["filter"]] = _cell(row)
+        print_table(
+            title, [by, *next(iter(lines.values()))], [[label, *cells.values()] for label, cells in lines.items()]
+        )

@@ -1,0 +1,192 @@
+const { report, images } = DATA;
+const byRole = (role) => images.find((image) => image.role === role);
+const fileName = (path) => path.replace(/[\\/]+$/, "").split(/[\\/]/).pop();
+const paths = new Set(images.map((image) => image.name));
+// Folders are shown only where the file names alone would not tell the images apart.
+const short = new Set([...paths].map(fileName)).size === paths.size ? fileName : (path) => path;
+const label = (image) => short(image.name) + { image: "", noisy: " (unfiltered)", reference: " (reference)" }[image.role];
+const bases = { "removed by the filter": byRole("noisy"), "error against the reference": byRole("reference") };
+if (!Object.values(bases).some(Boolean) && images.length > 1) bases["difference from the first"] = images[0];
+const layouts = ["side by side", ...(images.length > 1 ? ["wipe"] : []), ...Object.keys(bases).filter((name) => bases[name])];
+
+const panels = el("div", { class: "panels" }), status = el("p", { id: "status" }), profile = el("div", { id: "profile" });
+const controls = {};
+let current = [], frame = 0, statusText = "";
+
+function control(name, text, node, change = (value) => (state[name] = value)) {
+  controls[name] = node;
+  node.id = name;
+  node.addEventListener("input", () => {
+    const value = node.type === "checkbox" ? node.checked : node.tagName === "INPUT" ? node.valueAsNumber : node.value;
+    if (Number.isNaN(value)) return;
+    change(value);
+    redraw();
+  });
+  return el("label", {}, text, node);
+}
+
+const choice = (names, values = names) => el("select", {}, names.map((name, k) => el("option", { value: values[k] }, name)));
+const number = (more) => el("input", { type: "number", step: "any", ...more });
+const slider = (more) => el("input", { type: "range", ...more });
+const button = (text, act) => el("button", { onclick: () => (act(), redraw()) }, text);
+
+function setView(name) {
+  const [rows, columns] = DATA.views[name].size, middle = Math.floor(rows / 2);
+  const first = DATA.planes.find(([view]) => view === name)[1];
+  Object.assign(state, { view: name, centre: [columns / 2, rows / 2], slice: storedIndices(name).indexOf(first) });
+  state.line = [Math.floor(columns / 4), middle, Math.floor((3 * columns) / 4), middle];
+}
+
+function useSetting({ view, projection, thickness, window: [level, width] }) {
+  if (view !== state.view && DATA.views[view]) setView(view);
+  Object.assign(state, { projection, thickness, level, width });
+}
+
+function stepSlice(by) {
+  state.slice = clamp(state.slice + by, 0, STORED[state.view].size - 1);
+  redraw();
+}
+
+function hover([x, y]) {
+  const values = current.map((plane) => shown(plane[y * DATA.views[state.view].size[1] + x]));
+  status.textContent = `${statusText} At (${x}, ${y}): ${values.join(" | ")} ${DATA.unit}`;
+}
+
+function ranges(indices) {
+  const starts = indices.filter((index) => !indices.includes(index - 1)), ends = indices.filter((index) => !indices.includes(index + 1));
+  return starts.map((start, k) => (start === ends[k] ? start + 1 : `${start + 1}–${ends[k] + 1}`)).join(", ");
+}
+
+function panelContents() {
+  const { size } = DATA.views[state.view], base = bases[state.layout];
+  const grey = (k) => greyCanvas(current[k], size, state.level, state.width, DATA.inverted);
+  if (state.layout === "wipe") return [[`${label(images[state.left])}  |  ${label(images[state.right])}`, [grey(state.left), grey(state.right)]]];
+  if (!base) return images.map((image, k) => [label(image), [grey(k)]]);
+  const own = current[images.indexOf(base)], isError = base.role === "reference";
+  return images.filter((image) => image !== base).map((image) => {
+    const gap = current[images.indexOf(image)].map((value, i) => (isError ? value - own[i] : own[i] - value));
+    const [a, b] = isError ? [image, base] : [base, image];
+    return [`${short(a.name)} − ${short(b.name)}, width ${shown(state.width / 2)}`, [greyCanvas(gap, size, 0, state.width / 2)]];
+  });
+}
+
+function drawProfile() {
+  const curves = current.map((plane) => profileOf(plane, DATA.views[state.view], state.line));
+  const truth = curves[images.indexOf(byRole("reference"))];
+  const rms = ({ y }) => Math.sqrt(y.reduce((sum, value, i) => sum + (value - truth.y[i]) ** 2, 0) / y.length);
+  const series = curves.map((curve, k) => ({ ...curve, name: label(images[k]) + (truth && curve !== truth ? `, RMS ${shown(rms(curve))}` : "") }));
+  const [x0, y0, x1, y1] = state.line;
+  profile.replaceChildren(plot({ title: `Profile from (${x0}, ${y0}) to (${x1}, ${y1})`, x_label: "mm", y_label: DATA.unit, series }));
+}
+
+async function redraw() {
+  const mine = ++frame, view = DATA.views[state.view], stored = storedIndices(state.view);
+  MAIN.setAttribute("aria-busy", true);
+  controls.slice.max = stored.length - 1;
+  for (const [name, node] of Object.entries(controls)) {
+    if (node.type === "checkbox") node.checked = state[name];
+    else if (node !== document.activeElement || node.type !== "number") node.value = state[name];
+  }
+  for (const name of ["left", "right", "wipe"]) controls[name].parentNode.hidden = state.layout !== "wipe";
+  const isSlab = state.projection !== "single slice";
+  controls.thickness.disabled = !isSlab;
+  const indices = slabIndices(state.view, stored[state.slice], isSlab ? state.thickness : 0);
+  const planes = await Promise.all(images.map((image) => projected(image, state.view, indices, state.projection)));
+  if (mine !== frame) return;
+  current = planes;
+  const contents = panelContents();
+  while (panels.children.length > contents.length) panels.lastChild.remove();
+  while (panels.children.length < contents.length) {
+    const canvas = el("canvas");
+    makeInteractive(canvas, { redraw, stepSlice, hover });
+    panels.append(el("figure", {}, el("figcaption"), canvas));
+  }
+  panels.style.gridTemplateColumns = `repeat(${contents.length > 4 ? 3 : contents.length}, minmax(0, 900px))`;
+  contents.forEach(([caption, pictures], k) => {
+    panels.children[k].firstChild.textContent = caption;
+    paint(panels.children[k].lastChild, pictures, indices);
+  });
+  const slab = isSlab ? `, ${state.projection} over ${shown(indices.length * view.steps[0])} mm` : "";
+  status.textContent = statusText = `Slice ${ranges(indices)} of ${view.count}${slab}.`;
+  drawProfile();
+  MAIN.setAttribute("aria-busy", false);
+}
+
+function showRegion(k) {
+  const name = Object.keys(DATA.views)[0], index = DATA.views[name].regions[k][0][0];
+  setView(name);
+  const distances = storedIndices(name).map((each) => Math.abs(each - index));
+  Object.assign(state, { marks: true, slice: distances.indexOf(Math.min(...distances)) });
+}
+
+function toolbar() {
+  const places = images.map((_, k) => k), group = (text, nodes) => (nodes.length ? el("span", { class: "group" }, text, nodes) : "");
+  const regions = Object.values(DATA.views)[0].regions.map((_, k) => button(String(k + 1), () => showRegion(k)));
+  return [
+    el("div", { class: "bar" },
+      control("layout", "Show", choice(layouts)),
+      control("view", "View", choice(Object.keys(DATA.views)), setView),
+      control("slice", "Slice", slider({ min: 0, step: 1 })),
+      control("zoom", "Zoom", slider({ min: 1, max: 16, step: 0.1 })),
+      control("projection", "Slab", choice(["single slice", "maximum", "minimum", "average"])),
+      control("thickness", "mm", number({ min: 0 })),
+      group("Mendrik's slabs", Object.entries(DATA.settings).map(([name, setting]) => button(name, () => useSetting(setting))))),
+    el("div", { class: "bar" },
+      group("Window", Object.entries(DATA.windows).map(([name, [level, width]]) => button(name, () => Object.assign(state, { level, width })))),
+      control("level", "Level", number()),
+      control("width", "Width", number({ min: 0 }), (value) => value > 0 && (state.width = value)),
+      control("tool", "Drag sets", choice(["window", "pan", "profile"])),
+      control("marks", "Regions", el("input", { type: "checkbox" })),
+      group("Go to", regions)),
+    el("div", { class: "bar" },
+      control("left", "Left", choice(images.map(label), places)),
+      control("right", "Right", choice(images.map(label), places))),
+    panels,
+    control("wipe", "", slider({ min: 0, max: 1, step: 0.002, "aria-label": "Wipe" })),
+  ];
+}
+
+function curves() {
+  const measured = (key) => report.results.filter((result) => result[key]);
+  const histograms = images.map((image) => ({ name: label(image), x: DATA.bins, y: image.histogram }));
+  const spectra = measured("nps").map(({ path, nps }) => ({ name: short(path), x: nps.frequency, y: nps.power }));
+  const transfers = report.parameters.inserts.map((insert, k) => ({
+    title: `Task transfer function at a contrast of ${shown(Math.round(insert.contrast * 100) / 100)}`, x_label: "1/mm", y_label: "TTF",
+    series: measured("ttf").map(({ path, ttf }) => ({ name: short(path), x: ttf[k].frequency, y: ttf[k].ttf })),
+  }));
+  return [
+    { title: "Histogram", x_label: DATA.unit, y_label: "% of voxels", series: histograms },
+    { title: "Noise power spectrum", x_label: "1/mm", y_label: `${DATA.unit}² mm²`, series: spectra },
+    ...transfers,
+  ].filter((each) => each.series.length).map(plot);
+}
+
+function metrics() {
+  const keys = [...new Set(report.results.flatMap((result) => Object.keys(result.metrics)))];
+  const rows = keys.map((key) => [key, ...report.results.map((result) => result.metrics[key]), DATA.meanings[key]]);
+  return table(["metric", ...report.results.map((result) => short(result.path)), "meaning"], rows);
+}
+
+const held = Object.entries(DATA.views).map(([name, view]) => `${name} slices ${ranges(storedIndices(name))} of ${view.count}`);
+MAIN.append(
+  ...toolbar(),
+  status,
+  note("Wheel or arrow keys: slice. Ctrl and wheel: zoom. Shift and drag: pan. Green: uniform regions and inserts. Blue: regions of the noise spectrum."),
+  note(`This page holds ${held.join("; ")}. The metrics are of the whole volumes.`),
+  ...report.warnings.map(note),
+  el("div", { class: "plots" }, profile, curves()),
+  el("h2", {}, "Metrics"),
+  metrics(),
+);
+controls.wipe.parentNode.style.cssText = "display: block; max-width: 900px; margin: auto";
+addEventListener("resize", redraw);
+addEventListener("keydown", (event) => {
+  const by = { ArrowUp: 1, ArrowDown: -1 }[event.key];
+  if (!by || event.target.matches("input, select")) return;
+  event.preventDefault();
+  stepSlice(by);
+});
+[state.level, state.width] = Object.values(DATA.windows)[0];
+Object.assign(state, { left: 0, right: Math.min(1, images.length - 1) });
+setView(Object.keys(DATA.views)[0]);
+redraw();

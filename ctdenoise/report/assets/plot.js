@@ -1,0 +1,83 @@
+// Line and point plots as SVG, black on white so that a saved one suits a paper.
+const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555"];
+
+function svg(tag, attributes = {}, ...children) {
+  return fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+}
+
+function axis(values, from, to, isLog) {
+  const turn = isLog ? Math.log10 : (value) => value;
+  const known = values.filter((value) => value !== null).map(turn).filter(Number.isFinite);
+  let low = known.length ? Math.min(...known) : 0;
+  let high = known.length ? Math.max(...known) : 1;
+  if (high === low) [low, high] = [low - 1, high + 1];
+  const decade = 10 ** Math.floor(Math.log10((high - low) / 6));
+  const step = isLog ? 1 : decade * [1, 2, 5, 10].find((factor) => (high - low) / (decade * factor) <= 7);
+  const first = Math.floor(low / step + 1e-9), last = Math.ceil(high / step - 1e-9);
+  const ticks = Array.from({ length: last - first + 1 }, (_, k) => (first + k) * step);
+  return {
+    place: (value) => from + ((to - from) * (turn(value) / step - first)) / (last - first),
+    ticks: isLog ? ticks.map((tick) => 10 ** tick) : ticks,
+  };
+}
+
+function drawPlot({ title, x_label, y_label, log_x, series }) {
+  const lines = series.filter((each) => each.x.length > 1);
+  const [width, left, right, top, bottom] = [560, 62, 540, 34, 290];
+  const height = bottom + 46 + 17 * lines.length;
+  const x = axis(series.flatMap((each) => each.x), left, right, log_x);
+  const y = axis(series.flatMap((each) => each.y), bottom, top, false);
+  const text = (at, words, more = {}) => svg("text", { x: at[0], y: at[1], "text-anchor": "middle", ...more }, words);
+  const rule = (x1, y1, x2, y2, more) => svg("line", { x1, y1, x2, y2, stroke: "#e3e3e3", ...more });
+  const picture = svg(
+    "svg",
+    { viewBox: `0 0 ${width} ${height}`, width, height, "font-family": "sans-serif", "font-size": 12, role: "img" },
+    svg("rect", { width, height, fill: "white" }),
+    text([width / 2, 20], title, { "font-weight": "bold", "font-size": 13 }),
+    text([(left + right) / 2, bottom + 34], x_label),
+    text([0, 0], y_label, { transform: `translate(14 ${(top + bottom) / 2}) rotate(-90)` }),
+    x.ticks.flatMap((t) => [rule(x.place(t), top, x.place(t), bottom), text([x.place(t), bottom + 16], shown(t))]),
+    y.ticks.flatMap((t) => [rule(left, y.place(t), right, y.place(t)), text([left - 6, y.place(t) + 4], shown(t), { "text-anchor": "end" })]),
+  );
+  const labelled = [];
+  series.forEach((each, k) => {
+    const colour = COLOURS[k % COLOURS.length];
+    const points = each.x.map((value, i) => [value, each.y[i]]).filter((pair) => pair.every(Number.isFinite))
+      .map(([a, b]) => [x.place(a), y.place(b)]);
+    if (lines.includes(each)) {
+      const style = { stroke: colour, "stroke-width": 1.6, "stroke-dasharray": k < COLOURS.length ? "" : "5 3" };
+      const row = bottom + 50 + 17 * lines.indexOf(each);
+      picture.append(
+        svg("polyline", { points: points.join(" "), fill: "none", ...style }),
+        rule(left, row - 4, left + 22, row - 4, style),
+        text([left + 28, row], each.name, { "text-anchor": "start" }),
+      );
+    } else if (points.length) {
+      const [[cx, cy]] = points, side = cx > 0.7 * right ? -1 : 1;
+      let row = cy + 3;
+      while (labelled.some(([a, b]) => Math.abs(a - cx) < 70 && Math.abs(b - row) < 10)) row -= 3;
+      labelled.push([cx, row]);
+      picture.append(
+        svg("circle", { cx, cy, r: 3.5, fill: colour }),
+        text([cx + 6 * side, row], each.name, { "text-anchor": side > 0 ? "start" : "end", "font-size": 10, fill: colour }),
+      );
+    }
+  });
+  return picture;
+}
+
+function plot(description) {
+  const picture = drawPlot(description);
+  const name = description.title.toLowerCase().replace(/[^a-z0-9]+/g, "-");
+  const asSvg = () => new Blob([new XMLSerializer().serializeToString(picture)], { type: "image/svg+xml" });
+  async function savePng() {
+    const image = el("img", { src: URL.createObjectURL(asSvg()) });
+    await image.decode();
+    const canvas = el("canvas", { width: 4 * image.width, height: 4 * image.height });
+    canvas.getContext("2d").drawImage(image, 0, 0, canvas.width, canvas.height);
+    canvas.toBlob((blob) => download(`${name}.png`, blob));
+  }
+  const saveSvg = () => download(`${name}.svg`, asSvg());
+  const buttons = [el("button", { onclick: savePng }, "Save PNG"), el("button", { onclick: saveSvg }, "Save SVG")];
+  return el("figure", {}, picture, el("div", { class: "bar" }, buttons));
+}

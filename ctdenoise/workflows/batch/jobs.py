@@ -1,0 +1,120 @@
+"""The plan of a batch: one job for each scan, each with an output of its own."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ctdenoise.errors import CtdenoiseError, InputError, OutputError, ParameterError
+from ctdenoise.filters.settings import Request
+from ctdenoise.io.names import DTYPES, image_suffix, output_format, stem_of
+from ctdenoise.resources import parse_size
+from ctdenoise.volume import checked_spacing
+from ctdenoise.workflows.batch.discovery import Found, find_scans
+from ctdenoise.workflows.batch.manifest import PATH_COLUMNS, read_manifest
+from ctdenoise.workflows.like import requests_like
+
+EXTRA_OUTPUTS = {"residual": ".residual.nii.gz", "noise_map": ".noise-map.nii.gz", "preview": ".png"}
+_NOT_THE_FILTERS = (*PATH_COLUMNS, *EXTRA_OUTPUTS, "series", "spacing", "format", "dtype", "max_memory", "method")
+
+
+class Job(NamedTuple):
+    """All paths are absolute, so that another machine can run it."""
+
+    input: str
+    output: str
+    folder: str  # the batch's output folder
+    options: dict[str, Any]  # keywords of `filter_file`
+
+
+def _check(options: dict[str, Any]) -> None:
+    of_filter = {name: value for name, value in options.items() if name not in _NOT_THE_FILTERS}
+    if "like" in options:
+        requests_like(options["like"], options.get("method"), of_filter)
+    else:
+        Request.of(options.get("method"), **of_filter)
+    output_format(Path("any"), options.get("format"))
+    checked_spacing(options.get("spacing", (1, 1, 1)))
+    parse_size(options.get("max_memory", 1))
+    if options.get("dtype", DTYPES[0]) not in DTYPES:
+        raise ParameterError(f"--dtype is {options['dtype']!r}. Choose from {', '.join(DTYPES)}.")
+
+
+def _absolute(path: Any) -> Path:
+    return Path(os.path.abspath(path))
+
+
+def _suffix(scan: Found, format: str | None) -> str:
+    own = image_suffix(scan.path)
+    if format is None or (own and output_format(scan.path, None) == format):
+        return own
+    return {"dicom": "", "nifti": ".nii.gz", "mha": ".mha"}[format]
+
+
+def _name(scan: Found, base: Path) -> Path:
+    """Below the output folder, without a suffix."""
+    relative = scan.path.relative_to(base)
+    if scan.part:
+        return relative / scan.part
+    is_file = scan.path.suffix.lower() in (".dcm", ".ima") and not scan.path.is_dir()
+    return relative.parent / (scan.path.stem if is_file else stem_of(scan.path))
+
+
+class _Names:
+    """Hands out names that differ even in stem and letter case, and of which none lies inside another."""
+
+    def __init__(self, wanted: list[Path]) -> None:
+        self._taken = {"summary"}
+        self._folders = {str(folder).casefold() for name in wanted for folder in name.parents}
+
+    def take(self, name: Path, is_folder: bool) -> Path:
+        candidate, count = name, 1
+        while (key := str(candidate).casefold()) in self._taken or (is_folder and key in self._folders):
+            count += 1
+            candidate = name.with_name(f"{name.name}_{count}")
+        self._taken.add(key)
+        return candidate
+
+
+def plan_jobs(
+    inputs: list[Path], manifest: Path | None, folder: Path, options: dict[str, Any], notes: list[str]
+) -> list[Job]:
+    folder, roots = _absolute(folder), [_absolute(path) for path in inputs]
+    _check(options)
+    if folder in roots:
+        raise OutputError(f"{folder} is both an input and the output folder. Choose another --output-dir.")
+    scans = dict.fromkeys(scan for root in roots for scan in find_scans(root, folder))
+    if "series" in options:
+        scans = dict.fromkeys(Found(scan.path) for scan in scans)
+    entries: list[tuple[Found, dict[str, Any], str]] = [(scan, options, "") for scan in scans]
+    for number, values in read_manifest(manifest, notes) if manifest else ():
+        path, own = _absolute(values.pop("input")), values.pop("output", "").replace("\\", "/")
+        try:
+            _check(options | values)
+            if own and (not _absolute(folder / own).is_relative_to(folder) or _absolute(folder / own) == folder):
+                raise ParameterError(f"The output {own} is not inside --output-dir. Give a relative name.")
+        except CtdenoiseError as fault:
+            raise InputError(f"{manifest}, row {number}: {fault}") from None
+        entries.append((Found(path), options | values, own))
+    if not entries:
+        raise InputError("No scan was found. Give DICOM folders, NIfTI or MetaImage files, or a tree that holds them.")
+
+    # The layout starts at the deepest folder that holds every input.
+    is_tree = len(roots) == 1 and roots[0].is_dir() and Found(roots[0]) not in scans
+    tops = [
+        *(roots if is_tree else (root.parent for root in roots)),
+        *(scan.path.parent for scan, _, _ in entries[len(scans) :]),
+    ]
+    base = Path(os.path.commonpath(tops))
+    wanted = [Path(own).parent / stem_of(Path(own)) if own else _name(scan, base) for scan, _, own in entries]
+    names, jobs = _Names(wanted), []
+    for (scan, settings, own), name in zip(entries, wanted, strict=True):
+        suffix = image_suffix(Path(own)) or _suffix(scan, settings.get("format"))
+        stem = os.path.normpath(folder / names.take(name, is_folder=not suffix))
+        final = {key: str(_absolute(value)) if key in PATH_COLUMNS else value for key, value in settings.items()}
+        final |= {key: stem + ending for key, ending in EXTRA_OUTPUTS.items() if key in final}
+        final |= {"series": scan.series} if scan.series else {}
+        if image_suffix(scan.path):
+            final.pop("series", None)
+        final.pop("format", None)
+        jobs.append(Job(str(scan.path), stem + suffix, str(folder), final))
+    return jobs

@@ -1,0 +1,87 @@
+"""What a batch has done, kept in one small file for each output.
+
+The record is written before the work too, with the state of the old output. An output that has changed since is
+then known to be this job's, even if the process was killed before it could say so.
+"""
+
+import hashlib
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+from ctdenoise.errors import InputError
+from ctdenoise.io.names import report_beside
+from ctdenoise.report.document import Report, load_report, new_report, to_json
+from ctdenoise.workflows.batch.jobs import EXTRA_OUTPUTS, Job
+from ctdenoise.workflows.batch.manifest import PATH_COLUMNS
+
+RECORDS = ".ctdenoise-batch"
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def _stamp(name: str, but: str | None = None) -> str | None:
+    """Names, sizes and times of a file, its data file, or a folder's files. None when there is nothing."""
+    path, files = Path(name), []
+    if path.is_dir():
+        for parent, folders, names in os.walk(path):
+            folders[:] = sorted(folder for folder in folders if os.path.join(parent, folder) != but)
+            files += [Path(parent, each) for each in sorted(names) if not each.startswith(".")]
+    else:
+        files = [path, *(path.with_suffix(suffix) for suffix in (".raw", ".zraw") if path.suffix.lower() == ".mhd")]
+    states = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
+    return _digest(states) if states else None
+
+
+class Record:
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._path = Path(job.folder, RECORDS, _digest(os.path.relpath(job.output, job.folder)) + ".json")
+        settings = {
+            name: _stamp(value) if name in PATH_COLUMNS else name in EXTRA_OUTPUTS or value
+            for name, value in job.options.items()
+            if name not in ("threads", "max_memory", "report")
+        }
+        self._fingerprint = _digest([_stamp(job.input, but=job.folder), settings])
+        try:
+            self._saved: Report = load_report(self._path, "batch record")
+        except InputError:
+            self._saved = {}
+
+    @property
+    def owns_output(self) -> bool:
+        """A batch wrote what is there, so a batch may replace it."""
+        now = _stamp(self._job.output)
+        return bool(self._saved) and (now is None or self._saved["owned"] or now != self._saved["output_before"])
+
+    def finished_row(self) -> Report | None:
+        """The summary's row if the output is up to date; empty if the run was killed just after writing it."""
+        saved, job, now = self._saved, self._job, _stamp(self._job.output)
+        others = [job.options[name] for name in EXTRA_OUTPUTS if name in job.options]
+        others += [report_beside(Path(job.output))] * job.options.get("report", True)
+        if saved.get("fingerprint") != self._fingerprint or now is None or not all(map(os.path.exists, others)):
+            return None
+        if "output_after" in saved:
+            return dict(saved["row"]) if now == saved["output_after"] else None
+        return {} if now != saved["output_before"] else None
+
+    def _save(self, **content: Any) -> None:
+        self._saved = new_report("batch record", fingerprint=self._fingerprint, output=self._job.output, **content)
+        self._path.parent.mkdir(exist_ok=True)
+        temporary = self._path.with_suffix(f".{uuid.uuid4().hex}.tmp")
+        try:
+            temporary.write_text(to_json(self._saved), encoding="ascii")
+            temporary.replace(self._path)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+    def begin(self) -> None:
+        before = _stamp(self._job.output)
+        self._save(owned=self.owns_output and before is not None, output_before=before)
+
+    def finish(self, row: Report) -> None:
+        self._save(owned=True, output_before=None, output_after=_stamp(self._job.output), row=row)

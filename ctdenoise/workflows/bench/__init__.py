@@ -1,0 +1,1 @@
+"""The benchmark suites. Each returns tables, plots and pictures."""

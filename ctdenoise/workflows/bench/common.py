@@ -1,0 +1,87 @@
+"""What the suites share: their inputs, their results, and timing."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from ctdenoise.filters.plan import Plan
+from ctdenoise.filters.settings import Request
+from ctdenoise.noise.blocks import Array
+from ctdenoise.resources import Workers
+from ctdenoise.simulate.phantoms import phantom
+from ctdenoise.source import ArraySource
+from ctdenoise.volume import Volume
+from ctdenoise.workflows.simulating import simulate_lowdose
+
+Row = dict[str, Any]
+
+
+@dataclass
+class Bench:
+    workers: Workers
+    scan: Volume | None
+    reference: Volume | None
+    organ: Array | None
+    shape: tuple[int, ...] | None
+    repeats: int
+    realisations: int
+    tables: list[Row] = field(default_factory=list)
+    plots: list[Row] = field(default_factory=list)
+    pictures: list[Row] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def table(self, name: str, title: str, rows: list[Row], note: str) -> None:
+        self.tables.append({"name": name, "title": title, "rows": rows, "note": note})
+
+    def plot(self, title: str, x: str, y: str, curves: Mapping[str, tuple[Any, Any]], log_x: bool = False) -> None:
+        series = [{"name": name, "x": xs, "y": ys} for name, (xs, ys) in curves.items()]
+        self.plots.append({"title": title, "x_label": x, "y_label": y, "log_x": log_x, "series": series})
+
+    def picture(self, title: str, planes: Mapping[str, Array], level: float, width: float) -> None:
+        self.pictures.append({"title": title, "planes": planes, "window": (level, width)})
+
+    def size(self, usual: tuple[int, int, int]) -> tuple[int, ...]:
+        return (1, *self.shape)[-3:] if self.shape else usual
+
+    def body(self, usual: tuple[int, int, int]) -> Volume:
+        shape = self.size(usual)
+        pixel = min(360 / shape[2], 1.0)
+        return phantom("body", shape, (1.0, pixel, pixel))
+
+    def low_dose_pair(self, usual: tuple[int, int, int], noise: float) -> tuple[Volume, Volume]:
+        """Noisy and true: the user's pair, the user's scan at a quarter dose, or the body phantom."""
+        if self.scan and self.reference:
+            return self.scan, self.reference
+        truth = self.scan or self.body(usual)
+        target: dict[str, Any] = {"dose_fraction": 0.25} if self.scan else {"noise": noise}
+        return simulate_lowdose(truth, seed=1, threads=self.workers.count, **target), truth
+
+    def plan(self, data: Array, spacing: tuple[float, ...], method: str, **options: Any) -> Plan:
+        return Plan.make(
+            Request.of(method, **options), ArraySource(Volume.from_array(data, spacing)), None, self.workers
+        )
+
+
+def run_plan(plan: Plan, workers: Workers) -> Array:
+    out = np.empty(plan.scan.shape, np.float32)
+    for _ in plan.run(plan.scan.source, None, workers, out=out):
+        pass
+    return out
+
+
+def race(runners: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, Array]:
+    """Seconds of each repeat. After a warm-up the runners take turns, so a drift of the machine hits all alike."""
+    seconds: dict[str, list[float]] = {name: [] for name in runners}
+    for _ in range(repeats + 1):
+        for name, run in runners.items():
+            started = perf_counter()
+            run()
+            seconds[name].append(perf_counter() - started)
+    return {name: np.array(times[1:]) for name, times in seconds.items()}
+
+
+def spread(name: str, values: Array) -> Row:
+    return {name: np.median(values), "min": np.min(values), "max": np.max(values)}

@@ -1,0 +1,57 @@
+"""Time for each voxel and iteration: every method, the peers, and a plain copy."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ctdenoise.filters.registry import METHODS
+from ctdenoise.workflows.bench.common import Bench, race, run_plan, spread
+from ctdenoise.workflows.bench.peers import CURVATURE, DIPLIB, Task, for_peer, installed_peers
+from ctdenoise.workflows.simulating import simulate_lowdose
+
+_COPY = "numpy.copyto, one thread"
+_MOST_VOXELS = 64 * 512 * 512
+_ITERATIONS, _LIGHT_ITERATIONS, _PEER_ITERATIONS = 10, 30, 3
+
+
+def speed(bench: Bench) -> None:
+    volume = bench.scan or simulate_lowdose(bench.body((32, 512, 512)), noise=40, seed=1, threads=bench.workers.count)
+    data = np.ascontiguousarray(volume.data[: max(1, _MOST_VOXELS // volume.data[0].size)], np.float32)
+    runners: dict[str, Callable[[], object]] = {}
+    work: dict[str, int] = {}
+    variants: list[tuple[str, str, dict[str, Any]]] = [(name, name, {}) for name in METHODS]
+    variants += [("geometric --dims 3", "geometric", {"dims": 3}), ("hdcs --dims 2", "hdcs", {"dims": 2})]
+    variants += [("perona-malik --regularize median", "perona-malik", {"regularize": "median"})]
+    for label, method, options in variants:
+        count = _LIGHT_ITERATIONS if "delta" in METHODS[method].paper else _ITERATIONS
+        plan = bench.plan(
+            data, volume.spacing, method, **options, **({"iterations": count} if METHODS[method].is_iterative else {})
+        )
+        runners[label], work[label] = (partial(run_plan, plan, bench.workers), max(1, plan.iterations) * data.size)
+    task = Task(volume.spacing, plan.scan.level, bench.workers.count)
+    for peer in installed_peers(bench.warnings):
+        # The slow ones get the middle of the volume.
+        middle = data if peer.is_iterative else data[:8, data.shape[1] // 4 :, data.shape[2] // 4 :][:, :192, :192]
+        runners[peer.name] = partial(peer.run, for_peer(middle), task, peer.strength, _PEER_ITERATIONS)
+        work[peer.name] = middle.size * (_PEER_ITERATIONS if peer.is_iterative else 1)
+    runners[_COPY], work[_COPY] = partial(np.copyto, np.empty_like(data), data), data.size
+
+    times = {name: 1e9 * seconds / work[name] for name, seconds in race(runners, bench.repeats).items()}
+    rows = [
+        {"filter": name, **spread("ns_per_voxel", ns), "speedup_over_curvature": np.median(times[CURVATURE.name] / ns)}
+        | {"copies": np.median(ns / times[_COPY])}
+        for name, ns in times.items()
+    ]
+    bench.table(
+        "speed",
+        f"Time for each voxel and iteration, on {' × '.join(map(str, data.shape[::-1]))} voxels",
+        rows,
+        f"Median of {bench.repeats}. A call of {_ITERATIONS} iterations ({_LIGHT_ITERATIONS} if geometric, "
+        f"{_PEER_ITERATIONS} for the peers) over that number, with the automatic settings already chosen. "
+        "gaussian and scikit-image: the whole filter.",
+    )
+    pairs = [(CURVATURE.name, "hdcs"), (DIPLIB.name, "geometric"), ("geometric", _COPY)]
+    ratios = [{"times": f"{a} over {b}", **spread("ratio", times[a] / times[b])} for a, b in pairs if a in times]
+    bench.table("ratios", "Ratios, repeat by repeat", ratios, "")

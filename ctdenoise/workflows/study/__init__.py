@@ -1,0 +1,1 @@
+"""A blinded reader study, after Mendrik, Section IV-C."""

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from helpers import save_nifti, voxels
+from scipy import ndimage
+
+import ctdenoise
+from ctdenoise.noise.blocks import detrended
+from ctdenoise.noise.model import measure_noise
+from ctdenoise.resources import Workers
+from ctdenoise.source import ArraySource
+
+AORTA = {"chest": np.s_[:24, 252:272, 266:286], "abdomen": np.s_[:24, 282:292, 250:260]}
+
+
+def model_of(data):
+    return measure_noise(ArraySource(ctdenoise.Volume.from_array(data, (1, 1, 1))), Workers(1))
+
+
+@pytest.mark.parametrize("depth", [1, 8])
+@pytest.mark.parametrize("model", ["gaussian", "ct"])
+@pytest.mark.parametrize("kind", ["body", "inserts"])
+@pytest.mark.parametrize("trouble", ["none", "clipped air", "padding", "metal"])
+def test_the_level_is_within_a_tenth(kind, model, depth, trouble):
+    truth = ctdenoise.phantom(kind, (depth, 256, 256), (1, 1, 1))
+    noisy = ctdenoise.simulate_lowdose(truth, model=model, noise=30, seed=1).data
+    if trouble == "clipped air":
+        noisy = np.maximum(noisy, -1000)
+    elif trouble == "padding":
+        noisy[:, np.hypot(*np.indices((256, 256)) - 127.5) > 128] = -3024
+    elif trouble == "metal":
+        noisy[:, 100:112, 100:140] = 30000
+    assert model_of(noisy).level == pytest.approx(30, rel=0.1)
+
+
+def test_mr_noise_is_measured_in_the_object():
+    truth = ctdenoise.phantom("shepp-logan", (4, 256, 256))
+    assert model_of(ctdenoise.simulate_lowdose(truth, model="rician", noise=0.02, seed=1).data).level == pytest.approx(
+        0.02, 0.1
+    )
+
+
+def test_correlation_is_measured_for_each_axis():
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 50, (16, 128, 128)), (1.0, 0, 0.6))
+    expected = [np.corrcoef(noise.ravel(), np.roll(noise, 1, axis).ravel())[0, 1] for axis in range(3)]
+    assert model_of(noise).correlation == pytest.approx(expected, abs=0.1)
+
+
+def test_the_map_follows_noise_that_varies(run):
+    sd = np.linspace(10, 25, 256)
+    save_nifti("a.nii", np.random.default_rng(0).normal(100, sd, (4, 128, 256)).astype("f4"))
+    run("filter", "a.nii", "b.nii", "--noise-map", "map.nii")
+    assert voxels("map.nii").mean((0, 1))[24:-24] == pytest.approx(sd[24:-24], rel=0.1)
+
+
+@pytest.mark.parametrize("dose", ["low", "full"])
+@pytest.mark.parametrize("name", AORTA)
+def test_the_level_is_that_of_the_aorta(real, name, dose):
+    data = ctdenoise.read(real / f"lowdose/{name}_{dose}.nii.gz").data
+    assert model_of(data).level == pytest.approx(detrended(data[AORTA[name]].copy()).std(), rel=0.1)
