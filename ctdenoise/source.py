@@ -176,8 +176,24 @@ class PartSource(Source):
         return self._whole.read(self.z0 + first, self.z0 + end, self.time)
 
 
-def parts(source: Source) -> list[PartSource]:
+class UprightPart(PartSource):
+    """One image that is stored with a single row or column in each plane, as the one plane that it is."""
+
+    def __init__(self, whole: Source, time: int) -> None:
+        depth, rows, width = whole.header.shape
+        dz, dy, dx = whole.header.spacing
+        super().__init__(whole, 0, depth, time, dz)
+        spacing = (dy, dz, dx) if rows == 1 else (dx, dz, dy)
+        self.header = replace(self.header, shape=(1, depth, rows * width), spacing=spacing, padding=None)
+
+    def _stored(self, first: int, end: int) -> NDArray[Any]:
+        return self._whole.read(0, self.header.shape[1], self.time).reshape(self.header.shape)
+
+
+def parts(source: Source, as_stored: bool = False) -> list[PartSource]:
     """What is filtered by itself: each time point, and each evenly spaced run."""
     header = source.header
+    if header.shape[0] > 1 and min(header.shape[1:]) == 1 and not header.runs and not as_stored:
+        return [UprightPart(source, time) for time in range(header.times)]
     runs = header.runs or ((0, header.shape[0], header.spacing[0]),)
     return [PartSource(source, z0, z1, time, step) for time in range(header.times) for z0, z1, step in runs]

@@ -1,10 +1,10 @@
 """Fit the `auto` preset's rule, and write it to ctdenoise/filters/auto_rule.json.
 
-    python examples/fit_auto_rule.py SCAN... [--rule "hdcs 3-D"]... [--steps 2400]
+    python examples/fit_auto_rule.py SCAN... [--rule "hdcs 3-D"]... [--steps 3000]
 
 Each SCAN is a full-dose CT or an MR volume. It is averaged and resampled to other slice thicknesses and pixel
 sizes, and gets noise of many levels and textures. Adam then lowers the log of the error on random crops. For
-HDCS, a penalty keeps a small calcification and a thin vessel above 86% of their contrast. This is a maintainer's
+HDCS, a penalty keeps a small calcification and a thin vessel above 84% of their contrast. This is a maintainer's
 tool: it uses the package's internals.
 """
 
@@ -31,18 +31,9 @@ from ctdenoise.simulate.lowdose import Simulation, Target
 from ctdenoise.source import ArraySource
 
 WORKERS = Workers(1)
-KEPT_CONTRAST = 0.86
-START = {
-    "time": 1.0,
-    "sigma": 0.7,
-    "rho": 1.0,
-    "lambda_e": 0.6,
-    "lambda_h": 1.0,
-    "lambda_s": 3.5,
-    "lambda_c": 12.0,
-    "t_ec": 1.0,
-}
-START |= {"delta": 1.0, "kappa": 1.0, "alpha_th": 3.0, "epsilon": 1.0}
+KEPT_CONTRAST = 0.84
+START = {"time": 1.0, "sigma": 0.62, "rho": 1.05, "lambda_e": 0.6, "lambda_h": 1.1, "lambda_s": 4.5, "lambda_c": 12.0}
+START |= {"alpha_th": 3.0, "blend": 3.0, "blend_z": 0.25, "noise_adaptation": 4.0}  # the last three are odds
 # Wider scales gain under 0.5% of error and cost much time.
 MOST = {"sigma": 0.95, "rho": 1.35, "time": 3.0}
 
@@ -69,7 +60,7 @@ def make_case(volume, random):
     clean = source_of(data, spacing)
     sd = measure_noise(clean, WORKERS).level * math.exp(random.uniform(math.log(1.2), math.log(4.5)))
     simulation = Simulation(clean, Target(noise=sd), None, [int(random.integers(2**31))], WORKERS)
-    if is_ct and random.random() < 0.85:
+    if is_ct and random.random() < 0.88:
         overlap = random.uniform(0.3, 0.7) if spacing[0] < 0.8 else random.choice([0, 0, 0.2, 0.45])
         noise = simulation.ct(
             Texture(random.choice([-3, 0, 2, 4, 7, 11, 18]) * max(1, zoom**2), overlap, random.uniform(0.5, 1))
@@ -82,7 +73,7 @@ def make_case(volume, random):
 
 def cropped(case, planar, random):
     size = (2, 128, 128) if planar else (min(12, len(case.truth)), 80, 80)
-    floor = np.percentile(case.truth[:, ::8, ::8], 5) + 0.25 * case.scan.noise.contrast
+    floor = np.percentile(case.truth[:, ::8, ::8], 5) + 0.1 * case.scan.noise.contrast
     for _ in range(30):
         # Mostly near the middle, where the organs are.
         corner = [round(random.beta(3, 3) * (n - m)) for n, m in zip(case.truth.shape, size, strict=True)]
@@ -132,7 +123,7 @@ def small_structures(crop, random):
     level = min(scan.level, 50.0)
     image = (sum(coarse) + added * level / added.std()).astype(np.float32)
     measured = replace(scan.noise, field=Field.uniform(shape), level=level)
-    return coarse, replace(scan, source=source_of(image, scan.spacing), measured=measured), image
+    return coarse, replace(scan, source=source_of(image, scan.spacing), measured=measured), image - sum(coarse)
 
 
 def run(method, scan, scores, steps=None):
@@ -148,44 +139,46 @@ def run(method, scan, scores, steps=None):
 
 
 def harm(method, structures, scores, steps):
-    solids, scan, image = structures
-    change = run(method, scan, scores, steps)[0] - image
+    solids, scan, background = structures
+    result = run(method, scan, scores, steps)[0]
+    # The noise that the filter leaves at a peak is not the structure's; most of it is the noise that was there.
     peaks = [solid >= 0.9 * solid.max() for solid in solids]
-    noise = image - sum(solids)
-    kept = [1 + (change + noise)[at].mean() / solid[at].mean() for solid, at in zip(solids, peaks, strict=True)]
-    lost = [1 + change[at].mean() / image[at].mean() for at in peaks]
-    kept = np.maximum(kept, lost)
-    return sum(max(0, KEPT_CONTRAST - share) for share in (kept[:4].mean(), *kept[4:]))
+    kept = [result[at].mean() / (solid + 0.7 * background)[at].mean() for solid, at in zip(solids, peaks, strict=True)]
+    return sum(max(0, KEPT_CONTRAST - share) for share in (np.mean(kept[:4]), *kept[4:]))
 
 
 def fit(method, planar, cases, steps, random):
     names = list(method.fitted)
-    weights = np.zeros((len(names), 5))
+    weights = np.zeros((len(names), 6))
     weights[:, 0] = [math.log(START.get(name, 1)) for name in names]
     if method.name in ("im2df", "3df"):
         weights[0, 0] = -1.5
     momentum, power, average = (np.zeros_like(weights) for _ in range(3))
+    errors = [[] for _ in cases]
     for step in range(1, steps + 1):
-        crop = cropped(cases[random.integers(len(cases))], planar, random)
+        which = random.integers(len(cases))
+        crop = cropped(cases[which], planar, random)
         features = auto.features(crop.scan)
         is_guarded = method.name == "hdcs" and crop.scan.noise.contrast == 1000 and crop.scan.spacing[0] <= 3.01
         structures = small_structures(crop, random) if is_guarded else None
 
-        def loss(scores, count=None, crop=crop, structures=structures):
+        def loss(scores, count=None, is_base=False, crop=crop, structures=structures, seen=errors[which]):
             named = dict(zip(names, scores, strict=True))
-            out, count = run(method, crop.scan, named, count)
-            error = (out - crop.truth)[slice(None) if planar else slice(1, -1), 4:-4, 4:-4]
-            total = 0.5 * math.log(np.mean(error**2))
+            out, steps = run(method, crop.scan, named, count)
+            error = np.mean((out - crop.truth)[slice(None) if planar else slice(1, -1), 4:-4, 4:-4] ** 2, dtype=float)
+            if is_base:
+                seen.append(error)
+            total = 0.5 * error / np.mean(seen[-8:])  # the slope of the log of the whole case's RMS error
             total += 0.1 * sum(special.softplus(10 * (named[n] - math.log(MOST[n]))) / 10 for n in MOST if n in named)
-            return total + (0.4 * harm(method, structures, named, count) if structures else 0), count
+            return total + (0.4 * harm(method, structures, named, steps) if structures else 0), steps
 
-        scores = weights @ features
-        here, count = loss(scores)
-        slope = np.array([loss(scores + 0.04 * unit, count)[0] - here for unit in np.eye(len(names))]) / 0.04
-        gradient = np.outer(np.clip(slope, -0.3, 0.3), features) + 0.0007 * weights * [0, 1, 1, 1, 1]
+        current = weights @ features
+        here, count = loss(current, is_base=True)
+        slope = np.array([loss(current + 0.04 * unit, count)[0] - here for unit in np.eye(len(names))]) / 0.04
+        gradient = np.outer(np.clip(slope, -0.3, 0.3), features) + 0.0007 * weights * [0, 1, 1, 1, 1, 1]
         momentum += 0.1 * (gradient - momentum)
         power += 0.01 * (gradient**2 - power)
-        rate = 0.035 * min(1, step / 20) * (1.1 - step / steps) * np.array([1, 0.4, 0.4, 0.4, 0.4])
+        rate = 0.025 * min(1, step / 20) * (1.1 - step / steps) * np.array([1, 0.4, 0.4, 0.4, 0.4, 0.4])
         weights -= rate * momentum / (np.sqrt(power / (1 - 0.99**step)) + 1e-4)
         average += (weights - average) / max(1, step - 0.6 * steps)
     return {name: np.round(row, 3).tolist() for name, row in zip(names, average, strict=True)}
@@ -196,7 +189,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("scans", nargs="+")
     parser.add_argument("--rule", action="append", choices=rules)
-    parser.add_argument("--steps", type=int, default=2400, help="for HDCS; the others get a tenth")
+    parser.add_argument("--steps", type=int, default=3000, help="for HDCS; the others get a tenth")
     parser.add_argument("--cases", type=int, default=14, help="for each scan")
     arguments = parser.parse_args()
     random = np.random.default_rng(2026)

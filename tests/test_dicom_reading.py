@@ -80,6 +80,7 @@ def with_malformed_elements():
     for dataset in datasets:
         for tag, vr, value in ((0x00181150, "IS", b"soon"), (0x00291010, "FD", b"odd!"), (0x00189345, "FD", b"12")):
             dataset[tag] = RawDataElement(Tag(tag), vr, len(value), value, 0, False, True)
+        dataset["PixelData"].VR = "OW"
         dataset.set_original_encoding(False, True, pydicom.charset.default_encoding)
     save(datasets)
 

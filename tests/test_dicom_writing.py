@@ -27,10 +27,10 @@ def validation_errors(path):
     return {line for line in tool("dciodvfy", path, check=False).stderr.splitlines() if line.startswith("Error")}
 
 
-def by_dcm2niix(folder):
-    Path("converted").mkdir()
-    tool("dcm2niix", "-o", "converted", "-f", "image", "-b", "n", "-m", "y", folder)
-    return nibabel.as_closest_canonical(nibabel.load("converted/image.nii"))
+def by_dcm2niix(folder, series=None):
+    Path("converted").mkdir(exist_ok=True)
+    tool("dcm2niix", "-o", "converted", "-f", "%s" if series else "image", "-b", "n", "-m", "y", folder)
+    return nibabel.as_closest_canonical(nibabel.load(f"converted/{series or 'image'}.nii"))
 
 
 def test_the_output_is_a_derived_series(run):
@@ -126,7 +126,13 @@ def test_real_scans_are_valid_and_where_other_programs_put_them(real, run, name,
         return
 
     ours, theirs = nibabel.as_closest_canonical(nibabel.load("plain.nii")), by_dcm2niix("out")
-    np.testing.assert_allclose(theirs.affine, ours.affine, atol=2e-3)
+    if series:
+        # Under tilt, dcm2niix's sform only approximates the slices' positions; those are checked below.
+        np.testing.assert_allclose(theirs.affine, by_dcm2niix(source, str(series)).affine, atol=1e-4)
+        np.testing.assert_allclose(theirs.affine[:, 3], ours.affine[:, 3], atol=2e-3)
+        np.testing.assert_allclose(ctdenoise.read("plain.nii").affine, ctdenoise.read("meta.mha").affine, atol=1e-4)
+    else:
+        np.testing.assert_allclose(theirs.affine, ours.affine, atol=2e-3)
     floor = theirs.get_fdata().min()  # unsigned DICOM clips where int16 does not
     np.testing.assert_array_equal(theirs.get_fdata().clip(max=3071), ours.get_fdata().clip(floor, 3071))
     mha = SimpleITK.ReadImage("meta.mha")

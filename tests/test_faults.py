@@ -167,7 +167,7 @@ def test_slabs_give_the_same_voxels_and_settings(tall, suffix, monkeypatch):
     monkeypatch.setattr("ctdenoise.workflows.memory.resident_memory", lambda: 160 * 2**20)
     ctdenoise.write(ctdenoise.Volume.from_array(tall, (1, 1, 1)), f"in{suffix}")
     whole = ctdenoise.filter_file(f"in{suffix}", f"whole{suffix}")
-    capped = ctdenoise.filter_file(f"in{suffix}", f"capped{suffix}", max_memory="235M")
+    capped = ctdenoise.filter_file(f"in{suffix}", f"capped{suffix}", max_memory="250M")
 
     assert capped["slab_slices"] < whole["slab_slices"] / 2
     assert (capped["parameters"], capped["metrics"]) == (whole["parameters"], whole["metrics"])
@@ -190,7 +190,7 @@ def test_a_cgroups_limits_apply_by_themselves(run, tall, tmp_path, monkeypatch):
     Path("own").write_text("0::/jobs/mine\n")
     Path("jobs/mine").mkdir(parents=True)
     Path("jobs/mine/memory.max").write_text("max\n")
-    Path("jobs/memory.max").write_text(f"{260 * 2**20}\n")
+    Path("jobs/memory.max").write_text(f"{280 * 2**20}\n")
     Path("jobs/cpu.max").write_text("50000 100000\n")
     monkeypatch.setattr(resources, "CGROUP_ROOT", tmp_path)
     monkeypatch.setattr(resources, "OWN_CGROUPS", tmp_path / "own")

@@ -100,7 +100,9 @@ def test_every_file_that_pydicom_and_nibabel_ship_filters_or_is_refused():
         if found["input"]["format"] == "dicom":
             shutil.rmtree("series", ignore_errors=True)
             ctdenoise.filter_file(path, "series", report=False, strength=0)
-            np.testing.assert_allclose(ctdenoise.read("series").data, ours, rtol=1e-6)
+            np.testing.assert_allclose(
+                ctdenoise.read("series/00001.dcm" if len(ours) == 1 else "series").data, ours, rtol=1e-6
+            )
             with suppress(Exception):  # pydicom lacks some decoders
                 dataset = pydicom.dcmread(path, force=True)
                 if "NumberOfFrames" not in dataset and "ModalityLUTSequence" not in dataset:

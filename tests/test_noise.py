@@ -29,7 +29,34 @@ def test_the_level_is_within_a_tenth(kind, model, depth, trouble):
         noisy[:, np.hypot(*np.indices((256, 256)) - 127.5) > 128] = -3024
     elif trouble == "metal":
         noisy[:, 100:112, 100:140] = 30000
-    assert model_of(noisy).level == pytest.approx(30, rel=0.1)
+    # CT noise is uneven, so the truth is that of the large organs.
+    organs = np.isin(truth.data, (110, 180) if kind == "body" else 0) & (noisy < 3000)
+    assert model_of(noisy).level == pytest.approx((noisy - truth.data)[organs].std(), rel=0.1)
+
+
+@pytest.mark.parametrize("blur", [0.5, 0.7, 1.0])
+def test_the_level_of_blurred_noise(blur):
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(8, 256, 256)), (0, blur, blur))
+    assert model_of(noise).level == pytest.approx(noise.std(), rel=0.06)
+
+
+@pytest.mark.parametrize("kind", ["body", "inserts", "shepp-logan", "tubes"])
+@pytest.mark.parametrize("size", [128, 256])
+def test_blurred_edges_are_not_noise(kind, size):
+    clean = ndimage.gaussian_filter(ctdenoise.phantom(kind, (8, size, size)).data, (0, 1, 1))
+    assert model_of(clean).level < 5e-4 * np.ptp(clean)
+
+
+def test_spongy_bone_is_not_noise():
+    random = np.random.default_rng(0)
+    struts = ndimage.gaussian_filter(random.normal(size=(12, 256, 256)), 3) > 0
+    bone = ndimage.gaussian_filter(1000.0 * struts, 0.6) + random.normal(0, 30, struts.shape)
+    assert model_of(bone).level == pytest.approx(30, rel=0.15)
+
+
+def test_a_crop_of_lung_and_ribs_has_the_noise_of_the_whole_scan(real):
+    data = ctdenoise.read(real / "lowdose/chest_full.nii.gz").data
+    assert model_of(data[:, 200:328, 90:190]).level == pytest.approx(model_of(data).level, rel=0.25)
 
 
 def test_mr_noise_is_measured_in_the_object():

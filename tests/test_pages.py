@@ -3,6 +3,7 @@
 import base64
 import io
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -142,7 +143,9 @@ def test_a_long_scan_is_thinned_and_the_page_says_which_slices_it_holds(run, ope
     monkeypatch.setattr(comparison, "PLANE_BUDGET", 400_000)
     run("evaluate", sample / "low_dose.nii.gz", "--html", "page.html")
     assert Path("page.html").stat().st_size < 500_000
-    assert "holds axial slices 9–13" in open_page("page.html").inner_text("main")
+    held = re.search(r"holds axial slices (.*?) of 20;", open_page("page.html").inner_text("main"))[1]
+    spans = [list(map(int, span.split("–"))) for span in held.split(", ")]
+    assert any(span[0] <= 10 <= span[-1] for span in spans) and sum(span[-1] - span[0] + 1 for span in spans) < 12
 
 
 def test_the_bench_page(run, open_page):

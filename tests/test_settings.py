@@ -63,7 +63,7 @@ def test_stopping_rules_follow_their_definitions(report, scan, noisy_body, metho
     stop, f, curve = found["stopping"], noisy_body.data, np.array(found["stopping"]["curve"], float)
 
     def after(count):
-        return ctdenoise.denoise(f, noisy_body.spacing, method, **found["parameters"] | {"iterations": count})
+        return ctdenoise.denoise(f, ctdenoise.read(scan).spacing, method, **found["parameters"] | {"iterations": count})
 
     def corr(a, b):
         return np.corrcoef(a.ravel(), b.ravel())[0, 1]

@@ -81,7 +81,7 @@ def cli() -> None:
 
     \b
     Examples:
-      ctdenoise filter ct_folder denoised.nii.gz
+      ctdenoise filter ct_folder out.nii.gz
     """
 
 

@@ -33,10 +33,10 @@ def _children(context: click.Context) -> Iterator[click.Context]:
             yield click.Context(child, context, name)
 
 
-def _examples(context: click.Context) -> list[str]:
+def examples(context: click.Context) -> list[str]:
     own = inspect.cleandoc(context.command.help or "").partition("\b\nExamples:\n")[2]
     return [line.strip() for line in own.splitlines()] or [
-        line for child in _children(context) for line in _examples(child)
+        line for child in _children(context) for line in examples(child)
     ]
 
 
@@ -63,7 +63,7 @@ def _page(context: click.Context) -> str:
         ".SH DESCRIPTION\n" + "\n.PP\n".join(map(_roff, paragraphs)),
         *(_list("COMMANDS", COMMANDS) if command is cli else []),
         *_list("OPTIONS", options | {"-h, --help": "Show the options and exit."}),
-        ".SH EXAMPLES\n.nf\n" + _roff("\n".join(_examples(context))) + "\n.fi",
+        ".SH EXAMPLES\n.nf\n" + _roff("\n".join(examples(context))) + "\n.fi",
         *_list("EXIT STATUS", {str(status): meaning for status, meaning in EXIT_STATUSES.items()}),
         *(_list("ENVIRONMENT", _ENVIRONMENT) if command is cli else []),
         ".SH SEE ALSO\n" + ", ".join(f"\\fB{_roff(page)}\\fR(1)" for page in related or ["ctdenoise"]),
@@ -76,11 +76,17 @@ def _value_name(option: click.Option) -> str:
     return option.metavar or choices or option.type.name.upper()
 
 
-def pages(context: click.Context | None = None) -> dict[str, str]:
-    """By file name."""
+def contexts(context: click.Context | None = None) -> Iterator[click.Context]:
+    """Of the program, and of every command below it."""
     context = context or click.Context(cli, info_name="ctdenoise")
-    own = {context.command_path.replace(" ", "-") + ".1": _page(context)}
-    return own | {name: page for child in _children(context) for name, page in pages(child).items()}
+    yield context
+    for child in _children(context):
+        yield from contexts(child)
+
+
+def pages() -> dict[str, str]:
+    """By file name."""
+    return {context.command_path.replace(" ", "-") + ".1": _page(context) for context in contexts()}
 
 
 if __name__ == "__main__":

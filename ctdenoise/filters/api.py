@@ -67,6 +67,6 @@ def denoise(
         if request.stop and plan.iterations:
             plan = plan.stopped(plan.moments(workers))
         for part, part_mask, out in zip(times, masks, result, strict=True):
-            for _ in plan.run(part, part_mask, workers, out=out):
+            for _ in plan.run(part, part_mask, workers, out=out.reshape(part.header.shape)):
                 pass
     return result.reshape(array.shape)

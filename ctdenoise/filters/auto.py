@@ -19,6 +19,7 @@ RULE_FILE = Path(__file__).with_name("auto_rule.json")
 # At the limit itself, a checkerboard only changes its sign.
 STEP_SHARE = 0.9
 _FEWEST_STEPS = 2
+_NARROWEST = 0.42
 
 UNITS: dict[str, Callable[[Scan], float]] = {
     "number": lambda scan: 1.0,
@@ -33,7 +34,7 @@ UNITS: dict[str, Callable[[Scan], float]] = {
 
 
 def features(scan: Scan) -> Array:
-    """A constant, then four properties of the scan, each held within the range that was fitted."""
+    """A constant, then five properties of the scan, each held within the range that was fitted."""
     along_z, *in_plane = scan.noise.correlation
     return np.array(
         [
@@ -42,6 +43,7 @@ def features(scan: Scan) -> Array:
             np.clip(np.log(scan.level / (0.04 * scan.noise.contrast)), -1.5, 1.2) / 0.7,
             0.0 if scan.planar else (np.clip(along_z, 0, 0.8) - 0.3) / 0.3,
             0.0 if scan.planar else (np.clip(np.log(scan.spacing[0] / scan.pixel), -0.7, 1.9) - 0.5) / 0.7,
+            (min(scan.noise.whiteness, 1.0) ** 2 - 0.15) / 0.35,
         ]
     )
 
@@ -52,6 +54,8 @@ def values_from(method: Method, scan: Scan, scores: Mapping[str, float]) -> Valu
         name: 1 / (1 + math.exp(-scores[name])) if unit == "share" else math.exp(scores[name]) * UNITS[unit](scan)
         for name, unit in method.fitted.items()
     }
+    if not method.is_iterative:  # a narrower Gaussian falls between the pixels, and does nothing
+        values["sigma"] = max(values["sigma"], _NARROWEST * scan.pixel)
     if time := values.pop("time", None):
         steps = max(_FEWEST_STEPS, math.ceil(time / (STEP_SHARE * scan.limit)))
         values |= {"iterations": steps, "time_step": time / steps}

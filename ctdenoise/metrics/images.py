@@ -14,8 +14,8 @@ def measured_image(source: Source, mask: Source | None = None) -> Array:
     count = source.planes * rows * width
     # The SSIM kernel reads whole vectors, so leave room after the last row.
     image = np.zeros(count + LANES, np.float32)[:count].reshape(-1, rows, width)
-    masks = parts(mask) if mask else []
-    for k, part in enumerate(parts(source)):
+    masks = parts(mask, as_stored=True) if mask else []
+    for k, part in enumerate(parts(source, as_stored=True)):
         for z in range(0, part.header.shape[0], 8):
             end, first = min(z + 8, part.header.shape[0]), part.time * depth + part.z0
             image[first + z : first + end] = open_planes(part, masks[k % len(masks)] if masks else None, z, end)

@@ -73,8 +73,9 @@ class Judge:
                 metrics["nerr"] = 1 - np.float64(energy) / self._noisy_energy
         return metrics, fidelity.slab_differences(sums)
 
-    def _texture(self, image: Array, result: dict[str, Any]) -> None:
-        nps = None
+    def texture(self, image: Array) -> dict[str, Any]:
+        """The curves `nps` and `ttf` where there are regions and inserts for them, and their `metrics`."""
+        nps, result = None, dict[str, Any](metrics={})
         if self._spectrum_regions:
             blocks = detrended(np.array([region.of(image) for region in self._spectrum_regions]))
             nps = radial_spectrum(blocks, self._spacing)
@@ -92,6 +93,7 @@ class Judge:
             faintest = min(result["ttf"], key=lambda entry: abs(entry["contrast"]))
             result["metrics"]["ttf_f50"] = faintest["f50"]
             result["metrics"] |= {"d_prime": faintest["d_prime"]} if nps else {}
+        return result
 
     def measure(self, image: Array) -> dict[str, Any]:
         metrics: dict[str, Any] = {}
@@ -106,7 +108,9 @@ class Judge:
             metrics |= regions.region_metrics(image, self._noisy, self.regions)
             means, sds = regions.region_statistics(image, self.regions)
             result["regions"] = [{"mean": mean, "sd": sd} for mean, sd in zip(means, sds, strict=True)]
-        self._texture(image, result)
+        curves = self.texture(image)
+        metrics |= curves.pop("metrics")
+        result |= curves
         if self._organ is not None:
             metrics |= segmentation.segmentation_metrics(image, self._organ)
         return result

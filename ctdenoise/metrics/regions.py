@@ -93,6 +93,8 @@ def find_spectrum_regions(guide: Array, noisy: Array, is_ct: bool) -> list[Regio
             noise = np.array([region.of(noisy).std() for region in regions])
             # White noise gives 4 / size, and CT noise less; the allowance is for faint texture.
             is_uniform = found.unevenness[:256] <= (6 / size) * noise
+            # Strong noise hides anatomy from that test, but a cleaner guide still shows it.
+            is_uniform &= found.unevenness[:256] <= np.maximum(1.6 * found.unevenness[:4].max(initial=0), 0.02 * noise)
             if np.count_nonzero(is_uniform) >= (8 if size > 16 else 1):
                 return [region for region, keep in zip(regions, is_uniform, strict=True) if keep]
     return []

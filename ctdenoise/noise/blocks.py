@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 MAD_TO_SD = 1.4826
+_NORMAL_TAILS, _RAYLEIGH_TAILS = 1.2533, 1.1284
+_MOST_TREND = 4.0
 
 
 def cut(plane: Array, size: int) -> Array:
@@ -42,6 +44,11 @@ def mean_product(a: Array, b: Array) -> Array:
     return np.asarray(np.einsum("...yx,...yx->...", a, b) / (a.shape[-1] * a.shape[-2]))
 
 
+def _tails(blocks: Array, rms: Array) -> Array:
+    """RMS over mean size: 1.25 for a normal distribution, less for two levels, more with outliers."""
+    return np.asarray(rms / abs(blocks).mean(axis=(-2, -1)))
+
+
 def _median(blocks: Array) -> Array:
     values = blocks.reshape(*blocks.shape[:-2], -1)
     return np.sort(values)[..., values.shape[-1] // 2]
@@ -62,7 +69,10 @@ def block_stats(plane: Array, size: int) -> BlockStats:
     variance = mean_product(residual, residual)
     inner = blocks[..., 1:-1, 1:-1]
     laplacian = blocks[..., 2:, 1:-1] + blocks[..., :-2, 1:-1] + blocks[..., 1:-1, 2:] + blocks[..., 1:-1, :-2]
-    fine = MAD_TO_SD * _median(abs(laplacian - 4 * inner)) / np.sqrt(20)
+    laplacian -= 4 * inner
+    fine = MAD_TO_SD * _median(abs(laplacian)) / np.sqrt(20)
+    corner = blocks[..., :-1, :-1]
+    slope = np.sqrt((blocks[..., 1:, :-1] - corner) ** 2 + (blocks[..., :-1, 1:] - corner) ** 2)
     pool = max(1, size // 4)
     groups = size // pool
     whole = residual[..., : groups * pool, : groups * pool]
@@ -72,6 +82,9 @@ def block_stats(plane: Array, size: int) -> BlockStats:
     sd = np.sqrt(variance)
     with np.errstate(invalid="ignore", divide="ignore"):
         coarse = mean_product(pooled, pooled) / variance
+        slope_tails = _tails(slope, np.sqrt(mean_product(slope, slope)))
+        tails, fine_tails = _tails(residual, sd), _tails(laplacian, np.sqrt(mean_product(laplacian, laplacian)))
     is_live = (fine > 1e-6 * abs(values[..., 0])) & (sd > 0) & (at_floor <= max(3, 0.12 * size**2))
-    is_gaussian = MAD_TO_SD * _median(abs(residual)) > (0.82 if size >= 12 else 0.6) * sd
+    is_gaussian = (abs(tails - _NORMAL_TAILS) < 1.2 / size) & (fine_tails < _NORMAL_TAILS + 1.1 / size)
+    is_gaussian &= (slope_tails < _RAYLEIGH_TAILS + 0.05 + 0.8 / size) & (values.var(-1) < _MOST_TREND * variance)
     return BlockStats(values.mean(-1), sd, fine, coarse, is_live, is_gaussian)

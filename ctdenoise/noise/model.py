@@ -6,7 +6,7 @@ Only a fixed set of planes is read, so the model does not depend on how the volu
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,11 @@ from ctdenoise.resources import Workers
 from ctdenoise.source import Source
 
 SOFT_TISSUE = (-30.0, 400.0)
-_BLOCK = 16
+_BLOCKS = (16, 8)
+_FEW, _PLENTY = 20, 100  # blocks
+_LEAST_SHARE, _CLEARLY_LOWER, _MOST_OVER_LEAST = 0.06, 0.75, 6.0
+_NORMAL_QUARTILE = 0.3186  # of |x|
+_ROUNDING = 1e-6
 _MOST_PROBES, _PROBE_VOXELS = 12, 12 * 512 * 512
 _CT_CONTRAST = 1000.0
 _MOST_COARSE = 0.6
@@ -31,6 +35,7 @@ class NoiseModel:
     probes: dict[int, Array]  # the planes that were measured
     is_pure: Array  # for each probe and block: noise alone
     block: int
+    whiteness: float = 1.0  # amplitude of the finest checkerboard: 1 in white noise, far less after back-projection
 
     def with_level(self, level: float | None) -> "NoiseModel":
         return self if level is None else replace(self, level=float(level))
@@ -42,7 +47,8 @@ class NoiseModel:
 
     def report(self) -> dict[str, Any]:
         low, high = self.level * np.percentile(self.field.grid, [5, 95])
-        return {"sd": self.level, "correlation": list(self.correlation[::-1]), "sd_range": [low, high]}
+        texture = {"correlation": list(self.correlation[::-1]), "whiteness": self.whiteness}
+        return {"sd": self.level, **texture, "sd_range": [low, high]}
 
 
 def open_planes(source: Source, mask: Source | None, z0: int, z1: int) -> Array:
@@ -103,29 +109,36 @@ def _correlation(a: Array, b: Array) -> float:
     return round(float(np.median(each)), 4) if each.size else 0.0
 
 
-def _level_without_blocks(planes: list[Array]) -> float:
-    rises = np.concatenate([np.diff(np.array(planes, float), axis=axis).ravel() for axis in range(3)])
-    rises = rises[~np.isnan(rises)]
-    return float(MAD_TO_SD * np.median(abs(rises)) / np.sqrt(2)) if rises.size else 0.0
+def _least_level(probes: list[Array]) -> float:
+    """For an image with no plain block. Exact for white noise; low, which is the safe side, for any other."""
+    middle = tuple(slice(max(0, n // 2 - 256), n // 2 + 256) for n in probes[0].shape)
+    planes = np.array([plane[middle] for plane in probes], float)
+    rises, is_object, gain = planes, planes > np.nanmin(planes, initial=np.inf), 1.0
+    for axis in (1, 2):
+        if planes.shape[axis] > 2:
+            rises, gain = np.diff(rises, 2, axis), gain * np.sqrt(6)
+            is_object = is_object.take(range(1, planes.shape[axis] - 1), axis)
+    sizes = abs(rises[is_object & ~np.isnan(rises)])
+    if gain == 1 or sizes.size < 8:
+        return 0.0
+    # Rounding can make the quartile 0.
+    return float(np.percentile(sizes, 25) / _NORMAL_QUARTILE or MAD_TO_SD * np.median(sizes)) / gain
 
 
-def measure_noise(source: Source, workers: Workers, mask: Source | None = None) -> NoiseModel:
-    shape, where, is_ct = source.header.shape, _probe_planes(source, mask), source.is_ct
-    read = {z: open_planes(source, mask, z, z + 1)[0] for z in sorted({*where, *(z + 1 for z in where)} - {shape[0]})}
-    probes = {z: read[z] for z in where}
-    unit = _contrast(list(probes.values()), is_ct)
-    size = min(_BLOCK, *shape[1:])
-    no_blocks = np.zeros((len(where), shape[1] // size, shape[2] // size), bool)
-    silent = NoiseModel(0.0, (0.0, 0.0, 0.0), Field.uniform(shape), unit, probes, no_blocks, size)
-    if size >= 4:
-        each = workers.map(lambda plane: block_stats(plane / np.float32(unit), size), probes.values())
-        stats = BlockStats(*map(np.array, zip(*each, strict=True)))
-    if size < 4 or np.isnan(stats.mean).all():
-        return silent.with_level(_level_without_blocks(list(probes.values())))
+class _Blocks(NamedTuple):
+    size: int
+    level: float
+    is_pure: Array
+    grid: Array
 
-    is_noise = stats.is_live & stats.is_gaussian & (stats.coarse < _MOST_COARSE if size >= 8 else True)
-    if np.count_nonzero(is_noise) <= 0.03 * np.count_nonzero(stats.sd > 0):
-        return silent
+
+def _measure_blocks(planes: list[Array], size: int, is_ct: bool, unit: float, workers: Workers) -> _Blocks | None:
+    """None when too few blocks look like noise."""
+    each = workers.map(lambda plane: block_stats(plane / np.float32(unit), size), planes)
+    stats = BlockStats(*map(np.array, zip(*each, strict=True)))
+    is_noise = stats.is_live & stats.is_gaussian & (stats.coarse < _MOST_COARSE)
+    if np.count_nonzero(is_noise) <= _LEAST_SHARE * np.count_nonzero(stats.sd > 0):
+        return None
     tissue = _tissue(stats, is_noise, is_ct, unit)
     # At full dose, only a tenth of the soft tissue may be free of anatomy.
     coarse = np.sort(stats.coarse[tissue & is_noise])
@@ -137,10 +150,42 @@ def measure_noise(source: Source, workers: Workers, mask: Source | None = None) 
     # Bowel and spongy bone look like strong noise, so only a plain block may claim much more than the level.
     local = np.where(is_noise & (stats.coarse <= 2.5 * plainest), local, np.minimum(local, 1.2 * level))
     grid = smooth_grid(np.where(stats.is_live, local / level, np.nan))
-    field = Field.over(np.clip(grid, 0.25, 4), shape, where, size)
+    if size == _BLOCKS[0]:  # the trend takes a part of coarse noise with it; the factor is measured on blurred noise
+        level /= 1 - 0.8 * float(np.clip(np.median(stats.coarse[is_pure]) - 0.05, 0, 0.25))
+    return _Blocks(size, level * unit, is_pure, np.clip(grid, 0.25, 4))
 
-    model = replace(silent, level=level * unit, field=field, is_pure=is_pure)
+
+def _plainest_blocks(planes: list[Array], is_ct: bool, unit: float, workers: Workers) -> _Blocks | None:
+    """Large blocks measure correlated noise best, but may not fit between the edges of a small or busy image."""
+    best = None
+    for size in _BLOCKS:
+        found = _measure_blocks(planes, size, is_ct, unit, workers) if size <= min(planes[0].shape) else None
+        if found and (best is None or found.level < _CLEARLY_LOWER * best.level):
+            best = found
+        if best and np.count_nonzero(best.is_pure) >= _PLENTY:
+            break
+    return best
+
+
+def measure_noise(source: Source, workers: Workers, mask: Source | None = None) -> NoiseModel:
+    shape, where, is_ct = source.header.shape, _probe_planes(source, mask), source.is_ct
+    read = {z: open_planes(source, mask, z, z + 1)[0] for z in sorted({*where, *(z + 1 for z in where)} - {shape[0]})}
+    probes = {z: read[z] for z in where}
+    unit = _contrast(list(probes.values()), is_ct)
+    blocks = _plainest_blocks(list(probes.values()), is_ct, unit, workers)
+    if blocks is None or np.count_nonzero(blocks.is_pure) < _FEW:
+        least = _least_level(list(probes.values()))
+        least *= least > _ROUNDING * unit
+        if blocks is None or blocks.level > _MOST_OVER_LEAST * least:  # a few blocks can pass for noise by chance
+            size = min(_BLOCKS[0], *shape[1:])
+            none = np.zeros((len(where), shape[1] // size, shape[2] // size), bool)
+            return NoiseModel(least, (0.0, 0.0, 0.0), Field.uniform(shape), unit, probes, none, size)
+
+    field = Field.over(blocks.grid, shape, where, blocks.size)
+    model = NoiseModel(blocks.level, (0.0, 0.0, 0.0), field, unit, probes, blocks.is_pure, blocks.size)
     own = model.pure_blocks(probes.values()) / unit
     along_z = _correlation(own, model.pure_blocks([read[z + 1] for z in where]) / unit) if shape[0] > 1 else 0.0
     in_plane = _correlation(own[:, 1:], own[:, :-1]), _correlation(own[..., 1:], own[..., :-1])
-    return replace(model, correlation=(along_z, *in_plane))
+    corners = np.diff(np.diff(own, 2, axis=1), 2, axis=2) / 6
+    whiteness = float(np.sqrt(np.median(mean_product(corners, corners) / mean_product(own, own))))
+    return replace(model, correlation=(along_z, *in_plane), whiteness=round(whiteness, 4))

@@ -72,7 +72,7 @@ class ComparisonPage:
         for image in self._images:
             del image["planes"][count:]
 
-    def add(self, name: str, role: str, values: Array) -> None:
+    def add(self, name: str, role: str, values: Array, measured: Report) -> None:
         values = values[: self._header.shape[0]]
         sample = values.ravel()[:: max(1, values.size // 2_000_000) | 1]
         sample = sample[~np.isnan(sample)]
@@ -91,6 +91,7 @@ class ComparisonPage:
         histogram = 100 * np.histogram(sample, self._bins)[0] / max(1, sample.size)
         self._images.append(
             {"name": name, "role": role, "offset": low, "step": step, "planes": planes, "histogram": histogram}
+            | {key: measured[key] for key in ("nps", "ttf") if key in measured}
         )
         self._keep(np.sum([list(map(len, image["planes"])) for image in self._images], axis=0))
 

@@ -126,13 +126,13 @@ def evaluate(
             page = ComparisonPage(grid, len(todo) + (truth is not None) + (unfiltered is not None), judge.regions)
             for role, values in (("reference", truth), ("noisy", unfiltered)):
                 if values is not None:
-                    page.add(_name(given[role], role), role, values)
+                    page.add(_name(given[role], role), role, values, judge.texture(values))
         results = []
         for k, name in enumerate(names):
             image = opened.load(todo[k], inside) if k else image
             results.append({"path": name, **judge.measure(image)})
             if page:
-                page.add(name, "image", image)
+                page.add(name, "image", image, results[-1])
             del image
             if progress:
                 progress((k + 1) / len(names))

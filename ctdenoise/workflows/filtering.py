@@ -175,16 +175,18 @@ def filter_file(
             for target, label in ((image, f"denoised {name}"), (removed, "residual"), (noise, "noise map")):
                 if target:
                     writing.enter_context(target.open(label, description))
-            done = 0
+            done, stored_planes = 0, (-1, *source.header.shape[1:])
             for piece in pieces:
                 for z0, before, after in _filtered(piece, workers, watch):
-                    image.add(after)
                     tally.add(z0, before, after, is_probed=piece is main)
+                    if noise:
+                        model = piece.plan.scan.noise
+                        noise.add((model.level * model.field.planes(z0, z0 + len(after))).reshape(stored_planes))
+                    before, after = before.reshape(stored_planes), after.reshape(stored_planes)
+                    image.add(after)
                     if removed:
                         with np.errstate(invalid="ignore"):
                             removed.add(np.nan_to_num(before - after))
-                    if noise:
-                        noise.add(piece.plan.scan.noise.level * piece.plan.scan.noise.field.planes(z0, z0 + len(after)))
                     if picture and piece.source.time == 0:
                         picture.add(piece.source.z0 + z0, before, after)
                     if result is not None:

@@ -47,7 +47,7 @@ def _noise(
     for k, part in enumerate(parts(source)):
         own = None if fractions is None else fractions[part.z0 : part.z0 + part.planes]
         simulation = Simulation(part, target, own, [seed, k], workers, advance)
-        noises.append(simulation.noise(model))
+        noises.append(simulation.noise(model).reshape(-1, *header.shape[1:]))
         parameters = parameters or simulation.parameters | {"input_noise_sd": simulation.model.level}
     given = {name: value for name, value in vars(target).items() if value is not None}
     by_slice = {"slice_dose_fractions": fractions} if target.mas is not None else {}

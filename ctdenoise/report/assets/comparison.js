@@ -147,12 +147,12 @@ function toolbar() {
 }
 
 function curves() {
-  const measured = (key) => report.results.filter((result) => result[key]);
+  const measured = (key) => images.filter((image) => image[key]);
   const histograms = images.map((image) => ({ name: label(image), x: DATA.bins, y: image.histogram }));
-  const spectra = measured("nps").map(({ path, nps }) => ({ name: short(path), x: nps.frequency, y: nps.power }));
+  const spectra = measured("nps").map((image) => ({ name: label(image), x: image.nps.frequency, y: image.nps.power }));
   const transfers = report.parameters.inserts.map((insert, k) => ({
     title: `Task transfer function at a contrast of ${shown(Math.round(insert.contrast * 100) / 100)}`, x_label: "1/mm", y_label: "TTF",
-    series: measured("ttf").map(({ path, ttf }) => ({ name: short(path), x: ttf[k].frequency, y: ttf[k].ttf })),
+    series: measured("ttf").map((image) => ({ name: label(image), x: image.ttf[k].frequency, y: image.ttf[k].ttf })),
   }));
   return [
     { title: "Histogram", x_label: DATA.unit, y_label: "% of voxels", series: histograms },
