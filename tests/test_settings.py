@@ -69,7 +69,7 @@ def test_stopping_rules_follow_their_definitions(report, scan, noisy_body, metho
         return np.corrcoef(a.ravel(), b.ravel())[0, 1]
 
     if rule == "bazan":
-        assert curve[2] == pytest.approx(corr(after(1), f) - 2 * corr(after(2), f) + corr(after(3), f), abs=1e-9)
+        assert curve[3] == pytest.approx(corr(after(1), f) - 2 * corr(after(2), f) + corr(after(3), f), abs=1e-9)
         assert stop["iterations"] == np.nanargmax(curve)
     elif rule == "mrazek":
         assert curve[2] == pytest.approx(corr(f - after(2), after(2)), abs=1e-5)

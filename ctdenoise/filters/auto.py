@@ -19,7 +19,6 @@ RULE_FILE = Path(__file__).with_name("auto_rule.json")
 # At the limit itself, a checkerboard only changes its sign.
 STEP_SHARE = 0.9
 _FEWEST_STEPS = 2
-_NARROWEST = 0.42
 
 UNITS: dict[str, Callable[[Scan], float]] = {
     "number": lambda scan: 1.0,
@@ -54,8 +53,7 @@ def values_from(method: Method, scan: Scan, scores: Mapping[str, float]) -> Valu
         name: 1 / (1 + math.exp(-scores[name])) if unit == "share" else math.exp(scores[name]) * UNITS[unit](scan)
         for name, unit in method.fitted.items()
     }
-    if not method.is_iterative:  # a narrower Gaussian falls between the pixels, and does nothing
-        values["sigma"] = max(values["sigma"], _NARROWEST * scan.pixel)
+    values |= {name: max(values[name], pixels * scan.pixel) for name, pixels in method.narrowest.items()}
     if time := values.pop("time", None):
         steps = max(_FEWEST_STEPS, math.ceil(time / (STEP_SHARE * scan.limit)))
         values |= {"iterations": steps, "time_step": time / steps}

@@ -23,4 +23,5 @@ GAUSSIAN = Method(
     {"sigma": "length"},
     _step,
     is_explicit=False,
+    narrowest={"sigma": 0.42},
 )

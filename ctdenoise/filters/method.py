@@ -107,6 +107,8 @@ class Method:
     auto: Mapping[str, Any] = field(default_factory=dict)
     # Adjusts the preset's values to those that the user gave.
     follow: Callable[[Values, Values], Values] = lambda values, given: {}
+    # Floors for fitted scales, in pixels. A narrower Gaussian falls between the pixels, and does nothing.
+    narrowest: Mapping[str, float] = field(default_factory=dict)
     dims: tuple[int, ...] = (3, 2)  # the first is the default
     is_explicit: bool = True  # so that Eq. (10) limits its step
     has_thorax_preset: bool = False

@@ -29,7 +29,8 @@ def choose_stop(rule: str, moments: Moments, noise_sd: float) -> dict[str, Any]:
     with np.errstate(invalid="ignore", divide="ignore"):
         if rule == "bazan":
             correlation = (variance + moments.covariance) / np.sqrt(variance * variance[0])
-            curve = np.array([np.nan, *np.diff(correlation, 2), np.nan])
+            # Over the filtered images only, and put at the step that completes each difference.
+            curve = np.array([np.nan] * 3 + [*np.diff(correlation[1:], 2)])
             best = int(np.argmax(np.nan_to_num(curve, nan=-np.inf)))
             extra = {"correlation": correlation.tolist()}
         elif rule == "mrazek":

@@ -118,6 +118,7 @@ CED = Method(
     _step("CED"),
     {"mu_floor": _scaled_floor},
     _one_blend,
+    {"rho": 0.7},
     has_thorax_preset=True,
 )
 RPM = Method(

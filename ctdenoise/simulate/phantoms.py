@@ -82,7 +82,7 @@ class _Kind(NamedTuple):
 
 _KINDS = {
     "shepp-logan": _Kind(shepp_logan, (1, 512, 512), (1.0, 1.0, 1.0), "f4"),
-    "tubes": _Kind(tubes, (32, 64, 128), (1.0, 1.0, 1.0), "i2"),
+    "tubes": _Kind(tubes, (32, 256, 128), (1.0, 1.0, 1.0), "i2"),
     "low-contrast": _Kind(low_contrast, (1, 256, 256), (1.0, 1.0, 1.0), "f4"),
     "inserts": _Kind(inserts, (16, 512, 512), (1.0, 0.5, 0.5), "i2"),
     "body": _Kind(body, (20, 160, 208), (1.5, 1.0, 1.0), "i2"),

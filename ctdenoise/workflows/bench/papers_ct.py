@@ -90,7 +90,8 @@ def _table_iii(bench: Bench) -> None:
     ]
     note = (
         "Table I's settings at the iteration of least RMS error. The paper's ten patients are not public, so only the "
-        "ranking compares, and close ranks change with the scan. A phantom of flat organs takes more iterations."
+        "ranking compares. On the built-in phantom, whose edges are one voxel wide, the filters that leave edges alone "
+        "win, and the paper's order is not reproduced. Give a real scan."
     )
     bench.table("mendrik_ranking", "Mendrik, Table III", rows, note)
 

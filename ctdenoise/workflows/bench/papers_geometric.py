@@ -45,8 +45,9 @@ def _table_1_and_convergence(bench: Bench) -> None:
         for key, printed in figures.items()
     ]
     note = (
-        "The paper gives neither κ, nor the regions of the SNR gain, nor β's threshold. Its Weickert row is not "
-        "reproduced: with κ by MAD ours removes much more noise."
+        "The paper gives neither κ, nor its tensor stencil, nor the regions of the SNR gain, nor β's threshold. Its "
+        "other two filters are not reproduced: both of ours remove more noise, and our Weickert filter blurs the "
+        "phantom's one-pixel edges more."
     )
     bench.table("michel_table_1", "Michel-González, Table 1: Shepp-Logan phantom, noise SD 0.03", rows, note)
     bench.picture(
@@ -66,7 +67,10 @@ def _table_1_and_convergence(bench: Bench) -> None:
         }
         paper = "4 to 6" if name == "geometric" else "more"
         rows.append({"filter": name, "least_error_at": int(moments.error.argmin()), **stops, "paper_bazan": paper})
-    note = "The paper's curve is of a rat radiograph that is not public; this one is of the phantom."
+    note = (
+        "The paper's curve is of a rat radiograph that is not public; this one is of the phantom. Its counts are not "
+        "reproduced: the correlation bends most at the start, so Bazán's rule stops every filter as early as it can."
+    )
     bench.table("michel_stopping", "Michel-González, Fig. 12: iterations chosen by each rule", rows, note)
     bench.plot("Michel-González, Fig. 12: convergence", "iteration", "NMSE", curves)
 
@@ -123,14 +127,19 @@ def hussain(bench: Bench) -> None:
     source = ArraySource(truth)
     reference, rows = measured_image(source), []
     span = value_span(reference)
+    # Away from the ends, where 3df has fewer neighbours, and uniform in the next slices too.
+    middle = slice(max(0, len(reference) // 2 - 1), len(reference) // 2 + 2)
+    guide = reference[middle].mean(0, keepdims=True)
+    speckled = simulate_lowdose(Volume.from_array(np.nan_to_num(guide), (1, 1)), model="gaussian", snr_db=20, seed=0)
+    uniform = [
+        each._replace(z=len(reference) // 2) for each in regions.find_regions(guide, speckled.data, source.is_ct)
+    ]
     for level, decibels in enumerate(_DECIBELS):
         figures: dict[str, list[tuple[float, float]]] = {name: [] for name in _TABLES_I_II}
         for seed in range(bench.realisations):
             noisy = simulate_lowdose(truth, model="gaussian", snr_db=decibels, seed=seed, threads=bench.workers.count)
-            if seed == 0:
-                uniform = regions.find_regions(reference, noisy.data, source.is_ct)
             for name, found in figures.items():
-                image = measured_image(ArraySource(truth.with_data(_paper(bench, noisy, name))))
+                image = measured_image(ArraySource(truth.with_data(_paper(bench, noisy, name, iterations=3))))
                 gain = regions.region_metrics(image, noisy.data, uniform)["snr_gain"] if uniform else np.nan
                 found.append((gain, fidelity.ssim(image, reference, 1, span, bench.workers)))
         for name, found in figures.items():
@@ -147,8 +156,8 @@ def hussain(bench: Bench) -> None:
                 | {"mssim": ssim, "mssim_sd": ssim_sd, "paper_mssim": ssims[level]}
             )
     note = (
-        f"Mean and SD of {bench.realisations} realisations; geometric is the paper's T2DF. The SNR gains keep "
-        "their order. The MSSIM is not reproduced: the paper's 5 dB is an SD of 0.0036, far less noise than by "
+        f"Mean and SD of {bench.realisations} realisations; geometric is the paper's T2DF. Its SNR gains "
+        "depend on regions that it does not give. The MSSIM is not reproduced: the paper's 5 dB is an SD of 0.0036, far less noise than by "
         "the usual definition, which is used here."
     )
     bench.table("hussain", "Hussain, Tables I and II" + (", on the given scan" if own else ""), rows, note)
