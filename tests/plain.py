@@ -19,8 +19,9 @@ def gradient(u, spacing, axes):
     return np.stack([(rise(u, a, 1) - rise(u, a, -1)) / (2 * spacing[a]) for a in axes], axis=-1)
 
 
-def gaussian(u, sigma, spacing, axes, cut=2.5):
-    return ndimage.gaussian_filter(u, [sigma / spacing[a] * (a in axes) for a in range(3)], truncate=cut)
+def gaussian(u, sigma, spacing, axes, cut=3.0):
+    voxels = [sigma / spacing[a] * (a in axes) for a in range(3)]
+    return ndimage.gaussian_filter(u, voxels, radius=[int(cut * each + 1e-4) for each in voxels])
 
 
 def median(u, axes):
@@ -136,7 +137,7 @@ def platero_step(u, spacing, axes, method, p):
 def denoise(data, spacing, method, p, **extra):
     u, axes = np.asarray(data, np.float64), (0, 1, 2)[3 - p["dims"] :]
     if method == "gaussian":
-        return gaussian(u, p["sigma"], spacing, axes, cut=4.0)
+        return gaussian(u, p["sigma"], spacing, axes, cut=4.5)
     steps = {"perona-malik": perona_malik_step, "platero": platero_step}
     steps |= dict.fromkeys(["geometric", "im2df", "3df"], geometric_step)
     for _ in range(p["iterations"]):

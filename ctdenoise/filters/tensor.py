@@ -27,13 +27,13 @@ def _gain(scan: Scan, values: Values) -> "Gain":
 
 def _step(rule: str) -> Callable[[Scan, Values], "Step"]:
     def make(scan: Scan, values: Values) -> "Step":
-        from ctdenoise.kernels import eigen
+        from ctdenoise.kernels import diffusivity
         from ctdenoise.kernels.tensor import tensor_step
 
         # Gradients count in edge thresholds. CED has none, so it takes a unit from its eigenvalue floor.
         unit = values.get("lambda_e") or values.get("kappa") or np.sqrt(1e6 * values["mu_floor"])
-        contrast = eigen.Contrast(
-            rule=getattr(eigen, rule),
+        contrast = diffusivity.Contrast(
+            rule=getattr(diffusivity, rule),
             lambda_c2=(values.get("lambda_c", 1) / (unit**2 if "t_ec" in values else 1)) ** 2,
             over_lambda_h2=(unit / values.get("lambda_h", unit)) ** 2,
             over_lambda_s2=(unit / values["lambda_s"]) ** 2 if values.get("lambda_s") else 0.0,

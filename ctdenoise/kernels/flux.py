@@ -2,29 +2,36 @@
 
 The flux through a face is the mean of D ∇u in its two voxels. Along the face's own axis, a share 1 − blend of
 the derivative is the difference across the face, and the rest is central. Every blend is stable under Eq. (10).
+Each voxel gives its faces two terms: half of the conductance, and half of the central flux.
 """
 
-from ctdenoise.kernels.eigen import XX, XY, XZ, YY, YZ, ZZ
+from typing import NamedTuple
+
+from ctdenoise.kernels.eigen import EDGE, tensor_2d, tensor_3d
 from ctdenoise.kernels.jit import inline, routine
-from ctdenoise.kernels.layout import AHEAD, LANES, Floats
-from ctdenoise.kernels.simd import Row, Vec, or_zero, prefetch
+from ctdenoise.kernels.layout import AHEAD, LANES
+from ctdenoise.kernels.simd import Row, Vec, or_zero, prefetch, slide, splat
+
+Axes = tuple[float, float, float]  # z, y, x
+SPATIAL, PLANAR, ISOTROPIC = range(3)
 
 
-@routine
-def voxel_terms(
-    tensor: Row, gradient: Row, compact: Floats, central: Floats, blend: Floats, out: Row, pitch: int, count: int
-) -> None:
-    """Six rows: for x, y and z, the voxel's half of the face's conductance and of its central flux."""
-    kz, ky, kx = compact[0], compact[1], compact[2]
-    cz, cy, cx = central[0], central[1], central[2]
-    bz, by, bx = blend[0], blend[1], blend[2]
-    for x in range(0, count, LANES):
-        d, o = tensor + x, out + x
-        gx, gy, gz = gradient[x], gradient[pitch + x], gradient[2 * pitch + x]
-        xx, xy, yy, xz, yz, zz = d[XX], d[XY], d[YY], d[XZ], d[YZ], d[ZZ]
-        o[0], o[pitch] = kx * xx, cx * (bx * xx * gx + xy * gy + xz * gz)
-        o[2 * pitch], o[3 * pitch] = ky * yy, cy * (by * yy * gy + xy * gx + yz * gz)
-        o[4 * pitch], o[5 * pitch] = kz * zz, cz * (bz * zz * gz + xz * gx + yz * gy)
+class Stencil(NamedTuple):
+    slope: Axes  # from a difference over two voxels to a derivative
+    compact: Axes
+    central: Axes
+    blend: Axes
+
+
+class Rows(NamedTuple):
+    own: Row
+    up: Row
+    down: Row
+    below: Row
+    above: Row
+    last: Row  # in turn: the two y terms of the row before, and the flux through the west face
+    pending: Row  # in turn: the change so far, and the two z terms of the plane before
+    out: Row  # where the row below goes, now that it is complete
 
 
 @inline
@@ -32,31 +39,71 @@ def _face(conductance: Vec, rise: Vec, central: Vec) -> Vec:
     return or_zero(conductance * rise + central)
 
 
-@routine
-def advance_row(
-    own: Row, up: Row, below: Row, terms: Row, last: Row, pending: Row, out: Row, pitch: int, width: int
-) -> None:
-    """Add the fluxes between this row and those before it in y and z, and finish the row below into `out`.
-
-    `last` holds the y terms of the row before. `pending` holds three rows for each y: the change so far, and
-    the z terms of the plane before.
-    """
-    for x in range(0, width, LANES):
-        t, p, u = terms + x, pending + x, own[x]
-        prefetch(out, x + AHEAD)
-        east = _face(t[0] + t[1], own[x + 1] - u, t[pitch] + t[pitch + 1])
-        west = _face(t[-1] + t[0], u - own[x - 1], t[pitch - 1] + t[pitch])
-        north = _face(last[x] + t[2 * pitch], u - up[x], last[pitch + x] + t[3 * pitch])
-        floor = _face(p[pitch] + t[4 * pitch], u - below[x], p[2 * pitch] + t[5 * pitch])
-        out[x] = below[x] + (p[0] + floor)
-        p[0] = (east - west) - north - floor
+@inline
+def _advance(kind: int, block: Row, rows: Rows, stencil: Stencil, pitch: int, x0: int, count: int) -> None:
+    own, up, down, below, above, last, pending, out = rows
+    (sz, sy, sx), (kz, ky, kx), (cz, cy, cx), (bz, by, bx) = stencil
+    carried = last + 3 * pitch
+    x_conductance, x_flux = carried[0], carried[LANES]
+    before, u = own[x0 - LANES], own[x0]
+    for x in range(x0, x0 + count, LANES):
+        b, p, t, after = block + (x - x0), pending + 3 * x, last + 3 * x, own[x + LANES]
+        if kind == SPATIAL:
+            xx, xy, yy, xz, yz, zz = tensor_3d(b)
+        elif kind == PLANAR:
+            xx, xy, yy, xz, yz, zz = tensor_2d(b)
+        else:
+            xx = yy = zz = b[EDGE]
+            xy = xz = yz = splat(0.0)
+        from_west, from_north, from_below = u - slide(before, u, 15), u - up[x], u - below[x]
+        gx = (or_zero(slide(u, after, 1) - u) + or_zero(from_west)) * sx
+        gy = (or_zero(down[x] - u) + or_zero(from_north)) * sy
+        along_x, along_y = bx * xx * gx + xy * gy, by * yy * gy + xy * gx
+        floor = splat(0.0)
+        if kind != PLANAR:
+            prefetch(out, x + AHEAD)
+            gz = (or_zero(above[x] - u) + or_zero(from_below)) * sz
+            along_x, along_y = along_x + xz * gz, along_y + yz * gz
+            conductance, flux = kz * zz, cz * (bz * zz * gz + xz * gx + yz * gy)
+            floor = _face(p[LANES] + conductance, from_below, p[2 * LANES] + flux)
+            out[x] = below[x] + (p[0] + floor)
+            p[LANES], p[2 * LANES] = conductance, flux
+        conductance, flux = ky * yy, cy * along_y
+        north = _face(t[0] + conductance, from_north, t[LANES] + flux)
+        t[0], t[LANES] = conductance, flux
         p[-3 * pitch] += north
-        last[x], last[pitch + x] = t[2 * pitch], t[3 * pitch]
-        p[pitch], p[2 * pitch] = t[4 * pitch], t[5 * pitch]
+        conductance, flux = kx * xx, cx * along_x
+        west = _face(slide(x_conductance, conductance, 15) + conductance, from_west, slide(x_flux, flux, 15) + flux)
+        x_conductance, x_flux = conductance, flux
+        before, u = u, after
+        t[2 * LANES], p[0] = west, -(north + floor) - west
+    carried[0], carried[LANES] = x_conductance, x_flux
+
+
+@routine
+def advance(kind: int, block: Row, rows: Rows, stencil: Stencil, pitch: int, x0: int, count: int) -> None:
+    """Add the fluxes between a block's voxels and those before them in x, y and z."""
+    # The compiler makes a loop for each kind.
+    if kind == SPATIAL:
+        _advance(SPATIAL, block, rows, stencil, pitch, x0, count)
+    elif kind == PLANAR:
+        _advance(PLANAR, block, rows, stencil, pitch, x0, count)
+    else:
+        _advance(ISOTROPIC, block, rows, stencil, pitch, x0, count)
+
+
+@routine
+def add_east_faces(last: Row, pending: Row, width: int) -> None:
+    faces = last + 2 * LANES
+    own = faces[0]
+    for x in range(0, width, LANES):
+        after = faces[3 * (x + LANES)]
+        pending[3 * x] += slide(own, after, 1)
+        own = after
 
 
 @routine
 def finish_row(own: Row, pending: Row, out: Row, width: int) -> None:
     """For a plane with none above it."""
     for x in range(0, width, LANES):
-        out[x] = own[x] + pending[x]
+        out[x] = own[x] + pending[3 * x]

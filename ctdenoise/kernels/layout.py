@@ -21,7 +21,8 @@ Shape = tuple[int, int, int]
 LANES = 16
 CLOSED_ROW = LANES
 AHEAD = 1024  # how many values ahead a loop asks for its memory
-_TILE_VOXELS = 64 * 512
+_STAGGER = 21 * LANES  # keeps a voxel and its neighbours along z out of one cache set
+_TILE_VOXELS = 96 * 512
 _FEWEST_ROWS = 8
 
 
@@ -46,16 +47,19 @@ class Pool:
     def __init__(self, shape: Shape, capacity: int, workers: Workers) -> None:
         _, self._rows, self._width = shape
         self._pitch = pitch_of(self._width)
-        self._size = self._rows * self._pitch
+        area = self._rows * self._pitch
+        self._size = area + _STAGGER
         first = CLOSED_ROW + self._pitch
         self.memory = aligned_floats(first + capacity * self._size + LANES)
         self.memory[:first] = np.nan
-        self._planes = self.memory[first : first + capacity * self._size].reshape(capacity, self._rows, -1)
+        slots = self.memory[first:-LANES].reshape(capacity, -1)
+        self._planes = slots[:, :area].reshape(capacity, self._rows, -1)
         # This is the first touch of each page, which is slow enough to share out.
         workers.map(
             lambda part: part[..., self._width :].fill(np.nan),
-            np.array_split(self._planes.reshape(-1, self._pitch), workers.count),
+            np.array_split(self._planes, workers.count, axis=int(capacity < 4 * workers.count)),
         )
+        slots[:, area:] = np.nan
         self._first = first
         self._free = [first + slot * self._size for slot in reversed(range(capacity))]
 

@@ -15,7 +15,7 @@ from ctdenoise.kernels.layout import (
     whole_vectors,
 )
 from ctdenoise.kernels.rows import row_at
-from ctdenoise.kernels.simd import Row, Vec, decay, greater, or_zero, start_of
+from ctdenoise.kernels.simd import LOG2_E, Row, Vec, greater, halved, or_zero, start_of
 from ctdenoise.kernels.smoothing import MEDIAN_SCRATCH, median_band
 
 DIFFUSIVITIES = ("rational", "exponential", "tukey")
@@ -28,7 +28,7 @@ def _flux(rise: Vec, relative: Vec, kind: int) -> Vec:
     if kind == 0:
         return or_zero(rise / (1.0 + square))
     if kind == 1:
-        return or_zero(rise * decay(square))
+        return or_zero(rise * halved(square * LOG2_E))
     biweight = greater(1.0 - square, 0.0)
     return or_zero(rise * biweight * biweight)
 

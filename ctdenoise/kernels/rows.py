@@ -35,6 +35,12 @@ def mirror_ends(row: Row, width: int, radius: int) -> None:
         poke(row, width + k, peek(row, mirrored(width + k, width)))
 
 
+@routine
+def interpolate(near: Row, far: Row, share: float, out: Row, count: int) -> None:
+    for x in range(0, count, LANES):
+        out[x] = near[x] + share * (far[x] - near[x])
+
+
 @inline
 def close_ends(row: Row, width: int) -> None:
     """For scratch rows only: it writes a whole vector on each side."""

@@ -18,6 +18,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 from ctdenoise.kernels.jit import inline
 from ctdenoise.kernels.layout import LANES
 
+LOG2_E = 1.4426950409
+
 Vec: TypeAlias = Any
 Row: TypeAlias = Any
 
@@ -179,6 +181,15 @@ def splat(typing: Any, value: Any) -> Any:
     return _vec(value), _lanewise(lambda builder, a: a)
 
 
+@intrinsic(prefer_literal=True)
+def slide(typing: Any, a: Any, b: Any, lanes: Any) -> Any:
+    """The 16 values that start a constant number of lanes into a, and go on in b."""
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+    picked = _INTEGERS([lanes.literal_value + lane for lane in range(LANES)])
+    return _vec(a, b, lanes), lambda context, builder, call, values: builder.shuffle_vector(*values[:2], picked)
+
+
 @intrinsic
 def where(typing: Any, flags: Any, a: Any, b: Any) -> Any:
     return _vec(flags, a, b), _lanewise(lambda builder, *values: builder.select(*values))
@@ -210,14 +221,15 @@ def _low_bits_as_exponent(typing: Any, a: Any) -> Any:
 
 
 @inline
-def decay(x: Vec) -> Vec:
-    """exp(−x) for x ≥ 0, to 2e-7. It levels off at 1e-18, far above the slow subnormal numbers."""
-    power = lesser(x, 41.0) * -1.4426950409
+def halved(times: Vec) -> Vec:
+    """2 to the power −x for x ≥ 0, to 3e-6. It levels off at 1e-18, far above the slow subnormal numbers."""
+    power = lesser(times, 59.0)
     # Adding 1.5 × 2²³ rounds to a whole number, which lands in the low bits; 127 is the exponent's bias.
-    shifted = power + 12583039.0
-    f = power - (shifted - 12583039.0)
-    tail = 0.0555089347 + f * (0.0096717440 + f * 0.0013218698)
-    return (1.0 + f * (0.6931468553 + f * (0.2402223730 + f * tail))) * _low_bits_as_exponent(shifted)
+    shifted = 12583039.0 - power
+    f = (12583039.0 - shifted) - power
+    return (
+        1.0 + f * (0.6931241927 + f * (0.2402409865 + f * (0.0559064302 + f * 0.0095828531)))
+    ) * _low_bits_as_exponent(shifted)
 
 
 @inline

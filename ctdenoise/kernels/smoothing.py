@@ -11,11 +11,11 @@ Taps = tuple[Floats, Floats, Floats]
 MEDIAN_SCRATCH = 27 * LANES
 
 
-def gaussian_taps(sigma: float, spacing: tuple[float, ...], planar: bool, cut: float = 2.5) -> Taps:
+def gaussian_taps(sigma: float, spacing: tuple[float, ...], planar: bool, cut: float = 3.0) -> Taps:
     """The centre and one side of a sampled Gaussian, cut at `cut` σ, for z, y and x."""
 
     def half(voxels: float) -> Floats:
-        radius = int(cut * voxels + 0.5 + 1e-6)
+        radius = int(cut * voxels + 1e-4)
         weights = np.exp(-0.5 * (np.arange(radius + 1) / voxels) ** 2) if radius else np.ones(1)
         return (weights / (2 * weights.sum() - 1)).astype(np.float32)
 
@@ -78,17 +78,20 @@ def gaussian_band(
     depth, height, width = shape
     along_z, along_y, along_x = taps
     top, bottom = max(0, y0 - len(along_y) + 1), min(height, y1 + len(along_y) - 1)
-    line, band = work, work + pitch
+    line, band, stride = work, work + pitch, pitch
     for k in range(1, len(along_z)):
         offsets[2 * k - 2], offsets[2 * k - 1] = table[mirrored(z - k, depth)], table[mirrored(z + k, depth)]
-    for y in range(top, bottom):
-        rows = pool + y * pool_pitch(shape)
-        _blur(rows + table[z], rows, band + (y - top) * pitch, width, along_z, offsets)
+    if len(along_z) == 1:
+        band, stride = pool + (table[z] + top * pool_pitch(shape)), pool_pitch(shape)
+    else:
+        for y in range(top, bottom):
+            rows = pool + y * pool_pitch(shape)
+            _blur(rows + table[z], rows, band + (y - top) * pitch, width, along_z, offsets)
     for y in range(y0, y1):
         for k in range(1, len(along_y)):
-            offsets[2 * k - 2] = (mirrored(y - k, height) - top) * pitch
-            offsets[2 * k - 1] = (mirrored(y + k, height) - top) * pitch
-        _blur(band + (y - top) * pitch, band, line, width, along_y, offsets)
+            offsets[2 * k - 2] = (mirrored(y - k, height) - top) * stride
+            offsets[2 * k - 1] = (mirrored(y + k, height) - top) * stride
+        _blur(band + (y - top) * stride, band, line, width, along_y, offsets)
         mirror_ends(line, width, len(along_x) - 1)
         for k in range(1, len(along_x)):
             offsets[2 * k - 2], offsets[2 * k - 1] = -k, k
@@ -152,7 +155,7 @@ def _gaussian_tile(
 
 
 def gaussian_step(shape: Shape, spacing: tuple[float, ...], planar: bool, threads: int, sigma: float) -> Step:
-    taps = gaussian_taps(sigma, spacing, planar, cut=4.0)
+    taps = gaussian_taps(sigma, spacing, planar, cut=4.5)
     margin = scratch_margin(taps)
     pitch = whole_vectors(shape[2]) + 2 * margin
     rows = 2 * band_height(shape, threads) + 2 * len(taps[1]) + 1

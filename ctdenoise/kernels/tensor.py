@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctdenoise.kernels import eigen
-from ctdenoise.kernels.eigen import BLOCK, BLOCK_FLOATS, EDGE, GAIN, RPM, Contrast
-from ctdenoise.kernels.flux import advance_row, finish_row, voxel_terms
-from ctdenoise.kernels.jit import inline, kernel, routine
+from ctdenoise.kernels import eigen, flux
+from ctdenoise.kernels.diffusivity import RPM, Contrast, GainRow, diffusivities, edge_stop
+from ctdenoise.kernels.eigen import BLOCK, BLOCK_FLOATS
+from ctdenoise.kernels.jit import inline, kernel
 from ctdenoise.kernels.layout import (
     CLOSED_ROW,
     LANES,
@@ -24,10 +24,10 @@ from ctdenoise.kernels.layout import (
     band_height,
     whole_vectors,
 )
-from ctdenoise.kernels.rows import mirror_ends, mirrored, row_at
-from ctdenoise.kernels.simd import Row, start_of
+from ctdenoise.kernels.rows import interpolate, mirror_ends, mirrored, row_at
+from ctdenoise.kernels.simd import start_of
 from ctdenoise.kernels.smoothing import MEDIAN_SCRATCH, Taps, gaussian_band, gaussian_taps, median_band, scratch_margin
-from ctdenoise.kernels.structure import blur_three, gradient_row, products_along_z
+from ctdenoise.kernels.structure import blur_along_x, gradient_row, products_along_z
 
 
 @dataclass(frozen=True)
@@ -50,12 +50,13 @@ class _Plan(NamedTuple):
     median: bool
     pitch: int
     band: int
+    of_tensor: float
+    kind: int
     smooth: int
     gradients: int
     products: int
     lines: int
-    slopes: int
-    terms: int
+    gain: int
     last: int
     pending: int
     waste: int
@@ -72,18 +73,6 @@ def _ring_offsets(offsets: Table, centre: int, radius: int, size: int, stride: i
         offsets[2 * k] = mirrored(centre + k, size) % slots * stride
 
 
-@routine
-def _edge_strength(
-    gradient: Row, pitch: int, knots: Row, next_y: int, next_z: int, fy: float, fz: float, block: Row, count: int
-) -> None:
-    for x in range(0, count, LANES):
-        k = knots + x
-        near, far = k[0] + fy * (k[next_y] - k[0]), k[next_z] + fy * (k[next_z + next_y] - k[next_z])
-        gain = near + fz * (far - near)
-        gx, gy, gz = gradient[x], gradient[pitch + x], gradient[2 * pitch + x]
-        block[GAIN + x], block[EDGE + x] = gain, gain * (gx * gx + gy * gy + gz * gz)
-
-
 @kernel
 def _tensor_tile(
     memory: Floats,
@@ -96,22 +85,19 @@ def _tensor_tile(
     contrast: Contrast,
     sigma: Taps,
     rho: Taps,
-    factors: Floats,
+    steering: Floats,
+    stencil: flux.Stencil,
     gain: tuple[Floats, Floats, Floats],
 ) -> None:
     depth, height, width = shape
     z0, z1, y0, y1 = tile
     pool, base, pitch, planar = start_of(memory), start_of(scratch), plan.pitch, plan.planar
     closed, block = pool + CLOSED_ROW, base + plan.block
-    block_pitch = np.int64(BLOCK)  # a literal would compile a second copy of the blur
+    lines, products, kind, components = base + plan.lines, base + plan.products, plan.kind, 3 if planar else 6
     rz, ry, rx = len(rho[0]) - 1, len(rho[1]) - 1, len(rho[2]) - 1
     room = 2 * max(len(sigma[0]), len(sigma[1]), len(sigma[2]), rz + 1, ry + 1, rx + 1)
-    tables = scratch[len(scratch) - 6 * room :].view(np.int64)
-    offsets, along_z, along_x = tables[:room], tables[room : 2 * room], tables[2 * room :]
-    along_x[0] = 0
-    for k in range(1, rx + 1):
-        along_x[2 * k - 1], along_x[2 * k] = -k, k
-    steering, slope, compact, central, blend = factors[0], factors[1], factors[2], factors[3], factors[4]
+    tables = scratch[len(scratch) - 4 * room :].view(np.int64)
+    offsets, along_z = tables[:room], tables[room:]
     knots, knot_z, knot_y = gain
     next_y, next_z = knots.shape[2], knots.shape[1] * knots.shape[2]
 
@@ -147,71 +133,63 @@ def _tensor_tile(
                     rows + (g + 1) % 3 * smooth_size if g < depth - 1 and not planar else closed,
                     steering,
                     base + (plan.gradients + g % (2 * rz + 1) * gradient_size + 3 * (y - top) * pitch),
-                    pitch,
                     width,
                 )
             next_gradient += 1
 
         _ring_offsets(along_z, z, rz, depth, gradient_size)
-        next_products = top
+        next_products, ky = top, -1
         for y in range(flux_top, flux_end):
-            if contrast.rule != RPM:
-                while next_products < min(height, y + ry + 1):
-                    rows = base + (plan.gradients + 3 * (next_products - top) * pitch)
-                    out = base + (plan.products + next_products % (2 * ry + 1) * 6 * pitch)
-                    products_along_z(rows, along_z, rho[0], out, pitch, width)
-                    next_products += 1
-                _ring_offsets(offsets, y, ry, height, 6 * pitch)
-                for first in range(0, 3 if planar else 6, 3):
-                    lines = base + (plan.lines + first * pitch)
-                    blur_three(base + (plan.products + first * pitch), pitch, offsets, rho[1], lines, pitch, width)
-                    for k in range(3):
-                        mirror_ends(lines + k * pitch, width, rx)
-
-            own, up = row_at(pool, old, shape, z, y), row_at(pool, old, shape, z, y - 1)
-            down = row_at(pool, old, shape, z, y + 1)
-            below = closed if planar else row_at(pool, old, shape, z - 1, y)
-            above = closed if planar else row_at(pool, old, shape, z + 1, y)
-            gradient = base + (plan.gradients + along_z[0] + 3 * (y - top) * pitch)
-            kz, ky = int(knot_z[z]), int(knot_y[y])
-            knot_row = start_of(knots) + (kz * next_z + ky * next_y)
-            for x in range(0, width, BLOCK):
-                count = min(BLOCK, width - x)
-                _edge_strength(
-                    gradient + x, pitch, knot_row + x, next_y, next_z, knot_y[y] - ky, knot_z[z] - kz, block, count
-                )
-                if contrast.rule == RPM:
-                    eigen.isotropic(block, count)
-                else:
-                    lines = base + (plan.lines + x)
-                    for first in range(0, 3 if planar else 6, 3):
-                        blur_three(
-                            lines + first * pitch, pitch, along_x, rho[2], block + first * BLOCK, block_pitch, count
-                        )
-                    if planar:
-                        eigen.decompose_2d(block, count)
-                        eigen.diffusivities(block, count, contrast, planar)
-                        eigen.compose_2d(block, count)
-                    else:
-                        eigen.decompose_3d(block, count)
-                        eigen.diffusivities(block, count, contrast, planar)
-                        eigen.compose_3d(block, count)
-                slopes = base + plan.slopes
-                gradient_row(own + x, up + x, down + x, below + x, above + x, slope, slopes, pitch, count)
-                voxel_terms(block, slopes, compact, central, blend, base + (plan.terms + x), pitch, count)
+            while contrast.rule != RPM and next_products < min(height, y + ry + 1):
+                gradients = base + (plan.gradients + 3 * (next_products - top) * pitch)
+                products_along_z(gradients, along_z, start_of(rho[0]), rz, lines, pitch, width)
+                out = products + next_products % (2 * ry + 1) * 6 * pitch
+                for k in range(components):
+                    mirror_ends(lines + k * pitch, width, rx)
+                for k in range(components):
+                    blur_along_x(lines + k * pitch, start_of(rho[2]), rx, out + k * LANES, width)
+                next_products += 1
+            _ring_offsets(offsets, y, ry, height, 6 * pitch)
 
             is_ours = y0 <= y < y1 and z > z0 and not planar
-            out = row_at(pool, new, shape, z - 1, y) if is_ours else base + plan.waste
-            pending = base + (plan.pending + 3 * (y - flux_top + 1) * pitch)
-            advance_row(own, up, below, base + plan.terms, base + plan.last, pending, out, pitch, width)
+            around = flux.Rows(
+                row_at(pool, old, shape, z, y),
+                row_at(pool, old, shape, z, y - 1),
+                row_at(pool, old, shape, z, y + 1),
+                closed if planar else row_at(pool, old, shape, z - 1, y),
+                closed if planar else row_at(pool, old, shape, z + 1, y),
+                base + plan.last,
+                base + (plan.pending + 3 * (y - flux_top + 1) * pitch),
+                row_at(pool, new, shape, z - 1, y) if is_ours else base + plan.waste,
+            )
+            gradient = base + (plan.gradients + along_z[0] + 3 * (y - top) * pitch)
+            if int(knot_y[y]) != ky:
+                ky, kz = int(knot_y[y]), int(knot_z[z])
+                near = start_of(knots) + (kz * next_z + ky * next_y)
+                interpolate(near, near + next_z, knot_z[z] - kz, base + plan.gain, 2 * next_y)
+            gain_row = GainRow(base + plan.gain, next_y, knot_y[y] - ky, plan.of_tensor)
+            for x in range(0, width, BLOCK):
+                count = min(BLOCK, width - x)
+                edge_stop(gradient, gain_row, x, contrast.rule, block, count)
+                if kind == flux.PLANAR:
+                    eigen.decompose_2d(products + 6 * x, offsets, start_of(rho[1]), ry, block, count)
+                    diffusivities(block, count, contrast, planar)
+                elif kind == flux.SPATIAL:
+                    eigen.decompose_3d(products + 6 * x, offsets, start_of(rho[1]), ry, block, count)
+                    diffusivities(block, count, contrast, planar)
+                    eigen.compose_3d(block, count)
+                flux.advance(kind, block, around, stencil, pitch, x, count)
+            flux.add_east_faces(around.last, around.pending, width)
 
         if z < z1 and (planar or z == depth - 1):
             for y in range(y0, y1):
                 pending = base + (plan.pending + 3 * (y - flux_top + 1) * pitch)
-                finish_row(row_at(pool, old, shape, z, y), pending, row_at(pool, new, shape, z, y), width)
+                flux.finish_row(row_at(pool, old, shape, z, y), pending, row_at(pool, new, shape, z, y), width)
 
 
-def _plan(shape: Shape, threads: int, planar: bool, median: bool, sigma: Taps, rho: Taps) -> tuple[_Plan, int]:
+def _plan(
+    shape: Shape, threads: int, planar: bool, rule: int, median: bool, sigma: Taps, rho: Taps
+) -> tuple[_Plan, int]:
     margin = scratch_margin(sigma, rho)
     # An odd number of cache lines keeps the rows of a ring out of each other's cache sets.
     pitch = (whole_vectors(shape[2]) + 2 * margin) | LANES
@@ -222,17 +200,18 @@ def _plan(shape: Shape, threads: int, planar: bool, median: bool, sigma: Taps, r
         "gradients": 3 * band * (2 * rz + 1),
         "products": 6 * (2 * ry + 1),
         "lines": 6,
-        "slopes": 3,
-        "terms": 6,
-        "last": 2,
+        "gain": 2,
+        "last": 4,
         "pending": 3 * band,
         "waste": 1,
         "block": BLOCK_FLOATS // pitch + 1,
         "work": band + 2 * len(sigma[1]) + MEDIAN_SCRATCH // pitch + 1,
     }
     starts = margin + pitch * np.cumsum([0, *rows.values()])
-    tables = 12 * max(map(len, sigma + rho))
-    return _Plan(planar, median, pitch, band, *starts[:-1].tolist()), int(starts[-1]) + tables
+    tables = 8 * max(map(len, sigma + rho))
+    of_tensor = np.prod([taps[0] for taps in rho])
+    kind = flux.ISOTROPIC if rule == RPM else flux.PLANAR if planar else flux.SPATIAL
+    return _Plan(planar, median, pitch, band, of_tensor, kind, *starts[:-1].tolist()), int(starts[-1]) + tables
 
 
 def tensor_step(
@@ -251,13 +230,13 @@ def tensor_step(
 ) -> Step:
     """`unit` is the gradient that counts as 1 in `contrast`. With `sigma` None, a median smooths instead."""
     sigma_taps, rho_taps = gaussian_taps(sigma or 0.0, spacing, planar), gaussian_taps(rho, spacing, planar)
-    plan, floats = _plan(shape, threads, planar, sigma is None, sigma_taps, rho_taps)
+    plan, floats = _plan(shape, threads, planar, contrast.rule, sigma is None, sigma_taps, rho_taps)
     h, share = np.array(spacing), np.array(blend)
     if planar:
         h[0] = h[1]
     # Lengths relative to the smallest voxel side keep float32 in range at any scale.
     relative, tau = h / h.min(), time_step / h.min() ** 2
-    factors = np.array(
+    steering, *factors = np.array(
         [0.5 / (h * unit), 0.5 / relative, 0.5 * tau * (1 - share) / relative**2, 0.5 * tau / relative, share],
         np.float32,
     )
@@ -265,6 +244,6 @@ def tensor_step(
     knots = np.pad(gain.knots, ((0, 1), (0, 1), (0, -shape[2] % LANES)), mode="edge")
     halo = 0 if planar else (1 if sigma is None else len(sigma_taps[0]) - 1) + len(rho_taps[0]) + 1
     in_float32 = Contrast(contrast.rule, *np.array(contrast[1:], np.float32))
-    return TiledStep(
-        _tensor_tile, shape, halo, floats, plan, in_float32, sigma_taps, rho_taps, factors, (knots, gain.z, gain.y)
-    )
+    smoothing = sigma_taps, tuple(taps / taps[0] for taps in rho_taps)
+    stencil, noise_map = flux.Stencil(*map(tuple, factors)), (knots, gain.z, gain.y)
+    return TiledStep(_tensor_tile, shape, halo, floats, plan, in_float32, *smoothing, steering, stencil, noise_map)

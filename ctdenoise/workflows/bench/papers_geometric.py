@@ -157,7 +157,8 @@ def hussain(bench: Bench) -> None:
             )
     note = (
         f"Mean and SD of {bench.realisations} realisations; geometric is the paper's T2DF. Its SNR gains "
-        "depend on regions that it does not give. The MSSIM is not reproduced: the paper's 5 dB is an SD of 0.0036, far less noise than by "
+        "depend on regions that it does not give. The MSSIM is not reproduced: the paper's 5 dB is "
+        "an SD of 0.0036, far less noise than by "
         "the usual definition, which is used here."
     )
     bench.table("hussain", "Hussain, Tables I and II" + (", on the given scan" if own else ""), rows, note)

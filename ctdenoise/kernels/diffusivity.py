@@ -1,0 +1,93 @@
+"""How strongly each tensor filter diffuses along the structure's three axes."""
+
+from typing import NamedTuple
+
+from ctdenoise.kernels.eigen import EDGE, GAIN, V1, V2, V3
+from ctdenoise.kernels.jit import inline, routine
+from ctdenoise.kernels.layout import LANES
+from ctdenoise.kernels.simd import LOG2_E, Row, Vec, greater, halved, lesser, splat, where
+
+HDCS, EED, CED, HFH, HFL, WEICKERT, RPM = range(7)
+
+
+class Contrast(NamedTuple):
+    """The paper's parameters, with gradients in units of the edge threshold."""
+
+    rule: int
+    lambda_c2: float
+    over_lambda_h2: float
+    over_lambda_s2: float
+    t_ec: float
+    alpha: float
+    mu_floor: float
+
+
+class GainRow(NamedTuple):
+    """Where a row lies between two rows of knots of the noise map."""
+
+    knots: Row
+    next_y: int
+    share: float
+    of_tensor: float  # makes up for the weights of the structure tensor's Gaussian
+
+
+@inline
+def _fourth(ratio: Vec) -> Vec:
+    bounded = greater(lesser(ratio, 1e8), 1e-8)
+    square = bounded * bounded
+    return square * square
+
+
+@routine
+def edge_stop(gradient: Row, row: GainRow, x0: int, rule: int, block: Row, count: int) -> None:
+    """Leaves the gain, and the diffusivity across an edge: Mendrik, Eq. (2)."""
+    knots, next_y, share, of_tensor = row
+    for x in range(0, count, LANES):
+        b, k, g = block + x, knots + (x0 + x), gradient + 3 * (x0 + x)
+        gain = k[0] + share * (k[next_y] - k[0])
+        square = gain * (g[0] * g[0] + g[LANES] * g[LANES] + g[2 * LANES] * g[2 * LANES])
+        b[GAIN] = gain * of_tensor
+        b[EDGE] = 1.0 / (1.0 + square) if rule == WEICKERT else 1.0 - halved(3.31488 * LOG2_E / _fourth(square))
+
+
+@inline
+def _rise(halvings: Vec, alpha: float) -> Vec:
+    return alpha + (1.0 - alpha) * halved(halvings)
+
+
+@routine
+def diffusivities(block: Row, count: int, contrast: Contrast, planar: bool) -> None:
+    """Replace the eigenvalues μ of J by the eigenvalues λ of D."""
+    rule, lambda_c2, over_lambda_h2, over_lambda_s2, t_ec, alpha, floor = contrast
+    if rule in (EED, WEICKERT):
+        for x in range(0, count, LANES):
+            b = block + x
+            b[V1], b[V2], b[V3] = b[EDGE], splat(1.0), splat(1.0)
+    elif rule in (HDCS, CED):
+        for x in range(0, count, LANES):
+            b = block + x
+            mu1, mu2, mu3 = b[V1], b[V2], b[V3]
+            tube, switch = mu2 / (floor + mu3), mu3 * over_lambda_h2
+            if planar:
+                switch *= switch * LOG2_E
+            else:
+                switch = mu2 * (over_lambda_h2 * LOG2_E) * (switch - lesser(mu1 / (floor + mu2) - tube, 0.0))
+            # Along a very strong structure, the stencil blurs more than the noise is worth.
+            b[V1], b[V2], b[V3] = 1.0 / (1.0 + mu1 * over_lambda_s2), switch, lambda_c2 / _fourth(tube)
+        for x in range(0, count, LANES):
+            b = block + x
+            brake, along = b[V1], _rise(b[V3], alpha)
+            eed = brake * halved(b[V2]) if rule == HDCS else splat(0.0)
+            ced = brake - eed
+            b[V1], b[V2], b[V3] = ced * alpha + eed * b[EDGE], ced * alpha + eed, ced * along + eed
+    else:
+        for x in range(0, count, LANES):
+            b = block + x
+            mu1, mu2, mu3, across = b[V1], b[V2], b[V3], b[EDGE]
+            span, gap, second = mu1 - mu3, mu1 - mu2, splat(alpha)
+            if rule == HFL:
+                in_plane = _rise(lambda_c2 * LOG2_E / (gap * gap), alpha)
+                second = where(gap > greater(mu2 - mu3, mu3), in_plane, alpha)
+            is_ced = span > t_ec
+            b[V1], b[V2] = where(is_ced, alpha, across), where(is_ced, second, across)
+            b[V3] = where(is_ced, _rise(lambda_c2 * LOG2_E / (span * span), alpha), 1.0)
