@@ -17,6 +17,7 @@ DEFAULT_ROLL_OFF = 4.0  # a medium kernel
 ELECTRONIC_SHARE = 0.01  # of the photon variance at full dose, on a ray that 90% of rays are clearer than
 
 _COARSE_PIXELS, _COARSE_VIEWS = 96, 64
+_TRIAL_PIXELS = 192
 _TAPER_MM = 60.0
 _MOST_ATTENUATION = 14.0  # beyond this a scanner's own corrections take over
 _ROLL_OFFS = np.array([-6, -4, -2.5, -1, 0.5, 2, 3.5, 5, 7, 9, 12, 16, 22, 32, 50, 90])
@@ -109,8 +110,9 @@ class Scanner:
         """Reconstruct one field of noise with 16 kernels, and interpolate to the scan's mean frequency."""
         if not model.is_pure.any():
             return Texture(DEFAULT_ROLL_OFF, 0.0)
-        white = np.random.default_rng(0).standard_normal((self.views, self._detectors), np.float32)
-        trials = self._reconstruct([white] * LANES, _ROLL_OFFS.tolist())
+        small = Scanner((_TRIAL_PIXELS,) * 2, self._steps, self._workers)
+        white = np.random.default_rng(0).standard_normal((small.views, small._detectors), np.float32)
+        trials = small._reconstruct([white] * LANES, _ROLL_OFFS.tolist())
         blocks = [detrended(cut(trial, model.block)).reshape(-1, model.block, model.block) for trial in trials]
         own = model.pure_blocks(model.probes.values())
         own /= own.std(axis=(1, 2), keepdims=True)
