@@ -47,6 +47,12 @@ def test_blurred_edges_are_not_noise(kind, size):
     assert model_of(clean).level < 5e-4 * np.ptp(clean)
 
 
+def test_scattered_nan_does_not_hide_the_noise():
+    noisy = np.random.default_rng(0).normal(100, 10, (6, 40, 40))
+    noisy.flat[::7] = np.nan
+    assert model_of(noisy).level == pytest.approx(10, rel=0.1)
+
+
 def test_spongy_bone_is_not_noise():
     random = np.random.default_rng(0)
     struts = ndimage.gaussian_filter(random.normal(size=(12, 256, 256)), 3) > 0

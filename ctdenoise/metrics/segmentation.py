@@ -15,7 +15,7 @@ def fit_gaussian(values: Array) -> tuple[float, float]:
     if spread == 0:
         return centre, 0.0
     # Whole numbers need bins of a whole width, or the histogram is a comb.
-    width = max(1.0, round(spread / 4)) if not np.any(values[:1000] % 1) else spread / 4
+    width = max(1.0, np.rint(spread / 4)) if not np.any(values[:1000] % 1) else spread / 4
     count = int(4 * spread / width) + 2
     edges = (round(centre) + 0.5 if width % 1 == 0 else centre) + width * np.arange(-count, count + 1)
     heights, places = np.histogram(values, edges)[0], (edges[1:] - width / 2 - centre) / spread

@@ -113,16 +113,18 @@ def _least_level(probes: list[Array]) -> float:
     """For an image with no plain block. Exact for white noise; low, which is the safe side, for any other."""
     middle = tuple(slice(max(0, n // 2 - 256), n // 2 + 256) for n in probes[0].shape)
     planes = np.array([plane[middle] for plane in probes], float)
-    rises, is_object, gain = planes, planes > np.nanmin(planes, initial=np.inf), 1.0
-    for axis in (1, 2):
-        if planes.shape[axis] > 2:
-            rises, gain = np.diff(rises, 2, axis), gain * np.sqrt(6)
-            is_object = is_object.take(range(1, planes.shape[axis] - 1), axis)
-    sizes = abs(rises[is_object & ~np.isnan(rises)])
-    if gain == 1 or sizes.size < 8:
-        return 0.0
-    # Rounding can make the quartile 0.
-    return float(np.percentile(sizes, 25) / _NORMAL_QUARTILE or MAD_TO_SD * np.median(sizes)) / gain
+    for axes in ((1, 2), (2,), (1,)):  # one axis, where a narrow image or scattered NaN leaves no room for two
+        rises, is_object = planes, planes > np.nanmin(planes, initial=np.inf)
+        for axis in axes:
+            rises, is_object = (
+                np.diff(rises, 2, axis) / np.sqrt(6),
+                is_object.take(range(1, planes.shape[axis] - 1), axis),
+            )
+        sizes = abs(rises[is_object & ~np.isnan(rises)])
+        if sizes.size >= 8:
+            # Rounding can make the quartile 0.
+            return float(np.percentile(sizes, 25) / _NORMAL_QUARTILE or MAD_TO_SD * np.median(sizes))
+    return 0.0
 
 
 class _Blocks(NamedTuple):

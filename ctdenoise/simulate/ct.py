@@ -114,7 +114,7 @@ class Scanner:
         white = np.random.default_rng(0).standard_normal((small.views, small._detectors), np.float32)
         trials = small._reconstruct([white] * LANES, _ROLL_OFFS.tolist())
         blocks = [detrended(cut(trial, model.block)).reshape(-1, model.block, model.block) for trial in trials]
-        own = model.pure_blocks(model.probes.values())
+        own = model.pure_blocks(model.probes.values()) / model.level
         own /= own.std(axis=(1, 2), keepdims=True)
         *known, wanted = (mean_frequency(*radial_spectrum(each, (1.0, 1.0))) for each in (*blocks, own))
         return Texture(
