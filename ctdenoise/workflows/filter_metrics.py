@@ -7,6 +7,9 @@ import numpy as np
 from ctdenoise.filters.plan import Plan
 from ctdenoise.noise.blocks import Array
 from ctdenoise.noise.residual import ANATOMY_THRESHOLD, remaining_noise, residual_structure
+from ctdenoise.resources import Workers
+from ctdenoise.source import ArraySource, Source
+from ctdenoise.volume import Volume
 
 
 class Tally:
@@ -48,3 +51,14 @@ class Tally:
         if plan.stopping and plan.stopping["iterations"] == plan.stopping["cap"]:
             notes.append(f"The stopping rule reached its cap of {plan.stopping['cap']} iterations.")
         return notes
+
+
+def reference_metrics(
+    source: Source, result: Array, reference: Source, mask: Source | None, workers: Workers
+) -> dict[str, Any]:
+    from ctdenoise.metrics.images import measured_image
+    from ctdenoise.metrics.judge import Judge
+
+    image = measured_image(ArraySource(Volume(result, source.header)), mask)
+    judge = Judge(source, image, workers, measured_image(reference, mask), measured_image(source, mask))
+    return dict(judge.measure(image)["metrics"], data_range=judge.choices["data_range"])

@@ -1,43 +1,28 @@
 """Filter a file: read, estimate, filter and write in one stream."""
 
 import logging
-from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ctdenoise.errors import ParameterError
-from ctdenoise.filters.plan import Plan
 from ctdenoise.filters.settings import Request
 from ctdenoise.io.align import aligned, is_same_order
 from ctdenoise.io.names import STREAM, PathLike, output_format
 from ctdenoise.io.staging import Outputs
 from ctdenoise.io.writing import ImageOutput, difference_output
-from ctdenoise.noise.blocks import Array
 from ctdenoise.report.document import Report, ReportOutput, Stopwatch, describe_image, new_report
 from ctdenoise.resources import Workers
-from ctdenoise.source import ArraySource, PartSource, Source, parts
-from ctdenoise.volume import Volume
-from ctdenoise.workflows.filter_metrics import Tally
+from ctdenoise.source import Source
+from ctdenoise.workflows.filter_metrics import Tally, reference_metrics
 from ctdenoise.workflows.inputs import Inputs, Progress
 from ctdenoise.workflows.like import requests_like
 from ctdenoise.workflows.memory import Budget, plane_bytes
+from ctdenoise.workflows.pieces import plan_pieces
 
 _log = logging.getLogger("ctdenoise")
-
-
-@dataclass
-class _Piece:
-    """A time point or an even run of slices."""
-
-    source: PartSource
-    mask: Source | None
-    plan: Plan
-    slab: int
-    errors: list[float] = field(default_factory=list)
 
 
 def _companion(inputs: Inputs, name: PathLike, source: Source, budget: Budget, needed_for: str) -> Source:
@@ -47,65 +32,6 @@ def _companion(inputs: Inputs, name: PathLike, source: Source, budget: Budget, n
     other = aligned(other, source.header, name, "the input")
     budget.hold(other, needed_for)
     return other
-
-
-def _plan_pieces(
-    requests: list[Request],
-    source: Source,
-    mask: Source | None,
-    reference: Source | None,
-    budget: Budget,
-    workers: Workers,
-) -> list[_Piece]:
-    sources, pieces = parts(source), list[_Piece]()
-    masks, references = (parts(other) if other else [None] for other in (mask, reference))
-    for k, part in enumerate(sources):
-        part_mask = masks[k % len(masks)]
-        if part.time > 0:  # every time point gets the first one's settings
-            pieces.append(_Piece(part, part_mask, pieces[0].plan, pieces[0].slab))
-            continue
-        plan = Plan.make(requests[k if len(requests) == len(sources) else 0], part, part_mask, workers)
-        pieces.append(_Piece(part, part_mask, plan, budget.slab(plan)))
-    for piece, truth in zip(pieces, references * len(pieces), strict=False):
-        if piece.source.time > 0:
-            piece.plan = pieces[0].plan
-        elif truth or (piece.plan.request.stop and piece.plan.iterations):
-            moments = piece.plan.moments(workers, truth, piece.slab)
-            piece.errors = moments.error.tolist() if truth else []
-            piece.plan = piece.plan.stopped(moments) if piece.plan.request.stop else piece.plan
-    return pieces
-
-
-def _filtered(piece: _Piece, workers: Workers, watch: Stopwatch) -> Iterator[tuple[int, Array, Array]]:
-    slabs = piece.plan.run(piece.source, piece.mask, workers, piece.slab, reading=lambda: watch.phase("read"))
-    while True:
-        with watch.phase("filter"):
-            slab = next(slabs, None)
-        if slab is None:
-            return
-        z0, before, after = slab
-        if before.dtype != np.float32:  # keep the digits that float32 lacks
-            with np.errstate(invalid="ignore", over="ignore"):
-                after = before + np.nan_to_num(after - before.astype(np.float32))
-        yield z0, before, after
-
-
-def _settings(piece: _Piece) -> Report:
-    plan = piece.plan
-    settings = {"parameters": plan.values, "time_step_limit": plan.scan.limit, "noise": plan.scan.noise.report()}
-    optional = {"slice_thresholds": plan.slice_thresholds, "stopping": plan.stopping, "error_curve": piece.errors}
-    return settings | {key: value for key, value in optional.items() if value}
-
-
-def _reference_metrics(
-    source: Source, result: Array, reference: Source, mask: Source | None, workers: Workers
-) -> Report:
-    from ctdenoise.metrics.images import measured_image
-    from ctdenoise.metrics.judge import Judge
-
-    image = measured_image(ArraySource(Volume(result, source.header)), mask)
-    judge = Judge(source, image, workers, measured_image(reference, mask), measured_image(source, mask))
-    return dict(judge.measure(image)["metrics"], data_range=judge.choices["data_range"])
 
 
 def filter_file(
@@ -160,7 +86,7 @@ def filter_file(
         report_output = ReportOutput(outputs, report, output)
 
         with watch.phase("estimate"):
-            pieces = _plan_pieces(requests, source, mask_source, truth, budget, workers)
+            pieces = plan_pieces(requests, source, mask_source, truth, budget, workers)
         main = max(pieces, key=lambda piece: piece.source.planes)
         name, tally, picture = main.plan.request.method.name, Tally(main.plan), None
         description = f"{name}: " + ", ".join(f"{key} {_short(value)}" for key, value in main.plan.values.items())
@@ -177,7 +103,7 @@ def filter_file(
                     writing.enter_context(target.open(label, description))
             done, stored_planes = 0, (-1, *source.header.shape[1:])
             for piece in pieces:
-                for z0, before, after in _filtered(piece, workers, watch):
+                for z0, before, after in piece.filtered(workers, watch):
                     tally.add(z0, before, after, is_probed=piece is main)
                     if noise:
                         model = piece.plan.scan.noise
@@ -200,14 +126,14 @@ def filter_file(
         metrics = tally.metrics()
         warnings = [*inputs.warnings, *image.warnings, *tally.warnings(metrics)]
         if truth and result is not None:
-            metrics = _reference_metrics(source, result, truth, mask_source, workers) | metrics
+            metrics = reference_metrics(source, result, truth, mask_source, workers) | metrics
         files = {"mask": mask, "reference": reference, "residual": residual, "noise_map": noise_map, "like": like}
         extras: Report = {key: str(path) for key, path in files.items() if path}
         if source.header.runs:
             warnings.append(
                 f"The slices are not evenly spaced: {source.header.gap}. Each even run was filtered by itself."
             )
-            extras["runs"] = [{"first_slice": p.source.z0, "slices": p.source.planes, **_settings(p)} for p in pieces]
+            extras["runs"] = [{"first_slice": p.source.z0, "slices": p.source.planes, **p.report()} for p in pieces]
         if had_mask and not mask:
             warnings.append(f"The run in {like} had a mask. Give --mask to repeat it exactly.")
         request = main.plan.request
@@ -220,7 +146,7 @@ def filter_file(
                 citation=request.method.citation,
                 preset=None if like else request.preset,
                 strength=request.strength,
-                **_settings(main),
+                **main.report(),
                 **extras,
                 metrics=metrics,
                 warnings=warnings,
