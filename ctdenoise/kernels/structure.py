@@ -4,9 +4,13 @@ Its Gaussians have a centre weight of 1, which saves a product in each pass. The
 The rings hold a vector of each component in turn, so that a row is one stream for the CPU to prefetch.
 """
 
+import numpy as np
+
+from ctdenoise.kernels.eigen import Tensor
 from ctdenoise.kernels.jit import inline, routine
 from ctdenoise.kernels.layout import LANES, Floats, Table
-from ctdenoise.kernels.simd import Row, or_zero, peek, slide
+from ctdenoise.kernels.rows import mirror_ends, mirrored
+from ctdenoise.kernels.simd import Row, Vec, or_zero, peek, poke, slide, start_of
 
 
 @routine
@@ -21,57 +25,85 @@ def gradient_row(centre: Row, up: Row, down: Row, below: Row, above: Row, scales
 
 
 @inline
-def _products(rows: Row, offsets: Table, taps: Row, radius: int, out: Row, pitch: int, width: int) -> None:
+def _place(x: int) -> int:
+    """Of a voxel's first component in a row of gradients."""
+    return 3 * x - 2 * (x & (LANES - 1))
+
+
+@routine
+def mirror_gradients(row: Row, width: int, radius: int) -> None:
+    for k in range(radius):
+        for x in (-1 - k, width + k):
+            to, source = row + _place(x), row + _place(mirrored(x, width))
+            for component in range(0, 3 * LANES, LANES):
+                poke(to, component, peek(source, component))
+
+
+@inline
+def _products(rows: Row, offsets: Table, taps: Row, radius: int, x: int) -> Tensor:
+    """Blurred along z. Multiplying only here halves what the ring of planes must hold."""
+    own = rows + (offsets[0] + 3 * x)
+    gx, gy, gz = own[0], own[LANES], own[2 * LANES]
+    xx, xy, yy, xz, yz, zz = gx * gx, gx * gy, gy * gy, gx * gz, gy * gz, gz * gz
+    for k in range(1, radius + 1):
+        a, b, weight = rows + (offsets[2 * k - 1] + 3 * x), rows + (offsets[2 * k] + 3 * x), peek(taps, k)
+        ax, ay, az, bx, by, bz = a[0], a[LANES], a[2 * LANES], b[0], b[LANES], b[2 * LANES]
+        xx += weight * (ax * ax + bx * bx)
+        xy += weight * (ax * ay + bx * by)
+        yy += weight * (ay * ay + by * by)
+        xz += weight * (ax * az + bx * bz)
+        yz += weight * (ay * az + by * bz)
+        zz += weight * (az * az + bz * bz)
+    return xx, xy, yy, xz, yz, zz
+
+
+@inline
+def _five_taps(before: Vec, own: Vec, after: Vec, w1: float, w2: float) -> Vec:
+    """Sliding between registers is cheaper than loads that straddle two cache lines."""
+    near, far = slide(before, own, 15) + slide(own, after, 1), slide(before, own, 14) + slide(own, after, 2)
+    return own + w1 * near + w2 * far
+
+
+@routine
+def narrow_products(rows: Row, offsets: Table, z_taps: Floats, x_taps: Floats, out: Row, width: int) -> None:
+    """The six products blurred along z and x, with no trip through memory: for up to five taps along x."""
+    taps, radius = start_of(z_taps), len(z_taps) - 1
+    w1, w2 = x_taps[1] if len(x_taps) > 1 else np.float32(0), x_taps[2] if len(x_taps) > 2 else np.float32(0)
+    a, b = _products(rows, offsets, taps, radius, -LANES), _products(rows, offsets, taps, radius, 0)
     for x in range(0, width, LANES):
-        own = rows + (offsets[0] + 3 * x)
-        gx, gy, gz = own[0], own[LANES], own[2 * LANES]
-        xx, xy, yy, xz, yz, zz = gx * gx, gx * gy, gy * gy, gx * gz, gy * gz, gz * gz
-        for k in range(1, 2 * radius + 1):
-            other, weight = rows + (offsets[k] + 3 * x), peek(taps, (k + 1) >> 1)
-            gx, gy, gz = other[0], other[LANES], other[2 * LANES]
-            wx, wy, wz = weight * gx, weight * gy, weight * gz
-            xx, xy, yy = xx + wx * gx, xy + wx * gy, yy + wy * gy
-            xz, yz, zz = xz + wx * gz, yz + wy * gz, zz + wz * gz
-        o = out + x
-        o[0], o[pitch], o[2 * pitch], o[3 * pitch], o[4 * pitch], o[5 * pitch] = xx, xy, yy, xz, yz, zz
+        c, o = _products(rows, offsets, taps, radius, x + LANES), out + 6 * x
+        o[0], o[LANES] = _five_taps(a[0], b[0], c[0], w1, w2), _five_taps(a[1], b[1], c[1], w1, w2)
+        o[2 * LANES], o[3 * LANES] = _five_taps(a[2], b[2], c[2], w1, w2), _five_taps(a[3], b[3], c[3], w1, w2)
+        o[4 * LANES], o[5 * LANES] = _five_taps(a[4], b[4], c[4], w1, w2), _five_taps(a[5], b[5], c[5], w1, w2)
+        a, b = b, c
 
 
 @routine
-def products_along_z(rows: Row, offsets: Table, taps: Row, radius: int, out: Row, pitch: int, width: int) -> None:
-    """The six products, blurred along z. Multiplying here halves what the ring of planes must hold."""
-    if radius == 1:  # a constant lets the compiler unroll the taps
-        _products(rows, offsets, taps, 1, out, pitch, width)
-    else:
-        _products(rows, offsets, taps, radius, out, pitch, width)
-
-
-@routine
-def blur_along_x(row: Row, taps: Row, radius: int, out: Row, width: int) -> None:
-    """Into every sixth vector of `out`."""
-    if not 1 <= radius <= 4:
-        for x in range(0, width, LANES):
-            total = row[x]
-            for k in range(1, radius + 1):
-                total += peek(taps, k) * (row[x - k] + row[x + k])
-            out[6 * x] = total
-        return
-    # Sliding between registers is cheaper than loads that straddle two cache lines.
-    w1, w2, w3, w4 = peek(taps, 1), peek(taps, min(2, radius)), peek(taps, min(3, radius)), peek(taps, radius)
+def _blur_along_x(row: Row, taps: Floats, out: Row, width: int) -> None:
+    """For seven taps or more, into every sixth vector of `out`."""
+    w1, w2, w3 = taps[1], taps[2], taps[3]
     before, own = row[-LANES], row[0]
-    if radius <= 2:
-        w2 *= radius == 2
-        for x in range(0, width, LANES):
-            after = row[x + LANES]
-            total = own + w1 * (slide(before, own, 15) + slide(own, after, 1))
-            out[6 * x] = total + w2 * (slide(before, own, 14) + slide(own, after, 2))
-            before, own = own, after
-        return
     for x in range(0, width, LANES):
         after = row[x + LANES]
-        total = own + w1 * (slide(before, own, 15) + slide(own, after, 1))
-        total += w2 * (slide(before, own, 14) + slide(own, after, 2))
-        total += w3 * (slide(before, own, 13) + slide(own, after, 3))
-        if radius > 3:
-            total += w4 * (slide(before, own, 12) + slide(own, after, 4))
+        total = _five_taps(before, own, after, w1, w2) + w3 * (slide(before, own, 13) + slide(own, after, 3))
+        if len(taps) > 4:
+            total += taps[4] * (slide(before, own, 12) + slide(own, after, 4))
+            for k in range(5, len(taps)):
+                total += taps[k] * (row[x - k] + row[x + k])
         out[6 * x] = total
         before, own = own, after
+
+
+@routine
+def wide_products(
+    rows: Row, offsets: Table, z_taps: Floats, x_taps: Floats, out: Row, width: int, lines: Row, pitch: int, count: int
+) -> None:
+    """As `narrow_products`, by way of six `lines`. Only the first `count` are needed."""
+    for x in range(0, width, LANES):
+        o = lines + x
+        products = _products(rows, offsets, start_of(z_taps), len(z_taps) - 1, x)
+        o[0], o[pitch], o[2 * pitch], o[3 * pitch], o[4 * pitch], o[5 * pitch] = products
+    for k in range(count):
+        mirror_ends(lines + k * pitch, width, len(x_taps) - 1)
+    for k in range(count):
+        _blur_along_x(lines + k * pitch, x_taps, out + k * LANES, width)

@@ -24,10 +24,10 @@ from ctdenoise.kernels.layout import (
     band_height,
     whole_vectors,
 )
-from ctdenoise.kernels.rows import interpolate, mirror_ends, mirrored, row_at
+from ctdenoise.kernels.rows import interpolate, mirrored, row_at
 from ctdenoise.kernels.simd import start_of
 from ctdenoise.kernels.smoothing import MEDIAN_SCRATCH, Taps, gaussian_band, gaussian_taps, median_band, scratch_margin
-from ctdenoise.kernels.structure import blur_along_x, gradient_row, products_along_z
+from ctdenoise.kernels.structure import gradient_row, mirror_gradients, narrow_products, wide_products
 
 
 @dataclass(frozen=True)
@@ -125,6 +125,7 @@ def _tensor_tile(
             for y in range(top, end):
                 rows = base + (plan.smooth + (y - smooth_top) * pitch)
                 own = rows + g % 3 * smooth_size
+                out = base + (plan.gradients + g % (2 * rz + 1) * gradient_size + 3 * (y - top) * pitch)
                 gradient_row(
                     own,
                     own + -pitch if y > 0 else closed,
@@ -132,9 +133,10 @@ def _tensor_tile(
                     rows + (g + 2) % 3 * smooth_size if g > 0 and not planar else closed,
                     rows + (g + 1) % 3 * smooth_size if g < depth - 1 and not planar else closed,
                     steering,
-                    base + (plan.gradients + g % (2 * rz + 1) * gradient_size + 3 * (y - top) * pitch),
+                    out,
                     width,
                 )
+                mirror_gradients(out, width, min(rx, 2))
             next_gradient += 1
 
         _ring_offsets(along_z, z, rz, depth, gradient_size)
@@ -142,12 +144,11 @@ def _tensor_tile(
         for y in range(flux_top, flux_end):
             while contrast.rule != RPM and next_products < min(height, y + ry + 1):
                 gradients = base + (plan.gradients + 3 * (next_products - top) * pitch)
-                products_along_z(gradients, along_z, start_of(rho[0]), rz, lines, pitch, width)
                 out = products + next_products % (2 * ry + 1) * 6 * pitch
-                for k in range(components):
-                    mirror_ends(lines + k * pitch, width, rx)
-                for k in range(components):
-                    blur_along_x(lines + k * pitch, start_of(rho[2]), rx, out + k * LANES, width)
+                if rx <= 2:
+                    narrow_products(gradients, along_z, rho[0], rho[2], out, width)
+                else:
+                    wide_products(gradients, along_z, rho[0], rho[2], out, width, lines, pitch, components)
                 next_products += 1
             _ring_offsets(offsets, y, ry, height, 6 * pitch)
 
@@ -196,7 +197,7 @@ def _plan(
     rz, ry = len(rho[0]) - 1, len(rho[1]) - 1
     band = band_height(shape, threads) + 2 * ry + 4
     rows = {
-        "smooth": 3 * band,
+        "smooth": 3 * band + 2,  # the first gradient row reaches back into the spare ones
         "gradients": 3 * band * (2 * rz + 1),
         "products": 6 * (2 * ry + 1),
         "lines": 6,
