@@ -72,11 +72,13 @@ def run_plan(plan: Plan, workers: Workers) -> Array:
     return out
 
 
-def race(runners: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, Array]:
+def race(runners: Mapping[str, Callable[[], object]], repeats: int, warm_bytes: int = 0) -> dict[str, Array]:
     """Seconds of each repeat. After a warm-up the runners take turns, so a drift of the machine hits all alike."""
     seconds: dict[str, list[float]] = {name: [] for name in runners}
     for _ in range(repeats + 1):
         for name, run in runners.items():
+            # A virtual machine gives idle pages back, and whoever ran after a pause would pay to fetch them.
+            np.ones(warm_bytes, np.uint8)
             started = perf_counter()
             run()
             seconds[name].append(perf_counter() - started)

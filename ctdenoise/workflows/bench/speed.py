@@ -38,7 +38,8 @@ def speed(bench: Bench) -> None:
         work[peer.name] = middle.size * (_PEER_ITERATIONS if peer.is_iterative else 1)
     runners[_COPY], work[_COPY] = partial(np.copyto, np.empty_like(data), data), data.size
 
-    times = {name: 1e9 * seconds / work[name] for name, seconds in race(runners, bench.repeats).items()}
+    seconds = race(runners, bench.repeats, warm_bytes=5 * data.nbytes)
+    times = {name: 1e9 * seconds[name] / work[name] for name in runners}
     rows = [
         {"filter": name, **spread("ns_per_voxel", ns), "speedup_over_curvature": np.median(times[CURVATURE.name] / ns)}
         | {"copies": np.median(ns / times[_COPY])}
