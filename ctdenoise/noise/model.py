@@ -22,6 +22,7 @@ _LEAST_SHARE, _CLEARLY_LOWER, _MOST_OVER_LEAST = 0.06, 0.75, 6.0
 _NORMAL_QUARTILE = 0.3186  # of |x|
 _ROUNDING = 1e-6
 _MOST_PROBES, _PROBE_VOXELS = 12, 12 * 512 * 512
+_BAND_PIXELS = 256 * 512
 _CT_CONTRAST = 1000.0
 _MOST_COARSE = 0.6
 
@@ -136,8 +137,14 @@ class _Blocks(NamedTuple):
 
 def _measure_blocks(planes: list[Array], size: int, is_ct: bool, unit: float, workers: Workers) -> _Blocks | None:
     """None when too few blocks look like noise."""
-    each = workers.map(lambda plane: block_stats(plane / np.float32(unit), size), planes)
-    stats = BlockStats(*map(np.array, zip(*each, strict=True)))
+    rows, width = planes[0].shape
+    # Bands, so that one large image is shared among the threads too.
+    height = size * max(1, _BAND_PIXELS // (size * width))
+    bands = [plane[y : y + height] for plane in planes for y in range(0, rows - size + 1, height)]
+    each = workers.map(lambda band: block_stats(band / np.float32(unit), size), bands)
+    stats = BlockStats(
+        *(np.concatenate(part).reshape(len(planes), rows // size, -1) for part in zip(*each, strict=True))
+    )
     is_noise = stats.is_live & stats.is_gaussian & (stats.coarse < _MOST_COARSE)
     if np.count_nonzero(is_noise) <= _LEAST_SHARE * np.count_nonzero(stats.sd > 0):
         return None
