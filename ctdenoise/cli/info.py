@@ -23,6 +23,7 @@ def _rows(report: dict[str, Any]) -> list[tuple[str, Any]]:
         ("Noise SD", noise["sd"]),
         ("Noise SD over the image (5% to 95%)", noise["sd_range"]),
         ("Noise correlation (x, y, z)", noise["correlation"]),
+        ("Noise whiteness", noise["whiteness"]),
         ("Time-step limit (mm²)", report["time_step_limit"]),
         ("Time-step limit in 2-D (mm²)", report["time_step_limit_2d"]),
     ]
@@ -42,7 +43,8 @@ def command(**given: Any) -> None:
       ctdenoise info scan.nii.gz --report -
     """
     report = ctdenoise.info(**given)
-    warn(report)
+    if "input" in report:  # otherwise the list of series has said it
+        warn(report)
     if given["report"]:
         return
     if "input" in report:

@@ -55,9 +55,11 @@ function drawPlot({ title, x_label, y_label, log_x, series }) {
     } else if (points.length) {
       const [[cx, cy]] = points, side = cx > 0.7 * right ? -1 : 1;
       let row = cy + 3;
-      while (labelled.some(([a, b]) => Math.abs(a - cx) < 70 && Math.abs(b - row) < 10)) row -= 3;
-      labelled.push([cx, row]);
+      const half = 2.6 * each.name.length, middle = cx + side * (6 + half);
+      while (labelled.some(([a, b, reach]) => Math.abs(a - middle) < half + reach && Math.abs(b - row) < 10)) row += 2;
+      labelled.push([middle, row, half]);
       picture.append(
+        rule(cx, cy, cx + 5 * side, row - 3, { stroke: colour, "stroke-width": 0.5 }),
         svg("circle", { cx, cy, r: 3.5, fill: colour }),
         text([cx + 6 * side, row], each.name, { "text-anchor": side > 0 ? "start" : "end", "font-size": 10, fill: colour }),
       );

@@ -68,8 +68,8 @@ def _table_1_and_convergence(bench: Bench) -> None:
         paper = "4 to 6" if name == "geometric" else "more"
         rows.append({"filter": name, "least_error_at": int(moments.error.argmin()), **stops, "paper_bazan": paper})
     note = (
-        "The paper's curve is of a rat radiograph that is not public; this one is of the phantom. Its counts are not "
-        "reproduced: the correlation bends most at the start, so Bazán's rule stops every filter as early as it can."
+        "The paper's curve is of a rat radiograph that is not public; this one is of the phantom. The correlation "
+        "bends most at the start, so Bazán's rule stops every filter early, and not the geometric one alone."
     )
     bench.table("michel_stopping", "Michel-González, Fig. 12: iterations chosen by each rule", rows, note)
     bench.plot("Michel-González, Fig. 12: convergence", "iteration", "NMSE", curves)
