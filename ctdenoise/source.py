@@ -1,5 +1,6 @@
 """An image that gives its planes on demand, so that it need not fit in memory."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -29,7 +30,7 @@ def is_padding_value(value: float) -> bool:
     return (-4096 <= value <= -1500 or value in (-8192, -32768)) and value == int(value)
 
 
-class Source:
+class Source(ABC):
     """Subclasses give the stored values. Planes are numbered through all time points."""
 
     is_sequential = False  # going back means starting again
@@ -39,8 +40,8 @@ class Source:
         self.header, self.files = header, files
         self._held: NDArray[Any] | None = None
 
-    def _stored(self, first: int, end: int) -> NDArray[Any]:
-        raise NotImplementedError
+    @abstractmethod
+    def _stored(self, first: int, end: int) -> NDArray[Any]: ...
 
     def close(self) -> None:
         self._held = None

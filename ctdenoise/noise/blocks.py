@@ -64,6 +64,7 @@ class BlockStats(NamedTuple):
 
 
 def block_stats(plane: Array, size: int) -> BlockStats:
+    """`size` is a multiple of 4."""
     blocks = cut(plane, size)
     residual = detrended(blocks)
     variance = mean_product(residual, residual)
@@ -73,10 +74,8 @@ def block_stats(plane: Array, size: int) -> BlockStats:
     fine = MAD_TO_SD * _median(abs(laplacian)) / np.sqrt(20)
     corner = blocks[..., :-1, :-1]
     slope = np.sqrt((blocks[..., 1:, :-1] - corner) ** 2 + (blocks[..., :-1, 1:] - corner) ** 2)
-    pool = max(1, size // 4)
-    groups = size // pool
-    whole = residual[..., : groups * pool, : groups * pool]
-    pooled = np.einsum("rcyaxb->rcyx", whole.reshape(*blocks.shape[:2], groups, pool, groups, pool)) / pool**2
+    pool = size // 4
+    pooled = np.einsum("rcyaxb->rcyx", residual.reshape(*blocks.shape[:2], 4, pool, 4, pool)) / pool**2
     values = blocks.reshape(*blocks.shape[:2], -1)
     at_floor = np.count_nonzero(values == values.min(-1, keepdims=True), axis=-1)
     sd = np.sqrt(variance)

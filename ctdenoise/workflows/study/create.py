@@ -19,8 +19,8 @@ from ctdenoise.volume import Header
 from ctdenoise.workflows.inputs import Inputs, Progress
 from ctdenoise.workflows.memory import plane_bytes, require_memory
 from ctdenoise.workflows.simulating import checked_seed
+from ctdenoise.workflows.study.score import UNFILTERED
 
-UNFILTERED = "unfiltered"
 MOST_TRIALS = 150  # the paper's number
 
 

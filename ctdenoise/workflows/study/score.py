@@ -12,7 +12,7 @@ from ctdenoise.report.document import Report, ReportOutput, load_report, new_rep
 
 _Z = 1.959964  # for 95%
 _SCORES = range(1, 6)
-_NO_FILTER = "unfiltered"
+UNFILTERED = "unfiltered"
 
 
 class _Reading(NamedTuple):
@@ -37,7 +37,7 @@ def _reading(trial: Report, answer: Any) -> _Reading:
     scores = answer["structure"], answer["artefacts"]
     if answer["choice"] not in (0, 1, 2) or not all(len(pair) == 2 and set(pair) <= set(_SCORES) for pair in scores):
         raise ValueError(answer)
-    return _Reading(trial["setting"], trial["filters"], [_NO_FILTER, *trial["filters"]][answer["choice"]], *scores)
+    return _Reading(trial["setting"], trial["filters"], [UNFILTERED, *trial["filters"]][answer["choice"]], *scores)
 
 
 def _readings(key: Report, paths: list[PathLike], notes: list[str]) -> list[_Reading]:
@@ -64,8 +64,8 @@ def _readings(key: Report, paths: list[PathLike], notes: list[str]) -> list[_Rea
 def _choices(readings: list[_Reading], names: list[str]) -> list[Report]:
     rows = []
     for setting in [*sorted({reading.setting for reading in readings}), "overall"]:
-        for name in [*names, _NO_FILTER]:
-            shown = [r for r in readings if setting in (r.setting, "overall") and name in (*r.filters, _NO_FILTER)]
+        for name in [*names, UNFILTERED]:
+            shown = [r for r in readings if setting in (r.setting, "overall") and name in (*r.filters, UNFILTERED)]
             rows.append({"setting": setting, "filter": name, **share(sum(r.choice == name for r in shown), len(shown))})
     return rows
 
