@@ -128,7 +128,7 @@ class Source(ABC):
     def is_ct(self) -> bool:
         """DICOM says so. Other formats do not, so look for values in HU: air near −1000, and little below it."""
         if self.header.modality not in (None, "OT"):
-            return self.header.modality == "CT"
+            return self.header.modality == "CT" and not self.header.other_unit
         middle = self.header.shape[0] // 2
         plane = self.read(middle, middle + 1)
         padding = self.padding(plane, middle)
@@ -185,7 +185,9 @@ class UprightPart(PartSource):
         dz, dy, dx = whole.header.spacing
         super().__init__(whole, 0, depth, time, dz)
         spacing = (dy, dz, dx) if rows == 1 else (dx, dz, dy)
-        self.header = replace(self.header, shape=(1, depth, rows * width), spacing=spacing, padding=None)
+        declared = self.header.padding
+        padding = declared[:1] if declared is not None and np.all(declared == declared[0]) else None
+        self.header = replace(self.header, shape=(1, depth, rows * width), spacing=spacing, padding=padding)
 
     def _stored(self, first: int, end: int) -> NDArray[Any]:
         return self._whole.read(0, self.header.shape[1], self.time).reshape(self.header.shape)

@@ -20,6 +20,10 @@ class Storage(NamedTuple):
     intercept: Any = 0.0
     bits: int | None = None  # when fewer than the type's
 
+    def scaling(self, plane: int) -> tuple[float, float]:
+        slope, intercept = (float(factor[plane] if np.ndim(factor) else factor) for factor in self[1:3])
+        return slope, intercept
+
 
 class Run(NamedTuple):
     """Planes z0 to z1, which are evenly spaced."""
@@ -37,7 +41,9 @@ class Header:
     storage: Storage
     times: int = 1
     format: str = "array"
+    time_axis: tuple[float, float] = (1.0, 0.0)  # the step and the first time, in seconds where a unit is named
     modality: str | None = None
+    other_unit: str = ""  # of CT that is not in HU, such as an iodine map
     padding: Matrix | None = None  # the declared lowest and highest padding value of each plane
     runs: tuple[Run, ...] = ()  # only when the planes are not evenly spaced
     gap: str = ""  # where, in that case

@@ -21,6 +21,17 @@ def tool(name, *arguments, check=True):
     return subprocess.run([name, *map(str, arguments)], capture_output=True, text=True, errors="replace", check=check)
 
 
+def validation_errors(path):
+    return {line for line in tool("dciodvfy", path, check=False).stderr.splitlines() if line.startswith("Error")}
+
+
+def item(**values):
+    """A sequence of one item."""
+    dataset = Dataset()
+    dataset.update(values)
+    return [dataset]
+
+
 def hounsfield(shape=(6, 32, 48), seed=0):
     """Air on one side, tissue and a bone, with noise, within 12 bits."""
     values = np.random.default_rng(seed).normal(40, 20, shape)

@@ -5,10 +5,9 @@ from pathlib import Path
 import numpy as np
 import pydicom
 import pytest
-from helpers import as_signed, hounsfield, save, slices, tool, voxels
+from helpers import as_signed, hounsfield, item, save, slices, tool, voxels
 from pydicom import uid
 from pydicom.dataelem import RawDataElement
-from pydicom.dataset import Dataset
 from pydicom.tag import Tag
 
 import ctdenoise
@@ -39,6 +38,7 @@ def with_clutter():
     folder = save(slices(HU), name="a/b{0}/IM{0}")
     save(slices(HU[:1], (0, 1, 0, 0, 0, -1), ImageType=["ORIGINAL", "PRIMARY", "LOCALIZER"]), name="scout.IMA")
     save(slices(HU[:1], SOPClassUID=uid.SecondaryCaptureImageStorage, SeriesNumber=999), name="dose.DCM")
+    save(slices(HU[:1], SOPClassUID=uid.RTDoseStorage, DoseGridScaling=1, SeriesNumber=7), name="plan.dcm")
     (report,) = slices(HU[:1], SOPClassUID=uid.XRayRadiationDoseSRStorage)
     del report.PixelData
     save([report], name="report.dcm")
@@ -75,6 +75,20 @@ def twelve_bits_signed_with_overlay():
     save(datasets)
 
 
+def padded_to_a_block():
+    datasets = slices(HU)
+    for dataset in datasets:
+        dataset.PixelData += bytes(512)
+    save(datasets)
+
+
+def bits_at_the_top():
+    datasets = slices(HU, HighBit=15)
+    for dataset, plane in zip(datasets, HU, strict=True):
+        dataset.PixelData = ((plane + 1024).astype("<u2") << 4 | 5).tobytes()
+    save(datasets)
+
+
 def with_malformed_elements():
     datasets = slices(HU)
     for dataset in datasets:
@@ -86,11 +100,6 @@ def with_malformed_elements():
 
 
 def enhanced(**elements):
-    def item(**values):
-        dataset = Dataset()
-        dataset.update(values)
-        return [dataset]
-
     classic = slices(HU)[::-1]
     whole = copy.deepcopy(classic[0])
     whole.update({"SOPClassUID": uid.EnhancedCTImageStorage, "NumberOfFrames": len(HU), **elements})
@@ -115,6 +124,8 @@ WAYS = {
     "signed": lambda: save(as_signed(slices(HU), HU)),
     "scaled by slice": scaled_by_slice,
     "12 bits signed": twelve_bits_signed_with_overlay,
+    "high bit 15": bits_at_the_top,
+    "padded to a block": padded_to_a_block,
     "malformed": with_malformed_elements,
     "enhanced": enhanced,
     "implicit": converted("dcmconv", "+ti"),
@@ -275,6 +286,7 @@ def test_truncated_compressed_pixels_are_named(run, program):
     [
         ({"Rows": 16, "PixelData": bytes(16 * 48 * 2)}, "48 × 16 pixels"),
         ({"Rows": 60000, "Columns": 60000}, "header describes"),
+        ({"PixelData": b"\1" * (32 * 48 * 2 + 512)}, "header describes"),
         ({"PhotometricInterpretation": "PALETTE COLOR"}, "colour"),
         ({"PixelSpacing": [1, 1]}, "another pixel spacing"),
         ({"RescaleSlope": 0}, "RescaleSlope"),

@@ -5,7 +5,7 @@ import numpy as np
 import pydicom
 import pytest
 import SimpleITK
-from helpers import hounsfield, save, save_nifti, slices, tool, voxels
+from helpers import hounsfield, save, save_nifti, slices, tool, validation_errors, voxels
 from pydicom import uid
 from test_dicom_reading import enhanced
 
@@ -21,10 +21,6 @@ REAL = [
     ("enhanced_ct.dcm", None),
     ("radiograph.dcm", None),
 ]
-
-
-def validation_errors(path):
-    return {line for line in tool("dciodvfy", path, check=False).stderr.splitlines() if line.startswith("Error")}
 
 
 def by_dcm2niix(folder, series=None):
@@ -119,8 +115,11 @@ def test_real_scans_are_valid_and_where_other_programs_put_them(real, run, name,
     source, picked = real / "dicom" / name, ["--series", series] if series else []
     for output in ("out", "plain.nii", "meta.mha"):
         run("filter", source, output, *picked)
+    run("filter", source, "signed", "--dtype", "int16", "--residual", "removed", "--noise-map", "map", *picked)
+    run("simulate-lowdose", source, "low", "--noise", 10, "--model", "gaussian", "--noise-image", "added", *picked)
     first = ctdenoise.read(source, series=series)._header.native.stack.files[0].path
-    assert validation_errors("out/00001.dcm") <= validation_errors(first)
+    for output in ("out", "signed", "removed", "map", "low", "added"):
+        assert validation_errors(f"{output}/00001.dcm") <= validation_errors(first), output
     if name == "radiograph.dcm":
         np.testing.assert_allclose(pydicom.dcmread("out/00001.dcm").pixel_array, voxels("plain.nii")[0].clip(0, 1023))
         return

@@ -16,6 +16,8 @@ def _mapping(other: Header, grid: Header) -> tuple[list[int], list[bool]] | None
     """For each of the grid's x, y and z: the other image's axis, and whether it runs backwards."""
     sizes, other_sizes = np.array(grid.shape[::-1]), np.array(other.shape[::-1])
     indices = np.linalg.solve(other.affine, grid.affine)[:3]
+    if other.is_placed != grid.is_placed:  # axes with no orientation may be read as RAS or as LPS
+        indices[:2] *= np.sign(indices[0, 0])
     axes = abs(indices[:, :3]).argmax(0).tolist()
     if sorted(axes) != [0, 1, 2] or np.any(other_sizes[axes] != sizes):
         return None

@@ -7,7 +7,7 @@ that is not UTF-8; the tests check both directions against SimpleITK.
 import os
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,18 @@ _TYPES = {
     **{"MET_LONG_LONG": "i8", "MET_ULONG_LONG": "u8", "MET_FLOAT": "f4", "MET_DOUBLE": "f8"},
 }
 _MOST_HEADER_BYTES = 2**20
+_MM_PER_UNIT = {"um": 0.001, "cm": 10.0}
+_SLOPE, _OFFSET = "ElementToIntensityFunctionSlope", "ElementToIntensityFunctionOffset"
+_KEPT = ("DistanceUnits", "Modality", _SLOPE, _OFFSET)
+
+
+class _Origin(NamedTuple):
+    axes: int
+    kept: dict[str, str]
+
+
+def _mm_per_unit(lines: dict[str, str]) -> float:
+    return _MM_PER_UNIT.get(lines.get("DistanceUnits", ""), 1.0)
 
 
 class _Fields:
@@ -68,10 +80,13 @@ def _header(fields: _Fields, given: Spacing | None) -> tuple[Header, np.dtype[An
     width, rows, depth, times = (*sizes, 1, 1)[:4]
     shape = depth, rows, width
 
+    # Of two names for one field, MetaIO takes the one that comes first here.
     steps, origin, axes = np.ones(4), np.zeros(4), np.eye(4)
     steps[:count] = fields.numbers(np.zeros(count), "ElementSpacing", "ElementSize")
-    origin[:count] = fields.numbers(np.zeros(count), "Offset", "Origin", "Position")
+    origin[:count] = fields.numbers(np.zeros(count), "Origin", "Offset", "Position")
     axes[:count, :count] = fields.numbers(np.eye(count), "TransformMatrix", "Rotation", "Orientation").T
+    steps[:3] *= _mm_per_unit(fields.text)
+    origin[:3] *= _mm_per_unit(fields.text)
     notes: list[str] = []
     spacing = settle_spacing(abs(steps[2::-1]), given, shape, fields.path, notes)
     affine = np.eye(4)
@@ -80,11 +95,11 @@ def _header(fields: _Fields, given: Spacing | None) -> tuple[Header, np.dtype[An
         raise fields.fault("has a TransformMatrix whose axes are zero or parallel")
     if not np.allclose(spacing_of(affine), spacing, 1e-6, 0):
         spacing = spacing_of(affine)
-    slope = float(fields.numbers(1, "ElementToIntensityFunctionSlope"))
-    if slope != 1 or fields.numbers(0, "ElementToIntensityFunctionOffset") != 0:
+    if fields.numbers(1, _SLOPE) != 1 or fields.numbers(0, _OFFSET) != 0:
         notes.append("The MetaImage header's ElementToIntensityFunction is not applied, as in ITK.")
-    storage, native = Storage(dtype.newbyteorder("=")), (count, steps[3], origin[3])
-    return Header(shape, spacing, affine, storage, times, "mha", warnings=tuple(notes), native=native), dtype
+    grid = shape, spacing, affine, Storage(dtype.newbyteorder("=")), times
+    native = _Origin(count, {key: fields.text[key] for key in _KEPT if key in fields.text})
+    return Header(*grid, "mha", (abs(steps[3]) or 1.0, origin[3]), warnings=tuple(notes), native=native), dtype
 
 
 def open_metaimage(path: Path, given: Spacing | None) -> Source:
@@ -113,8 +128,9 @@ def open_metaimage(path: Path, given: Spacing | None) -> Source:
     return source
 
 
-def header_text(header: Header, storage: Storage, data_file: str) -> bytes:
-    count, time_step, start = header.native if header.format == "mha" else (3 + (header.times > 1), 1.0, 0.0)
+def header_text(header: Header, storage: Storage, data_file: str, is_difference: bool) -> bytes:
+    count, kept = header.native if header.format == "mha" else _Origin(3 + (header.times > 1), {})
+    (time_step, start), unit = header.time_axis, _mm_per_unit(kept)
     lengths = np.linalg.norm(header.affine[:3, :3], axis=0)
     axes = np.eye(4)
     axes[:3, :3] = header.affine[:3, :3] / lengths
@@ -129,9 +145,10 @@ def header_text(header: Header, storage: Storage, data_file: str) -> bytes:
         "BinaryDataByteOrderMSB": False,
         "CompressedData": False,
         "TransformMatrix": join(axes[:count, :count].T.ravel()),
-        "Offset": join([*header.affine[:3, 3], start][:count]),
-        "ElementSpacing": join([*lengths, time_step][:count]),
+        "Offset": join([*header.affine[:3, 3] / unit, start][:count]),
+        "ElementSpacing": join([*lengths / unit, time_step][:count]),
         "DimSize": join([*header.shape[::-1], header.times][:count]),
+        **{key: value for key, value in kept.items() if not (is_difference and key == _OFFSET)},
         "ElementType": next(name for name, code in _TYPES.items() if np.dtype(code) == storage.dtype),
         "ElementDataFile": data_file,
     }

@@ -1,6 +1,7 @@
 """What a path's name says."""
 
 import os
+import re
 from pathlib import Path
 
 from ctdenoise.errors import ParameterError
@@ -26,6 +27,12 @@ def format_of_suffix(path: Path) -> str | None:
 def stem_of(path: Path) -> str:
     name = Path(os.path.abspath(path)).name
     return name[: len(name) - len(image_suffix(path))]
+
+
+def raw_beside(header: Path) -> Path:
+    """The data file of an .mhd. MetaIO takes % for a pattern, and cannot keep a line end or a leading space."""
+    name = re.sub(r"^ |[%\x00-\x1f]", lambda found: f"_{ord(found[0]):02X}", header.with_suffix(".raw").name)
+    return header.with_name(name)
 
 
 def output_format(path: Path, requested: str | None) -> str:

@@ -1,10 +1,10 @@
-"""NIfTI-1 and NIfTI-2 in one file. nibabel handles the header; the voxels stream past it."""
+"""NIfTI-1 and NIfTI-2 in one file. nibabel handles the header; extensions and voxels pass as bytes."""
 
-import io
+import struct
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from nibabel.nifti1 import Nifti1Header
@@ -17,17 +17,38 @@ from ctdenoise.volume import Header, Matrix, Spacing, Storage, is_usable_affine,
 
 _RAS_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}
+_SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
 _MOST_EXTENSION_BYTES = 2**26
-_SCANNER_FRAME = 1
+_UNKNOWN_FRAME, _SCANNER_FRAME = 0, 1
+_LINE_END_CHECK = b"\r\n\x1a\n"
+_QUATERNION = ("quatern_b", "quatern_c", "quatern_d")
+
+
+class _Origin(NamedTuple):
+    header: Any
+    extensions: bytes  # nibabel would strip their trailing zeros, which binary ones need
 
 
 def _to_mm(native: Any) -> Matrix:
     return np.diag([_MM_PER_UNIT.get(int(native["xyzt_units"]) & 7, 1.0)] * 3 + [1.0])
 
 
-def _parse(stream: ByteStream, notes: list[str]) -> tuple[Any, int]:
+def _extensions(stream: ByteStream, start: int, end: int, order: str, notes: list[str]) -> bytes:
+    """Each begins with its length. Zeros may fill the space after the last."""
+    block, done = stream.read(start, min(end - start, _MOST_EXTENSION_BYTES)), 0
+    while len(block) - done >= 16 and (length := struct.unpack_from(f"{order}i", block, done)[0]):
+        if not 8 <= length <= len(block) - done:
+            notes.append("The NIfTI header's extensions are malformed or too large, and were dropped.")
+            return b""
+        done += length
+    return block[:done]
+
+
+def _parse(stream: ByteStream, notes: list[str]) -> tuple[_Origin, int]:
     start, name = stream.read(0, 544), stream.name
     kind: Any = Nifti1Header if start[344:348] == b"n+1\0" else Nifti2Header if start[4:8] == b"n+2\0" else None
+    if kind is None and start[128:132] == b"DICM":
+        raise InputError(f"{name} is DICOM, which is not read from gzip or a pipe. Unpack it to a file first.")
     if kind is None:
         raise InputError(
             f"{name} is not a NIfTI file: its header is missing, cut or damaged. "
@@ -36,21 +57,16 @@ def _parse(stream: ByteStream, notes: list[str]) -> tuple[Any, int]:
     size = kind.sizeof_hdr
     if len(start) < size:
         raise stream.truncated()
+    if kind is Nifti2Header and start[8:12] not in (_LINE_END_CHECK, bytes(4)):
+        raise InputError(f"{name} was damaged by a transfer in text mode. Copy it again in binary mode.")
     order = "<" if int.from_bytes(start[:4], "little") == size else ">"
     native = kind(start[:size], order, check=False)
-    offset = float(native["vox_offset"])
-    if native["sizeof_hdr"] != size or not 0 <= offset < 2**40:
+    if native["sizeof_hdr"] != size or not abs(float(native["vox_offset"])) < 2**40:
         raise InputError(f"{name} has a damaged NIfTI header (its size or data offset). Export it again.")
-    # The standard reads an offset inside the header as the header's end.
-    offset = max(int(offset), size + 4)
-    if start[size : size + 1] not in (b"", b"\0") and size + 4 < offset <= _MOST_EXTENSION_BYTES:
-        block = stream.read(size + 4, offset - size - 4)
-        try:
-            is_swapped = (order == "<") != np.little_endian
-            native.extensions = native.exts_klass.from_fileobj(io.BytesIO(block), len(block), is_swapped)
-        except Exception:  # nibabel raises whatever the extension's own parser does
-            notes.append("The NIfTI header's extensions are malformed and were dropped.")
-    return native, offset
+    # The standard reads any offset before the header's end as that end.
+    offset = max(int(native["vox_offset"]), size + 4)
+    has_extensions = start[size : size + 1] not in (b"", b"\0")
+    return _Origin(native, _extensions(stream, size + 4, offset, order, notes) if has_extensions else b""), offset
 
 
 def _shape(native: Any, name: object) -> tuple[int, ...]:
@@ -78,19 +94,40 @@ def _dtype(native: Any, name: object) -> np.dtype[Any]:
     )
 
 
-def _forms(native: Any) -> dict[str, Matrix]:
+def _sform(native: Any) -> Matrix:
+    form = np.array(native.get_sform(), float)
+    if native["dim"][0] < 3 and not form[:3, 2].any():  # a 2-D image has no third index to map
+        normal = np.cross(form[:3, 0], form[:3, 1])
+        form[:3, 2] = normal / np.linalg.norm(normal)
+    return form
+
+
+def _qform(native: Any) -> Matrix:
+    """nibabel refuses what the reference reader mends."""
+    mended, sizes = native.copy(), abs(native["pixdim"])
+    mended["pixdim"] = np.where(sizes > 0, sizes, 1)
+    mended["pixdim"][0] = -1 if native["pixdim"][0] < 0 else 1
+    length = np.linalg.norm([float(native[key]) for key in _QUATERNION])
+    for key in _QUATERNION if 1 < length < 1.01 else ():  # a half turn, rounded up
+        mended[key] = float(native[key]) / length
+    try:
+        return np.array(mended.get_qform(), float)
+    except ValueError:
+        return np.zeros((4, 4))
+
+
+def _forms(native: Any, shape: tuple[int, ...], is_given: bool, name: object, notes: list[str]) -> dict[str, Matrix]:
     """Those of the sform and the qform that are set and sound, in the file's units."""
-    forms = {}
-    if native["sform_code"] > 0:
-        forms["sform"] = native.get_sform()
-    if native["qform_code"] > 0:
-        mended = native.copy()
-        sizes = abs(native["pixdim"])
-        mended["pixdim"] = np.where(sizes > 0, sizes, 1)
-        mended["pixdim"][0] = -1 if native["pixdim"][0] < 0 else 1
-        with suppress(ValueError):
-            forms["qform"] = mended.get_qform()
-    return {kind: np.array(form, float) for kind, form in forms.items() if is_usable_affine(form)}
+    claimed = {
+        kind: read(native) for kind, read in (("sform", _sform), ("qform", _qform)) if native[f"{kind}_code"] > 0
+    }
+    forms = {kind: form for kind, form in claimed.items() if is_usable_affine(form)}
+    if claimed and not forms and not is_given and min(shape) > 1:
+        raise InputError(f"{name} has no usable voxel size or orientation. Give --spacing X,Y,Z in mm.")
+    for kind in sorted(claimed.keys() - forms.keys()):
+        notes.append(f"The NIfTI header's {kind} is unusable and was ignored.")
+        native[f"{kind}_code"] = _UNKNOWN_FRAME
+    return forms
 
 
 def _rescaled(form: Matrix, spacing: Any) -> Matrix:
@@ -100,11 +137,7 @@ def _rescaled(form: Matrix, spacing: Any) -> Matrix:
 def _geometry(
     native: Any, shape: tuple[int, ...], given: Spacing | None, name: object, notes: list[str]
 ) -> tuple[Matrix, Spacing, bool]:
-    forms, to_mm = _forms(native), _to_mm(native)
-    if not forms and (native["sform_code"] > 0 or native["qform_code"] > 0):
-        if not given and min(shape) > 1:
-            raise InputError(f"{name} has no usable voxel size or orientation. Give --spacing X,Y,Z in mm.")
-        notes.append("The NIfTI header's orientation is unusable and was ignored.")
+    forms, to_mm = _forms(native, shape, bool(given), name, notes), _to_mm(native)
     found = abs(native["pixdim"][3:0:-1].astype(float)) * to_mm[0, 0]
     if "sform" in forms:
         from_sform = spacing_of(to_mm @ forms["sform"])
@@ -121,8 +154,17 @@ def _geometry(
         if "sform" in forms:
             native["srow_x"], native["srow_y"], native["srow_z"] = forms["sform"][:3]
     form = forms.get("sform", forms.get("qform"))
-    affine = np.diag([*spacing[::-1], 1.0]) if form is None else to_mm @ form
-    return _RAS_LPS @ affine, spacing, form is not None
+    if form is None:  # no orientation is implied; these axes are ITK's, so that masks made with it align
+        return np.diag([*spacing[::-1], 1.0]), spacing, False
+    return _RAS_LPS @ to_mm @ form, spacing, True
+
+
+def _time_axis(native: Any) -> tuple[float, float]:
+    step, first = float(native["pixdim"][4]), float(native["toffset"])
+    if not (0 < step < 1e12 and abs(first) < 1e12):
+        return 1.0, 0.0
+    seconds = _SECONDS_PER_UNIT.get(int(native["xyzt_units"]) & 0x38, 1.0)
+    return step * seconds, first * seconds
 
 
 def open_nifti(file: IO[bytes], name: object, files: tuple[Path, ...], given: Spacing | None) -> Source:
@@ -130,7 +172,8 @@ def open_nifti(file: IO[bytes], name: object, files: tuple[Path, ...], given: Sp
     stream = ByteStream(file, name, is_deflated=file.read(2) == GZIP_MAGIC)
     notes: list[str] = []
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        native, offset = _parse(stream, notes)
+        origin, offset = _parse(stream, notes)
+        native = origin.header
         (width, rows, depth, times), dtype = _shape(native, name), _dtype(native, name)
         shape = depth, rows, width
         affine, spacing, is_placed = _geometry(native, shape, given, name, notes)
@@ -139,10 +182,13 @@ def open_nifti(file: IO[bytes], name: object, files: tuple[Path, ...], given: Sp
         slope, intercept = 1.0, 0.0
     if not np.isfinite(intercept):
         raise InputError(f"{name} has the intercept {intercept} (scl_inter). Mend the header or export it again.")
+    if native["bitpix"] not in (0, 8 * dtype.itemsize):
+        notes.append(
+            f"The NIfTI header's bitpix is {int(native['bitpix'])}, but its type is {dtype.name}, which is used."
+        )
     storage = Storage(dtype.newbyteorder("="), slope, intercept)
-    header = Header(
-        shape, spacing, affine, storage, times, "nifti", is_placed=is_placed, warnings=tuple(notes), native=native
-    )
+    grid = shape, spacing, affine, storage, times
+    header = Header(*grid, "nifti", _time_axis(native), is_placed=is_placed, warnings=tuple(notes), native=origin)
     return RawSource(header, files, stream, offset, dtype)
 
 
@@ -151,24 +197,25 @@ def _new_header(header: Header) -> Any:
     native: Any = (Nifti1Header if max(sizes) < 2**15 else Nifti2Header)()
     native.set_data_shape(sizes)
     native.set_xyzt_units("mm")
-    affine = _RAS_LPS @ header.affine
-    native.set_sform(affine, _SCANNER_FRAME)
+    if header.times > 1:
+        native["pixdim"][4], native["toffset"] = header.time_axis
+    affine, frame = _RAS_LPS @ header.affine, _SCANNER_FRAME if header.is_placed else _UNKNOWN_FRAME
+    native.set_sform(affine, frame)
     # A qform cannot shear. Keep the planes' own axes exact, and stack along their normal.
     normal = np.cross(affine[:3, 0], affine[:3, 1])
     affine[:3, 2] = normal * (normal @ affine[:3, 2]) / (normal @ normal)
-    native.set_qform(affine, _SCANNER_FRAME)
+    native.set_qform(affine, frame)
     return native
 
 
-def nifti_writer(file: IO[bytes], header: Header, storage: Storage, gzip: bool) -> RawWriter:
-    if header.format == "nifti":
-        native = header.native.copy()
-        native.extensions = native.exts_klass(header.native.extensions)
-    else:
-        native = _new_header(header)
+def nifti_writer(file: IO[bytes], header: Header, storage: Storage, gzip: bool, is_difference: bool) -> RawWriter:
+    origin = header.native if header.format == "nifti" else _Origin(_new_header(header), b"")
+    native = origin.header.copy()
     native.set_data_dtype(storage.dtype)
     native["scl_slope"], native["scl_inter"] = storage.slope, storage.intercept
-    native["vox_offset"] = 0  # nibabel then puts the data right after the extensions
-    start = io.BytesIO()
-    native.write_to(start)
-    return RawWriter(file, start.getvalue().ljust(int(native["vox_offset"]), b"\0"), native.get_data_dtype(), gzip)
+    if is_difference:  # the display range and the meaning were those of the source's values
+        native["cal_min"] = native["cal_max"] = 0
+        native.set_intent("none")
+    tail = bytes([bool(origin.extensions), 0, 0, 0]) + origin.extensions + bytes(-len(origin.extensions) % 16)
+    native["vox_offset"] = native.sizeof_hdr + len(tail)
+    return RawWriter(file, native.binaryblock + tail, native.get_data_dtype(), gzip)

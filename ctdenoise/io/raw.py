@@ -1,6 +1,7 @@
 """Voxels that follow each other in a file, plain or deflated."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -87,6 +88,10 @@ class RawSource(Source):
         self.is_sequential = self.is_slow = stream.is_deflated
         if offset + self.stored_bytes > stream.most_bytes:
             raise stream.truncated()
+        surplus = 0 if stream.is_deflated else stream.most_bytes - offset - self.stored_bytes
+        if surplus >= max(512, self.stored_bytes // self.planes):
+            note = f"The file holds {surplus} bytes more than its header describes. Check its size and type."
+            self.header = replace(header, warnings=(*header.warnings, note))
 
     def _stored(self, first: int, end: int) -> NDArray[Any]:
         planes = np.empty((end - first, *self.header.shape[1:]), self._dtype.newbyteorder("="))

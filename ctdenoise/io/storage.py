@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ctdenoise.errors import ParameterError
 from ctdenoise.source import Source
-from ctdenoise.volume import Storage
+from ctdenoise.volume import Header, Storage
 
 INT16, UINT16, FLOAT32 = np.dtype("i2"), np.dtype("u2"), np.dtype("f4")
 
@@ -31,7 +31,7 @@ def _fits(source: Source, dtype: np.dtype[Any]) -> bool:
     )
 
 
-def scaled_int16(largest: float) -> Storage:
+def _scaled_int16(largest: float) -> Storage:
     """The finest power-of-two step that leaves room for filtering's overshoot. Whole numbers stay exact."""
     return Storage(INT16, 2.0 ** np.ceil(np.log2(largest / 24_000)) if largest else 1.0)
 
@@ -53,7 +53,7 @@ def _for_dicom(source: Source, dtype: np.dtype[Any] | None) -> Storage:
     low, high = source.value_range
     if source.is_ct and max(-low, high) < 2**15:
         return Storage(INT16)
-    return scaled_int16(max(-low, high))
+    return _scaled_int16(max(-low, high))
 
 
 def choose_storage(source: Source, target_format: str, dtype: Any = None) -> Storage:
@@ -78,6 +78,40 @@ def choose_storage(source: Source, target_format: str, dtype: Any = None) -> Sto
     if target_format == "nifti" and len(slopes) == len(intercepts) == 1:
         return Storage(storage.dtype, float(np.float32(slopes[0])), float(np.float32(intercepts[0])))
     return Storage(source.value_type)
+
+
+def difference_storage(source: Source, target_format: str) -> Storage:
+    if target_format != "dicom":
+        return Storage(FLOAT32)
+    low, high = source.value_range
+    return _scaled_int16(high - low)
+
+
+def stored_padding(header: Header, storage: Storage, z: int) -> tuple[int, int] | None:
+    """The lowest and highest stored value of a plane's declared padding, where DICOM can declare it again."""
+    if header.padding is None or np.isnan(header.padding[z]).any():
+        return None
+    slope, intercept = storage.scaling(z)
+    low, high = sorted(round((end - intercept) / slope) for end in header.padding[z])
+    bottom, top = stored_limits(storage._replace(bits=min(storage.bits or 8 * storage.dtype.itemsize, 16)))
+    return (low, high) if bottom <= low and high <= top else None
+
+
+def step_off_padding(stored: NDArray[Any], values: NDArray[Any], header: Header, storage: Storage, z: int) -> None:
+    """No voxel of the image may be rounded or clipped onto the padding (PS3.3 C.7.5.1.1.2)."""
+    if header.padding is None or not (padding := stored_padding(header, storage, z)):
+        return
+    (low, high), (bottom, top) = padding, stored_limits(storage)
+    if low == bottom and high == top:
+        return
+    landed = (stored >= low) & (stored <= high)
+    real, (slope, intercept) = values[landed].astype(np.float64), header.storage.scaling(z)
+    # True padding is untouched, so it is exactly one of the source's stored values.
+    nearest = np.clip(np.rint((real - intercept) / slope) * slope + intercept, *header.padding[z])
+    is_padding = nearest.astype(np.float32) == real.astype(np.float32)
+    is_above = (real - header.padding[z].mean()) * storage.scaling(z)[0] > 0
+    beside = np.where((low == bottom) | ((high < top) & is_above), high + 1, low - 1)
+    stored[landed] = np.where(is_padding, stored[landed], beside)
 
 
 def encode(values: NDArray[Any], storage: Storage, slope: float, intercept: float) -> tuple[NDArray[Any], int]:

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctdenoise.errors import CtdenoiseError, CtdenoiseWarning, InputError, ParameterError
-from ctdenoise.io.names import STREAM, PathLike, image_suffix, output_format
+from ctdenoise.io.names import STREAM, PathLike, image_suffix, output_format, raw_beside
 from ctdenoise.io.raw import RawWriter
 from ctdenoise.io.staging import Outputs
-from ctdenoise.io.storage import FLOAT32, choose_storage, encode, scaled_int16
+from ctdenoise.io.storage import choose_storage, difference_storage, encode, step_off_padding
 from ctdenoise.source import ArraySource, Source
-from ctdenoise.volume import Storage, Volume
+from ctdenoise.volume import Volume
 
 
 class _Writer(Protocol):
@@ -35,12 +35,13 @@ class ImageOutput:
         source: Source,
         format: str | None = None,
         dtype: Any = None,
-        storage: Storage | None = None,
+        is_difference: bool = False,
     ) -> None:
-        self.path, self._source = Path(name), source
+        """A difference, such as a residual, has small signed values that the input's own type may not hold."""
+        self.path, self._source, self._is_difference = Path(name), source, is_difference
         self.format = output_format(self.path, format)
         self.warnings = self._check_fit()
-        self._data_name = self.path.with_suffix(".raw") if image_suffix(self.path) == ".mhd" else None
+        self._data_name = raw_beside(self.path) if image_suffix(self.path) == ".mhd" else None
         if str(self.path) == STREAM:
             if sys.stdout.isatty():
                 raise ParameterError("The output is '-', which is a terminal. Pipe it somewhere, or name a file.")
@@ -51,9 +52,11 @@ class ImageOutput:
         else:
             self._staged = outputs.claim(self.path)
             self._staged_data = outputs.claim(self._data_name) if self._data_name else self._staged
-        self.storage = storage or choose_storage(source, self.format, dtype)
+        self.storage = (
+            difference_storage(source, self.format) if is_difference else choose_storage(source, self.format, dtype)
+        )
         is_narrowed = source.header.storage.dtype.itemsize > 2 >= self.storage.dtype.itemsize
-        if self.format == "dicom" and storage is None and dtype is None and is_narrowed:
+        if self.format == "dicom" and not is_difference and dtype is None and is_narrowed:
             self.warnings.append(f"DICOM holds 16-bit integers: values are in steps of {self.storage.slope:g}.")
         self._done = self._clipped = 0
 
@@ -86,15 +89,17 @@ class ImageOutput:
         if self.format == "dicom":
             from ctdenoise.io.dicom.writer import SeriesWriter
 
-            return SeriesWriter(self._staged, self._source, self.storage, label, description)
+            return SeriesWriter(self._staged, self._source, self.storage, label, description, self._is_difference)
         if self.format == "nifti":
             from ctdenoise.io.nifti import nifti_writer
 
             file = sys.stdout.buffer if str(self.path) == STREAM else create(self._staged)
-            return nifti_writer(file, header, self.storage, gzip=image_suffix(self.path) == ".nii.gz")
+            return nifti_writer(file, header, self.storage, image_suffix(self.path) == ".nii.gz", self._is_difference)
         from ctdenoise.io.metaimage import header_text
 
-        start = header_text(header, self.storage, self._data_name.name if self._data_name else "LOCAL")
+        start = header_text(
+            header, self.storage, self._data_name.name if self._data_name else "LOCAL", self._is_difference
+        )
         if self._data_name:
             self._staged.write_bytes(start)
         return RawWriter(
@@ -135,9 +140,10 @@ class ImageOutput:
 
     def add(self, values: NDArray[Any]) -> None:
         """The next planes, in real units."""
-        slopes, intercepts = (np.broadcast_to(factor, self._source.planes) for factor in self.storage[1:3])
         for plane in values:
-            stored, clipped = encode(plane, self.storage, float(slopes[self._done]), float(intercepts[self._done]))
+            stored, clipped = encode(plane, self.storage, *self.storage.scaling(self._done))
+            if self.format == "dicom" and not self._is_difference:
+                step_off_padding(stored, plane, self._source.header, self.storage, self._done)
             with self._naming_faults():
                 self._open.add(stored[None])
             self._done += 1
@@ -150,14 +156,6 @@ class ImageOutput:
 
     def report(self) -> dict[str, Any]:
         return {"path": str(self.path), "format": self.format, "dtype": self.storage.dtype.name}
-
-
-def difference_output(outputs: Outputs, name: PathLike, source: Source) -> ImageOutput:
-    """For small signed values, such as a residual, which the input's own type may not hold."""
-    if output_format(Path(name), None) != "dicom":
-        return ImageOutput(outputs, name, source, storage=Storage(FLOAT32))
-    low, high = source.value_range
-    return ImageOutput(outputs, name, source, storage=scaled_int16(high - low))
 
 
 def write(volume: Volume, path: PathLike, *, format: str | None = None, dtype: Any = None, force: bool = False) -> None:

@@ -12,7 +12,7 @@ from ctdenoise.filters.settings import Request
 from ctdenoise.io.align import aligned, is_same_order
 from ctdenoise.io.names import STREAM, PathLike, output_format
 from ctdenoise.io.staging import Outputs
-from ctdenoise.io.writing import ImageOutput, difference_output
+from ctdenoise.io.writing import ImageOutput
 from ctdenoise.report.document import Report, ReportOutput, Stopwatch, describe_image, new_report
 from ctdenoise.resources import Workers
 from ctdenoise.source import Source
@@ -80,8 +80,8 @@ def filter_file(
             if truth and truth.header.times != source.header.times:
                 raise ParameterError("--reference must have as many time points as the input.")
             image = ImageOutput(outputs, output, source, format, dtype)
-        removed = difference_output(outputs, residual, source) if residual else None
-        noise = difference_output(outputs, noise_map, source) if noise_map else None
+        removed = ImageOutput(outputs, residual, source, is_difference=True) if residual else None
+        noise = ImageOutput(outputs, noise_map, source, is_difference=True) if noise_map else None
         picture_path = outputs.claim(Path(preview)) if preview else None
         report_output = ReportOutput(outputs, report, output)
 

@@ -9,7 +9,7 @@ import numpy as np
 from ctdenoise.errors import ParameterError
 from ctdenoise.io.names import STREAM, PathLike
 from ctdenoise.io.staging import Outputs
-from ctdenoise.io.writing import ImageOutput, difference_output
+from ctdenoise.io.writing import ImageOutput
 from ctdenoise.noise.blocks import Array
 from ctdenoise.report.document import Report, ReportOutput, Stopwatch, describe_image, new_report
 from ctdenoise.resources import Workers
@@ -98,7 +98,7 @@ def simulate_file(
             require_memory("simulate-lowdose", 4 * source.planes * plane_bytes(source))
             source.hold()
         image = ImageOutput(outputs, output, source, format, dtype)
-        pure = difference_output(outputs, noise_image, source) if noise_image else None
+        pure = ImageOutput(outputs, noise_image, source, is_difference=True) if noise_image else None
         report_output = ReportOutput(outputs, report, output)
         model = model or wanted.default_model(source)
         with watch.phase("simulate"):

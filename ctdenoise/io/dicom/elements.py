@@ -1,22 +1,28 @@
 """Encode a header as Explicit VR Little Endian. The slices of a series share most elements, so each is cleaned
 and encoded once."""
 
+import math
+from itertools import chain
 from typing import Any
 
+import numpy as np
 from pydicom import config
 from pydicom.datadict import dictionary_VR, tag_for_keyword
 from pydicom.dataelem import DataElement, RawDataElement
 from pydicom.dataset import Dataset
 from pydicom.filebase import DicomBytesIO
 from pydicom.filewriter import correct_ambiguous_vr_element, write_data_element
-from pydicom.valuerep import format_number_as_ds
 
 Encoded = dict[int, bytes]
 
+_WORD_BYTES = {"OW": 2, "OF": 4, "OL": 4, "OD": 8, "OV": 8}
+
 
 def decimal(value: Any) -> str:
-    """At most 16 bytes."""
-    return format_number_as_ds(float(value) + 0.0)
+    """At most 16 bytes. pydicom's own formatter gives 17 when rounding carries, as for 9.999999999999998."""
+    number = float(value) + 0.0
+    texts = chain([repr(number)], (f"{number:.{digits}g}" for digits in range(15, 0, -1)))
+    return next(text for text in texts if len(text) <= 16)
 
 
 def tag_of(keyword: str) -> int:
@@ -24,6 +30,14 @@ def tag_of(keyword: str) -> int:
     if tag is None:
         raise KeyError(keyword)
     return tag
+
+
+def _number(value: Any) -> str:
+    """One value of several may be empty."""
+    text = str(value).strip()
+    if text and not math.isfinite(float(text)):
+        raise ValueError(text)
+    return text if len(text) <= 16 else decimal(text)
 
 
 def _cleaned(dataset: Dataset, tag: Any) -> DataElement | None:
@@ -37,9 +51,9 @@ def _cleaned(dataset: Dataset, tag: Any) -> DataElement | None:
             value = [Dataset({e.tag: e for t in list(item.keys()) if (e := _cleaned(item, t))}) for item in value]
         elif element.VR in ("DS", "IS") and element.VM:
             numbers = value if element.VM > 1 else [value]
-            value = [str(n) if len(str(n)) <= 16 and float(n) == float(n) else decimal(n) for n in numbers]
-        elif element.VR == "OW" and dataset.original_encoding[1] is False:
-            value = bytes(value[k ^ 1] for k in range(len(value)))
+            value = [_number(number) for number in numbers]
+        elif element.VR in _WORD_BYTES and value and dataset.original_encoding[1] is False:
+            value = np.frombuffer(value, f"u{_WORD_BYTES[element.VR]}").byteswap().tobytes()
         cleaned = DataElement(tag, element.VR, value, validation_mode=config.IGNORE)
         return cleaned if len(element.VR) == 2 else None
     except Exception:  # pydicom raises many kinds for a malformed element

@@ -11,6 +11,7 @@ import numpy as np
 import pydicom
 from pydicom import uid
 from pydicom.dataset import Dataset
+from pydicom.multival import MultiValue
 
 from ctdenoise.errors import InputError
 from ctdenoise.io.staging import PARTIAL_SUFFIX
@@ -34,6 +35,10 @@ def optional(dataset: Dataset, keyword: str) -> Any:
     return None if value is None or (hasattr(value, "__len__") and not len(value)) else value
 
 
+def values_of(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if isinstance(value, MultiValue) else [value]
+
+
 @dataclass(eq=False)
 class ImageFile:
     path: Path
@@ -41,11 +46,15 @@ class ImageFile:
     syntax: uid.UID
     pixel_start: int = 0
     pixel_bytes: int | None = None  # None when compressed
+    bytes_left: int = 0  # from the pixels' start to the file's end
     fault: str = ""
 
     def text(self, keyword: str) -> str:
-        value = optional(self.dataset, keyword)
-        return "" if value is None else str(value)
+        return "\\".join(map(str, values_of(optional(self.dataset, keyword))))
+
+    @property
+    def frame_count(self) -> int:
+        return max(1, self.integer("NumberOfFrames", 1))
 
     def error(self, cause: str, remedy: str = "Export the series again.") -> InputError:
         return InputError(f"{self.path} {cause}. {remedy}")
@@ -92,7 +101,7 @@ def _functional_groups(item: Dataset) -> list[Dataset]:
 
 
 def frames_of(file: ImageFile) -> list[Frame]:
-    dataset, count = file.dataset, max(1, file.integer("NumberOfFrames", 1))
+    dataset, count = file.dataset, file.frame_count
     if count > file.path.stat().st_size:
         raise file.error(f"claims {count} frames, more than it can hold")
     shared = optional(dataset, "SharedFunctionalGroupsSequence")
@@ -132,7 +141,8 @@ def _locate_pixels(file: ImageFile, stream: BinaryIO) -> bool:
     size = 12 if element[4:8] in (b"OB\0\0", b"OW\0\0", b"UN\0\0") else 8
     (length,) = struct.unpack(f"{order}I", element[size - 4 : size])
     file.pixel_start, file.pixel_bytes = position + size, None if length == _UNDEFINED_LENGTH else length
-    if file.pixel_start + (file.pixel_bytes or 0) > os.fstat(stream.fileno()).st_size:
+    file.bytes_left = os.fstat(stream.fileno()).st_size - file.pixel_start
+    if (file.pixel_bytes or 0) > file.bytes_left:
         file.fault = "is truncated"
     return True
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctdenoise.io.dicom.files import Frame
+from ctdenoise.io.dicom.files import Frame, values_of
 from ctdenoise.io.dicom.stacks import Stack
 from ctdenoise.volume import Matrix, Run, Spacing, settle_spacing
 
@@ -17,12 +17,20 @@ class Geometry(NamedTuple):
     keeps_positions: bool  # the files' own positions still hold
 
 
-def _pixel_spacing(frame: Frame) -> Matrix:
-    """(y, x); zeros when unknown."""
+def pixel_spacing(frame: Frame, size: tuple[int, ...]) -> Matrix:
+    """(y, x); zeros when unknown. A single row or column may have a spacing of 0 (PS3.3 10.7.1.3)."""
     for keyword in ("PixelSpacing", "ImagerPixelSpacing", "NominalScannedPixelSpacing", "ImagePlanePixelSpacing"):
-        if frame.get(keyword) is not None and (sizes := frame.numbers(keyword, 2)) is not None and all(sizes > 0):
+        sizes = None if frame.get(keyword) is None else frame.numbers(keyword, 2)
+        if sizes is not None and sizes.any() and all((sizes > 0) | ((sizes == 0) & (np.array(size) == 1))):
             return sizes
     return np.zeros(2)
+
+
+def _aspect_ratio(frame: Frame) -> float:
+    """A pixel's height over its width."""
+    sizes = values_of(frame.get("PixelAspectRatio"))
+    is_sound = len(sizes) == 2 and all(isinstance(size, int) and size > 0 for size in sizes)
+    return sizes[0] / sizes[1] if is_sound else 1.0
 
 
 def _tolerance(step: float) -> float:
@@ -73,9 +81,9 @@ def _thickness(frame: Frame) -> float:
 
 def stack_geometry(stack: Stack, shape: tuple[int, int, int], given: Spacing | None, notes: list[str]) -> Geometry:
     first, positions = stack.frames[0], stack.positions
-    in_plane = _pixel_spacing(first)
+    in_plane = np.zeros(2) if given else pixel_spacing(first, shape[1:])
     for frame in stack.frames[1:] if given is None else ():
-        if not np.allclose(_pixel_spacing(frame), in_plane, 1e-4, 0):
+        if not np.allclose(pixel_spacing(frame, shape[1:]), in_plane, 1e-4, 0):
             raise frame.file.error(f"has another pixel spacing than {first.file.path.name}")
     axes: Any = np.eye(3)[:2] if stack.orientation is None else stack.orientation.reshape(2, 3)
     lengths = np.linalg.norm(axes, axis=1)
@@ -98,6 +106,8 @@ def stack_geometry(stack: Stack, shape: tuple[int, int, int], given: Spacing | N
             step = max(runs, key=lambda run: (run.z1 - run.z0, -run.step)).step
             gap = _describe_gap(positions, normal, step)
     spacing = settle_spacing([step, *in_plane], given, shape, first.file.path.parent, notes)
+    if not given and not in_plane.any():
+        spacing = (spacing[0], _aspect_ratio(first), 1.0)
     keeps_positions = positions is not None and (shape[0] == 1 or bool(runs) or abs(spacing[0] - step) < 1e-3 * step)
     if runs and given:
         notes.append(f"The slices are treated as evenly spaced, but {gap}.")

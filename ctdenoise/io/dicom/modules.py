@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 from pydicom import uid
 
 from ctdenoise.io.dicom.elements import decimal
-from ctdenoise.io.dicom.files import Frame
+from ctdenoise.io.dicom.files import Frame, values_of
 from ctdenoise.source import Source
+from ctdenoise.volume import Header, Storage
 
 SOP_CLASSES = {"CT": uid.CTImageStorage, "MR": uid.MRImageStorage, "OT": uid.SecondaryCaptureImageStorage}
 
@@ -17,11 +19,13 @@ STALE = frozenset(
     SmallestImagePixelValueInPlane LargestImagePixelValueInPlane IconImageSequence HistogramSequence
     PixelPaddingValue PixelPaddingRangeLimit PlanarConfiguration InstanceCreatorUID SourceImageSequence
     DerivationCodeSequence MACParametersSequence PixelDataProviderURL InstanceCoercionDateTime
-    PrivateDataElementCharacteristicsSequence
+    PrivateDataElementCharacteristicsSequence SOPInstanceStatus SOPAuthorizationDateTime SOPAuthorizationComment
+    AuthorizationEquipmentCertificationNumber OriginalAttributesSequence ConversionSourceAttributesSequence
+    QueryRetrieveView
     """.split()  # noqa: SIM905
 )
 
-# What a classic image takes from a multi-frame source, beside the patient's groups.
+# What an image of another class takes from its source, beside the patient's groups.
 INHERITED = frozenset(
     """
     SpecificCharacterSet StudyDate StudyTime SeriesDate SeriesTime ContentDate ContentTime AcquisitionDateTime
@@ -29,37 +33,68 @@ INHERITED = frozenset(
     Manufacturer ManufacturerModelName InstitutionName StationName DeviceSerialNumber SoftwareVersions
     ProtocolName BodyPartExamined PatientPosition PositionReferenceIndicator MagneticFieldStrength
     BurnedInAnnotation LossyImageCompression LossyImageCompressionRatio LossyImageCompressionMethod
+    RecognizableVisualFeatures PatientOrientation ModalityLUTSequence VOILUTSequence
     """.split()  # noqa: SIM905
 )
 
-# A window for the anatomy hides a residual or a noise map.
-DISPLAY = ("WindowCenter", "WindowWidth", "WindowCenterWidthExplanation", "VOILUTSequence")
+# Made for the anatomy's values, so wrong for a residual or a noise map.
+OF_VALUES = (
+    *("WindowCenter", "WindowWidth", "WindowCenterWidthExplanation", "VOILUTSequence", "VOILUTFunction"),
+    *("ModalityLUTSequence", "RealWorldValueMappingSequence"),
+)
+OF_PIXEL_SIZE = ("PixelAspectRatio", "PixelSpacingCalibrationType", "PixelSpacingCalibrationDescription")
+OF_POSITIONS = ("SliceLocation", "SpacingBetweenSlices")
+
+# Their definitions allow only PRIMARY as the second value of ImageType.
+ALWAYS_PRIMARY = (uid.PositronEmissionTomographyImageStorage, uid.NuclearMedicineImageStorage, uid.SegmentationStorage)
+# Other classes, such as radiographs, fix the sign, the bits or the rescale, and may need their window.
+_ANY_ENCODING = (*SOP_CLASSES.values(), uid.ComputedRadiographyImageStorage, uid.PositronEmissionTomographyImageStorage)
 
 _MAY_BE_EMPTY = """
     PatientName PatientID PatientBirthDate PatientSex StudyDate StudyTime ReferringPhysicianName StudyID
-    AccessionNumber Manufacturer PositionReferenceIndicator Laterality
+    AccessionNumber Manufacturer PositionReferenceIndicator
 """.split()  # noqa: SIM905
 
 
+def keeps_scaling(header: Header, storage: Storage) -> bool:
+    return bool(np.all(storage.slope == header.storage.slope) and np.all(storage.intercept == header.storage.intercept))
+
+
+def keeps_class(header: Header, storage: Storage, is_difference: bool) -> bool:
+    """Whether each new file can be its source's header with new pixels."""
+    if header.format != "dicom" or not header.native.is_template:
+        return False
+    is_alike = storage.dtype == header.storage.dtype and keeps_scaling(header, storage) and not is_difference
+    return is_alike or header.native.stack.files[0].text("SOPClassUID") in _ANY_ENCODING
+
+
 def classic_kind(source: Source) -> str:
-    """NIfTI and MHA name no modality, so what is not in HU becomes a secondary capture with geometry."""
-    if source.header.format == "dicom" and not source.header.is_placed:
+    """What is neither CT nor MR, or has no place in the patient, becomes a secondary capture."""
+    header = source.header
+    if header.format == "dicom" and not header.is_placed:
         return "OT"
-    return "CT" if source.is_ct else "MR" if source.header.modality == "MR" else "OT"
+    return header.modality if header.modality in ("CT", "MR") else "CT" if source.is_ct else "OT"
+
+
+def _laterality(frame: Frame | None) -> dict[str, Any]:
+    """Laterality is needed for a paired or unknown part, unless ImageLaterality is there."""
+    if frame is None:
+        return {"Laterality": None}
+    if side := frame.get("FrameLaterality") or frame.get("ImageLaterality"):
+        return {"ImageLaterality": str(side)}
+    side = frame.get("Laterality")
+    return {"Laterality": side and str(side)} if side or not frame.get("BodyPartExamined") else {}
 
 
 def required(kind: str, frame: Frame | None) -> dict[str, Any]:
     def number(*keywords: str) -> str | None:
-        values = [frame.get(keyword) for keyword in keywords] if frame else []
-        return next((decimal(value) for value in values if isinstance(value, float)), None)
+        values = [value for keyword in keywords for value in values_of(frame.get(keyword))] if frame else []
+        return next((decimal(value) for value in values if isinstance(value, float) and np.isfinite(value)), None)
 
-    values: dict[str, Any] = dict.fromkeys(_MAY_BE_EMPTY) | {"Modality": kind}
-    if frame and frame.get("BodyPartExamined"):
-        side = frame.get("FrameLaterality")
-        values.pop("Laterality")
-        values |= {"Laterality": side} if side in ("L", "R") else {}
-    if number("WindowCenter") and number("WindowWidth"):
+    values: dict[str, Any] = dict.fromkeys(_MAY_BE_EMPTY) | {"Modality": kind} | _laterality(frame)
+    if frame and number("WindowCenter") and number("WindowWidth"):
         values |= {"WindowCenter": number("WindowCenter"), "WindowWidth": number("WindowWidth")}
+        values |= {"VOILUTFunction": str(curve)} if (curve := frame.get("VOILUTFunction")) else {}
     if kind == "CT":
         return values | {"KVP": number("KVP"), "AcquisitionNumber": None, "PatientPosition": None}
     if kind == "MR":

@@ -3,7 +3,8 @@
 import os
 import tempfile
 import warnings
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ _PLAIN = (uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian, uid.ExplicitVR
 _BY_SIMPLEITK = (*uid.JPEGTransferSyntaxes, *uid.JPEGLSTransferSyntaxes)
 _BY_PYDICOM = (*uid.JPEG2000TransferSyntaxes, uid.RLELossless)
 _END_OF_IMAGE = b"\xff\xd9"
+_LARGEST_BLOCK = 4096
 
 
 class PixelFormat(NamedTuple):
@@ -40,6 +42,22 @@ class PixelFormat(NamedTuple):
         return self.rows * self.columns * self.allocated // 8
 
 
+def _check_length(file: ImageFile, layout: PixelFormat, held: int, read: Callable[[int, int], bytes]) -> None:
+    """Old writers pad the pixels to a whole block (PS3.5 8.1.1). A surplus that holds data means a wrong header."""
+    needed = file.frame_count * layout.frame_bytes
+    surplus = held - needed
+    if 0 <= surplus < max(layout.frame_bytes // layout.rows, 2):
+        return
+    if not 0 < surplus < _LARGEST_BLOCK or any(read(needed, surplus)):
+        raise file.error(f"holds {held} bytes of pixels, but its header describes {needed}")
+
+
+def _read(file: ImageFile, start: int, count: int) -> bytes:
+    with file.path.open("rb") as stream:
+        stream.seek(file.pixel_start + start)
+        return stream.read(count)
+
+
 def pixel_format(file: ImageFile) -> PixelFormat:
     """Also checks all that can be checked without decoding."""
     colours = file.text("PhotometricInterpretation").strip()
@@ -51,32 +69,31 @@ def pixel_format(file: ImageFile) -> PixelFormat:
     found = PixelFormat(file.integer("Rows"), file.integer("Columns"), allocated, stored, high_bit, is_signed)
     if allocated not in (8, 16, 32) or not 0 < stored <= high_bit + 1 <= allocated:
         raise file.error(f"stores {stored} of {allocated} bits", "Only 8, 16 and 32-bit pixels are read.")
-    frames = max(1, file.integer("NumberOfFrames", 1))
-    check_size(file.path, found.columns, found.rows, frames)
+    check_size(file.path, found.columns, found.rows, file.frame_count)
     if file.syntax not in (*_PLAIN, *_BY_SIMPLEITK, *_BY_PYDICOM, uid.DeflatedExplicitVRLittleEndian):
         raise file.error(f"has the transfer syntax {file.syntax.name}, which is not read", "Decompress it first.")
-    needed, held = frames * found.frame_bytes, file.pixel_bytes or 0
-    if file.syntax in _PLAIN and not needed <= held < needed + max(found.frame_bytes // found.rows, 2):
-        raise file.error(f"holds {held} bytes of pixels, but its header describes {needed}")
+    if file.syntax in _PLAIN:
+        _check_length(file, found, file.pixel_bytes or 0, partial(_read, file))
+    if file.syntax.is_compressed and high_bit != stored - 1:
+        raise file.error(f"is compressed with HighBit {high_bit} for {stored} bits", "Decompress it first.")
+    if file.syntax == uid.ExplicitVRBigEndian and allocated != 16 and _read(file, -8, 2) == b"OW":
+        raise file.error("is big-endian with pixels that are not 16 bits", "Convert it to little-endian.")
     return found
 
 
 @lru_cache(maxsize=1)
-def _inflated_pixels(file: ImageFile) -> bytes:
-    return bytes(pydicom.dcmread(file.path, force=True).PixelData)
+def _inflated_pixels(file: ImageFile, layout: PixelFormat) -> bytes:
+    data = bytes(pydicom.dcmread(file.path, force=True).PixelData)
+    _check_length(file, layout, len(data), lambda start, count: data[start : start + count])
+    return data
 
 
 def _plain(frame: Frame, layout: PixelFormat) -> NDArray[Any]:
     file, size = frame.file, layout.frame_bytes
     if file.syntax == uid.DeflatedExplicitVRLittleEndian:
-        data = _inflated_pixels(file)[frame.index * size :][:size]
+        data = _inflated_pixels(file, layout)[frame.index * size : (frame.index + 1) * size]
     else:
-        with file.path.open("rb") as stream:
-            stream.seek(file.pixel_start - 8)
-            if file.syntax == uid.ExplicitVRBigEndian and stream.read(2) == b"OW" and layout.allocated != 16:
-                raise file.error("is big-endian with pixels that are not 16 bits", "Convert it to little-endian.")
-            stream.seek(file.pixel_start + frame.index * size)
-            data = stream.read(size)
+        data = _read(file, frame.index * size, size)
     order: Any = ">" if file.syntax == uid.ExplicitVRBigEndian else "<"
     values = np.frombuffer(data, layout.dtype.newbyteorder(order)).astype(layout.dtype, copy=False)
     unused = layout.allocated - 1 - layout.high_bit
@@ -89,8 +106,8 @@ def _bare_dataset(frame: Frame, layout: PixelFormat) -> Dataset:
     file = frame.file
     with file.path.open("rb") as stream:
         stream.seek(file.pixel_start)
-        data = encaps.get_frame(stream, frame.index, number_of_frames=max(1, file.integer("NumberOfFrames", 1)))
-    if file.syntax != uid.RLELossless and _END_OF_IMAGE not in data[-64:]:
+        data = encaps.get_frame(stream, frame.index, number_of_frames=file.frame_count)
+    if file.syntax != uid.RLELossless and _END_OF_IMAGE not in data.rstrip(b"\0")[-64:]:
         raise file.error("is truncated: its compressed pixels have no end")
     bare = Dataset()
     bare.file_meta = FileMetaDataset()

@@ -15,6 +15,9 @@ from ctdenoise.io.dicom.stacks import Stack, pick_stack
 from ctdenoise.source import Source, check_size
 from ctdenoise.volume import Header, Matrix, Spacing, Storage
 
+# Defined terms of RescaleType. "US" is left out, since scanners give it to values in HU too.
+_OTHER_UNITS = ("MGML", "Z_EFF", "ED", "EDW", "PCT", "OD")
+
 
 class DicomOrigin(NamedTuple):
     stack: Stack
@@ -74,6 +77,8 @@ def _mas(frames: list[Frame]) -> Matrix | None:
 
 def _header(stack: Stack, given: Spacing | None) -> tuple[Header, list[PixelFormat]]:
     frames, first, notes = stack.frames, stack.files[0], list(stack.warnings)
+    if "MOSAIC" in first.text("ImageType").split("\\"):
+        raise first.error("is a mosaic, with many slices tiled in one image", "Convert it with dcm2niix first.")
     by_file = {file: pixel_format(file) for file in stack.files}
     rows, columns = Counter(layout[:2] for layout in by_file.values()).most_common(1)[0][0]
     for file, layout in by_file.items():
@@ -96,6 +101,9 @@ def _header(stack: Stack, given: Spacing | None) -> tuple[Header, list[PixelForm
     padding = np.sort(stored_padding * slopes[:, None] + intercepts[:, None])
     if "ModalityLUTSequence" in first.dataset:
         notes.append("The modality lookup table is not applied: the stored values are filtered.")
+    if first.frame_count > 1 and stack.positions is None and (first.text("FrameTime") or first.text("FrameTimeVector")):
+        notes.append("The frames follow each other in time, not in depth. --dims 2 filters each by itself.")
+    unit = str(frames[0].get("RescaleType")).strip()
     is_template = (
         all(len(frame.groups) == 1 for frame in frames)
         and len(frames) == len(stack.files)
@@ -109,6 +117,7 @@ def _header(stack: Stack, given: Spacing | None) -> tuple[Header, list[PixelForm
         storage,
         format="dicom",
         modality=first.text("Modality") or None,
+        other_unit=unit if unit in _OTHER_UNITS else "",
         padding=None if np.isnan(padding).all() else padding,
         runs=geometry.runs,
         gap=geometry.gap,

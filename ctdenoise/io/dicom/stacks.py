@@ -42,11 +42,11 @@ class Stack:
 
     @property
     def is_scan(self) -> bool:
-        """Not a localizer or a screenshot."""
+        """Not a localizer, a screenshot or a dose grid."""
         first = self.files[0]
-        if _is_localizer(first):
+        if _is_localizer(first) or first.text("SOPClassUID") == uid.RTDoseStorage:
             return False
-        if first.text("SOPClassUID").startswith(uid.SecondaryCaptureImageStorage):
+        if f"{first.text('SOPClassUID')}.".startswith(f"{uid.SecondaryCaptureImageStorage}."):
             return (self.positions is not None and len(self.frames) > 1) or is_ours(first.path)
         return True
 
@@ -214,7 +214,7 @@ def pick_stack(path: Path, series: str | None) -> Stack:
         message = f"{path} holds {len(chosen)} series. Pick one with --series:\n{listing}"
         raise SeveralSeries(message, [stack.summary() for stack in chosen])
     if not chosen:
-        cause = "holds only localizers and screenshots" if series is None else f"has no series {series}"
+        cause = "holds only localizers, screenshots or dose grids" if series is None else f"has no series {series}"
         listing = "\n".join(stack.line() for stack in scans or stacks)
         raise InputError(f"{path} {cause}. --series takes one of these:\n{listing}")
     if chosen[0].fault:

@@ -2,7 +2,6 @@
 
 import struct
 import warnings
-from datetime import datetime
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,16 +14,14 @@ from pydicom.datadict import keyword_for_tag
 from ctdenoise.io.dicom import modules
 from ctdenoise.io.dicom.elements import Encoded, Encoder, decimal, tag_of
 from ctdenoise.io.dicom.files import Frame, optional
+from ctdenoise.io.dicom.geometry import pixel_spacing
 from ctdenoise.io.dicom.identity import IMPLEMENTATION_UID
+from ctdenoise.io.dicom.lineage import lineage, local_time
+from ctdenoise.io.storage import stored_padding
 from ctdenoise.source import Source
 from ctdenoise.version import __version__
 from ctdenoise.volume import Storage
 
-_LOSSY_METHODS = {
-    uid.JPEGBaseline8Bit: "ISO_10918_1",
-    uid.JPEGExtended12Bit: "ISO_10918_1",
-    uid.JPEGLSNearLossless: "ISO_14495_1",
-}
 _SERIES_OFFSETS = {"denoised": 1000, "simulated": 2000, "residual": 3000, "noise": 4000}
 
 
@@ -45,15 +42,17 @@ def _new_uid() -> str:
 
 
 class SeriesWriter:
-    def __init__(self, folder: Path, source: Source, storage: Storage, label: str, description: str) -> None:
+    def __init__(
+        self, folder: Path, source: Source, storage: Storage, label: str, description: str, is_difference: bool
+    ) -> None:
         folder.mkdir()
         self._folder, self._header, self._storage, self._label = folder, source.header, storage, label
         self._origin = source.header.native if source.header.format == "dicom" else None
-        self._is_template = bool(self._origin and self._origin.is_template)
-        self._slopes, self._intercepts = (np.broadcast_to(factor, source.planes) for factor in storage[1:3])
+        self._is_template = modules.keeps_class(source.header, storage, is_difference)
         self._encoder, self._done = Encoder(), 0
-        self._keeps_values = not label.startswith(("residual", "noise"))
-        now = datetime.now()
+        self._is_difference, self._outdated = is_difference, self._outdated_tags(is_difference)
+        first = self._origin.stack.frames[0] if self._origin else None
+        now = local_time(first)
         self._fallback = {"StudyInstanceUID": _new_uid()}
         self._kind = "" if self._is_template else modules.classic_kind(source)
         self._frame_of_reference = _new_uid()
@@ -70,13 +69,24 @@ class SeriesWriter:
             "BitsStored": storage.bits or 8 * storage.dtype.itemsize,
             "HighBit": (storage.bits or 8 * storage.dtype.itemsize) - 1,
             "PixelRepresentation": int(storage.dtype.kind == "i"),
-            **self._series_names(self._origin.stack.frames[0] if self._origin else None),
+            **self._series_names(first),
         }
         self._shared: dict[str, Encoded] = {}
+
+    def _outdated_tags(self, is_difference: bool) -> list[int]:
+        keywords = list(modules.OF_VALUES if is_difference else ())
+        if not modules.keeps_scaling(self._header, self._storage):
+            keywords.append("RealWorldValueMappingSequence")  # it maps stored values
+        if self._origin and self._origin.has_new_spacing:
+            keywords += modules.OF_PIXEL_SIZE
+        if self._origin and not self._origin.keeps_positions and self._header.shape[0] > 1:
+            keywords += modules.OF_POSITIONS
+        return [tag_of(keyword) for keyword in keywords]
 
     def _series_names(self, frame: Frame | None) -> dict[str, Any]:
         number, name = (frame.file.text(key) if frame else "" for key in ("SeriesNumber", "SeriesDescription"))
         offset = _SERIES_OFFSETS.get(self._label.split()[0], 5000)
+        name = name.replace("\\", " ")  # which would part two values
         while len(f"{name} {self._label}".encode()) > 64:
             name = name[:-1]
         return {
@@ -84,29 +94,17 @@ class SeriesWriter:
             "SeriesDescription": f"{name} {self._label}".strip(),
         }
 
-    def _lineage(self, frame: Frame | None) -> dict[str, Any]:
-        kinds = frame and (frame.get("FrameType") or frame.get("ImageType"))
-        rest = [] if not kinds or isinstance(kinds, str) else [str(kind) for kind in kinds][2:]
-        modality = frame.file.text("Modality") if self._is_template and frame else self._kind
-        if not self._is_template or not rest:
-            rest = {"CT": ["AXIAL"], "MR": ["OTHER"]}.get(modality, [])
-        values: dict[str, Any] = {"ImageType": ["DERIVED", "SECONDARY", *rest]}
-        if frame and frame.file.text("SOPInstanceUID") and frame.file.text("SOPClassUID"):
-            reference: dict[str, Any] = {
-                f"Referenced{key}": frame.file.text(key) for key in ("SOPClassUID", "SOPInstanceUID")
-            }
-            if frame.file.integer("NumberOfFrames", 1) > 1:
-                reference["ReferencedFrameNumber"] = frame.index + 1
-            values["SourceImageSequence"] = [reference]
-        if frame and frame.file.syntax in _LOSSY_METHODS and frame.file.text("LossyImageCompression") != "01":
-            values |= {"LossyImageCompression": "01", "LossyImageCompressionMethod": _LOSSY_METHODS[frame.file.syntax]}
-        return values
+    def _has_pixel_size(self, frame: Frame) -> bool:
+        """An assumed size is not written as if it were known, unless the image's place needs one."""
+        return self._header.is_placed or bool(pixel_spacing(frame, self._header.shape[1:]).any())
 
     def _geometry(self, z: int, frame: Frame | None) -> dict[str, Any]:
         header, origin = self._header, self._origin
         values: dict[str, Any] = {}
-        if not self._is_template or (origin and origin.has_new_spacing):
+        if not frame or (origin and origin.has_new_spacing) or (not self._is_template and self._has_pixel_size(frame)):
             values["PixelSpacing"] = [decimal(size) for size in header.spacing[1:]]
+        elif not self._is_template and header.spacing[1] != header.spacing[2]:
+            values["PixelAspectRatio"] = [str(size) for size in frame.get("PixelAspectRatio")]
         is_kept = bool(origin and origin.keeps_positions)
         if (self._is_template and is_kept) or (origin and not header.is_placed and header.shape[0] == 1):
             return values
@@ -116,27 +114,27 @@ class SeriesWriter:
         return values | {
             "ImagePositionPatient": [decimal(value) for value in position],
             "ImageOrientationPatient": [decimal(round(value, 12)) for value in axes.T.ravel()],
-            "SliceThickness": decimal(thickness if isinstance(thickness, float) else header.spacing[0]),
+            "SliceThickness": decimal(
+                thickness if isinstance(thickness, float) and 0 < thickness < 1e12 else header.spacing[0]
+            ),
             "FrameOfReferenceUID": (frame and frame.file.text("FrameOfReferenceUID")) or self._frame_of_reference,
         }
 
     def _scaling(self, z: int, frame: Frame | None) -> dict[str, Any]:
-        slope, intercept, storage = self._slopes[z], self._intercepts[z], self._storage
+        (slope, intercept), storage = self._storage.scaling(z), self._storage
         values: dict[str, Any] = {}
-        if (slope, intercept) != (1, 0) or self._kind == "CT" or (frame and frame.get("RescaleSlope") is not None):
+        was_scaled = bool(frame and any(frame.get(key) is not None for key in ("RescaleSlope", "RescaleIntercept")))
+        if (slope, intercept) != (1, 0) or self._kind == "CT" or was_scaled:
             values |= {"RescaleSlope": decimal(slope), "RescaleIntercept": decimal(intercept)}
-            if not self._is_template:
-                values["RescaleType"] = str(
-                    (frame and frame.get("RescaleType")) or ("HU" if self._kind == "CT" else "US")
-                )
-        if self._header.padding is not None and self._keeps_values and not np.isnan(self._header.padding[z]).any():
-            low, high = sorted(round((end - intercept) / slope) for end in self._header.padding[z])
-            ends = [high, low] if self._header.is_inverted else [low, high]
-            limits, kind = (np.iinfo("i2"), "SS") if storage.dtype.kind == "i" else (np.iinfo("u2"), "US")
-            if limits.min <= low and high <= limits.max:
-                values["PixelPaddingValue"] = (kind, ends[0])
-                if low != high:
-                    values["PixelPaddingRangeLimit"] = (kind, ends[1])
+            if not (self._is_template and was_scaled):
+                is_ct = (self._kind or self._header.modality) == "CT"
+                values["RescaleType"] = str((frame and frame.get("RescaleType")) or ("HU" if is_ct else "US"))
+        if not self._is_difference and (padding := stored_padding(self._header, storage, z)):
+            value, limit = padding[::-1] if self._header.is_inverted else padding
+            kind = "SS" if storage.dtype.kind == "i" else "US"
+            values["PixelPaddingValue"] = (kind, value)
+            if limit != value:
+                values["PixelPaddingRangeLimit"] = (kind, limit)
         return values
 
     def _elements(self, z: int, instance: str) -> tuple[Encoded, str]:
@@ -150,18 +148,14 @@ class SeriesWriter:
             elements = encoder.made(self._fallback | modules.required(self._kind, frame))
             if frame:
                 elements |= encoder.copied(frame.file.dataset, character_set, _is_not_inherited)
-        if not self._keeps_values:
-            for keyword in modules.DISPLAY:
-                elements.pop(tag_of(keyword), None)
-        if self._origin and not self._origin.keeps_positions and self._header.shape[0] > 1:
-            for keyword in ("SliceLocation", "SpacingBetweenSlices"):
-                elements.pop(tag_of(keyword), None)
+        for tag in self._outdated:
+            elements.pop(tag, None)
         if str(character_set) not in self._shared:
             self._shared[str(character_set)] = Encoder().made(self._series, character_set)
         own = {"SOPClassUID": kind, "SOPInstanceUID": instance}
         if not (frame and self._is_template and frame.file.text("InstanceNumber")):
             own["InstanceNumber"] = str(z + 1)
-        own |= self._lineage(frame) | self._geometry(z, frame) | self._scaling(z, frame)
+        own |= lineage(frame, kind, self._is_template) | self._geometry(z, frame) | self._scaling(z, frame)
         return elements | self._shared[str(character_set)] | encoder.made(own), kind
 
     def _file_meta(self, kind: str, instance: str) -> bytes:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ctdenoise.errors import InputError
-from ctdenoise.io.names import report_beside
+from ctdenoise.io.names import raw_beside, report_beside
 from ctdenoise.report.document import Report, load_report, new_report, to_json
 from ctdenoise.workflows.batch.jobs import EXTRA_OUTPUTS, Job
 from ctdenoise.workflows.batch.manifest import PATH_COLUMNS
@@ -32,7 +32,9 @@ def _stamp(name: str, but: str | None = None) -> str | None:
             folders[:] = sorted(folder for folder in folders if os.path.join(parent, folder) != but)
             files += [Path(parent, each) for each in sorted(names) if not each.startswith(".")]
     else:
-        files = [path, *(path.with_suffix(suffix) for suffix in (".raw", ".zraw") if path.suffix.lower() == ".mhd")]
+        is_header = path.suffix.lower() == ".mhd"
+        data = [path.with_suffix(".raw"), path.with_suffix(".zraw"), raw_beside(path)] if is_header else []
+        files = list(dict.fromkeys([path, *data]))
     states = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
     return _digest(states) if states else None
 
