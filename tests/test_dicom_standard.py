@@ -220,6 +220,7 @@ def test_a_mosaic_is_refused():
 
 def test_frames_in_time_are_not_taken_for_depth_silently(run):
     save([image_of("XA", NumberOfFrames=6, FrameTime=33, PixelData=(HU + 1024).astype("<u2").tobytes())])
+    assert "0.dcm does not give its voxel size" in run("filter", "series", "out.nii", status=3).stderr
     assert "--dims 2" in run("filter", "series", "out.nii", "--spacing", "1,1,1").stderr
 
 
@@ -272,6 +273,12 @@ def test_the_creation_time_is_in_the_headers_zone_and_no_authorisation_is_inheri
     new = written()
     made = datetime.strptime(f"{new.InstanceCreationDate}{new.InstanceCreationTime}+0545", "%Y%m%d%H%M%S%z")
     assert start <= made <= datetime.now(UTC) and "SOPInstanceStatus" not in new
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_hash_is_not_written_as_a_referenced_uid(run):
+    run("filter", save([image_of("CT", SOPInstanceUID="9f3ab2c0")]), "out")
+    assert "SourceImageSequence" not in written()
 
 
 def test_several_values_are_joined_as_dicom_joins_them(report):

@@ -47,7 +47,7 @@ def lineage(frame: Frame | None, sop_class: str, keeps_class: bool) -> dict[str,
     if frame is None:
         return values
     reference: dict[str, Any] = {f"Referenced{key}": frame.file.text(key) for key in ("SOPClassUID", "SOPInstanceUID")}
-    if all(reference.values()):
+    if all(uid.UID(value).is_valid for value in reference.values()):  # some anonymisers write hashes
         number = {"ReferencedFrameNumber": frame.index + 1} if frame.file.frame_count > 1 else {}
         values["SourceImageSequence"] = [reference | number]
     return values | _lossy_history(frame.file)
