@@ -1,7 +1,6 @@
 """Filter a file: read, estimate, filter and write in one stream."""
 
 import logging
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +9,14 @@ import numpy as np
 from ctdenoise.errors import ParameterError
 from ctdenoise.filters.settings import Request
 from ctdenoise.io.align import aligned, is_same_order
-from ctdenoise.io.names import STREAM, PathLike, output_format
+from ctdenoise.io.names import PathLike, output_format
 from ctdenoise.io.staging import Outputs
 from ctdenoise.io.writing import ImageOutput
 from ctdenoise.report.document import Report, ReportOutput, Stopwatch, describe_image, new_report
 from ctdenoise.resources import Workers
 from ctdenoise.source import Source
 from ctdenoise.workflows.filter_metrics import Tally, reference_metrics
+from ctdenoise.workflows.filter_outputs import FilterOutputs, check_names, describe
 from ctdenoise.workflows.inputs import Inputs, Progress
 from ctdenoise.workflows.like import requests_like
 from ctdenoise.workflows.memory import Budget, plane_bytes
@@ -61,10 +61,7 @@ def filter_file(
     requests, had_mask = requests_like(like, method, options) if like else ([Request.of(method, **options)], False)
     budget = Budget(max_memory)
     output_format(Path(output), format)
-    if STREAM in map(str, (residual, noise_map, preview)):
-        raise ParameterError("Only the image or the report can go to standard output. Name a file for the others.")
-    if preview and Path(preview).suffix.lower() != ".png":
-        raise ParameterError(f"--preview writes PNG, but the name is {preview}. End it with .png.")
+    check_names(residual, noise_map, preview)
 
     with Workers(threads) as workers, Outputs(force) as outputs, Inputs(outputs, series, spacing) as inputs:
         outputs.protect([Path(like)] if like else [])
@@ -80,48 +77,26 @@ def filter_file(
             if truth and truth.header.times != source.header.times:
                 raise ParameterError("--reference must have as many time points as the input.")
             image = ImageOutput(outputs, output, source, format, dtype)
-        removed = ImageOutput(outputs, residual, source, is_difference=True) if residual else None
-        noise = ImageOutput(outputs, noise_map, source, is_difference=True) if noise_map else None
-        picture_path = outputs.claim(Path(preview)) if preview else None
+        images = FilterOutputs(outputs, source, image, residual, noise_map, preview)
         report_output = ReportOutput(outputs, report, output)
 
         with watch.phase("estimate"):
             pieces = plan_pieces(requests, source, mask_source, truth, budget, workers)
         main = max(pieces, key=lambda piece: piece.source.planes)
-        name, tally, picture = main.plan.request.method.name, Tally(main.plan), None
-        description = f"{name}: " + ", ".join(f"{key} {_short(value)}" for key, value in main.plan.values.items())
-        _log.debug("%s; slabs of %d slices, %d threads", description, main.slab, workers.count)
-        if picture_path:
-            from ctdenoise.report.preview import Preview
-
-            picture = Preview(source)
+        _log.debug("%s; slabs of %d slices, %d threads", describe(main.plan), main.slab, workers.count)
+        tally, done = Tally(main.plan), 0
         result = np.empty((source.planes, *source.header.shape[1:]), np.float32) if truth else None
-
-        with watch.phase("write"), ExitStack() as writing:
-            for target, label in ((image, f"denoised {name}"), (removed, "residual"), (noise, "noise map")):
-                if target:
-                    writing.enter_context(target.open(label, description))
-            done, stored_planes = 0, (-1, *source.header.shape[1:])
+        with watch.phase("write"), images.open(main.plan):
             for piece in pieces:
                 for z0, before, after in piece.filtered(workers, watch):
                     tally.add(z0, before, after, is_probed=piece is main)
-                    if noise:
-                        model = piece.plan.scan.noise
-                        noise.add((model.level * model.field.planes(z0, z0 + len(after))).reshape(stored_planes))
-                    before, after = before.reshape(stored_planes), after.reshape(stored_planes)
-                    image.add(after)
-                    if removed:
-                        with np.errstate(invalid="ignore"):
-                            removed.add(np.nan_to_num(before - after))
-                    if picture and piece.source.time == 0:
-                        picture.add(piece.source.z0 + z0, before, after)
+                    images.add(piece, z0, before, after)
+                    planes = after.reshape(-1, *source.header.shape[1:])
                     if result is not None:
-                        result[done : done + len(after)] = after
-                    done += len(after)
+                        result[done : done + len(planes)] = planes
+                    done += len(planes)
                     if progress:
                         progress(done / source.planes)
-            if picture and picture_path:
-                picture.save(picture_path, name, main.plan.scan.noise.level)
 
         metrics = tally.metrics()
         warnings = [*inputs.warnings, *image.warnings, *tally.warnings(metrics)]
@@ -142,7 +117,7 @@ def filter_file(
                 "filter",
                 input=describe_image(input, source.header),
                 output=image.report(),
-                method=name,
+                method=request.method.name,
                 citation=request.method.citation,
                 preset=None if like else request.preset,
                 strength=request.strength,
@@ -155,7 +130,3 @@ def filter_file(
                 seconds=watch.report(),
             )
         )
-
-
-def _short(value: object) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
