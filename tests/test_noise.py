@@ -65,6 +65,18 @@ def test_a_crop_of_lung_and_ribs_has_the_noise_of_the_whole_scan(real):
     assert model_of(data[:, 200:328, 90:190]).level == pytest.approx(model_of(data).level, rel=0.25)
 
 
+@pytest.mark.parametrize("order", [(1, 0, 2), (2, 0, 1)])
+@pytest.mark.parametrize("name", ["abdomen_full", "chest_full", "thick_low"])
+def test_the_level_hardly_depends_on_the_axis_order(real, name, order):
+    data = ctdenoise.read(real / f"lowdose/{name}.nii.gz").data
+    assert model_of(data.transpose(order)).level == pytest.approx(model_of(data).level, rel=0.15)
+
+
+def test_on_a_coarse_grid_the_level_is_that_of_tissue_not_air(real):
+    data = ctdenoise.read(real / "lowdose/thick_full.nii.gz").data
+    assert model_of(data[:8, ::2, ::2]).level == pytest.approx(model_of(data).level, rel=0.2)
+
+
 def test_mr_noise_is_measured_in_the_object():
     truth = ctdenoise.phantom("shepp-logan", (4, 256, 256))
     assert model_of(ctdenoise.simulate_lowdose(truth, model="rician", noise=0.02, seed=1).data).level == pytest.approx(

@@ -16,9 +16,11 @@ from ctdenoise.resources import Workers
 from ctdenoise.source import Source
 
 SOFT_TISSUE = (-30.0, 400.0)
+_BODY = -300.0
 _BLOCKS = (16, 8)
 _FEW, _PLENTY = 20, 100  # blocks
 _LEAST_SHARE, _CLEARLY_LOWER, _MOST_OVER_LEAST = 0.06, 0.75, 6.0
+_MOST_OVER_AIR = 3.5  # tissue has 2 to 3 times the noise of the air around it
 _NORMAL_QUARTILE = 0.3186  # of |x|
 _ROUNDING = 1e-6
 _MOST_PROBES, _PROBE_VOXELS = 12, 12 * 512 * 512
@@ -94,7 +96,7 @@ def _contrast(planes: list[Array], is_ct: bool) -> float:
 def _tissue(stats: BlockStats, is_noise: Array, is_ct: bool, unit: float) -> Array:
     """The blocks whose noise counts as the level."""
     if is_ct:
-        choices = [(stats.mean * unit > low) & (stats.mean * unit < SOFT_TISSUE[1]) for low in (SOFT_TISSUE[0], -300)]
+        choices = [(stats.mean * unit > low) & (stats.mean * unit < SOFT_TISSUE[1]) for low in (SOFT_TISSUE[0], _BODY)]
     else:
         # An MR background has less noise than the object, so leave out the darkest blocks.
         low, high = np.percentile(stats.mean[stats.is_live], [2, 95])
@@ -110,12 +112,14 @@ def _correlation(a: Array, b: Array) -> float:
     return round(float(np.median(each)), 4) if each.size else 0.0
 
 
-def _least_level(probes: list[Array]) -> float:
+def _least_level(probes: list[Array], is_ct: bool) -> float:
     """For an image with no plain block. Exact for white noise; low, which is the safe side, for any other."""
     middle = tuple(slice(max(0, n // 2 - 256), n // 2 + 256) for n in probes[0].shape)
     planes = np.array([plane[middle] for plane in probes], float)
+    # Air is far quieter than tissue, and may fill most of the image.
+    has_body = is_ct and np.mean(planes > _BODY) > _LEAST_SHARE
     for axes in ((1, 2), (2,), (1,)):  # one axis, where a narrow image or scattered NaN leaves no room for two
-        rises, is_object = planes, planes > np.nanmin(planes, initial=np.inf)
+        rises, is_object = planes, planes > (_BODY if has_body else np.nanmin(planes, initial=np.inf))
         for axis in axes:
             rises, is_object = (
                 np.diff(rises, 2, axis) / np.sqrt(6),
@@ -133,6 +137,7 @@ class _Blocks(NamedTuple):
     level: float
     is_pure: Array
     grid: Array
+    is_in_air: bool
 
 
 def _measure_blocks(planes: list[Array], size: int, is_ct: bool, unit: float, workers: Workers) -> _Blocks | None:
@@ -161,7 +166,14 @@ def _measure_blocks(planes: list[Array], size: int, is_ct: bool, unit: float, wo
     grid = smooth_grid(np.where(stats.is_live, local / level, np.nan))
     if size == _BLOCKS[0]:  # the trend takes a part of coarse noise with it; the factor is measured on blurred noise
         level /= 1 - 0.8 * float(np.clip(np.median(stats.coarse[is_pure]) - 0.05, 0, 0.25))
-    return _Blocks(size, level * unit, is_pure, np.clip(grid, 0.25, 4))
+    is_air = is_ct and bool(np.median(stats.mean[is_pure]) * unit < _BODY)
+    return _Blocks(size, level * unit, is_pure, np.clip(grid, 0.25, 4), is_air)
+
+
+def _is_better(small: _Blocks, large: _Blocks) -> bool:
+    if large.is_in_air and not small.is_in_air and np.count_nonzero(small.is_pure) >= 2 * _FEW:
+        return small.level < _MOST_OVER_AIR * large.level
+    return small.level < _CLEARLY_LOWER * large.level
 
 
 def _plainest_blocks(planes: list[Array], is_ct: bool, unit: float, workers: Workers) -> _Blocks | None:
@@ -169,9 +181,9 @@ def _plainest_blocks(planes: list[Array], is_ct: bool, unit: float, workers: Wor
     best = None
     for size in _BLOCKS:
         found = _measure_blocks(planes, size, is_ct, unit, workers) if size <= min(planes[0].shape) else None
-        if found and (best is None or found.level < _CLEARLY_LOWER * best.level):
+        if found and (best is None or _is_better(found, best)):
             best = found
-        if best and np.count_nonzero(best.is_pure) >= _PLENTY:
+        if best and not best.is_in_air and np.count_nonzero(best.is_pure) >= _PLENTY:
             break
     return best
 
@@ -183,7 +195,7 @@ def measure_noise(source: Source, workers: Workers, mask: Source | None = None) 
     unit = _contrast(list(probes.values()), is_ct)
     blocks = _plainest_blocks(list(probes.values()), is_ct, unit, workers)
     if blocks is None or np.count_nonzero(blocks.is_pure) < _FEW:
-        least = _least_level(list(probes.values()))
+        least = _least_level(list(probes.values()), is_ct)
         least *= least > _ROUNDING * unit
         if blocks is None or blocks.level > _MOST_OVER_LEAST * least:  # a few blocks can pass for noise by chance
             size = min(_BLOCKS[0], *shape[1:])
