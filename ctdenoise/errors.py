@@ -27,6 +27,10 @@ class SeveralSeries(InputError):
         self.series = series or []
 
 
+class NoSuchSeries(InputError):
+    """`--series` names none of a folder's."""
+
+
 class OutputError(CtdenoiseError):
     """An output was refused."""
 

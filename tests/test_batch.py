@@ -91,6 +91,47 @@ def test_a_file_that_no_batch_wrote_is_not_replaced(run):
     assert Path("out/site0/0.nii").read_text() == "precious"
 
 
+def test_another_scans_result_is_neither_replaced_nor_taken_for_done(run):
+    for seed, patient in enumerate(("p1", "p2")):
+        Path(patient).mkdir()
+        os.utime(save_nifti(f"{patient}/ct.nii", hounsfield(seed=seed)), (1e9, 1e9))
+    run("batch", "p1", "--output-dir", "out")
+    first = Path("out/ct.nii").read_bytes()
+    assert "p1/ct.nii. Choose another" in run("batch", "p2", "--output-dir", "out", status=1).stderr
+    assert Path("out/ct.nii").read_bytes() == first
+    Path("p1").rename("moved")
+    assert "1 skipped" in run("batch", "moved", "--output-dir", "out").stderr
+    run("batch", "p2", "--output-dir", "out", "--force")
+    assert Path("out/ct.nii").read_bytes() != first
+
+
+def test_another_series_result_is_not_replaced(run):
+    for number in (2, 3):
+        save(slices(hounsfield(), SeriesNumber=number), "both", f"{number}-{{}}")
+    run("batch", "both", "--output-dir", "out", "--series", 2)
+    assert "another series" in run("batch", "both", "--output-dir", "out", "--series", 3, status=1).stderr
+
+
+def test_scans_in_other_formats_are_named_and_extra_outputs_take_no_scans_name(run):
+    Path("in").mkdir()
+    for name in ("a.nii.gz", "a.residual.nii.gz", "pair.hdr"):
+        save_nifti(f"in/{name}", hounsfield())
+    assert "pair.hdr" in run("batch", "in", "--output-dir", "out", "--residual").stderr
+    assert [Path(row["output"]).name for row in summary()["scans"]] == ["a.nii.gz", "a.residual_2.nii.gz"]
+
+
+def test_a_cut_file_costs_only_the_scan_in_its_folder(run):
+    save(slices(hounsfield()), "in")
+    os.truncate(save(slices(hounsfield()), "in/bad") / "5.dcm", 400)
+    run("batch", "in", "--output-dir", "out", status=1)
+    assert [(Path(row["input"]).name, row["status"]) for row in summary()["scans"]] == [
+        ("in", "done"),
+        ("bad", "failed"),
+    ]
+    with pytest.raises(InputError, match=r"5\.dcm is truncated"):
+        ctdenoise.read("in/bad", series=2)
+
+
 def test_a_tree_of_mixed_scans_is_mirrored_and_no_output_is_shared(run):
     values = hounsfield()
     save(slices(values), "in/p1/ct")

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import IO, Self
 
 from ctdenoise.errors import OutputError
+from ctdenoise.io.names import image_suffix
 
 PARTIAL_SUFFIX = ".ctdenoise-partial"
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
@@ -57,6 +58,11 @@ def _swap_folders(new: Path, old: Path) -> None:
     except BaseException:
         aside.rename(old)
         raise
+
+
+def _is_binary(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b"\0" in file.read(4096)
 
 
 class _Claim:
@@ -138,6 +144,15 @@ class Outputs:
         except OSError as fault:
             raise OutputError(f"{name} cannot be written: {fault.strerror}. Choose another place.") from None
         return self._claims[-1].staged
+
+    def claim_text(self, name: Path, force: bool = False) -> Path:
+        """For JSON, CSV or HTML, which never takes the place of a scan or a document."""
+        with suppress(OSError):  # `claim` names the cause
+            if name.is_file() and (image_suffix(name) or _is_binary(name)):
+                raise OutputError(
+                    f"{name} is not a report, table or page, so not even --force replaces it. Choose another name."
+                )
+        return self.claim(name, force=force)
 
     def __enter__(self) -> Self:
         return self

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from pydicom import uid
 
-from ctdenoise.errors import InputError, SeveralSeries
+from ctdenoise.errors import InputError, NoSuchSeries, SeveralSeries
 from ctdenoise.io.dicom.files import Frame, ImageFile, find_images, frames_of
 from ctdenoise.io.dicom.identity import is_ours
 from ctdenoise.volume import Matrix
@@ -49,6 +49,9 @@ class Stack:
         if f"{first.text('SOPClassUID')}.".startswith(f"{uid.SecondaryCaptureImageStorage}."):
             return (self.positions is not None and len(self.frames) > 1) or is_ours(first.path)
         return True
+
+    def is_named(self, series: str) -> bool:
+        return series in (self.label, *map(self.files[0].text, ("SeriesInstanceUID", "SeriesNumber")))
 
     def summary(self) -> dict[str, Any]:
         """For reports, so without free text or UIDs, which can identify a patient."""
@@ -171,8 +174,7 @@ def _stacks_of_series(files: list[ImageFile]) -> list[Stack]:
 
 def stacks_of(files: list[ImageFile]) -> list[Stack]:
     """A fault in one series does not keep the others from being read."""
-    if stray := next((file for file in files if file.fault and not _has_whole_uid(file)), None):
-        raise stray.error(stray.fault, "Export it again, or remove it from the folder.")
+    _refuse_strays(files)
     stacks = []
     for group in _grouped(files, lambda file: (file.text("SeriesInstanceUID"), _is_localizer(file))).values():
         try:
@@ -189,13 +191,20 @@ def stacks_of(files: list[ImageFile]) -> list[Stack]:
     return stacks
 
 
-def _has_whole_uid(file: ImageFile) -> bool:
-    """A file cut inside its series UID would otherwise pass for a series of its own."""
-    return bool(file.text("SeriesInstanceUID")) and max(file.dataset.keys()) > 0x0020000E
+def _is_stray(file: ImageFile) -> bool:
+    """A file cut before the end of its series UID, which would otherwise pass for a series of its own."""
+    return bool(file.fault) and not (file.text("SeriesInstanceUID") and max(file.dataset.keys()) > 0x0020000E)
+
+
+def _refuse_strays(files: Iterable[ImageFile]) -> None:
+    if stray := next(filter(_is_stray, files), None):
+        raise stray.error(stray.fault, "Export it again, or remove it from the folder.")
 
 
 def pick_stack(path: Path, series: str | None) -> Stack:
-    stacks = stacks_of(find_images(path))
+    files = find_images(path)
+    strays = [] if series is None or all(map(_is_stray, files)) else list(filter(_is_stray, files))
+    stacks = stacks_of([file for file in files if file not in strays])
     if not stacks:
         raise InputError(
             f"{path} holds no DICOM image. Give a DICOM folder or file, or a .nii, .nii.gz, .mha or .mhd file."
@@ -204,11 +213,8 @@ def pick_stack(path: Path, series: str | None) -> Stack:
     if series is None:
         chosen = scans
     else:
-        chosen = [stack for stack in stacks if series == stack.label] or [
-            stack
-            for stack in scans or stacks
-            if series in map(stack.files[0].text, ("SeriesInstanceUID", "SeriesNumber"))
-        ]
+        chosen = [stack for stack in stacks if series == stack.label]
+        chosen = chosen or [stack for stack in scans or stacks if stack.is_named(series)]
     if len(chosen) > 1:
         listing = "\n".join(stack.line() for stack in chosen)
         message = f"{path} holds {len(chosen)} series. Pick one with --series:\n{listing}"
@@ -216,7 +222,12 @@ def pick_stack(path: Path, series: str | None) -> Stack:
     if not chosen:
         cause = "holds only localizers, screenshots or dose grids" if series is None else f"has no series {series}"
         listing = "\n".join(stack.line() for stack in scans or stacks)
-        raise InputError(f"{path} {cause}. --series takes one of these:\n{listing}")
+        raise NoSuchSeries(f"{path} {cause}. --series takes one of these:\n{listing}")
     if chosen[0].fault:
         raise chosen[0].fault
+    # A file of no known series may be one of this series' slices, if it lies among them.
+    folders = {file.path.parent for file in chosen[0].files}
+    _refuse_strays(file for file in strays if file.path.parent in folders or len(folders) > 1)
+    if strays:
+        chosen[0].warnings.append(f"{strays[0].path} {strays[0].fault}, and was taken to be of another series.")
     return chosen[0]

@@ -12,6 +12,8 @@ from ctdenoise.errors import InputError
 from ctdenoise.io.names import image_suffix
 from ctdenoise.io.staging import PARTIAL_SUFFIX
 
+_UNREAD_SUFFIXES = (".hdr", ".hdr.gz", ".nrrd", ".nhdr", ".mnc", ".mgz", ".dcm.gz", ".ima.gz")
+
 
 class Found(NamedTuple):
     path: Path
@@ -59,11 +61,12 @@ def _joined(series: list[_Series]) -> Iterator[Found]:
             yield from (each.found for each in group)
 
 
-def find_scans(root: Path, skipped: Path) -> list[Found]:
+def find_scans(root: Path, skipped: Path, notes: list[str]) -> list[Found]:
     """`skipped` is the output folder. A path that does not exist is returned, to fail by itself."""
     if not root.is_dir():
         return [Found(root)]
     volumes, series, seen = list[Found](), list[_Series](), {os.path.realpath(skipped)}
+    unread: list[Path] = []
 
     def unreadable(fault: OSError) -> None:
         volumes.append(Found(Path(fault.filename)))
@@ -76,8 +79,14 @@ def find_scans(root: Path, skipped: Path) -> list[Found]:
         folders[:] = sorted(name for name in folders if not name.endswith(PARTIAL_SUFFIX) and name[0] != ".")
         paths = [Path(parent, name) for name in sorted(names) if not name.startswith("._")]
         volumes.extend(Found(path) for path in paths if image_suffix(path))
+        unread += [path for path in paths if path.name.lower().endswith(_UNREAD_SUFFIXES)]
         if others := [path.name for path in paths if not image_suffix(path) and path.is_file()]:
             series += _series_in(Path(parent), others)
+    if unread:
+        notes.append(
+            f"Files in formats that are not read were left out: {len(unread)}, such as {unread[0]}. "
+            "Unpack them, or convert them to NIfTI."
+        )
     scans = [*volumes, *_joined(series)]
     counts: defaultdict[Path, int] = defaultdict(int)
     for scan in scans:

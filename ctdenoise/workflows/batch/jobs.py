@@ -66,12 +66,17 @@ class _Names:
         self._taken = {"summary"}
         self._folders = {str(folder).casefold() for name in wanted for folder in name.parents}
 
-    def take(self, name: Path, is_folder: bool) -> Path:
+    def take(self, name: Path, is_folder: bool, endings: list[str]) -> Path:
+        """`endings` are what the job's other outputs add to the stem."""
+
+        def keys(stem: Path) -> set[str]:
+            return {f"{stem}{ending}".casefold() for ending in ("", *endings)}
+
         candidate, count = name, 1
-        while (key := str(candidate).casefold()) in self._taken or (is_folder and key in self._folders):
+        while keys(candidate) & self._taken or (is_folder and str(candidate).casefold() in self._folders):
             count += 1
             candidate = name.with_name(f"{name.name}_{count}")
-        self._taken.add(key)
+        self._taken |= keys(candidate)
         return candidate
 
 
@@ -82,7 +87,7 @@ def plan_jobs(
     _check(options)
     if folder in roots:
         raise OutputError(f"{folder} is both an input and the output folder. Choose another --output-dir.")
-    scans = dict.fromkeys(scan for root in roots for scan in find_scans(root, folder))
+    scans = dict.fromkeys(scan for root in roots for scan in find_scans(root, folder, notes))
     if "series" in options:
         scans = dict.fromkeys(Found(scan.path) for scan in scans)
     entries: list[tuple[Found, dict[str, Any], str]] = [(scan, options, "") for scan in scans]
@@ -96,7 +101,8 @@ def plan_jobs(
             raise InputError(f"{manifest}, row {number}: {fault}") from None
         entries.append((Found(path), options | values, own))
     if not entries:
-        raise InputError("No scan was found. Give DICOM folders, NIfTI or MetaImage files, or a tree that holds them.")
+        remedy = "Give DICOM folders, NIfTI or MetaImage files, or a tree that holds them."
+        raise InputError(" ".join(["No scan was found.", *notes, remedy]))
 
     # The layout starts at the deepest folder that holds every input.
     is_tree = len(roots) == 1 and roots[0].is_dir() and Found(roots[0]) not in scans
@@ -109,7 +115,8 @@ def plan_jobs(
     names, jobs = _Names(wanted), []
     for (scan, settings, own), name in zip(entries, wanted, strict=True):
         suffix = image_suffix(Path(own)) or _suffix(scan, settings.get("format"))
-        stem = os.path.normpath(folder / names.take(name, is_folder=not suffix))
+        endings = [ending.removesuffix(".nii.gz") for key, ending in EXTRA_OUTPUTS.items() if key in settings]
+        stem = os.path.normpath(folder / names.take(name, not suffix, endings))
         final = {key: str(_absolute(value)) if key in PATH_COLUMNS else value for key, value in settings.items()}
         final |= {key: stem + ending for key, ending in EXTRA_OUTPUTS.items() if key in final}
         final |= {"series": scan.series} if scan.series else {}

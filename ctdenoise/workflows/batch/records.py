@@ -11,7 +11,7 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-from ctdenoise.errors import InputError
+from ctdenoise.errors import InputError, OutputError
 from ctdenoise.io.names import raw_beside, report_beside
 from ctdenoise.report.document import Report, load_report, new_report, to_json
 from ctdenoise.workflows.batch.jobs import EXTRA_OUTPUTS, Job
@@ -48,7 +48,9 @@ class Record:
             for name, value in job.options.items()
             if name not in ("threads", "max_memory", "report")
         }
-        self._fingerprint = _digest([_stamp(job.input, but=job.folder), settings])
+        self._input_stamp = _stamp(job.input, but=job.folder)
+        self._series = _digest(str(job.options["series"])) if "series" in job.options else None
+        self._fingerprint = _digest([self._input_stamp, settings])
         try:
             self._saved: Report = load_report(self._path, "batch record")
         except InputError:
@@ -60,6 +62,27 @@ class Record:
         now = _stamp(self._job.output)
         return bool(self._saved) and (now is None or self._saved["owned"] or now != self._saved["output_before"])
 
+    @property
+    def _other_scan(self) -> str | None:
+        """The input that the output was made from, if that is not this job's."""
+        saved, job = self._saved, self._job
+        if "input" not in saved or not self.owns_output or _stamp(job.output) is None:
+            return None
+        if os.path.exists(saved["input"]):
+            is_same = os.path.realpath(saved["input"]) == os.path.realpath(job.input)
+        else:  # moved
+            is_same = saved["input_stamp"] == self._input_stamp
+        # Without --series, the folder held only one.
+        if is_same and len({saved["series"], self._series} - {None}) < 2:
+            return None
+        return f"another series of {saved['input']}" if is_same else str(saved["input"])
+
+    def check_input(self) -> None:
+        if other := self._other_scan:
+            raise OutputError(
+                f"{self._job.output} is the result for {other}. Choose another --output-dir, or add --force."
+            )
+
     def finished_row(self) -> Report | None:
         """The summary's row if the output is up to date; empty if the run was killed just after writing it."""
         saved, job, now = self._saved, self._job, _stamp(self._job.output)
@@ -67,12 +90,17 @@ class Record:
         others += [report_beside(Path(job.output))] * job.options.get("report", True)
         if saved.get("fingerprint") != self._fingerprint or now is None or not all(map(os.path.exists, others)):
             return None
+        if self._other_scan:  # whose files have the same names, sizes and times
+            return None
         if "output_after" in saved:
             return dict(saved["row"]) if now == saved["output_after"] else None
         return {} if now != saved["output_before"] else None
 
     def _save(self, **content: Any) -> None:
-        self._saved = new_report("batch record", fingerprint=self._fingerprint, output=self._job.output, **content)
+        scan = {"input": self._job.input, "input_stamp": self._input_stamp, "series": self._series}
+        self._saved = new_report(
+            "batch record", fingerprint=self._fingerprint, output=self._job.output, **scan, **content
+        )
         self._path.parent.mkdir(exist_ok=True)
         temporary = self._path.with_suffix(f".{uuid.uuid4().hex}.tmp")
         try:

@@ -89,7 +89,7 @@ def batch(
             stem = "summary" if shard is None else f"summary-{number}-of-{shards}"
             as_json, as_csv = folder / f"{stem}.json", folder / f"{stem}.csv"
             is_rerun = is_report(as_json, "batch")
-            csv_path = outputs.claim(as_csv, force=is_rerun)
+            csv_path = outputs.claim_text(as_csv, force=is_rerun)
             summaries.append(ReportOutput(outputs, as_json, force=is_rerun))
             if scheduler:
                 results = run_on_cluster(
