@@ -77,7 +77,8 @@ def checked_spacing(spacing: Any) -> Spacing:
     except (TypeError, ValueError):
         sizes = []
     if len(sizes) not in (2, 3) or not all(1e-12 < size < 1e12 for size in sizes):
-        raise ParameterError(f"The spacing is {spacing!r}. Give a positive size in mm for each axis.")
+        wrong = next((f"holds {size:g}" for size in sizes if not 1e-12 < size < 1e12), f"is {spacing!r}")
+        raise ParameterError(f"The spacing {wrong}. Give a positive size in mm for each axis.")
     return sizes[0], sizes[-2], sizes[-1]
 
 

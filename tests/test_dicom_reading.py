@@ -204,6 +204,20 @@ def test_several_series_are_listed_and_one_can_be_picked(run, report):
     assert "no series 9" in run("info", "series", "--series", 9, status=3).stderr
 
 
+@pytest.mark.parametrize("first", ["one", "one.nii"])
+def test_series_is_for_whichever_input_needs_it(run, report, first):
+    ctdenoise.write(ctdenoise.read(save(slices(HU), "one")), "one.nii")
+    for number in (3, 4):
+        save(slices(HU + number, SeriesNumber=number), "both", f"{number}-{{}}")
+    status = 3 if first == "one" else 2
+    assert report("evaluate", first, "--reference", "both", "--series", 4)["results"][0]["metrics"]["bias"] == -4
+    found = report("filter", first, "out.nii", "--reference", "both", "--series", 3, "--strength", 0)
+    assert found["metrics"]["rmse"] == 3
+    run("evaluate", first, "--series", 9, status=status)
+    run("filter", first, "other.nii", "--reference", "one", "--series", 9, status=status)
+    run("evaluate", "one.nii", "--reference", "one", "--series", 2)
+
+
 @pytest.mark.parametrize(
     "keyword", ["EchoNumbers", "TemporalPositionIdentifier", "AcquisitionNumber", "InstanceNumber"]
 )
@@ -230,6 +244,21 @@ def test_uneven_steps_are_filtered_run_by_run_or_refused(run, report, heights, c
     alone = ctdenoise.denoise(HU[cut:], (heights[-1] - heights[-2], 0.5, 0.75), preset="paper")
     np.testing.assert_array_equal([each.pixel_array - 1024.0 for each in written[cut:]], np.rint(alone))
     assert "treated as evenly" in run("filter", "series", "even.nii", "--spacing", "0.75,0.5,2").stderr
+
+
+def test_the_other_commands_name_a_gap(run, report):
+    save(slices(HU, heights=[0, 2, 4, 8, 10, 12]))
+    assert "Leave out r.nii" in run("filter", "series", "out", "--residual", "r.nii", status=3).stderr
+    found = report("simulate-lowdose", "series", "low", "--noise", 10, "--model", "gaussian")
+    assert "gap between slices 3 and 4" in found["warnings"][-1]
+    assert [(part["first_slice"], part["added_sd"]) for part in found["parameters"]["parts"]] == [(0, 10), (3, 10)]
+
+
+def test_a_simulated_series_does_not_claim_its_sources_dose(run):
+    save(slices(HU, Exposure=300, XRayTubeCurrent=600, ExposureTime=500, CTDIvol=20))
+    run("simulate-lowdose", "series", "low", "--mas", 100, "--model", "gaussian")
+    assert pydicom.dcmread("low/00001.dcm").CTDIvol is None
+    assert "--input-mas" in run("simulate-lowdose", "low", "lower", "--mas", 100, status=3).stderr
 
 
 @pytest.mark.parametrize(("value", "is_declared"), [(-2000, False), (-3024, False), (-1111, True)])

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import COMMAND, save_nifti, voxels
+from helpers import COMMAND, hounsfield, save, save_nifti, slices, voxels
 
 import ctdenoise
 from ctdenoise import resources
@@ -210,3 +210,14 @@ def test_the_api_works_after_a_fork(noisy_body):
             break
         time.sleep(0.1)
     assert ended == (child, 0)
+
+
+@pytest.mark.parametrize("flag", ["--report", "--csv", "--html"])
+def test_not_even_force_puts_text_in_place_of_a_scan(run, scan, flag):
+    ctdenoise.write(ctdenoise.read(scan), "other.mhd")
+    for name in ("other.mhd", "other.raw", save(slices(hounsfield())) / "0.dcm"):
+        before = Path(name).read_bytes()
+        assert "not even --force" in run("evaluate", scan, flag, name, "--force", status=4).stderr
+        assert Path(name).read_bytes() == before
+    for _ in range(2):
+        run("evaluate", scan, flag, "text", "--force")

@@ -34,8 +34,10 @@ def is_same_order(other: Header, grid: Header) -> bool:
 def check_grid(other: Header, grid: Header, name: object, grid_name: object) -> tuple[list[int], list[bool]]:
     mapping = _mapping(other, grid)
     if mapping is None or other.times not in (1, grid.times) or other.gap != grid.gap:
+        hint = " Converters differ on tilted slices; `filter --strength 0` converts them to this grid."
         raise InputError(
-            f"{name} and {grid_name} are on different grids. Resample one to the other first.\n"
+            f"{name} and {grid_name} are on different grids. Resample one to the other first."
+            + f"{hint if grid.tilt > 0.05 else ''}\n"
             + "\n".join(
                 f"  {label}: {header.describe_grid()}"
                 + (f", {header.times} time points" if header.times > 1 else "")

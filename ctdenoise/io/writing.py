@@ -71,7 +71,8 @@ class ImageOutput:
         elif header.runs:
             raise InputError(
                 f"The slices are not evenly spaced: {header.gap}. NIfTI and MHA cannot hold that. "
-                "Write a DICOM folder, which keeps every position, or give --spacing X,Y,Z to treat them as even."
+                + (f"Leave out {self.path.name}, make it" if self._is_difference else "Write")
+                + " a DICOM folder, which keeps every position, or give --spacing X,Y,Z to treat them as even."
             )
         elif header.is_inverted:
             notes.append("The source is MONOCHROME1. The values are kept, so a viewer shows them as a negative.")

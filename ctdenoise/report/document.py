@@ -95,9 +95,9 @@ class ReportOutput:
             raise ParameterError("The image and the report cannot both go to standard output. Give --report FILE.")
         if where is True and image is not None and not is_streamed:
             path = report_beside(Path(image))
-            self._staged = outputs.claim(path, force=_is_orphan(path))
+            self._staged = outputs.claim_text(path, force=_is_orphan(path))
         elif not isinstance(where, bool) and not self._is_printed:
-            self._staged = outputs.claim(Path(where), force=force)
+            self._staged = outputs.claim_text(Path(where), force=force)
 
     def write(self, report: Report) -> Report:
         if self._staged:

@@ -34,7 +34,8 @@ class _Images:
 
     def __init__(self, inputs: Inputs, first: Image) -> None:
         self._inputs, self._kept = inputs, dict[Any, Source]()
-        self.grid, self._grid_name = self._open(first), _name(first, "image 1")
+        self.grid = ArraySource(first) if isinstance(first, Volume) else inputs.open_first(first)
+        self._grid_name = _name(first, "image 1")
         self._kept[first] = self.grid
 
     def _open(self, image: Image) -> Source:
@@ -102,12 +103,13 @@ def evaluate(
         grid = opened.grid
         for label, image in [*zip(names, todo, strict=True), *given.items()]:
             opened.check(image, label, is_mask=label in ("mask", "segmentation"))
+        inputs.check_series()
         rois = [Region(*map(int, region)) for region in roi]
         for region in rois:
             region.check((grid.planes, *grid.header.shape[1:]))
         require_memory("evaluate", (len(given) + 2) * grid.planes * plane_bytes(grid))
         warnings = list(dict.fromkeys(inputs.warnings))
-        csv_path, html_path = (outputs.claim(Path(path)) if path else None for path in (csv, html))
+        csv_path, html_path = (outputs.claim_text(Path(path)) if path else None for path in (csv, html))
         report_output = ReportOutput(outputs, report)
 
         inside = None

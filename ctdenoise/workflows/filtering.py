@@ -66,7 +66,7 @@ def filter_file(
     with Workers(threads) as workers, Outputs(force) as outputs, Inputs(outputs, series, spacing) as inputs:
         outputs.protect([Path(like)] if like else [])
         with watch.phase("read"):
-            source = inputs.open(input, is_main=True)
+            source = inputs.open_first(input) if mask or reference else inputs.open(input, is_main=True)
             budget.check_planes(source)
             twice = "--reference" if reference else "--stop" if requests[0].stop else ""
             if reference:
@@ -74,6 +74,7 @@ def filter_file(
             budget.hold(source, twice)
             mask_source = _companion(inputs, mask, source, budget, "") if mask else None
             truth = _companion(inputs, reference, source, budget, twice) if reference else None
+            inputs.check_series()
             if truth and truth.header.times != source.header.times:
                 raise ParameterError("--reference must have as many time points as the input.")
             image = ImageOutput(outputs, output, source, format, dtype)

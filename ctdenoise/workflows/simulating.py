@@ -36,7 +36,7 @@ def _noise(
 
         header_mas = tube_mas(header)
     fractions = target.fractions(header_mas, header.shape[0])
-    done, noises, parameters = 0, [], Report()
+    done, noises, each = 0, [], []
 
     def advance(planes: int) -> None:
         nonlocal done
@@ -44,11 +44,17 @@ def _noise(
         if progress:
             progress(done / source.planes)
 
-    for k, part in enumerate(parts(source)):
+    pieces = parts(source)
+    for k, part in enumerate(pieces):
         own = None if fractions is None else fractions[part.z0 : part.z0 + part.planes]
         simulation = Simulation(part, target, own, [seed, k], workers, advance)
         noises.append(simulation.noise(model).reshape(-1, *header.shape[1:]))
-        parameters = parameters or simulation.parameters | {"input_noise_sd": simulation.model.level}
+        each.append(simulation.parameters | {"input_noise_sd": simulation.model.level})
+    parameters = dict(each[0])
+    if len(pieces) > 1:
+        parameters["parts"] = [
+            {"time": part.time, "first_slice": part.z0, **own} for part, own in zip(pieces, each, strict=True)
+        ]
     given = {name: value for name, value in vars(target).items() if value is not None}
     by_slice = {"slice_dose_fractions": fractions} if target.mas is not None else {}
     return noises[0] if len(noises) == 1 else np.concatenate(noises), given | parameters | by_slice
@@ -114,6 +120,7 @@ def simulate_file(
             if pure:
                 with pure.open("noise simulated", description):
                     pure.add(noise)
+        gap = f"The slices are not evenly spaced: {source.header.gap}. Each even run got its noise by itself."
         return report_output.write(
             new_report(
                 "simulate-lowdose",
@@ -122,7 +129,7 @@ def simulate_file(
                 model=model,
                 seed=seed,
                 parameters={"model": model, "seed": seed, **parameters},
-                warnings=[*inputs.warnings, *image.warnings],
+                warnings=[*inputs.warnings, *image.warnings, *([gap] if source.header.runs else [])],
                 threads=workers.count,
                 seconds=watch.report(),
             )

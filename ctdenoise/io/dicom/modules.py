@@ -43,6 +43,15 @@ OF_VALUES = (
     *("ModalityLUTSequence", "RealWorldValueMappingSequence"),
 )
 OF_PIXEL_SIZE = ("PixelAspectRatio", "PixelSpacingCalibrationType", "PixelSpacingCalibrationDescription")
+OF_DOSE = (
+    "Exposure",
+    "ExposureInuAs",
+    "ExposureInmAs",
+    "XRayTubeCurrent",
+    "XRayTubeCurrentInuA",
+    "XRayTubeCurrentInmA",
+    "CTDIvol",
+)
 OF_POSITIONS = ("SliceLocation", "SpacingBetweenSlices")
 
 # Their definitions allow only PRIMARY as the second value of ImageType.

@@ -150,6 +150,8 @@ class SeriesWriter:
                 elements |= encoder.copied(frame.file.dataset, character_set, _is_not_inherited)
         for tag in self._outdated:
             elements.pop(tag, None)
+        if self._label.startswith("simulated"):  # emptied, not removed, since some classes require them
+            elements |= encoder.made({keyword: None for keyword in modules.OF_DOSE if tag_of(keyword) in elements})
         if str(character_set) not in self._shared:
             self._shared[str(character_set)] = Encoder().made(self._series, character_set)
         own = {"SOPClassUID": kind, "SOPInstanceUID": instance}

@@ -79,7 +79,7 @@ def bench(
                 for name in (reference, segmentation)
             )
             job.organ = abs(organ.data) > 0 if organ else None
-        page = outputs.claim(Path(html)) if html else None
+        page = outputs.claim_text(Path(html)) if html else None
         report_output = ReportOutput(outputs, report)
         for done, part in enumerate(_SUITES[suite], 1):
             part(job)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import InputError, ParameterError
 from ctdenoise.io.align import aligned
 from ctdenoise.io.names import STREAM, PathLike, stem_of
 from ctdenoise.io.staging import Outputs
@@ -54,8 +54,10 @@ def _case_pictures(inputs: Inputs, paths: dict[str, PathLike], trials: list[_Tri
     """One volume is in memory at a time."""
     with inputs.open(paths[UNFILTERED], is_main=True) as source:
         header, is_ct, shown = source.header, source.is_ct, [Report(images={}) for _ in trials]
-        if header.times > 1 or header.runs:
-            raise ParameterError(f"{paths[UNFILTERED]} is 4-D or unevenly spaced. A study needs plain volumes.")
+        if header.times > 1:
+            raise ParameterError(f"{paths[UNFILTERED]} is 4-D. Give one time point for each case.")
+        if header.runs:
+            raise InputError(f"{paths[UNFILTERED]} is not evenly spaced: {header.gap}. --spacing treats it as even.")
         require_memory("study create", 3 * source.planes * plane_bytes(source))
         for name, path in paths.items():
             with source if name == UNFILTERED else inputs.open(path) as opened:
@@ -122,7 +124,7 @@ def create_study(
             for name, path in of_case.items():
                 inputs.open(path, is_main=name == UNFILTERED).close()
         warnings = list(dict.fromkeys(inputs.warnings))
-        page_path, key_output = outputs.claim(Path(page)), ReportOutput(outputs, key_path)
+        page_path, key_output = outputs.claim_text(Path(page)), ReportOutput(outputs, key_path)
         pictures: dict[int, Report] = {}
         for case, of_case in enumerate(paths):
             own = {k: trial for k, trial in enumerate(drawn) if trial.case == case}
