@@ -11,6 +11,7 @@ from ctdenoise.source import Source
 
 _PANEL, _GAP, _TEXT = 520, 8, 28
 _INK, _SIDE_INK, _PAPER = "#e6e8eb", "#ffd166", "#14171c"
+_LEAST_ROW = 44  # room for two side letters
 
 
 class Preview:
@@ -43,7 +44,7 @@ class Preview:
         sizes = [np.multiply(pair[0].shape, view.steps[1:])[::-1] for pair, view in zip(pairs, views, strict=True)]
         scale = _PANEL / max(max(across, down / 1.6) for across, down in sizes)
         sizes = [np.maximum(1, np.rint(size * scale)).astype(int) for size in sizes]
-        height = 2 * _TEXT + sum(max(size[1], 44) + _GAP for size in sizes)
+        height = 2 * _TEXT + sum(max(size[1], _LEAST_ROW) + _GAP for size in sizes)
         picture = Image.new("RGB", (3 * (_PANEL + _GAP) + _GAP, int(height)), _PAPER)
         pen, font = ImageDraw.Draw(picture), ImageFont.load_default(15)
         top = _TEXT
@@ -54,10 +55,11 @@ class Preview:
             for column, grey in enumerate(greys):
                 left = _GAP + column * (_PANEL + _GAP) + (_PANEL - across) // 2
                 picture.paste(Image.fromarray(grey).resize((across, down), Image.Resampling.BICUBIC), (left, top))
-                places = ((10, down / 2), (across - 10, down / 2), (across / 2, 10), (across / 2, down - 10))
+                bottom = max(down, _LEAST_ROW) - 10
+                places = ((10, down / 2), (across - 10, down / 2), (across / 2, 10), (across / 2, bottom))
                 for side, (x, y) in zip(view.sides, places, strict=False):
                     pen.text((left + x, top + y), side, _SIDE_INK, font, "mm", stroke_width=2, stroke_fill="black")
-            top += max(down, 44) + _GAP
+            top += max(down, _LEAST_ROW) + _GAP
         for column, title in enumerate(("Before", f"After ({method})", f"Residual (width {spread:.3g})")):
             pen.text((_GAP + column * (_PANEL + _GAP) + _PANEL / 2, _TEXT / 2), title, _INK, font, "mm")
         names = " and ".join(self._views).capitalize() + " view. " if self._header.is_placed else ""
