@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pydicom
 import pytest
@@ -139,3 +140,11 @@ def test_the_sample_is_the_body_phantom_with_its_liver(run, sample):
     assert np.median(voxels("body.nii")[voxels("liver.nii") > 0]) == 110
     np.testing.assert_array_equal(ctdenoise.read(sample / "dicom").data, voxels(sample / "low_dose.nii.gz"))
     assert sum(path.stat().st_size for path in sample.rglob("*") if path.is_file()) < 3_000_000
+
+
+@pytest.mark.parametrize("order", [[[0, 1], [2, 1], [1, 1]], [[2, 1], [1, 1], [0, 1]]])
+def test_ct_noise_is_made_in_axial_planes_however_the_volume_is_stored(run, scan, order):
+    nibabel.save(nibabel.load(scan).as_reoriented(order), "turned.nii")
+    for name in ("scan", "turned"):
+        run("simulate-lowdose", f"{name}.nii", f"{name}_low.nii", "--dose-fraction", 0.25, "--seed", 1)
+    np.testing.assert_array_equal(nibabel.load("scan_low.nii").as_reoriented(order).dataobj, voxels("turned_low.nii").T)

@@ -1,6 +1,7 @@
 """Make a low-dose copy of a scan, or write a phantom."""
 
 import secrets
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from ctdenoise.io.writing import ImageOutput
 from ctdenoise.noise.blocks import Array
 from ctdenoise.report.document import Report, ReportOutput, Stopwatch, describe_image, new_report
 from ctdenoise.resources import Workers
+from ctdenoise.simulate.axial import long_axis, turned
 from ctdenoise.simulate.lowdose import Simulation, Target
 from ctdenoise.simulate.phantoms import phantom_with_mask
 from ctdenoise.source import ArraySource, Source, parts
@@ -36,19 +38,25 @@ def _noise(
 
         header_mas = tube_mas(header)
     fractions = target.fractions(header_mas, header.shape[0])
-    done, noises, each = 0, [], []
+    done, noises, each = 0.0, [], []
 
-    def advance(planes: int) -> None:
+    def advance(share: float, planes: int) -> None:
         nonlocal done
-        done += planes
+        done += share * planes
         if progress:
-            progress(done / source.planes)
+            progress(min(1.0, done / source.planes))
 
     pieces = parts(source)
     for k, part in enumerate(pieces):
         own = None if fractions is None else fractions[part.z0 : part.z0 + part.planes]
-        simulation = Simulation(part, target, own, [seed, k], workers, advance)
-        noises.append(simulation.noise(model).reshape(-1, *header.shape[1:]))
+        # A dose that differs by stored plane cannot follow the planes' turn.
+        axis = long_axis(part.header) if model == "ct" and (own is None or not np.ptp(own)) else 0
+        if axis and own is not None:
+            own = np.full(part.header.shape[axis], own[0])
+        share = part.planes / part.header.shape[axis]
+        scan = turned(part, axis) if axis else part
+        simulation = Simulation(scan, target, own, [seed, k], workers, partial(advance, share))
+        noises.append(simulation.noise(model).swapaxes(0, axis).reshape(-1, *header.shape[1:]))
         each.append(simulation.parameters | {"input_noise_sd": simulation.model.level})
     parameters = dict(each[0])
     if len(pieces) > 1:
@@ -101,7 +109,7 @@ def simulate_file(
     with Workers(threads) as workers, Outputs(force) as outputs, Inputs(outputs, series, spacing) as inputs:
         with watch.phase("read"):
             source = inputs.open(input, is_main=True)
-            require_memory("simulate-lowdose", 4 * source.planes * plane_bytes(source))
+            require_memory("simulate-lowdose", 5 * source.planes * plane_bytes(source))
             source.hold()
         image = ImageOutput(outputs, output, source, format, dtype)
         pure = ImageOutput(outputs, noise_image, source, is_difference=True) if noise_image else None

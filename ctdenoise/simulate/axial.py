@@ -1,0 +1,28 @@
+"""A scanner turns about the patient's long axis, whichever way the volume is stored."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ctdenoise.noise.model import open_planes
+from ctdenoise.source import ArraySource, Source
+from ctdenoise.volume import Header, Volume
+
+_FEWEST_PLANES = 32  # fewer leave too little of an axial plane to project
+
+
+def long_axis(header: Header) -> int:
+    """Which of (z, y, x) runs from the feet to the head; 0 when that is unknown or of no use."""
+    if not header.is_placed or header.shape[0] < _FEWEST_PLANES:
+        return 0
+    axes = header.affine[:3, 2::-1]
+    return int(np.argmax(abs(axes[2]) / np.linalg.norm(axes, axis=0)))
+
+
+def turned(source: Source, axis: int) -> Source:
+    """With `axis` swapped for the first, and NaN for padding."""
+    spacing = list(source.header.spacing)
+    spacing[0], spacing[axis] = spacing[axis], spacing[0]
+    values = np.ascontiguousarray(open_planes(source, None, 0, source.planes).swapaxes(0, axis))
+    header = Volume.from_array(values, tuple(spacing))._header
+    return ArraySource(Volume(values, replace(header, modality="CT" if source.is_ct else None)))
