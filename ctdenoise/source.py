@@ -78,13 +78,13 @@ class Source(ABC):
         """Real values. The array may be shared: do not write to it."""
         first, end = (z + time * self.header.shape[0] for z in (z0, z1))
         stored = self._stored(first, end) if self._held is None else self._held[first:end]
-        _, slope, intercept, _ = self._encoding
-        if np.all(slope == 1) and np.all(intercept == 0):
+        encoding = self._encoding
+        if np.all(encoding.slope == 1) and np.all(encoding.intercept == 0):
             return stored.astype(self.value_type, copy=False)
         values = np.empty(stored.shape, self.value_type)
-        slopes, intercepts = (np.broadcast_to(factor, self.planes)[first:end] for factor in (slope, intercept))
         with np.errstate(over="ignore", invalid="ignore"):
-            for out, plane, m, b in zip(values, stored, slopes.tolist(), intercepts.tolist(), strict=True):
+            for z, (out, plane) in enumerate(zip(values, stored, strict=True), first):
+                m, b = encoding.scaling(z)
                 if m == 1 and b == int(b):
                     np.add(plane, b, out=out, dtype=out.dtype)
                 else:

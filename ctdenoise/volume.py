@@ -20,6 +20,10 @@ class Storage(NamedTuple):
     intercept: Any = 0.0
     bits: int | None = None  # when fewer than the type's
 
+    @property
+    def used_bits(self) -> int:
+        return self.bits or 8 * self.dtype.itemsize
+
     def scaling(self, plane: int) -> tuple[float, float]:
         slope, intercept = (float(factor[plane] if np.ndim(factor) else factor) for factor in self[1:3])
         return slope, intercept
@@ -58,6 +62,10 @@ class Header:
         x, y, z = self.affine[:3, :3].T
         normal = np.cross(x, y)
         return float(np.degrees(np.arctan2(np.linalg.norm(np.cross(normal, z)), abs(normal @ z))))
+
+    @property
+    def is_tilted(self) -> bool:
+        return self.tilt > 0.05
 
     def describe_grid(self) -> str:
         def join(values: Any, separator: str) -> str:

@@ -37,7 +37,7 @@ def check_grid(other: Header, grid: Header, name: object, grid_name: object) -> 
         hint = " Converters differ on tilted slices; `filter --strength 0` converts them to this grid."
         raise InputError(
             f"{name} and {grid_name} are on different grids. Resample one to the other first."
-            + f"{hint if grid.tilt > 0.05 else ''}\n"
+            + f"{hint if grid.is_tilted else ''}\n"
             + "\n".join(
                 f"  {label}: {header.describe_grid()}"
                 + (f", {header.times} time points" if header.times > 1 else "")

@@ -13,7 +13,7 @@ INT16, UINT16, FLOAT32 = np.dtype("i2"), np.dtype("u2"), np.dtype("f4")
 
 
 def stored_limits(storage: Storage) -> tuple[int, int]:
-    bits = storage.bits or 8 * storage.dtype.itemsize
+    bits = storage.used_bits
     return (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) if storage.dtype.kind == "i" else (0, 2**bits - 1)
 
 
@@ -93,7 +93,7 @@ def stored_padding(header: Header, storage: Storage, z: int) -> tuple[int, int] 
         return None
     slope, intercept = storage.scaling(z)
     low, high = sorted(round((end - intercept) / slope) for end in header.padding[z])
-    bottom, top = stored_limits(storage._replace(bits=min(storage.bits or 8 * storage.dtype.itemsize, 16)))
+    bottom, top = stored_limits(storage._replace(bits=min(storage.used_bits, 16)))
     return (low, high) if bottom <= low and high <= top else None
 
 

@@ -76,7 +76,7 @@ class ImageOutput:
             )
         elif header.is_inverted:
             notes.append("The source is MONOCHROME1. The values are kept, so a viewer shows them as a negative.")
-        if header.tilt > 0.05 and self.format not in (header.format, "dicom"):
+        if header.is_tilted and self.format not in (header.format, "dicom"):
             notes.append(
                 f"The slices are tilted by {header.tilt:.1f}°. That is kept as a shear, which some programs ignore."
             )

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ctdenoise.noise.model import open_planes
+from ctdenoise.report.orientation import view_of
 from ctdenoise.source import ArraySource, Source
 from ctdenoise.volume import Header, Volume
 
@@ -13,10 +14,7 @@ _FEWEST_PLANES = 32  # fewer leave too little of an axial plane to project
 
 def long_axis(header: Header) -> int:
     """Which of (z, y, x) runs from the feet to the head; 0 when that is unknown or of no use."""
-    if not header.is_placed or header.shape[0] < _FEWEST_PLANES:
-        return 0
-    axes = header.affine[:3, 2::-1]
-    return int(np.argmax(abs(axes[2]) / np.linalg.norm(axes, axis=0)))
+    return view_of(header, "axial").order[0] if header.shape[0] >= _FEWEST_PLANES else 0
 
 
 def turned(source: Source, axis: int) -> Source:

@@ -25,24 +25,6 @@ class Inputs(ExitStack):
         self._has_used_series = False
         self.warnings: list[str] = []
 
-    def open_first(self, name: PathLike) -> Source:
-        """The main input of several, any of which `--series` may be meant for. `check_series` must follow."""
-        try:
-            return self.open(name, is_main=True)
-        except (NoSuchSeries, ParameterError) as fault:
-            self._series_fault, series, self._series = fault, self._series, None
-            self._has_read_stream = False  # the series is refused before anything is read
-            try:
-                return self.open(name, is_main=True)
-            except SeveralSeries:
-                raise fault from None
-            finally:
-                self._series = series
-
-    def check_series(self) -> None:
-        if self._series_fault and not self._has_used_series:
-            raise self._series_fault
-
     def open(self, name: PathLike, is_main: bool = False) -> Source:
         """`--series` is for the main input, and for any other that would be ambiguous without it."""
         if str(name) == STREAM and self._has_read_stream:
@@ -54,8 +36,26 @@ class Inputs(ExitStack):
             if is_main or self._series is None:
                 raise
             source = open_image(name, self._series, self._spacing)
+        return self._keep(source, "" if is_main else f"{Path(name).name}: ")
+
+    def open_first(self, name: PathLike) -> Source:
+        """The main input of several, any of which `--series` may be meant for. `check_series` must follow."""
+        try:
+            return self.open(name, is_main=True)
+        except (NoSuchSeries, ParameterError) as fault:
+            self._series_fault = fault
+        try:
+            return self._keep(open_image(name, None, self._spacing), "")
+        except SeveralSeries:
+            raise self._series_fault from None
+
+    def check_series(self) -> None:
+        if self._series_fault and not self._has_used_series:
+            raise self._series_fault
+
+    def _keep(self, source: Source, label: str) -> Source:
         if source.header.format == "dicom" and self._series is not None:
             self._has_used_series |= source.header.native.stack.is_named(str(self._series))
         self._outputs.protect(source.files)
-        self.warnings += [note if is_main else f"{Path(name).name}: {note}" for note in source.header.warnings]
+        self.warnings += [label + note for note in source.header.warnings]
         return self.enter_context(source)

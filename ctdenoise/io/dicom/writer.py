@@ -50,7 +50,8 @@ class SeriesWriter:
         self._origin = source.header.native if source.header.format == "dicom" else None
         self._is_template = modules.keeps_class(source.header, storage, is_difference)
         self._encoder, self._done = Encoder(), 0
-        self._is_difference, self._outdated = is_difference, self._outdated_tags(is_difference)
+        self._is_difference = is_difference
+        self._outdated = self._outdated_tags()
         first = self._origin.stack.frames[0] if self._origin else None
         now = local_time(first)
         self._fallback = {"StudyInstanceUID": _new_uid()}
@@ -66,15 +67,15 @@ class SeriesWriter:
             "SamplesPerPixel": 1,
             "PhotometricInterpretation": "MONOCHROME1" if source.header.is_inverted else "MONOCHROME2",
             "BitsAllocated": 8 * storage.dtype.itemsize,
-            "BitsStored": storage.bits or 8 * storage.dtype.itemsize,
-            "HighBit": (storage.bits or 8 * storage.dtype.itemsize) - 1,
+            "BitsStored": storage.used_bits,
+            "HighBit": storage.used_bits - 1,
             "PixelRepresentation": int(storage.dtype.kind == "i"),
             **self._series_names(first),
         }
         self._shared: dict[str, Encoded] = {}
 
-    def _outdated_tags(self, is_difference: bool) -> list[int]:
-        keywords = list(modules.OF_VALUES if is_difference else ())
+    def _outdated_tags(self) -> list[int]:
+        keywords = list(modules.OF_VALUES if self._is_difference else ())
         if not modules.keeps_scaling(self._header, self._storage):
             keywords.append("RealWorldValueMappingSequence")  # it maps stored values
         if self._origin and self._origin.has_new_spacing:

@@ -56,17 +56,14 @@ class Record:
         except InputError:
             self._saved = {}
 
-    @property
-    def owns_output(self) -> bool:
-        """A batch wrote what is there, so a batch may replace it."""
-        now = _stamp(self._job.output)
+    def _owns(self, now: str | None) -> bool:
+        """A batch wrote the output whose stamp is `now`, so a batch may replace it."""
         return bool(self._saved) and (now is None or self._saved["owned"] or now != self._saved["output_before"])
 
-    @property
-    def _other_scan(self) -> str | None:
+    def _other_scan(self, now: str | None) -> str | None:
         """The input that the output was made from, if that is not this job's."""
         saved, job = self._saved, self._job
-        if "input" not in saved or not self.owns_output or _stamp(job.output) is None:
+        if "input" not in saved or now is None or not self._owns(now):
             return None
         if os.path.exists(saved["input"]):
             is_same = os.path.realpath(saved["input"]) == os.path.realpath(job.input)
@@ -77,12 +74,6 @@ class Record:
             return None
         return f"another series of {saved['input']}" if is_same else str(saved["input"])
 
-    def check_input(self) -> None:
-        if other := self._other_scan:
-            raise OutputError(
-                f"{self._job.output} is the result for {other}. Choose another --output-dir, or add --force."
-            )
-
     def finished_row(self) -> Report | None:
         """The summary's row if the output is up to date; empty if the run was killed just after writing it."""
         saved, job, now = self._saved, self._job, _stamp(self._job.output)
@@ -90,7 +81,7 @@ class Record:
         others += [report_beside(Path(job.output))] * job.options.get("report", True)
         if saved.get("fingerprint") != self._fingerprint or now is None or not all(map(os.path.exists, others)):
             return None
-        if self._other_scan:  # whose files have the same names, sizes and times
+        if self._other_scan(now):  # whose files have the same names, sizes and times
             return None
         if "output_after" in saved:
             return dict(saved["row"]) if now == saved["output_after"] else None
@@ -109,9 +100,16 @@ class Record:
         finally:
             temporary.unlink(missing_ok=True)
 
-    def begin(self) -> None:
-        before = _stamp(self._job.output)
-        self._save(owned=self.owns_output and before is not None, output_before=before)
+    def begin(self, force: bool) -> bool:
+        """Whether the job may replace what is there."""
+        now = _stamp(self._job.output)
+        if not force and (other := self._other_scan(now)):
+            raise OutputError(
+                f"{self._job.output} is the result for {other}. Choose another --output-dir, or add --force."
+            )
+        is_owned = self._owns(now)
+        self._save(owned=is_owned and now is not None, output_before=now)
+        return force or is_owned
 
     def finish(self, row: Report) -> None:
         self._save(owned=True, output_before=None, output_after=_stamp(self._job.output), row=row)

@@ -56,10 +56,7 @@ def run_job(job: Job, force: bool) -> Report:
             return row | {"status": "done"}
         Path(job.output).parent.mkdir(parents=True, exist_ok=True)
         record = Record(job)
-        if not force:
-            record.check_input()
-        force = force or record.owns_output
-        record.begin()
+        force = record.begin(force)
         figures = _figures(filter_file(job.input, job.output, force=force, **job.options))
         record.finish(figures)
     except (CtdenoiseError, OSError) as fault:
