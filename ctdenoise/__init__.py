@@ -7,16 +7,16 @@ from ctdenoise.errors import CtdenoiseError, CtdenoiseWarning, InputError, Outpu
 from ctdenoise.version import __version__
 
 if TYPE_CHECKING:
-    from ctdenoise.filters.api import denoise
-    from ctdenoise.io.reading import read
-    from ctdenoise.io.writing import write
+    from ctdenoise.engine.api import denoise
+    from ctdenoise.formats.reading import read
+    from ctdenoise.formats.writing import write
+    from ctdenoise.image.volume import Volume
     from ctdenoise.simulate.phantoms import phantom
-    from ctdenoise.volume import Volume
     from ctdenoise.workflows.batch.run import batch
     from ctdenoise.workflows.bench.run import bench
     from ctdenoise.workflows.describing import info
     from ctdenoise.workflows.evaluating import evaluate
-    from ctdenoise.workflows.filtering import filter_file
+    from ctdenoise.workflows.filter.run import filter_file
     from ctdenoise.workflows.simulating import phantom_file, simulate_file, simulate_lowdose
     from ctdenoise.workflows.study.create import create_study
     from ctdenoise.workflows.study.score import score_study
@@ -47,21 +47,21 @@ __all__ = [
 
 # Imported on first use, so that `ctdenoise --help` does not wait for NumPy and Numba.
 _HOMES = {
-    "Volume": "volume",
+    "Volume": "image.volume",
     "batch": "workflows.batch.run",
     "bench": "workflows.bench.run",
     "create_study": "workflows.study.create",
-    "denoise": "filters.api",
+    "denoise": "engine.api",
     "evaluate": "workflows.evaluating",
-    "filter_file": "workflows.filtering",
+    "filter_file": "workflows.filter.run",
     "info": "workflows.describing",
     "phantom": "simulate.phantoms",
     "phantom_file": "workflows.simulating",
-    "read": "io.reading",
+    "read": "formats.reading",
     "score_study": "workflows.study.score",
     "simulate_file": "workflows.simulating",
     "simulate_lowdose": "workflows.simulating",
-    "write": "io.writing",
+    "write": "formats.writing",
 }
 
 

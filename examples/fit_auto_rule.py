@@ -18,17 +18,17 @@ import numpy as np
 from scipy import ndimage, special
 
 import ctdenoise
-from ctdenoise.filters import auto
-from ctdenoise.filters.method import Scan
-from ctdenoise.filters.plan import Plan
-from ctdenoise.filters.registry import METHODS
-from ctdenoise.filters.settings import Request
+from ctdenoise.engine.plan import Plan
+from ctdenoise.engine.request import Request
+from ctdenoise.image.source import ArraySource
+from ctdenoise.methods import auto
+from ctdenoise.methods.method import Scan
+from ctdenoise.methods.registry import METHODS
 from ctdenoise.noise.field import Field
 from ctdenoise.noise.model import measure_noise
-from ctdenoise.resources import Workers
 from ctdenoise.simulate.ct import Texture
 from ctdenoise.simulate.lowdose import Simulation, Target
-from ctdenoise.source import ArraySource
+from ctdenoise.system.resources import Workers
 
 WORKERS = Workers(1)
 KEPT_CONTRAST = 0.84

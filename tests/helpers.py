@@ -12,6 +12,7 @@ from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
 
 COMMAND = [sys.executable, "-m", "ctdenoise"]
+AORTA = {"chest": np.s_[:24, 252:272, 266:286], "abdomen": np.s_[:24, 282:292, 250:260]}
 AXIAL = (1, 0, 0, 0, 1, 0)
 
 

@@ -4,11 +4,11 @@ import click
 
 from ctdenoise.cli import options
 from ctdenoise.cli.terminal import print_table
-from ctdenoise.filters.method import Method
-from ctdenoise.filters.parameters import PARAMETERS, flag
-from ctdenoise.filters.registry import METHODS
-from ctdenoise.io.staging import Outputs
+from ctdenoise.methods.method import Method
+from ctdenoise.methods.parameters import flag
+from ctdenoise.methods.registry import METHODS, PARAMETERS
 from ctdenoise.report.document import ReportOutput, new_report
+from ctdenoise.system.staging import Outputs
 
 
 def _describe(method: Method) -> dict[str, Any]:
@@ -49,7 +49,7 @@ def command(name: str | None, report: Any, force: bool) -> None:
     methods = [_describe(METHODS[each]) for each in ([name] if name else METHODS)]
     if report:
         with Outputs(force) as outputs:
-            ReportOutput(outputs, report).write(new_report("methods", methods=methods, warnings=[]))
+            ReportOutput(outputs, report).write(new_report("methods", {"methods": methods, "warnings": []}))
     elif name:
         about = methods[0]
         title, rows = f"{name}: {about['summary']}\n{about['equation']}", about["options"]

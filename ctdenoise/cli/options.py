@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from ctdenoise.cli.terminal import set_verbosity
-from ctdenoise.io.names import DTYPES, FORMATS
+from ctdenoise.formats.names import DTYPES, FORMATS
 from ctdenoise.version import __version__
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -50,6 +50,7 @@ reading_options = together(
     click.option("--series", metavar="N|UID", help="Which DICOM series, when there are several."),
     spacing_option("Voxel size in mm, in place of the header's."),
 )
+segment_option = click.option("--segment", metavar="NAME|N", help="Which segment of a mask that has several.")
 writing_options = together(
     click.option("--format", type=click.Choice(FORMATS), help="Output format, when the name does not say."),
     click.option(

@@ -5,8 +5,8 @@ import click
 import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.terminal import log, print_table, progress_bar, warn
-from ctdenoise.io.staging import Outputs
 from ctdenoise.report.document import ReportOutput
+from ctdenoise.system.staging import Outputs
 
 _TITLES = {
     "forced_choice": "Table IV. Forced choice: how often each was preferred when it was shown",

@@ -10,7 +10,7 @@ from ctdenoise.kernels.jit import kernel, routine
 from ctdenoise.kernels.layout import LANES, Floats, Scratch, Shape, Table, pitch_of, whole_vectors
 from ctdenoise.kernels.rows import pool_pitch
 from ctdenoise.kernels.simd import Row, lesser, or_zero, peek, poke, splat, start_of, where
-from ctdenoise.resources import Workers
+from ctdenoise.system.resources import Workers
 
 # Lines solved side by side: several vectors hide the latency of the divisions.
 _GROUP = 4 * LANES
@@ -96,7 +96,7 @@ class AosStep:
         epsilon: float,
     ) -> None:
         """Slopes count in `unit`s, so that their powers stay in range."""
-        self.halo = 0 if planar else shape[0]
+        self.halo, self.is_whole = 0 if planar else shape[0], not planar
         self._shape, self._planar, self._power = shape, planar, power
         self._pitch = pitch_of(shape[2])
         self.scratch = Scratch(_GROUP * (self._pitch + 2 * max(shape) + 2))

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ctdenoise.resources import Workers
+from ctdenoise.system.resources import Workers
 
 Floats = NDArray[np.float32]
 Table = NDArray[np.int64]
@@ -119,11 +119,17 @@ class Step(Protocol):
     @property
     def scratch(self) -> Scratch: ...
 
+    @property
+    def is_whole(self) -> bool:
+        """It must have all planes at once."""
+
     def __call__(self, pool: Floats, old: Table, new: Table, z0: int, z1: int, workers: Workers) -> None: ...
 
 
 class TiledStep:
     """A step whose kernel takes (pool, old, new, shape, tile, scratch, *arguments)."""
+
+    is_whole = False
 
     def __init__(self, kernel: Callable[..., None], shape: Shape, halo: int, scratch: int, *arguments: object) -> None:
         self.halo, self.scratch = halo, Scratch(scratch)

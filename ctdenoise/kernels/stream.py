@@ -16,7 +16,7 @@ from ctdenoise.kernels.jit import kernel
 from ctdenoise.kernels.layout import Floats, Pool, Shape, Step, Table, Tile, pitch_of, tiles
 from ctdenoise.kernels.rows import row_at
 from ctdenoise.kernels.simd import peek, poke, start_of
-from ctdenoise.resources import Workers
+from ctdenoise.system.resources import Workers
 
 Flags = NDArray[np.bool_]
 

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from ctdenoise.noise.blocks import MAD_TO_SD, Array
-from ctdenoise.resources import Workers
+from ctdenoise.image.volume import Array
+from ctdenoise.noise.blocks import MAD_TO_SD
+from ctdenoise.system.resources import Workers
 
 NERR_CUTOFF = 0.25  # cycles per pixel
 BETA_SDS = 4.0

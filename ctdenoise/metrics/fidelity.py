@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ctdenoise.image.volume import Array
 from ctdenoise.kernels.layout import LANES, whole_vectors
-from ctdenoise.noise.blocks import Array
-from ctdenoise.resources import Workers
+from ctdenoise.system.resources import Workers
 
 TISSUES = {"lung": (-950, -500), "fat": (-190, -30), "soft_tissue": (-30, 200), "bone": (200, 32767)}
 SLAB_SLICES = 25

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ctdenoise.image.source import Source, parts
+from ctdenoise.image.volume import Array
 from ctdenoise.kernels.layout import LANES
-from ctdenoise.noise.blocks import Array
 from ctdenoise.noise.model import open_planes
-from ctdenoise.source import Source, parts
 
 
 def measured_image(source: Source, mask: Source | None = None) -> Array:

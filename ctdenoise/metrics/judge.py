@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from ctdenoise.image.source import ArraySource, Source
+from ctdenoise.image.volume import Array, Volume
 from ctdenoise.metrics import edges, fidelity, regions, segmentation, transfer
 from ctdenoise.metrics.images import value_span
 from ctdenoise.metrics.regions import Region
-from ctdenoise.noise.blocks import Array, detrended
+from ctdenoise.noise.blocks import detrended
 from ctdenoise.noise.model import measure_noise
 from ctdenoise.noise.residual import residual_structure
 from ctdenoise.noise.spectrum import mean_frequency, radial_spectrum
-from ctdenoise.resources import Workers
-from ctdenoise.source import ArraySource, Source
-from ctdenoise.volume import Volume
+from ctdenoise.system.resources import Workers
 
 
 class Judge:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ctdenoise.errors import ParameterError
-from ctdenoise.noise.blocks import Array, cut
+from ctdenoise.image.volume import Array
+from ctdenoise.noise.blocks import cut
 
 _MOST_PLANES = 24
 _REGION_SIZE, _REGION_COUNT = 10, 5

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import optimize
 
-from ctdenoise.noise.blocks import MAD_TO_SD, Array
+from ctdenoise.image.volume import Array
+from ctdenoise.noise.blocks import MAD_TO_SD
 
 THRESHOLD_SDS = 2.5
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from ctdenoise.noise.blocks import MAD_TO_SD, Array
+from ctdenoise.image.volume import Array
+from ctdenoise.noise.blocks import MAD_TO_SD
 
 TASK_DIAMETER = 5.0  # mm
 EYE_PEAK = 0.46  # cycles per mm: 4 cycles per degree, at life size from 50 cm

@@ -1,12 +1,11 @@
 """Statistics of small square blocks, which tell noise from anatomy. NaN marks a voxel to ignore."""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from ctdenoise.image.volume import Array
 
 MAD_TO_SD = 1.4826
 _NORMAL_TAILS, _RAYLEIGH_TAILS = 1.2533, 1.1284

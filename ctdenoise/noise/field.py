@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctdenoise.noise.blocks import Array
+from ctdenoise.image.volume import Array
 
 
 def _neighbourhood(grid: Array) -> Array:

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ctdenoise.noise.blocks import MAD_TO_SD, Array
+from ctdenoise.image.source import Source
+from ctdenoise.image.volume import Array
+from ctdenoise.noise.blocks import MAD_TO_SD
 from ctdenoise.noise.model import NoiseModel, open_planes
-from ctdenoise.source import Source
 
 _SAMPLES = 12_000  # in a plane: the MAD is then within about 2%
 _AIR = -900.0

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctdenoise.noise.blocks import MAD_TO_SD, Array, BlockStats, block_stats, cut, detrended, mean_product
+from ctdenoise.image.source import Source
+from ctdenoise.image.volume import Array
+from ctdenoise.noise.blocks import MAD_TO_SD, BlockStats, block_stats, cut, detrended, mean_product
 from ctdenoise.noise.field import Field, smooth_grid
-from ctdenoise.resources import Workers
-from ctdenoise.source import Source
+from ctdenoise.system.resources import Workers
 
 SOFT_TISSUE = (-30.0, 400.0)
 _BODY = -300.0
@@ -48,10 +49,13 @@ class NoiseModel:
         chosen = [cut(plane, self.block)[flags] for plane, flags in zip(planes, self.is_pure, strict=True)]
         return detrended(np.concatenate(chosen).astype(np.float32) / np.float32(self.contrast)) * self.contrast
 
-    def report(self) -> dict[str, Any]:
-        low, high = self.level * np.percentile(self.field.grid, [5, 95])
-        texture = {"correlation": list(self.correlation[::-1]), "whiteness": self.whiteness}
-        return {"sd": self.level, **texture, "sd_range": [low, high]}
+    @property
+    def sd_range(self) -> Array:
+        """The map's 5th and 95th percentile."""
+        return np.asarray(self.level * np.percentile(self.field.grid, [5, 95]))
+
+    def warnings(self) -> list[str]:
+        return []
 
 
 def open_planes(source: Source, mask: Source | None, z0: int, z1: int) -> Array:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ctdenoise.noise.blocks import Array, mean_product
+from ctdenoise.image.volume import Array
+from ctdenoise.noise.blocks import mean_product
 from ctdenoise.noise.model import NoiseModel
 
 # Above this, a quarter more than the noise's own amplitude was removed at the edges.

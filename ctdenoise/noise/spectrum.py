@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctdenoise.noise.blocks import Array
+from ctdenoise.image.volume import Array
 
 
 def power_spectrum(regions: Array, spacing: tuple[float, ...]) -> Array:

@@ -1,1 +1,1 @@
-"""JSON, CSV, pictures and pages."""
+"""The typed JSON documents, their schema, and CSV."""

@@ -3,17 +3,19 @@
 import json
 import math
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
-from time import perf_counter
 from typing import Any
 
-from ctdenoise.errors import InputError, ParameterError
-from ctdenoise.io.names import STREAM, PathLike, report_beside
-from ctdenoise.io.staging import Outputs
+from ctdenoise.errors import InputError, OutputError, ParameterError
+from ctdenoise.formats.names import image_suffix, report_beside
+from ctdenoise.formats.writing import ImageOutput
+from ctdenoise.image.volume import Header
+from ctdenoise.report.types.common import Image, Output
+from ctdenoise.system.paths import STREAM, PathLike
+from ctdenoise.system.staging import Outputs
 from ctdenoise.version import __version__
-from ctdenoise.volume import Header
 
 Report = dict[str, Any]
 
@@ -32,7 +34,8 @@ def plain(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
-def new_report(command: str, **content: Any) -> Report:
+def new_report(command: str, content: Mapping[str, object]) -> Report:
+    """The plain dictionary that callers get, from the command's typed content."""
     return dict(plain({"schema": SCHEMA, "command": command, "version": __version__, **content}))
 
 
@@ -40,13 +43,17 @@ def to_json(report: Report) -> str:
     return json.dumps(report, indent=2, allow_nan=False) + "\n"
 
 
-def describe_image(name: PathLike, header: Header) -> Report:
+def describe_image(name: PathLike, header: Header) -> Image:
     return {
         "path": str(name),
         "format": header.format,
         "shape": [*header.shape[::-1], *([header.times] if header.times > 1 else [])],
         "spacing_mm": header.spacing[::-1],
     }
+
+
+def describe_output(image: ImageOutput) -> Output:
+    return {"path": str(image.path), "format": image.format, "dtype": image.storage.dtype.name}
 
 
 def load_report(path: PathLike, command: str) -> Report:
@@ -82,6 +89,21 @@ def _is_orphan(path: Path) -> bool:
         return False
 
 
+def _is_binary(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b"\0" in file.read(4096)
+
+
+def claim_text(outputs: Outputs, name: Path, force: bool = False) -> Path:
+    """For JSON, CSV or HTML, which never takes the place of a scan or a document."""
+    with suppress(OSError):  # `claim` names the cause
+        if name.is_file() and (image_suffix(name) or _is_binary(name)):
+            raise OutputError(
+                f"{name} is not a report, table or page, so not even --force replaces it. Choose another name."
+            )
+    return outputs.claim(name, force=force)
+
+
 class ReportOutput:
     """`where` is a path, "-", False for nowhere, or True for beside the image."""
 
@@ -95,9 +117,9 @@ class ReportOutput:
             raise ParameterError("The image and the report cannot both go to standard output. Give --report FILE.")
         if where is True and image is not None and not is_streamed:
             path = report_beside(Path(image))
-            self._staged = outputs.claim_text(path, force=_is_orphan(path))
+            self._staged = claim_text(outputs, path, force=_is_orphan(path))
         elif not isinstance(where, bool) and not self._is_printed:
-            self._staged = outputs.claim_text(Path(where), force=force)
+            self._staged = claim_text(outputs, Path(where), force=force)
 
     def write(self, report: Report) -> Report:
         if self._staged:
@@ -105,19 +127,3 @@ class ReportOutput:
         elif self._is_printed:
             sys.stdout.write(to_json(report))
         return report
-
-
-class Stopwatch:
-    def __init__(self, *phases: str) -> None:
-        self._started, self._seconds = perf_counter(), dict.fromkeys(phases, 0.0)
-
-    @contextmanager
-    def phase(self, name: str) -> Iterator[None]:
-        """Time in a phase opened within this one does not count here."""
-        started, before = perf_counter(), sum(self._seconds.values())
-        yield
-        self._seconds[name] += perf_counter() - started - (sum(self._seconds.values()) - before)
-
-    def report(self) -> dict[str, float]:
-        seconds = self._seconds | {"total": perf_counter() - self._started}
-        return {name: round(value, 4) for name, value in seconds.items()}

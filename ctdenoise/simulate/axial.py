@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ctdenoise.image.orientation import view_of
+from ctdenoise.image.source import ArraySource, Source
+from ctdenoise.image.volume import Header, Volume
 from ctdenoise.noise.model import open_planes
-from ctdenoise.report.orientation import view_of
-from ctdenoise.source import ArraySource, Source
-from ctdenoise.volume import Header, Volume
 
 _FEWEST_PLANES = 32  # fewer leave too little of an axial plane to project
 

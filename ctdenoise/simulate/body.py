@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctdenoise.noise.blocks import Array
+from ctdenoise.image.volume import Array
 from ctdenoise.simulate.drawing import Canvas
 
 AIR, LUNG, FAT, MUSCLE, LIVER, BLOOD, MARROW, BONE = -1000, -850, -100, 50, 110, 180, 230, 900

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage, optimize
 
+from ctdenoise.image.volume import Array
 from ctdenoise.kernels.layout import LANES, aligned_floats
 from ctdenoise.kernels.projection import back_project, project, ray_geometry
-from ctdenoise.noise.blocks import Array, cut, detrended
+from ctdenoise.noise.blocks import cut, detrended
 from ctdenoise.noise.model import NoiseModel
 from ctdenoise.noise.spectrum import mean_frequency, radial_spectrum
-from ctdenoise.resources import Workers
+from ctdenoise.system.resources import Workers
 
 WATER = 0.02  # per mm
 DEFAULT_ROLL_OFF = 4.0  # a medium kernel

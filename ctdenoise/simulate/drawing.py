@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ctdenoise.noise.blocks import Array
+from ctdenoise.image.volume import Array
 
 
 class Canvas:

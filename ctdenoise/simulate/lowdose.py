@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.image.source import Source
+from ctdenoise.image.volume import Array
 from ctdenoise.kernels.layout import LANES
-from ctdenoise.noise.blocks import Array, cut, mean_product
+from ctdenoise.noise.blocks import cut, mean_product
 from ctdenoise.noise.field import smooth_grid
 from ctdenoise.noise.model import SOFT_TISSUE, NoiseModel, measure_noise, open_planes
-from ctdenoise.resources import Workers
 from ctdenoise.simulate.ct import ELECTRONIC_SHARE, Scanner, Texture, correlate_slices
 from ctdenoise.simulate.names import MODELS
-from ctdenoise.source import Source
+from ctdenoise.system.resources import Workers
 
 _MODEL_FOR_MODALITY = {"MR": "rician", "CR": "poisson", "DX": "poisson", "MG": "poisson"}
 

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ctdenoise.errors import ParameterError
-from ctdenoise.noise.blocks import Array
+from ctdenoise.image.volume import Array, Volume, checked_spacing
 from ctdenoise.simulate.body import body
 from ctdenoise.simulate.drawing import Canvas
-from ctdenoise.volume import Volume, checked_spacing
 
 # Value, half-axes x y z, centre x y z, turn in degrees: Toft's contrast-enhanced Shepp-Logan head.
 _SHEPP_LOGAN = (

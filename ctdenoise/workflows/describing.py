@@ -4,16 +4,17 @@ import logging
 
 import numpy as np
 
+from ctdenoise.engine.memory import Budget
 from ctdenoise.errors import SeveralSeries
-from ctdenoise.filters.method import time_step_limit
-from ctdenoise.io.names import PathLike
-from ctdenoise.io.staging import Outputs
+from ctdenoise.image.source import Source, parts
+from ctdenoise.methods.method import time_step_limit
 from ctdenoise.noise.model import measure_noise
 from ctdenoise.report.document import Report, ReportOutput, describe_image, new_report
-from ctdenoise.resources import Workers
-from ctdenoise.source import Source, parts
+from ctdenoise.report.types.noise import describe_noise
+from ctdenoise.system.paths import PathLike
+from ctdenoise.system.resources import Workers
+from ctdenoise.system.staging import Outputs
 from ctdenoise.workflows.inputs import Inputs
-from ctdenoise.workflows.memory import Budget
 
 
 def _describe(name: PathLike, source: Source, workers: Workers) -> Report:
@@ -30,7 +31,7 @@ def _describe(name: PathLike, source: Source, workers: Workers) -> Report:
         | {"dtype": header.storage.dtype.name, "modality": header.modality, **geometry}
         | {"tilt_degrees": header.tilt, "evenly_spaced": not header.runs},
         "series": [header.native.stack.summary()] if header.format == "dicom" else [],
-        "noise": noise.report(),
+        "noise": describe_noise(noise),
         "time_step_limit": time_step_limit(header.spacing, header.shape[0] == 1),
         "time_step_limit_2d": time_step_limit(header.spacing, True),
     }
@@ -46,7 +47,11 @@ def info(
     force: bool = False,
 ) -> Report:
     """Do what `ctdenoise info` does, and return the report. For a folder of several series, it lists them."""
-    with Workers(threads) as workers, Outputs(force) as outputs, Inputs(outputs, series, spacing) as inputs:
+    with (
+        Workers(threads) as workers,
+        Outputs(force) as outputs,
+        Inputs(outputs, {"series": series, "spacing": spacing}) as inputs,
+    ):
         try:
             source = inputs.open(input, is_main=True)
         except SeveralSeries as several:
@@ -56,4 +61,4 @@ def info(
         else:
             found = _describe(input, source, workers)
             inputs.warnings += [f"The slices are not evenly spaced: {source.header.gap}."] * bool(source.header.runs)
-        return ReportOutput(outputs, report).write(new_report("info", **found, warnings=inputs.warnings))
+        return ReportOutput(outputs, report).write(new_report("info", dict(**found, warnings=inputs.warnings)))

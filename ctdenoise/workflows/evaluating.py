@@ -7,20 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from ctdenoise.engine.memory import plane_bytes, require_memory
 from ctdenoise.errors import InputError, ParameterError
-from ctdenoise.io.align import aligned, check_grid
-from ctdenoise.io.names import STREAM, PathLike
-from ctdenoise.io.staging import Outputs
+from ctdenoise.formats.align import aligned, check_grid
+from ctdenoise.image.source import ArraySource, Source
+from ctdenoise.image.volume import Volume
 from ctdenoise.metrics.images import measured_image
 from ctdenoise.metrics.judge import Judge, compare
 from ctdenoise.metrics.regions import Region
-from ctdenoise.report.document import Report, ReportOutput, Stopwatch, describe_image, new_report
+from ctdenoise.report.document import Report, ReportOutput, claim_text, describe_image, new_report
 from ctdenoise.report.table import write_csv
-from ctdenoise.resources import Workers
-from ctdenoise.source import ArraySource, Source
-from ctdenoise.volume import Volume
-from ctdenoise.workflows.inputs import Inputs, Progress
-from ctdenoise.workflows.memory import plane_bytes, require_memory
+from ctdenoise.system.paths import STREAM, PathLike
+from ctdenoise.system.resources import Workers
+from ctdenoise.system.staging import Outputs
+from ctdenoise.system.stopwatch import Stopwatch
+from ctdenoise.workflows.inputs import Inputs
+from ctdenoise.workflows.workflow import Progress
 
 Image = PathLike | Volume
 
@@ -98,7 +100,11 @@ def evaluate(
     names = [_name(image, f"image {k}") for k, image in enumerate(todo, 1)]
     others = {"reference": reference, "noisy": noisy, "mask": mask, "segmentation": segmentation}
     given = {label: image for label, image in others.items() if image is not None}
-    with Workers(threads) as workers, Outputs(force) as outputs, Inputs(outputs, series, spacing) as inputs:
+    with (
+        Workers(threads) as workers,
+        Outputs(force) as outputs,
+        Inputs(outputs, {"series": series, "spacing": spacing}) as inputs,
+    ):
         opened = _Images(inputs, todo[0])
         grid = opened.grid
         for label, image in [*zip(names, todo, strict=True), *given.items()]:
@@ -109,7 +115,7 @@ def evaluate(
             region.check((grid.planes, *grid.header.shape[1:]))
         require_memory("evaluate", (len(given) + 2) * grid.planes * plane_bytes(grid))
         warnings = list(dict.fromkeys(inputs.warnings))
-        csv_path, html_path = (outputs.claim_text(Path(path)) if path else None for path in (csv, html))
+        csv_path, html_path = (claim_text(outputs, Path(path)) if path else None for path in (csv, html))
         report_output = ReportOutput(outputs, report)
 
         inside = None
@@ -123,7 +129,7 @@ def evaluate(
             warnings.append("No uniform region was found, so noise and SNR are left out. Give --roi.")
         page = None
         if html_path:
-            from ctdenoise.report.comparison import ComparisonPage
+            from ctdenoise.pages.comparison import ComparisonPage
 
             page = ComparisonPage(grid, len(todo) + (truth is not None) + (unfiltered is not None), judge.regions)
             for role, values in (("reference", truth), ("noisy", unfiltered)):
@@ -140,14 +146,16 @@ def evaluate(
                 progress((k + 1) / len(names))
         document = new_report(
             "evaluate",
-            input=describe_image(names[0], grid.header),
-            **{label: _name(image, label) for label, image in given.items()},
-            **(compare(results) if truth is not None else {}),
-            results=results,
-            parameters=judge.choices,
-            warnings=warnings,
-            threads=workers.count,
-            seconds=watch.report(),
+            dict(
+                input=describe_image(names[0], grid.header),
+                **{label: _name(image, label) for label, image in given.items()},
+                **(compare(results) if truth is not None else {}),
+                results=results,
+                parameters=judge.choices,
+                warnings=warnings,
+                threads=workers.count,
+                seconds=watch.report(),
+            ),
         )
         if csv_path:
             rows = [{"path": result["path"], **result["metrics"]} for result in document["results"]]

@@ -1,25 +1,33 @@
 """Open a job's inputs."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
+from typing import TypedDict
 
+from ctdenoise.engine.memory import Budget, plane_bytes
 from ctdenoise.errors import CtdenoiseError, NoSuchSeries, ParameterError, SeveralSeries
-from ctdenoise.io.names import STREAM, PathLike
-from ctdenoise.io.reading import open_image
-from ctdenoise.io.staging import Outputs
-from ctdenoise.source import Source
+from ctdenoise.formats.align import aligned, is_same_order
+from ctdenoise.formats.reading import open_image
+from ctdenoise.image.source import Source
+from ctdenoise.system.paths import STREAM, PathLike
+from ctdenoise.system.staging import Outputs
 
-# Told the share of the job that is done, from 0 to 1.
-Progress = Callable[[float], None]
+
+class Reading(TypedDict, total=False):
+    """How the inputs are read."""
+
+    series: int | str | None
+    spacing: tuple[float, ...] | None
+    rescale: tuple[float, float] | None
+    segment: int | str | None
 
 
 class Inputs(ExitStack):
     """Closes them at the end, and keeps `outputs` from overwriting them."""
 
-    def __init__(self, outputs: Outputs, series: int | str | None, spacing: tuple[float, ...] | None) -> None:
+    def __init__(self, outputs: Outputs, reading: Reading) -> None:
         super().__init__()
-        self._outputs, self._series, self._spacing = outputs, series, spacing
+        self._outputs, self._series, self._spacing = outputs, reading.get("series"), reading.get("spacing")
         self._has_read_stream = False
         self._series_fault: CtdenoiseError | None = None
         self._has_used_series = False
@@ -48,6 +56,13 @@ class Inputs(ExitStack):
             return self._keep(open_image(name, None, self._spacing), "")
         except SeveralSeries:
             raise self._series_fault from None
+
+    def on_grid(self, name: PathLike, grid: Source, budget: Budget, is_mask: bool = False) -> Source:
+        """A mask or a reference, in the axis order of `grid`."""
+        other = self.open(name)
+        if not is_same_order(other.header, grid.header) and sorted(other.header.shape) == sorted(grid.header.shape):
+            budget.reserve(f"Turning {name} to the input's axis order", 2 * other.planes * plane_bytes(other))
+        return aligned(other, grid.header, name, "the input")
 
     def check_series(self) -> None:
         if self._series_fault and not self._has_used_series:

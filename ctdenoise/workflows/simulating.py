@@ -7,20 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from ctdenoise.engine.memory import plane_bytes, require_memory
 from ctdenoise.errors import ParameterError
-from ctdenoise.io.names import STREAM, PathLike
-from ctdenoise.io.staging import Outputs
-from ctdenoise.io.writing import ImageOutput
-from ctdenoise.noise.blocks import Array
-from ctdenoise.report.document import Report, ReportOutput, Stopwatch, describe_image, new_report
-from ctdenoise.resources import Workers
+from ctdenoise.formats.writing import ImageOutput
+from ctdenoise.image.source import ArraySource, Source, parts
+from ctdenoise.image.volume import Array, Volume
+from ctdenoise.report.document import Report, ReportOutput, describe_image, describe_output, new_report
 from ctdenoise.simulate.axial import long_axis, turned
 from ctdenoise.simulate.lowdose import Simulation, Target
 from ctdenoise.simulate.phantoms import phantom_with_mask
-from ctdenoise.source import ArraySource, Source, parts
-from ctdenoise.volume import Volume
-from ctdenoise.workflows.inputs import Inputs, Progress
-from ctdenoise.workflows.memory import plane_bytes, require_memory
+from ctdenoise.system.paths import STREAM, PathLike
+from ctdenoise.system.resources import Workers
+from ctdenoise.system.staging import Outputs
+from ctdenoise.system.stopwatch import Stopwatch
+from ctdenoise.workflows.inputs import Inputs
+from ctdenoise.workflows.workflow import Progress
 
 
 def checked_seed(seed: int | None) -> int:
@@ -34,7 +35,7 @@ def _noise(
 ) -> tuple[Array, Report]:
     header, header_mas = source.header, None
     if target.mas is not None and header.format == "dicom":
-        from ctdenoise.io.dicom.source import tube_mas
+        from ctdenoise.formats.dicom.source import tube_mas
 
         header_mas = tube_mas(header)
     fractions = target.fractions(header_mas, header.shape[0])
@@ -106,7 +107,11 @@ def simulate_file(
     wanted.check(model)
     if str(noise_image) == STREAM:
         raise ParameterError("--noise-image cannot go to standard output. Name a file.")
-    with Workers(threads) as workers, Outputs(force) as outputs, Inputs(outputs, series, spacing) as inputs:
+    with (
+        Workers(threads) as workers,
+        Outputs(force) as outputs,
+        Inputs(outputs, {"series": series, "spacing": spacing}) as inputs,
+    ):
         with watch.phase("read"):
             source = inputs.open(input, is_main=True)
             require_memory("simulate-lowdose", 5 * source.planes * plane_bytes(source))
@@ -132,14 +137,16 @@ def simulate_file(
         return report_output.write(
             new_report(
                 "simulate-lowdose",
-                input=describe_image(input, source.header),
-                output=image.report(),
-                model=model,
-                seed=seed,
-                parameters={"model": model, "seed": seed, **parameters},
-                warnings=[*inputs.warnings, *image.warnings, *([gap] if source.header.runs else [])],
-                threads=workers.count,
-                seconds=watch.report(),
+                {
+                    "input": describe_image(input, source.header),
+                    "output": describe_output(image),
+                    "model": model,
+                    "seed": seed,
+                    "parameters": {"model": model, "seed": seed, **parameters},
+                    "warnings": [*inputs.warnings, *image.warnings, *([gap] if source.header.runs else [])],
+                    "threads": workers.count,
+                    "seconds": watch.report(),
+                },
             )
         )
 
@@ -168,5 +175,5 @@ def phantom_file(
         if mask and organ:
             ImageOutput(outputs, Path(mask), ArraySource(organ)).add_all(ArraySource(organ), "liver mask", "Synthetic")
         image.add_all(source, f"phantom {kind}", "Synthetic phantom")
-        grid = describe_image(output, source.header) | image.report()
-        return report_output.write(new_report("phantom", kind=kind, output=grid, warnings=image.warnings))
+        grid = describe_image(output, source.header) | describe_output(image)
+        return report_output.write(new_report("phantom", {"kind": kind, "output": grid, "warnings": image.warnings}))

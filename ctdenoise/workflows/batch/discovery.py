@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ctdenoise.errors import InputError
-from ctdenoise.io.names import image_suffix
-from ctdenoise.io.staging import PARTIAL_SUFFIX
+from ctdenoise.formats.names import image_suffix
+from ctdenoise.system.staging import PARTIAL_SUFFIX
 
 _UNREAD_SUFFIXES = (".hdr", ".hdr.gz", ".nrrd", ".nhdr", ".mnc", ".mgz", ".dcm.gz", ".ima.gz")
 
@@ -28,8 +28,8 @@ class _Series(NamedTuple):
 
 
 def _series_in(folder: Path, names: list[str]) -> list[_Series]:
-    from ctdenoise.io.dicom.files import inspect
-    from ctdenoise.io.dicom.stacks import heights_of, stacks_of
+    from ctdenoise.formats.dicom.files import inspect
+    from ctdenoise.formats.dicom.stacks import heights_of, stacks_of
 
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -5,16 +5,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ctdenoise.errors import CtdenoiseError, InputError, OutputError, ParameterError
-from ctdenoise.filters.settings import Request
-from ctdenoise.io.names import DTYPES, image_suffix, output_format, stem_of
-from ctdenoise.resources import parse_size
-from ctdenoise.volume import checked_spacing
+from ctdenoise.formats.names import DTYPES, image_suffix, output_format, stem_of
+from ctdenoise.image.volume import checked_spacing
+from ctdenoise.system.resources import parse_size
 from ctdenoise.workflows.batch.discovery import Found, find_scans
 from ctdenoise.workflows.batch.manifest import PATH_COLUMNS, read_manifest
-from ctdenoise.workflows.like import requests_like
+from ctdenoise.workflows.filter.like import asked_for
+from ctdenoise.workflows.inputs import Reading
 
 EXTRA_OUTPUTS = {"residual": ".residual.nii.gz", "noise_map": ".noise-map.nii.gz", "preview": ".png"}
-_NOT_THE_FILTERS = (*PATH_COLUMNS, *EXTRA_OUTPUTS, "series", "spacing", "format", "dtype", "max_memory", "method")
+_NOT_THE_FILTERS = (*PATH_COLUMNS, *EXTRA_OUTPUTS, *Reading.__annotations__, "format", "dtype", "max_memory", "method")
 
 
 class Job(NamedTuple):
@@ -28,10 +28,7 @@ class Job(NamedTuple):
 
 def _check(options: dict[str, Any]) -> None:
     of_filter = {name: value for name, value in options.items() if name not in _NOT_THE_FILTERS}
-    if "like" in options:
-        requests_like(options["like"], options.get("method"), of_filter)
-    else:
-        Request.of(options.get("method"), **of_filter)
+    asked_for(options.get("method"), of_filter, options.get("like"))
     output_format(Path("any"), options.get("format"))
     checked_spacing(options.get("spacing", (1, 1, 1)))
     parse_size(options.get("max_memory", 1))

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ctdenoise.errors import InputError
-from ctdenoise.filters.parameters import PARAMETERS
+from ctdenoise.methods.registry import PARAMETERS
 
 PATH_COLUMNS = ("input", "mask", "reference", "like")
 _NUMBER_COLUMNS = ("strength", "noise", "dims", *(name for name, each in PARAMETERS.items() if not each.choices))

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ctdenoise.errors import InputError, OutputError
-from ctdenoise.io.names import raw_beside, report_beside
+from ctdenoise.formats.names import raw_beside, report_beside
 from ctdenoise.report.document import Report, load_report, new_report, to_json
 from ctdenoise.workflows.batch.jobs import EXTRA_OUTPUTS, Job
 from ctdenoise.workflows.batch.manifest import PATH_COLUMNS
@@ -90,7 +90,7 @@ class Record:
     def _save(self, **content: Any) -> None:
         scan = {"input": self._job.input, "input_stamp": self._input_stamp, "series": self._series}
         self._saved = new_report(
-            "batch record", fingerprint=self._fingerprint, output=self._job.output, **scan, **content
+            "batch record", dict(fingerprint=self._fingerprint, output=self._job.output, **scan, **content)
         )
         self._path.parent.mkdir(exist_ok=True)
         temporary = self._path.with_suffix(f".{uuid.uuid4().hex}.tmp")

@@ -8,15 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from ctdenoise.errors import OutputError, ParameterError
-from ctdenoise.io.names import PathLike
-from ctdenoise.io.staging import Outputs
-from ctdenoise.report.document import Report, ReportOutput, Stopwatch, is_report, new_report
+from ctdenoise.report.document import Report, ReportOutput, claim_text, is_report, new_report
 from ctdenoise.report.table import write_csv
-from ctdenoise.resources import parse_size, thread_count, usable_cpus, usable_memory
+from ctdenoise.system.paths import PathLike
+from ctdenoise.system.resources import parse_size, thread_count, usable_cpus, usable_memory
+from ctdenoise.system.staging import Outputs
+from ctdenoise.system.stopwatch import Stopwatch
 from ctdenoise.workflows.batch.executors import run_locally, run_on_cluster
 from ctdenoise.workflows.batch.jobs import Job, plan_jobs
 from ctdenoise.workflows.batch.worker import row_of, skipped_row
-from ctdenoise.workflows.inputs import Progress
+from ctdenoise.workflows.workflow import Progress
 
 _USUAL_JOB_BYTES = 2**30
 _COLUMNS = ("input", "series", "output", "status", "error", "method", "iterations", "noise_before", "noise_after")
@@ -89,7 +90,7 @@ def batch(
             stem = "summary" if shard is None else f"summary-{number}-of-{shards}"
             as_json, as_csv = folder / f"{stem}.json", folder / f"{stem}.csv"
             is_rerun = is_report(as_json, "batch")
-            csv_path = outputs.claim_text(as_csv, force=is_rerun)
+            csv_path = claim_text(outputs, as_csv, force=is_rerun)
             summaries.append(ReportOutput(outputs, as_json, force=is_rerun))
             if scheduler:
                 results = run_on_cluster(
@@ -113,7 +114,7 @@ def batch(
         }
         local = {} if scheduler else {"jobs": count, "threads": each}
         summary = new_report(
-            "batch", shard=shard, counts=counts, scans=rows, **local, warnings=notes, seconds=watch.report()
+            "batch", dict(shard=shard, counts=counts, scans=rows, **local, warnings=notes, seconds=watch.report())
         )
         for target in summaries:
             target.write(summary)

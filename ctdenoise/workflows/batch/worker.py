@@ -9,7 +9,7 @@ import threading
 from pathlib import Path
 
 from ctdenoise.errors import CtdenoiseError
-from ctdenoise.io.names import report_beside
+from ctdenoise.formats.names import report_beside
 from ctdenoise.report.document import Report, load_report
 from ctdenoise.workflows.batch.jobs import Job
 from ctdenoise.workflows.batch.records import Record
@@ -48,7 +48,7 @@ def skipped_row(job: Job) -> Report | None:
 
 def run_job(job: Job, force: bool) -> Report:
     """Never raises: a fault becomes the row's cause."""
-    from ctdenoise.workflows.filtering import filter_file
+    from ctdenoise.workflows.filter.run import filter_file
 
     try:
         # A cluster runs a job again when its worker dies, perhaps after the output was written.

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ctdenoise.filters.plan import Plan
-from ctdenoise.filters.settings import Request
-from ctdenoise.noise.blocks import Array
-from ctdenoise.resources import Workers
+from ctdenoise.engine.plan import Plan
+from ctdenoise.engine.request import Request
+from ctdenoise.image.source import ArraySource
+from ctdenoise.image.volume import Array, Volume
 from ctdenoise.simulate.phantoms import phantom
-from ctdenoise.source import ArraySource
-from ctdenoise.volume import Volume
+from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.simulating import simulate_lowdose
 
 Row = dict[str, Any]

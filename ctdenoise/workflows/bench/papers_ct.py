@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ctdenoise.filters.api import denoise
+from ctdenoise.engine.api import denoise
+from ctdenoise.image.source import ArraySource
 from ctdenoise.metrics.segmentation import segmentation_metrics
 from ctdenoise.simulate.phantoms import TUBES, phantom, phantom_with_mask, tube_masks
-from ctdenoise.source import ArraySource
 from ctdenoise.workflows.bench.common import Bench, run_plan
 from ctdenoise.workflows.evaluating import evaluate
 from ctdenoise.workflows.simulating import simulate_lowdose

@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ctdenoise.filters.api import denoise
-from ctdenoise.filters.stopping import choose_stop
+from ctdenoise.engine.api import denoise
+from ctdenoise.engine.stopping import choose_stop
+from ctdenoise.image.source import ArraySource
+from ctdenoise.image.volume import Array, Volume
 from ctdenoise.metrics import fidelity, regions
 from ctdenoise.metrics.images import measured_image, value_span
-from ctdenoise.noise.blocks import Array
 from ctdenoise.simulate.phantoms import LOW_CONTRASTS, phantom
-from ctdenoise.source import ArraySource
-from ctdenoise.volume import Volume
 from ctdenoise.workflows.bench.common import Bench
 from ctdenoise.workflows.evaluating import evaluate
 from ctdenoise.workflows.simulating import simulate_lowdose

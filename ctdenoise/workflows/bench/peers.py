@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctdenoise.filters.method import time_step_limit
-from ctdenoise.noise.blocks import Array
+from ctdenoise.image.volume import Array
+from ctdenoise.methods.method import time_step_limit
 
 
 class Task(NamedTuple):

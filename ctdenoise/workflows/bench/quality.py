@@ -5,9 +5,9 @@ from functools import cache, partial
 
 import numpy as np
 
-from ctdenoise.filters.api import denoise
-from ctdenoise.filters.registry import METHODS
-from ctdenoise.noise.blocks import Array
+from ctdenoise.engine.api import denoise
+from ctdenoise.image.volume import Array
+from ctdenoise.methods.registry import METHODS
 from ctdenoise.workflows.bench.common import Bench, Row, race
 from ctdenoise.workflows.bench.peers import Peer, Task, for_peer, installed_peers
 

@@ -7,20 +7,22 @@ from pathlib import Path
 
 from llvmlite import binding
 
+from ctdenoise.engine.memory import plane_bytes, require_memory
 from ctdenoise.errors import ParameterError
-from ctdenoise.io.align import aligned
-from ctdenoise.io.names import STREAM, PathLike
-from ctdenoise.io.staging import Outputs
-from ctdenoise.report.document import Report, ReportOutput, Stopwatch, describe_image, new_report
-from ctdenoise.resources import Workers, usable_cpus, usable_memory
+from ctdenoise.formats.align import aligned
+from ctdenoise.report.document import Report, ReportOutput, claim_text, describe_image, new_report
+from ctdenoise.system.paths import STREAM, PathLike
+from ctdenoise.system.resources import Workers, usable_cpus, usable_memory
+from ctdenoise.system.staging import Outputs
+from ctdenoise.system.stopwatch import Stopwatch
 from ctdenoise.workflows.bench.common import Bench
 from ctdenoise.workflows.bench.papers_ct import mendrik, platero
 from ctdenoise.workflows.bench.papers_geometric import hussain, michel_gonzalez
 from ctdenoise.workflows.bench.quality import quality
 from ctdenoise.workflows.bench.scaling import scaling
 from ctdenoise.workflows.bench.speed import speed
-from ctdenoise.workflows.inputs import Inputs, Progress
-from ctdenoise.workflows.memory import plane_bytes, require_memory
+from ctdenoise.workflows.inputs import Inputs
+from ctdenoise.workflows.workflow import Progress
 
 _SUITES = {
     "speed": [speed],
@@ -66,7 +68,11 @@ def bench(
         raise ParameterError(f"Choose a suite from {', '.join(_SUITES)}, counts from 1 up, and a file name for --html.")
     if (reference or segmentation) and not input:
         raise ParameterError("--reference and --segmentation belong to a scan. Give it as INPUT.")
-    with Workers(threads) as workers, Outputs(force) as outputs, Inputs(outputs, series, spacing) as inputs:
+    with (
+        Workers(threads) as workers,
+        Outputs(force) as outputs,
+        Inputs(outputs, {"series": series, "spacing": spacing}) as inputs,
+    ):
         job, about = Bench(workers, None, None, None, shape, repeats, realisations), {}
         if input:
             source = inputs.open(input, is_main=True)
@@ -79,7 +85,7 @@ def bench(
                 for name in (reference, segmentation)
             )
             job.organ = abs(organ.data) > 0 if organ else None
-        page = outputs.claim_text(Path(html)) if html else None
+        page = claim_text(outputs, Path(html)) if html else None
         report_output = ReportOutput(outputs, report)
         for done, part in enumerate(_SUITES[suite], 1):
             part(job)
@@ -87,18 +93,20 @@ def bench(
                 progress(done / len(_SUITES[suite]))
         document = new_report(
             "bench",
-            suite=suite,
-            **about,
-            machine=_machine(),
-            repeats=repeats,
-            tables=job.tables,
-            plots=job.plots,
-            warnings=inputs.warnings + job.warnings,
-            threads=workers.count,
-            seconds=watch.report(),
+            dict(
+                suite=suite,
+                **about,
+                machine=_machine(),
+                repeats=repeats,
+                tables=job.tables,
+                plots=job.plots,
+                warnings=inputs.warnings + job.warnings,
+                threads=workers.count,
+                seconds=watch.report(),
+            ),
         )
         if page:
-            from ctdenoise.report.page import write_bench_page
+            from ctdenoise.pages.page import write_bench_page
 
             write_bench_page(page, document, job.pictures)
         return report_output.write(document)

@@ -12,19 +12,18 @@ from typing import Any
 import numpy as np
 
 from ctdenoise.errors import CtdenoiseError
-from ctdenoise.io.reading import read
-from ctdenoise.io.staging import Outputs
-from ctdenoise.io.writing import ImageOutput, write
-from ctdenoise.noise.blocks import Array
-from ctdenoise.resources import Workers
-from ctdenoise.source import Source
-from ctdenoise.volume import Storage, Volume
+from ctdenoise.formats.reading import read
+from ctdenoise.formats.writing import ImageOutput, write
+from ctdenoise.image.source import Source
+from ctdenoise.image.volume import Array, Storage, Volume
+from ctdenoise.system.resources import Workers
+from ctdenoise.system.staging import Outputs
 from ctdenoise.workflows.bench.common import Bench, race, run_plan, spread
 from ctdenoise.workflows.simulating import simulate_lowdose
 
 _MEASURED_RUN = """
 import json, sys, ctdenoise
-from ctdenoise.resources import resident_memory
+from ctdenoise.system.resources import resident_memory
 report = ctdenoise.filter_file(sys.argv[1], sys.argv[2], threads=int(sys.argv[3]), iterations=6, force=True)
 print(json.dumps([report["seconds"]["total"], resident_memory(peak=True)]))
 """

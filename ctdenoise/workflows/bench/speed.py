@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ctdenoise.filters.registry import METHODS
+from ctdenoise.methods.registry import METHODS
 from ctdenoise.workflows.bench.common import Bench, race, run_plan, spread
 from ctdenoise.workflows.bench.peers import CURVATURE, DIPLIB, Task, for_peer, installed_peers
 from ctdenoise.workflows.simulating import simulate_lowdose

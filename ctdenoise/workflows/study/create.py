@@ -8,18 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctdenoise.engine.memory import plane_bytes, require_memory
 from ctdenoise.errors import InputError, ParameterError
-from ctdenoise.io.align import aligned
-from ctdenoise.io.names import STREAM, PathLike, stem_of
-from ctdenoise.io.staging import Outputs
-from ctdenoise.report.document import SCHEMA, Report, ReportOutput, new_report
-from ctdenoise.report.orientation import SLAB_SETTINGS, View, project, to_grey, view_of, views_of, window_for
-from ctdenoise.report.page import png_uri, write_page
-from ctdenoise.volume import Header
-from ctdenoise.workflows.inputs import Inputs, Progress
-from ctdenoise.workflows.memory import plane_bytes, require_memory
+from ctdenoise.formats.align import aligned
+from ctdenoise.formats.names import stem_of
+from ctdenoise.image.orientation import View, view_of, views_of
+from ctdenoise.image.volume import Header
+from ctdenoise.pages.display import SLAB_SETTINGS, project, to_grey, window_for
+from ctdenoise.pages.page import png_uri, write_page
+from ctdenoise.report.document import SCHEMA, Report, ReportOutput, claim_text, new_report
+from ctdenoise.system.paths import STREAM, PathLike
+from ctdenoise.system.staging import Outputs
+from ctdenoise.workflows.inputs import Inputs
 from ctdenoise.workflows.simulating import checked_seed
 from ctdenoise.workflows.study.score import UNFILTERED
+from ctdenoise.workflows.workflow import Progress
 
 MOST_TRIALS = 150  # the paper's number
 
@@ -119,12 +122,12 @@ def create_study(
         for scan in scans
     ]
     key_path = Path(key or Path(page).with_suffix(".key.json"))
-    with Outputs(force) as outputs, Inputs(outputs, series, spacing) as inputs:
+    with Outputs(force) as outputs, Inputs(outputs, {"series": series, "spacing": spacing}) as inputs:
         for of_case in paths:
             for name, path in of_case.items():
                 inputs.open(path, is_main=name == UNFILTERED).close()
         warnings = list(dict.fromkeys(inputs.warnings))
-        page_path, key_output = outputs.claim_text(Path(page)), ReportOutput(outputs, key_path)
+        page_path, key_output = claim_text(outputs, Path(page)), ReportOutput(outputs, key_path)
         pictures: dict[int, Report] = {}
         for case, of_case in enumerate(paths):
             own = {k: trial for k, trial in enumerate(drawn) if trial.case == case}
@@ -143,11 +146,13 @@ def create_study(
         return key_output.write(
             new_report(
                 "study key",
-                study=study,
-                key=key_path,
-                seed=seed,
-                filters=list(filtered),
-                trials=listed,
-                warnings=warnings,
+                {
+                    "study": study,
+                    "key": key_path,
+                    "seed": seed,
+                    "filters": list(filtered),
+                    "trials": listed,
+                    "warnings": warnings,
+                },
             )
         )

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ctdenoise.errors import InputError
-from ctdenoise.io.names import PathLike
-from ctdenoise.io.staging import Outputs
 from ctdenoise.report.document import Report, ReportOutput, load_report, new_report
+from ctdenoise.system.paths import PathLike
+from ctdenoise.system.staging import Outputs
 
 _Z = 1.959964  # for 95%
 _SCORES = range(1, 6)
@@ -95,6 +95,7 @@ def score_study(
         tables |= {question: _scores(readings, names, question) for question in ("artefacts", "structure")}
         return ReportOutput(outputs, report).write(
             new_report(
-                "study score", study=known["study"], readers=len(paths), answers=len(readings), **tables, warnings=notes
+                "study score",
+                dict(study=known["study"], readers=len(paths), answers=len(readings), **tables, warnings=notes),
             )
         )

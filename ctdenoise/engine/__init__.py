@@ -1,0 +1,1 @@
+"""The one way that any image is filtered, from a file or an array."""

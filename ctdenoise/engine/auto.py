@@ -1,0 +1,75 @@
+"""The `auto` preset: each parameter from the noise model, by a fitted log-linear rule.
+
+`examples/fit_auto_rule.py` fits the coefficients in `auto_rule.json`. Every quantity is relative to the pixel
+size and the noise, so the rule holds at any scale.
+"""
+
+import json
+import math
+from collections.abc import Callable, Mapping
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from ctdenoise.image.volume import Array
+from ctdenoise.methods.method import Method, Scan, Values
+
+RULE_FILE = Path(__file__).with_name("auto_rule.json")
+# At the limit itself, a checkerboard only changes its sign.
+STEP_SHARE = 0.9
+_FEWEST_STEPS = 2
+
+UNITS: dict[str, Callable[[Scan], float]] = {
+    "number": lambda scan: 1.0,
+    "length": lambda scan: scan.pixel,
+    "area": lambda scan: scan.pixel**2,
+    "value": lambda scan: scan.level,
+    "gradient": lambda scan: scan.level / scan.pixel,
+    "gradient²": lambda scan: (scan.level / scan.pixel) ** 2,
+    "difference MAD": lambda scan: float(np.median(scan.difference_mad)),
+    "gradient MAD": lambda scan: float(np.median(scan.gradient_mad)),
+}
+
+
+def features(scan: Scan) -> Array:
+    """A constant, then five properties of the scan, each held within the range that was fitted."""
+    along_z, *in_plane = scan.noise.correlation
+    return np.array(
+        [
+            1.0,
+            (np.clip(np.mean(in_plane), 0, 0.8) - 0.4) / 0.25,
+            np.clip(np.log(scan.level / (0.04 * scan.noise.contrast)), -1.5, 1.2) / 0.7,
+            0.0 if scan.planar else (np.clip(along_z, 0, 0.8) - 0.3) / 0.3,
+            0.0 if scan.planar else (np.clip(np.log(scan.spacing[0] / scan.pixel), -0.7, 1.9) - 0.5) / 0.7,
+            (min(scan.noise.whiteness, 1.0) ** 2 - 0.15) / 0.35,
+        ]
+    )
+
+
+def values_from(method: Method, scan: Scan, scores: Mapping[str, float]) -> Values:
+    """A score is the logarithm of a parameter in its unit, or the logit of a share."""
+    values: Values = {
+        name: 1 / (1 + math.exp(-scores[name])) if unit == "share" else math.exp(scores[name]) * UNITS[unit](scan)
+        for name, unit in method.fitted.items()
+    }
+    values |= {name: max(values[name], pixels * scan.pixel) for name, pixels in method.narrowest.items()}
+    if time := values.pop("time", None):
+        steps = max(_FEWEST_STEPS, math.ceil(time / (STEP_SHARE * scan.limit)))
+        values |= {"iterations": steps, "time_step": time / steps}
+    return values
+
+
+@cache
+def _rules() -> dict[str, dict[str, list[float]]]:
+    return dict(json.loads(RULE_FILE.read_text()))
+
+
+def rule_name(method: Method, planar: bool) -> str:
+    return f"{method.name} {3 - planar}-D"
+
+
+def fitted_values(method: Method, scan: Scan) -> Values:
+    measured = features(scan)
+    rule = _rules()[rule_name(method, scan.planar)]
+    return values_from(method, scan, {name: float(measured @ weights) for name, weights in rule.items()})

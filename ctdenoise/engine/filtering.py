@@ -1,0 +1,50 @@
+"""Filter a source. Arrays and files both come this way."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ctdenoise.engine.memory import Budget
+from ctdenoise.engine.pieces import Piece, plan_pieces
+from ctdenoise.engine.request import Request
+from ctdenoise.engine.tally import Tally
+from ctdenoise.image.source import Source
+from ctdenoise.image.volume import Array
+from ctdenoise.system.resources import Workers
+from ctdenoise.system.stopwatch import Stopwatch
+
+
+class Images(NamedTuple):
+    """All on one grid."""
+
+    source: Source
+    mask: Source | None = None
+    reference: Source | None = None
+
+
+class Slab(NamedTuple):
+    """A few planes of a piece, which may stand upright."""
+
+    piece: Piece
+    z0: int
+    before: Array
+    after: Array
+
+
+class Filtering:
+    """Making one measures the noise and settles every value. `slabs` then does the work."""
+
+    def __init__(self, requests: list[Request], images: Images, budget: Budget, workers: Workers) -> None:
+        self._workers = workers
+        self.pieces = plan_pieces(requests, *images, budget, workers)
+        self.main = max(self.pieces, key=lambda piece: piece.source.planes)
+        self.tally = Tally(self.main.plan)
+
+    def slabs(self, watch: Stopwatch | None = None, out: Array | None = None) -> Iterator[Slab]:
+        """In order. `out` is float32 with a row for each piece, and gets the result."""
+        watch = watch or Stopwatch("read", "filter")
+        for k, piece in enumerate(self.pieces):
+            own = None if out is None else out[k].reshape(piece.source.header.shape)
+            for z0, before, after in piece.filtered(self._workers, watch, own):
+                if piece is self.main:
+                    self.tally.add(z0, after)
+                yield Slab(piece, z0, before, after)

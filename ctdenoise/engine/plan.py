@@ -1,0 +1,122 @@
+"""A filter with all its values settled for one scan, ready to run."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ctdenoise.engine.request import Request
+from ctdenoise.engine.settings import settle
+from ctdenoise.engine.stopping import Moments, Stopping, choose_stop
+from ctdenoise.image.source import ArraySource, Source
+from ctdenoise.image.volume import Array, Volume
+from ctdenoise.kernels import stream
+from ctdenoise.kernels.layout import Floats, Pool, Step, Table
+from ctdenoise.methods.method import Scan, Values, by_slice
+from ctdenoise.noise.model import closed_voxels, measure_noise
+from ctdenoise.system.resources import Workers
+
+_SLAB_VOXELS = 2**23
+
+
+@dataclass(frozen=True)
+class Plan:
+    request: Request
+    scan: Scan
+    values: Values
+    stopping: Stopping | None = None
+
+    @staticmethod
+    def make(request: Request, source: Source, mask: Source | None, workers: Workers) -> "Plan":
+        planar = source.header.shape[0] == 1 or (request.dims or request.method.dims[0]) == 2
+        scan = Scan(source, mask, planar, measure_noise(source, workers, mask), request.noise, workers.count)
+        return Plan(request, scan, settle(request, scan))
+
+    @cached_property
+    def step(self) -> Step:
+        return self.request.method.step(self.scan, self.values)
+
+    @property
+    def iterations(self) -> int:
+        amount = self.request.method.amount
+        return int(self.values[amount[0]] > 0 if amount else self.values["iterations"])
+
+    @property
+    def needs_whole_volume(self) -> bool:
+        return self.step.is_whole
+
+    @property
+    def best_slab(self) -> int:
+        """Planes to take at a time. A tile repeats some work at each slab's start, so a wide halo wants many."""
+        depth, rows, width = self.scan.shape
+        if self.needs_whole_volume:
+            return depth
+        return min(depth, max(1, _SLAB_VOXELS // (rows * width), 14 * self.step.halo))
+
+    @property
+    def slice_thresholds(self) -> list[float] | None:
+        """The method's threshold in each slice, where they differ."""
+        sliced, scan = self.request.method.sliced, self.scan
+        if sliced is None or not scan.planar or scan.shape[0] == 1 or not self.values["noise_adaptation"]:
+            return None
+        name, measure = sliced
+        return list(by_slice(self.values[name], lambda: measure(scan), self.values["noise_adaptation"]))
+
+    def warm_up(self) -> None:
+        """Load or compile the kernels, on a few voxels."""
+        tiny = ArraySource(Volume.from_array(np.zeros((2, 2, 2), np.float32), self.scan.spacing))
+        with Workers(1) as workers:
+            request = Request(self.request.method, {}, like=self.values, dims=self.values["dims"])
+            list(Plan.make(request, tiny, None, workers).run(tiny, None, workers))
+
+    def run(
+        self,
+        source: Source,
+        mask: Source | None,
+        workers: Workers,
+        slab: int | None = None,
+        out: Floats | None = None,
+        observe: Callable[[stream.Move, Pool, Table], None] | None = None,
+        reading: Callable[[], AbstractContextManager[None]] = nullcontext,
+    ) -> Iterator[tuple[int, Array, Floats]]:
+        """(first plane, input, output) in order. `source` is the scan, or another time point of it."""
+
+        def read(z0: int, z1: int) -> stream.Slab:
+            with reading():
+                values = source.read(z0, z1)
+                return stream.Slab(values, closed_voxels(source, mask, values, z0))
+
+        shape, slab = self.scan.shape, slab or self.best_slab
+        return stream.run(read, shape, self.step, self.iterations, slab, workers, out=out, observe=observe)
+
+    def moments(self, workers: Workers, reference: Source | None = None, slab: int | None = None) -> Moments:
+        """Run once on the scan, only to measure each iteration."""
+        from ctdenoise.kernels.moments import plane_sums
+
+        source = self.scan.source
+        sums = np.zeros((self.iterations + 1, self.scan.shape[0], 8))
+        probe = next(iter(self.scan.measured.probes.values()))
+        centre = float(np.nanmean(probe, dtype=float)) if not np.isnan(probe).all() else 0.0
+
+        def observe(move: stream.Move, pool: Pool, table: Table) -> None:
+            start, truth = (
+                np.require(image.read(move.z0, move.z1), np.float32, ["C", "W"])
+                for image in (source, reference or source)
+            )
+            workers.map(
+                lambda k: plane_sums(
+                    pool.plane(table[move.z0 + k]), start[k], truth[k], centre, sums[move.level, move.z0 + k]
+                ),
+                range(len(start)),
+            )
+
+        for _ in self.run(source, self.scan.mask, workers, slab, observe=observe):
+            pass
+        return Moments.of(sums.sum(axis=1))
+
+    def stopped(self, moments: Moments) -> "Plan":
+        """With the iterations that the request's rule chooses."""
+        stopping = choose_stop(str(self.request.stop), moments, self.scan.noise.level)
+        return replace(self, values=self.values | {"iterations": stopping["iterations"]}, stopping=stopping)

@@ -1,0 +1,106 @@
+"""What the user asks of a filter."""
+
+from dataclasses import dataclass
+from typing import TypedDict
+
+from ctdenoise.engine.stopping import STOP_RULES
+from ctdenoise.errors import ParameterError
+from ctdenoise.methods.method import Method, Values
+from ctdenoise.methods.parameters import Parameter, flag
+from ctdenoise.methods.registry import METHODS, PRESETS, method_named
+
+
+class FilterOptions(TypedDict, total=False):
+    """The keywords of `denoise`, for editors to complete. A test holds them to the declarations."""
+
+    preset: str | None
+    strength: float | None
+    noise: float | None
+    stop: str | None
+    dims: int | None
+    iterations: int | None
+    time_step: float | None
+    sigma: float | None
+    rho: float | None
+    lambda_e: float | None
+    lambda_c: float | None
+    lambda_h: float | None
+    lambda_s: float | None
+    t_ec: float | None
+    alpha: float | None
+    mu_floor: float | None
+    blend: float | None
+    blend_z: float | None
+    noise_adaptation: float | None
+    delta: float | None
+    kappa: float | None
+    alpha_th: float | None
+    epsilon: float | None
+    power: int | None
+    diffusivity: str | None
+    regularize: str | None
+
+
+# The options of every method.
+GENERAL = (
+    Parameter(
+        "preset",
+        "",
+        "auto (the default) follows the measured noise; paper and thorax give published values.",
+        str,
+        choices=PRESETS,
+    ),
+    Parameter("strength", "", "Scales the diffusion time: 0 changes nothing, 1 is the default.", least=0, most=100),
+    Parameter("noise", "", "The noise level, as an SD, in place of the measured one.", least=0),
+    Parameter("stop", "", "Let a rule choose the number of iterations.", str, choices=STOP_RULES),
+    Parameter("dims", "", "2 filters slice by slice, and 3 the volume.", int, 2, 3),
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The filter options of one run, checked as far as is possible without the image."""
+
+    method: Method
+    given: Values
+    preset: str = "auto"
+    strength: float = 1.0
+    noise: float | None = None
+    stop: str | None = None
+    dims: int | None = None
+    like: Values | None = None  # an earlier run's values, in place of the preset
+
+    @staticmethod
+    def of(method: str | None = None, **options: object) -> "Request":
+        chosen = method_named(method)
+        given = {name: value for name, value in options.items() if value is not None}
+        general = {known.name: known.checked(given.pop(known.name)) for known in GENERAL if known.name in given}
+        for name in [*given, *(["stop"] if "stop" in general and not chosen.is_iterative else [])]:
+            if name not in chosen.paper:
+                takes = ", ".join(map(flag, chosen.paper))
+                raise ParameterError(f"The method {chosen.name} does not take {flag(name)}. It takes {takes}.")
+        own = {name: chosen.parameters[name].checked(value) for name, value in given.items()}
+        request = Request(chosen, own, **general)
+        request._check_together()
+        return request
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.preset == "auto" and not self.given and not self.like
+
+    def _check_together(self) -> None:
+        method = self.method
+        if self.preset not in ("auto", "paper", *method.presets):
+            users = ", ".join(name for name, each in METHODS.items() if self.preset in each.presets)
+            raise ParameterError(f"--preset {self.preset} is for {users}. With {method.name}, use auto or paper.")
+        if self.dims not in (None, *method.dims):
+            alike = [name for name, each in METHODS.items() if each.citation == method.citation and 3 in each.dims]
+            raise ParameterError(
+                f"{method.name} works slice by slice. For --dims 3, use --method {' or '.join(alike)}."
+            )
+        if self.stop and "iterations" in self.given:
+            raise ParameterError("--stop chooses the number of iterations. Give --stop or --iterations, not both.")
+        fixed = {method.amount[0]} if method.amount else {"iterations", "time_step"}
+        if self.strength not in (0, 1) and (self.stop or fixed <= self.given.keys()):
+            culprit = "--stop" if self.stop else " with ".join(map(flag, sorted(fixed)))
+            raise ParameterError(f"--strength scales the diffusion time, which {culprit} sets too. Leave one out.")

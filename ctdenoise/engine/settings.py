@@ -1,0 +1,69 @@
+"""From a preset and the user's options to every value that a run uses."""
+
+import math
+
+from ctdenoise.engine.auto import fitted_values
+from ctdenoise.engine.request import Request
+from ctdenoise.errors import ParameterError
+from ctdenoise.methods.method import Method, Scan, Values
+from ctdenoise.methods.parameters import MOST_ITERATIONS, flag
+
+STOP_CAP = 30
+_MOST_SCALE = 100  # voxels
+
+
+def preset_values(method: Method, scan: Scan, preset: str) -> Values:
+    values = dict(method.paper)
+    if preset == "auto":
+        values |= {**method.auto, **fitted_values(method, scan)}
+    elif preset in method.presets:
+        values |= method.presets[preset](scan, values)
+    return {name: value(scan) if callable(value) else value for name, value in values.items()}
+
+
+def _steps_for(time: float, longest: float) -> tuple[int, float]:
+    count = max(1, math.ceil(time / longest - 1e-9))
+    return count, time / count
+
+
+def _timing(request: Request, values: Values, limit: float) -> tuple[int, float]:
+    """Iterations and step. The preset's diffusion time holds unless the user fixes the iterations."""
+    given, strength = request.given, request.strength
+    time = values["iterations"] * values["time_step"]
+    if "time_step" in given:
+        step = given["time_step"]
+        if step > limit * (1 + 1e-9):
+            raise ParameterError(
+                f"--time-step is {step:g} mm², above the stability limit of {limit:.6g} mm² for this voxel size. "
+                "Leave it out, and add iterations for more smoothing."
+            )
+        return given.get("iterations", max(1, round(time * strength / step))), step
+    count, step = values["iterations"], values["time_step"]
+    if step > limit:
+        count, step = _steps_for(time, limit)
+    if "iterations" in given:
+        return given["iterations"], min(limit, step * (strength or 1))
+    return (count, step) if strength in (0, 1) else _steps_for(time * strength, step)
+
+
+def settle(request: Request, scan: Scan) -> Values:
+    method, given = request.method, request.given
+    values = dict(request.like or preset_values(method, scan, request.preset))
+    if given or not request.like:
+        values |= method.follow(values, given | {"stop": request.stop})
+    if any(method.parameters[name].is_threshold for name in given) and "noise_adaptation" in values:
+        values["noise_adaptation"] = 0.0
+    is_idle = request.strength == 0 or (request.is_automatic and scan.noise.level == 0)
+    if method.amount is None:
+        count, step = _timing(request, values, scan.limit if method.is_explicit else math.inf)
+        values |= given | {"iterations": 0 if is_idle else STOP_CAP if request.stop else count, "time_step": step}
+        if values["iterations"] > MOST_ITERATIONS:
+            raise ParameterError(f"These settings need {count} iterations at this voxel size. Use --preset auto.")
+    else:
+        values |= given
+        name, power = method.amount
+        values[name] *= 0.0 if is_idle else request.strength**power
+    for name, parameter in method.parameters.items():
+        if parameter.is_scale and values[name] > _MOST_SCALE * min(scan.spacing[scan.planar :]):
+            raise ParameterError(f"{flag(name)} is {values[name]:g} mm, over {_MOST_SCALE} voxels. Give a smaller one.")
+    return values | {"dims": 3 - scan.planar}

@@ -1,0 +1,148 @@
+"""A frame's stored values, from any transfer syntax."""
+
+import os
+import tempfile
+import warnings
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pydicom
+from numpy.typing import NDArray
+from pydicom import encaps, uid
+from pydicom.dataset import Dataset, FileMetaDataset
+from pydicom.pixels import get_decoder
+
+from ctdenoise.errors import InputError
+from ctdenoise.formats.dicom.files import Frame, ImageFile
+from ctdenoise.image.source import check_size
+
+_PLAIN = (uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian, uid.ExplicitVRBigEndian)
+_BY_SIMPLEITK = (*uid.JPEGTransferSyntaxes, *uid.JPEGLSTransferSyntaxes)
+_BY_PYDICOM = (*uid.JPEG2000TransferSyntaxes, uid.RLELossless)
+_END_OF_IMAGE = b"\xff\xd9"
+_LARGEST_BLOCK = 4096
+
+
+class PixelFormat(NamedTuple):
+    rows: int
+    columns: int
+    allocated: int
+    stored: int
+    high_bit: int
+    is_signed: bool
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(f"{'i' if self.is_signed else 'u'}{self.allocated // 8}")
+
+    @property
+    def frame_bytes(self) -> int:
+        return self.rows * self.columns * self.allocated // 8
+
+
+def _check_length(file: ImageFile, layout: PixelFormat, held: int, read: Callable[[int, int], bytes]) -> None:
+    """Old writers pad the pixels to a whole block (PS3.5 8.1.1). A surplus that holds data means a wrong header."""
+    needed = file.frame_count * layout.frame_bytes
+    surplus = held - needed
+    if 0 <= surplus < max(layout.frame_bytes // layout.rows, 2):
+        return
+    if not 0 < surplus < _LARGEST_BLOCK or any(read(needed, surplus)):
+        raise file.error(f"holds {held} bytes of pixels, but its header describes {needed}")
+
+
+def _read(file: ImageFile, start: int, count: int) -> bytes:
+    with file.path.open("rb") as stream:
+        stream.seek(file.pixel_start + start)
+        return stream.read(count)
+
+
+def pixel_format(file: ImageFile) -> PixelFormat:
+    """Also checks all that can be checked without decoding."""
+    colours = file.text("PhotometricInterpretation").strip()
+    if file.integer("SamplesPerPixel", 1) != 1 or colours not in ("MONOCHROME1", "MONOCHROME2", ""):
+        raise file.error(f"is a colour image ({colours})", "Only grey images are filtered.")
+    allocated = file.integer("BitsAllocated")
+    stored = file.integer("BitsStored", allocated)
+    high_bit, is_signed = file.integer("HighBit", stored - 1), file.integer("PixelRepresentation", 0) == 1
+    found = PixelFormat(file.integer("Rows"), file.integer("Columns"), allocated, stored, high_bit, is_signed)
+    if allocated not in (8, 16, 32) or not 0 < stored <= high_bit + 1 <= allocated:
+        raise file.error(f"stores {stored} of {allocated} bits", "Only 8, 16 and 32-bit pixels are read.")
+    check_size(file.path, found.columns, found.rows, file.frame_count)
+    if file.syntax not in (*_PLAIN, *_BY_SIMPLEITK, *_BY_PYDICOM, uid.DeflatedExplicitVRLittleEndian):
+        raise file.error(f"has the transfer syntax {file.syntax.name}, which is not read", "Decompress it first.")
+    if file.syntax in _PLAIN:
+        _check_length(file, found, file.pixel_bytes or 0, partial(_read, file))
+    if file.syntax.is_compressed and high_bit != stored - 1:
+        raise file.error(f"is compressed with HighBit {high_bit} for {stored} bits", "Decompress it first.")
+    if file.syntax == uid.ExplicitVRBigEndian and allocated != 16 and _read(file, -8, 2) == b"OW":
+        raise file.error("is big-endian with pixels that are not 16 bits", "Convert it to little-endian.")
+    return found
+
+
+@lru_cache(maxsize=1)
+def _inflated_pixels(file: ImageFile, layout: PixelFormat) -> bytes:
+    data = bytes(pydicom.dcmread(file.path, force=True).PixelData)
+    _check_length(file, layout, len(data), lambda start, count: data[start : start + count])
+    return data
+
+
+def _plain(frame: Frame, layout: PixelFormat) -> NDArray[Any]:
+    file, size = frame.file, layout.frame_bytes
+    if file.syntax == uid.DeflatedExplicitVRLittleEndian:
+        data = _inflated_pixels(file, layout)[frame.index * size : (frame.index + 1) * size]
+    else:
+        data = _read(file, frame.index * size, size)
+    order: Any = ">" if file.syntax == uid.ExplicitVRBigEndian else "<"
+    values = np.frombuffer(data, layout.dtype.newbyteorder(order)).astype(layout.dtype, copy=False)
+    unused = layout.allocated - 1 - layout.high_bit
+    # Unused bits may hold an overlay. The right shift also extends the sign.
+    return (values << unused) >> (layout.allocated - layout.stored) if layout.stored < layout.allocated else values
+
+
+def _bare_dataset(frame: Frame, layout: PixelFormat) -> Dataset:
+    """The frame alone, with no rescale and no MONOCHROME1 for a decoder to apply."""
+    file = frame.file
+    with file.path.open("rb") as stream:
+        stream.seek(file.pixel_start)
+        data = encaps.get_frame(stream, frame.index, number_of_frames=file.frame_count)
+    if file.syntax != uid.RLELossless and _END_OF_IMAGE not in data.rstrip(b"\0")[-64:]:
+        raise file.error("is truncated: its compressed pixels have no end")
+    bare = Dataset()
+    bare.file_meta = FileMetaDataset()
+    bare.file_meta.TransferSyntaxUID = file.syntax
+    bare.SOPClassUID, bare.SOPInstanceUID = uid.SecondaryCaptureImageStorage, uid.UID("2.25.1")
+    bare.Rows, bare.Columns, bare.BitsAllocated, bare.BitsStored = layout[:4]
+    bare.HighBit, bare.PixelRepresentation = layout.stored - 1, int(layout.is_signed)
+    bare.SamplesPerPixel, bare.PhotometricInterpretation = 1, "MONOCHROME2"
+    bare.PixelData = encaps.encapsulate([data])
+    return bare
+
+
+def _compressed(frame: Frame, layout: PixelFormat) -> NDArray[Any]:
+    bare = _bare_dataset(frame, layout)
+    if frame.file.syntax in _BY_PYDICOM:
+        return get_decoder(frame.file.syntax).as_array(bare)[0]
+    import SimpleITK
+
+    # pydicom's own decoder for lossless JPEG is GPL. A temporary name also spares SimpleITK an odd path.
+    with tempfile.TemporaryDirectory() as folder:
+        path = os.path.join(folder, "frame.dcm")
+        bare.save_as(path, enforce_file_format=True)
+        return np.asarray(SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(path, imageIO="GDCMImageIO")))
+
+
+def decode(frame: Frame, layout: PixelFormat) -> NDArray[Any]:
+    try:
+        if frame.file.syntax.is_compressed:
+            with warnings.catch_warnings(action="ignore"):
+                values = _compressed(frame, layout)
+        else:
+            values = _plain(frame, layout)
+        return values.reshape(layout.rows, layout.columns)
+    except (InputError, MemoryError):
+        raise
+    except Exception as fault:  # each decoder has its own
+        cause = " ".join(str(fault).strip().splitlines()[-1:])[:160]
+        raise frame.file.error(f"has truncated or damaged pixel data ({cause})") from None

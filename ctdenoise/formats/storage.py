@@ -1,0 +1,140 @@
+"""Which stored type an output gets, and rounding values into it."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctdenoise.errors import ParameterError
+from ctdenoise.image.source import Source
+from ctdenoise.image.volume import Header, Storage
+
+INT16, UINT16, FLOAT32 = np.dtype("i2"), np.dtype("u2"), np.dtype("f4")
+
+
+def stored_limits(storage: Storage) -> tuple[int, int]:
+    bits = storage.used_bits
+    return (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) if storage.dtype.kind == "i" else (0, 2**bits - 1)
+
+
+def _is_whole(storage: Storage) -> bool:
+    """Whether every real value is a whole number."""
+    return storage.dtype.kind in "iu" and not np.any(storage.slope % 1) and not np.any(storage.intercept % 1)
+
+
+def _fits(source: Source, dtype: np.dtype[Any]) -> bool:
+    storage, limits = source.header.storage, np.iinfo(dtype)
+    possible = np.multiply.outer(np.array(stored_limits(storage), float), storage.slope) + storage.intercept
+    # Read the values only when the header cannot tell.
+    return bool(limits.min <= possible.min() and possible.max() <= limits.max) or (
+        limits.min <= source.value_range[0] and source.value_range[1] <= limits.max
+    )
+
+
+def _scaled_int16(largest: float) -> Storage:
+    """The finest power-of-two step that leaves room for filtering's overshoot. Whole numbers stay exact."""
+    return Storage(INT16, 2.0 ** np.ceil(np.log2(largest / 24_000)) if largest else 1.0)
+
+
+def _for_dicom(source: Source, dtype: np.dtype[Any] | None) -> Storage:
+    storage = source.header.storage
+    if dtype is not None:
+        if dtype not in (INT16, UINT16):
+            raise ParameterError(f"DICOM images cannot hold {dtype}. Use int16 or uint16, or write NIfTI or MHA.")
+        if source.header.format == "dicom":
+            return Storage(dtype, storage.slope, storage.intercept if dtype == UINT16 else 0.0)
+        return Storage(dtype)
+    if source.header.format == "dicom" and source.header.native.is_template:
+        return storage
+    if storage.dtype.kind in "iu" and storage.dtype.itemsize <= 2 and np.all(storage.slope > 0):
+        return Storage(UINT16 if storage.dtype.kind == "u" else INT16, storage.slope, storage.intercept)
+    if _is_whole(storage) and _fits(source, INT16):
+        return Storage(INT16)
+    low, high = source.value_range
+    if source.is_ct and max(-low, high) < 2**15:
+        return Storage(INT16)
+    return _scaled_int16(max(-low, high))
+
+
+def choose_storage(source: Source, target_format: str, dtype: Any = None) -> Storage:
+    """The input's own type where the format can express it; otherwise the smallest that loses nothing."""
+    if dtype is not None:
+        try:
+            dtype = np.dtype(dtype).newbyteorder("=")
+        except TypeError:
+            dtype = np.dtype(object)
+        if dtype.kind not in "iu" and dtype not in (FLOAT32, np.float64):
+            raise ParameterError("The data type must be an integer type, float32 or float64.")
+    if target_format == "dicom":
+        return _for_dicom(source, dtype)
+    if dtype is not None:
+        return Storage(dtype)
+    storage = source.header.storage
+    slopes, intercepts = np.unique(storage.slope), np.unique(storage.intercept)
+    if target_format == source.header.format or (slopes.tolist(), intercepts.tolist()) == ([1], [0]):
+        return Storage(storage.dtype, slopes[0], intercepts[0])
+    if _is_whole(storage):
+        return Storage(next((kind for kind in map(np.dtype, ("i2", "i4")) if _fits(source, kind)), np.dtype("f8")))
+    if target_format == "nifti" and len(slopes) == len(intercepts) == 1:
+        return Storage(storage.dtype, float(np.float32(slopes[0])), float(np.float32(intercepts[0])))
+    return Storage(source.value_type)
+
+
+def difference_storage(source: Source, target_format: str) -> Storage:
+    if target_format != "dicom":
+        return Storage(FLOAT32)
+    low, high = source.value_range
+    return _scaled_int16(high - low)
+
+
+def stored_padding(header: Header, storage: Storage, z: int) -> tuple[int, int] | None:
+    """The lowest and highest stored value of a plane's declared padding, where DICOM can declare it again."""
+    if header.padding is None or np.isnan(header.padding[z]).any():
+        return None
+    slope, intercept = storage.scaling(z)
+    low, high = sorted(round((end - intercept) / slope) for end in header.padding[z])
+    bottom, top = stored_limits(storage._replace(bits=min(storage.used_bits, 16)))
+    return (low, high) if bottom <= low and high <= top else None
+
+
+def step_off_padding(stored: NDArray[Any], values: NDArray[Any], header: Header, storage: Storage, z: int) -> None:
+    """No voxel of the image may be rounded or clipped onto the padding (PS3.3 C.7.5.1.1.2)."""
+    if header.padding is None or not (padding := stored_padding(header, storage, z)):
+        return
+    (low, high), (bottom, top) = padding, stored_limits(storage)
+    if low == bottom and high == top:
+        return
+    landed = (stored >= low) & (stored <= high)
+    real, (slope, intercept) = values[landed].astype(np.float64), header.storage.scaling(z)
+    # True padding is untouched, so it is exactly one of the source's stored values.
+    nearest = np.clip(np.rint((real - intercept) / slope) * slope + intercept, *header.padding[z])
+    is_padding = nearest.astype(np.float32) == real.astype(np.float32)
+    is_above = (real - header.padding[z].mean()) * storage.scaling(z)[0] > 0
+    beside = np.where((low == bottom) | ((high < top) & is_above), high + 1, low - 1)
+    stored[landed] = np.where(is_padding, stored[landed], beside)
+
+
+def encode(values: NDArray[Any], storage: Storage, slope: float, intercept: float) -> tuple[NDArray[Any], int]:
+    """Round to nearest and clip. Also gives the number of voxels clipped."""
+    if slope != 1 or intercept % 1 or (storage.dtype.itemsize > 2 and storage.dtype != values.dtype):
+        values = values.astype(np.float64)
+    if storage.dtype.kind == "f":
+        scaled = values if (slope, intercept) == (1, 0) else (values - intercept) / slope
+        with np.errstate(over="ignore"):
+            return scaled.astype(storage.dtype, copy=False), 0
+    # Rounding before a whole intercept comes off gives the same HU whatever the intercept is.
+    stored = np.rint(values) if slope == 1 and not intercept % 1 else np.rint((values - intercept) / slope)
+    if slope == 1 and intercept and not intercept % 1:
+        stored -= intercept
+    lowest, highest = stored.min(), stored.max()
+    if np.isnan(lowest):
+        raise ParameterError(
+            f"The image holds NaN, which {storage.dtype} cannot. Write NIfTI or MHA with --dtype float32."
+        )
+    low, high = stored_limits(storage)
+    top = float(high) if high < 2**53 else np.nextafter(float(high), 0)
+    clipped = 0
+    if lowest < low or highest > top:
+        clipped = int(np.count_nonzero((stored < low) | (stored > top)))
+        np.clip(stored, low, top, out=stored)
+    return stored.astype(storage.dtype), clipped

@@ -1,0 +1,1 @@
+"""An image, in memory or on demand, and its place in space."""

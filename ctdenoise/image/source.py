@@ -1,0 +1,237 @@
+"""An image that gives its planes on demand, so that it need not fit in memory."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctdenoise.errors import InputError
+from ctdenoise.image.hounsfield import has_air, hounsfield_offset
+from ctdenoise.image.volume import Header, Storage, Volume
+
+MOST_VOXELS = 4096**3
+
+
+def check_size(name: object, *sizes: int) -> None:
+    if min(sizes) < 1 or np.prod(sizes, dtype=float) > MOST_VOXELS:
+        raise InputError(
+            f"{name} claims {' × '.join(map(str, sizes))} voxels. The size must be from 1 to 4096³ voxels. "
+            "The header is probably damaged: export the file again."
+        )
+
+
+def is_padding_value(value: float) -> bool:
+    """Scanners fill the corners with whole numbers far below air, such as −2000 and −3024."""
+    return (-4096 <= value <= -1500 or value in (-8192, -32768)) and value == int(value)
+
+
+class Source(ABC):
+    """Subclasses give the stored values. Planes are numbered through all time points."""
+
+    is_sequential = False  # going back means starting again
+    is_slow = False  # worth holding in memory, to decode only once
+
+    def __init__(self, header: Header, files: tuple[Path, ...] = ()) -> None:
+        self.header, self.files = header, files
+        self._held: NDArray[Any] | None = None
+
+    @abstractmethod
+    def _stored(self, first: int, end: int) -> NDArray[Any]: ...
+
+    def close(self) -> None:
+        self._held = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def _encoding(self) -> Storage:
+        return self.header.storage
+
+    @property
+    def planes(self) -> int:
+        return self.header.times * self.header.shape[0]
+
+    @property
+    def stored_bytes(self) -> int:
+        return self.planes * self.header.shape[1] * self.header.shape[2] * self._encoding.dtype.itemsize
+
+    @property
+    def value_type(self) -> np.dtype[Any]:
+        """float32, unless that would lose stored digits."""
+        return np.result_type(self._encoding.dtype, np.float32)
+
+    def hold(self) -> None:
+        """Keep the stored values in memory from now on."""
+        if self._held is None:
+            self._held = self._stored(0, self.planes)
+
+    def read(self, z0: int, z1: int, time: int = 0) -> NDArray[Any]:
+        """Real values. The array may be shared: do not write to it."""
+        first, end = (z + time * self.header.shape[0] for z in (z0, z1))
+        stored = self._stored(first, end) if self._held is None else self._held[first:end]
+        encoding = self._encoding
+        if np.all(encoding.slope == 1) and np.all(encoding.intercept == 0):
+            return stored.astype(self.value_type, copy=False)
+        values = np.empty(stored.shape, self.value_type)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for z, (out, plane) in enumerate(zip(values, stored, strict=True), first):
+                m, b = encoding.scaling(z)
+                if m == 1 and b == int(b):
+                    np.add(plane, b, out=out, dtype=out.dtype)
+                else:
+                    out[:] = plane.astype(np.float64) * m + b
+        return values
+
+    def slabs(self) -> Iterator[NDArray[Any]]:
+        depth, rows, width = self.header.shape
+        count = max(1, 2**21 // (rows * width))
+        for time in range(self.header.times):
+            for z in range(0, depth, count):
+                yield self.read(z, min(z + count, depth), time)
+
+    def padding(self, values: NDArray[Any], z0: int) -> NDArray[np.bool_] | None:
+        """Which of the planes' voxels are padding, declared or not; None when none is."""
+        found = None
+        if self.header.padding is not None:
+            low, high = self.header.padding[z0 : z0 + len(values)].T.astype(values.dtype)[..., None, None]
+            found = (values >= low) & (values <= high)
+        if min(values.shape[1:]) >= 4:
+            for z, corners in enumerate(values[:, :: values.shape[1] - 1, :: values.shape[2] - 1].reshape(-1, 4)):
+                lowest = corners.min()
+                if is_padding_value(float(lowest)) and np.sum(corners == lowest) >= 2:
+                    flags = values[z] == lowest
+                    # A background that noise surrounds is not padding: nothing else comes near padding's value.
+                    if not np.any(values[z] < lowest) and np.count_nonzero(flags) >= 4:
+                        found = np.zeros(values.shape, bool) if found is None else found
+                        found[z] |= flags
+        return found if found is not None and found.any() else None
+
+    @cached_property
+    def value_range(self) -> tuple[float, float]:
+        """Of the finite values."""
+        low, high = np.inf, -np.inf
+        for slab in self.slabs():
+            finite = slab if np.isfinite([slab.min(), slab.max()]).all() else slab[np.isfinite(slab)]
+            low, high = (min(low, float(finite.min(initial=np.inf))), max(high, float(finite.max(initial=-np.inf))))
+        return (low, high) if low <= high else (0.0, 0.0)
+
+    @cached_property
+    def _middle_plane(self) -> NDArray[Any]:
+        middle = self.header.shape[0] // 2
+        plane = self.read(middle, middle + 1)
+        padding = self.padding(plane, middle)
+        return np.where(np.isfinite(plane) if padding is None else np.isfinite(plane) & ~padding, plane, np.nan)[0]
+
+    @property
+    def _names_modality(self) -> bool:
+        return self.header.modality not in (None, "OT")
+
+    @cached_property
+    def hu_offset(self) -> float | None:
+        """What was added to HU; None for anything but CT. The header says so, or else the values show it."""
+        if self._names_modality:
+            return 0.0 if self.header.modality == "CT" and not self.header.other_unit else None
+        return hounsfield_offset(self._middle_plane)
+
+    @property
+    def is_ct(self) -> bool:
+        """CT whose values are HU."""
+        return self.hu_offset == 0
+
+    @property
+    def is_plainly_ct(self) -> bool:
+        """By its header or its air, and not only by its tissues."""
+        return self.is_ct and (self._names_modality or has_air(self._middle_plane))
+
+    def volume(self) -> Volume:
+        times, shape = self.header.times, self.header.shape
+        data = np.empty((self.planes, *shape[1:]), self.value_type)
+        done = 0
+        for slab in self.slabs():
+            data[done : done + len(slab)] = slab
+            done += len(slab)
+        return Volume(data.reshape(shape if times == 1 else (times, *shape)), self.header)
+
+
+class ArraySource(Source):
+    def __init__(self, volume: Volume) -> None:
+        super().__init__(volume._header)
+        self._planes = volume.data.reshape(-1, *self.header.shape[1:])
+
+    @property
+    def _encoding(self) -> Storage:
+        return Storage(self._planes.dtype)
+
+    def _stored(self, first: int, end: int) -> NDArray[Any]:
+        return self._planes[first:end]
+
+
+class PartSource(Source):
+    """Planes z0 to z1 of one time point, as an image of their own."""
+
+    def __init__(self, whole: Source, z0: int, z1: int, time: int, step: float) -> None:
+        header = whole.header
+        shape, spacing = (z1 - z0, *header.shape[1:]), (step, *header.spacing[1:])
+        padding = None if header.padding is None else header.padding[z0:z1]
+        super().__init__(replace(header, shape=shape, spacing=spacing, times=1, runs=(), padding=padding))
+        self.z0, self.time, self._whole = z0, time, whole
+
+    @property
+    def _encoding(self) -> Storage:
+        return Storage(self._whole.value_type)
+
+    def _stored(self, first: int, end: int) -> NDArray[Any]:
+        return self._whole.read(self.z0 + first, self.z0 + end, self.time)
+
+
+class UprightPart(PartSource):
+    """One image that is stored with a single row or column in each plane, as the one plane that it is."""
+
+    def __init__(self, whole: Source, time: int) -> None:
+        depth, rows, width = whole.header.shape
+        dz, dy, dx = whole.header.spacing
+        super().__init__(whole, 0, depth, time, dz)
+        spacing = (dy, dz, dx) if rows == 1 else (dx, dz, dy)
+        declared = self.header.padding
+        padding = declared[:1] if declared is not None and np.all(declared == declared[0]) else None
+        self.header = replace(self.header, shape=(1, depth, rows * width), spacing=spacing, padding=padding)
+
+    def _stored(self, first: int, end: int) -> NDArray[Any]:
+        return self._whole.read(0, self.header.shape[1], self.time).reshape(self.header.shape)
+
+
+class _Shifted(Source):
+    def __init__(self, whole: Source, offset: float) -> None:
+        padding = None if whole.header.padding is None else whole.header.padding - offset
+        super().__init__(replace(whole.header, modality="CT", padding=padding))
+        self._whole, self._offset = whole, offset
+
+    @property
+    def _encoding(self) -> Storage:
+        return Storage(self._whole.value_type)
+
+    def _stored(self, first: int, end: int) -> NDArray[Any]:
+        return self._whole.read(first, end) - self._offset
+
+
+def in_hounsfield(source: Source) -> Source:
+    """CT that is stored with an offset, without it. Any other image as it is."""
+    return _Shifted(source, source.hu_offset) if source.hu_offset else source
+
+
+def parts(source: Source, as_stored: bool = False) -> list[PartSource]:
+    """What is filtered by itself: each time point, and each evenly spaced run."""
+    header = source.header
+    if header.shape[0] > 1 and min(header.shape[1:]) == 1 and not header.runs and not as_stored:
+        return [UprightPart(source, time) for time in range(header.times)]
+    runs = header.runs or ((0, header.shape[0], header.spacing[0]),)
+    return [PartSource(source, z0, z1, time, step) for time in range(header.times) for z0, z1, step in runs]

@@ -1,0 +1,79 @@
+"""Filters that tell a noise pixel from an edge pixel by the shape of its neighbourhood."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ctdenoise.methods.method import HUSSAIN, MICHEL_GONZALEZ, Method, Scan, Values, by_slice, pixel_step
+from ctdenoise.methods.parameters import Parameter
+
+if TYPE_CHECKING:
+    from ctdenoise.kernels.layout import Step
+
+
+def _step(side_means: bool) -> Callable[[Scan, Values], "Step"]:
+    def make(scan: Scan, values: Values) -> "Step":
+        from ctdenoise.kernels.geometric import geometric_step
+
+        return geometric_step(
+            scan.shape,
+            scan.spacing,
+            scan.planar,
+            time_step=values["time_step"],
+            delta=by_slice(values["delta"], lambda: scan.difference_mad, values["noise_adaptation"]),
+            unit=values["delta"] or scan.noise.contrast,
+            side_means=side_means,
+        )
+
+    return make
+
+
+def _delta(scan: Scan) -> float:
+    """by MAD"""
+    return float(np.median(scan.difference_mad))
+
+
+def _hussain_step(scan: Scan) -> float:
+    """0.96 of the limit"""
+    return scan.limit * (1.0 if scan.planar else 0.96)
+
+
+_PAPER = {"iterations": 3, "time_step": pixel_step, "delta": _delta, "noise_adaptation": 1.0}
+_FITTED = {"time": "area", "delta": "difference MAD"}
+_family = partial(
+    Method,
+    own_parameters=(Parameter("delta", "HU", "Differences below it count as noise.", least=0, is_threshold=True),),
+    sliced=("delta", lambda scan: scan.difference_mad),
+)
+
+GEOMETRIC = _family(
+    "geometric",
+    "The geometric filter. The fastest, and it removes salt-and-pepper noise.",
+    "u += τ Σ c(D, P) (∇E + ∇W) / h², c = 1 / (1 + (D / P)²); Eq. (5)-(10)",
+    MICHEL_GONZALEZ,
+    _PAPER | {"iterations": 4},
+    _FITTED,
+    _step(side_means=False),
+    dims=(2, 3),
+)
+IM2DF = _family(
+    "im2df",
+    "The geometric filter with the mean of three pixels on each side. Smoother, and it blurs edges.",
+    "as geometric, with ∇E = (NE + E + SE) / 3 − u and so on; Eq. (7)",
+    HUSSAIN,
+    _PAPER,
+    _FITTED,
+    _step(side_means=True),
+    dims=(2,),
+)
+THREE_DF = _family(
+    "3df",
+    "im2df with a third term between slices.",
+    "as im2df, with a third term along z; Eq. (9)",
+    HUSSAIN,
+    _PAPER | {"time_step": _hussain_step},
+    _FITTED,
+    _step(side_means=True),
+)

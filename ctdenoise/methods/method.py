@@ -1,0 +1,135 @@
+"""What a filter declares, and what it is told about the scan."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ctdenoise.image.source import Source
+from ctdenoise.image.volume import Array
+from ctdenoise.methods.parameters import SHARED, Parameter
+from ctdenoise.noise.mad import gradient_mad
+from ctdenoise.noise.model import NoiseModel
+
+if TYPE_CHECKING:
+    from ctdenoise.kernels.layout import Step
+
+Values = dict[str, Any]
+
+MENDRIK = (
+    "Mendrik, Vonken, Rutten, Viergever and van Ginneken, Noise reduction in computed tomography scans using 3-D "
+    "anisotropic hybrid diffusion with continuous switch, IEEE Trans. Med. Imaging, 2009. doi:10.1109/TMI.2009.2022368"
+)
+MICHEL_GONZALEZ = (
+    "Michel-González, Cho and Lee, Geometric nonlinear diffusion filter and its application to X-ray imaging, 2011."
+)
+HUSSAIN = (
+    "Hussain, Shourov and Khan, Towards real-time 3D geometric nonlinear diffusion filter and its application to "
+    "CT and MR imaging."
+)
+PLATERO = "Platero, Sanguino and Velasco, Nonlinear diffusion filters without parameters for image segmentation."
+
+
+def time_step_limit(spacing: tuple[float, ...], planar: bool) -> float:
+    """Mendrik, Eq. (10)."""
+    return 0.5 / sum(size**-2 for size in spacing[planar:])
+
+
+@dataclass(frozen=True)
+class Scan:
+    source: Source
+    mask: Source | None
+    planar: bool
+    measured: NoiseModel
+    given_level: float | None
+    threads: int
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.source.header.shape
+
+    @property
+    def spacing(self) -> tuple[float, float, float]:
+        return self.source.header.spacing
+
+    @property
+    def pixel(self) -> float:
+        return float(np.sqrt(self.spacing[1] * self.spacing[2]))
+
+    @property
+    def limit(self) -> float:
+        return time_step_limit(self.spacing, self.planar)
+
+    @property
+    def noise(self) -> NoiseModel:
+        return self.measured.with_level(self.given_level)
+
+    @property
+    def level(self) -> float:
+        """Never 0, so that thresholds made from it are valid."""
+        return self.noise.level or 1e-6 * self.noise.contrast
+
+    def _mad(self, steps: tuple[float, ...]) -> Array:
+        each = gradient_mad(self.source, self.mask, self.measured, steps, self.planar)
+        if not each.any():
+            return np.full(self.shape[0], self.level / np.sqrt(steps[1] * steps[2]))
+        return each * (self.level / self.measured.level)
+
+    @cached_property
+    def difference_mad(self) -> Array:
+        """For each plane, in values."""
+        return self._mad((1.0, 1.0, 1.0))
+
+    @cached_property
+    def gradient_mad(self) -> Array:
+        """For each plane, in values per mm."""
+        return self._mad(self.spacing)
+
+
+def by_slice(value: float, mad: Callable[[], Array], adaptation: float) -> Any:
+    """A threshold that follows each plane's own MAD."""
+    return (value * (mad() / np.median(mad())) ** adaptation).tolist() if adaptation else value
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    summary: str
+    equation: str
+    citation: str
+    # The paper's values. A function gives one that depends on the scan, and its docstring says how.
+    paper: Mapping[str, Any]
+    # The parameters that the fitted rule sets under `auto`, each with the quantity that it is a multiple of.
+    fitted: Mapping[str, str]
+    step: Callable[[Scan, Values], "Step"]
+    # Changes to the `paper` values under `auto`, beside the fitted ones.
+    auto: Mapping[str, Any] = field(default_factory=dict)
+    # Adjusts the preset's values to those that the user gave.
+    follow: Callable[[Values, Values], Values] = lambda values, given: {}
+    # Floors for fitted scales, in pixels. A narrower Gaussian falls between the pixels, and does nothing.
+    narrowest: Mapping[str, float] = field(default_factory=dict)
+    dims: tuple[int, ...] = (3, 2)  # the first is the default
+    is_explicit: bool = True  # so that Eq. (10) limits its step
+    own_parameters: tuple[Parameter, ...] = ()  # beside the shared ones
+    # Presets beside `auto` and `paper`, each as its changes to the paper's values.
+    presets: Mapping[str, Callable[[Scan, Values], Values]] = field(default_factory=dict)
+    # For a method without iterations: the parameter that `strength` scales, and to which power.
+    amount: tuple[str, float] | None = None
+    # The threshold that follows each slice's own noise, with the measure that it follows.
+    sliced: tuple[str, Callable[[Scan], Array]] | None = None
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        known = {each.name: each for each in (*SHARED, *self.own_parameters)}
+        return {name: known[name] for name in self.paper}
+
+    @property
+    def is_iterative(self) -> bool:
+        return self.amount is None
+
+
+def pixel_step(scan: Scan) -> float:
+    """the limit"""
+    return scan.limit

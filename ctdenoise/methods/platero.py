@@ -1,0 +1,52 @@
+"""Diffusion with the diffusivity 1 / |∇u|^p, solved semi-implicitly."""
+
+from typing import TYPE_CHECKING
+
+from ctdenoise.methods.method import PLATERO, Method, Scan, Values
+from ctdenoise.methods.parameters import Parameter
+
+if TYPE_CHECKING:
+    from ctdenoise.kernels.layout import Step
+
+
+def _step(scan: Scan, values: Values) -> "Step":
+    from ctdenoise.kernels.aos import AosStep
+
+    return AosStep(
+        scan.shape,
+        scan.spacing,
+        scan.planar,
+        time_step=values["time_step"],
+        power=values["power"],
+        unit=values["alpha_th"],
+        epsilon=values["epsilon"],
+    )
+
+
+def _stands_for_equation_11(scan: Scan) -> float:
+    """alpha_th^power / (5 iterations)"""
+    return 0.0
+
+
+def _equation_11(values: Values, given: Values) -> Values:
+    chosen = values | given
+    steps = values["iterations"] if given.get("stop") else max(1, chosen["iterations"])
+    return {"time_step": chosen["alpha_th"] ** chosen["power"] / (5 * steps)}
+
+
+PLATERO_FILTER = Method(
+    "platero",
+    "Flattens organs and sharpens their borders, for thresholding. It leaves plateaus.",
+    "du/dt = div(∇u / (|∇u| + ε)^p), by AOS with τ = α_th^p / (5 n); Eq. (2), (6)-(8), (11)",
+    PLATERO,
+    {"iterations": 5, "time_step": _stands_for_equation_11, "power": 3, "alpha_th": 70.0, "epsilon": 0.35},
+    {"alpha_th": "value", "epsilon": "value"},
+    _step,
+    follow=_equation_11,
+    is_explicit=False,
+    own_parameters=(
+        Parameter("power", "", "p in 1/|gradient|^p: 0 linear, 1 total variation, 2 BFB, 3 Platero's.", int, 0, 3),
+        Parameter("alpha_th", "HU", "Differences below it are smoothed, those above it sharpened."),
+        Parameter("epsilon", "HU", "Added to the gradient, to bound the diffusivity."),
+    ),
+)

@@ -1,0 +1,195 @@
+"""Diffusion steered by the structure tensor: Mendrik's five filters and Weickert's."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ctdenoise.methods.method import MENDRIK, MICHEL_GONZALEZ, Method, Scan, Values, pixel_step
+from ctdenoise.methods.parameters import Parameter
+
+if TYPE_CHECKING:
+    from ctdenoise.kernels.layout import Step
+    from ctdenoise.kernels.tensor import Gain
+
+
+def _gain(scan: Scan, values: Values) -> "Gain":
+    from ctdenoise.kernels.tensor import Gain
+
+    power, field = -2 * values.get("noise_adaptation", 0), scan.noise.field
+    if power == 0:
+        return Gain.uniform(scan.shape)
+    if "kappa" not in values:
+        return Gain(field.along_x(power), *field.positions[:2])
+    by_plane = (scan.gradient_mad / np.median(scan.gradient_mad)) ** power
+    knots = np.repeat(by_plane.astype(np.float32)[:, None, None], scan.shape[2], axis=2)
+    return Gain(knots, np.arange(scan.shape[0], dtype=np.float32), np.zeros(scan.shape[1], np.float32))
+
+
+def _step(rule: str) -> Callable[[Scan, Values], "Step"]:
+    def make(scan: Scan, values: Values) -> "Step":
+        from ctdenoise.kernels import diffusivity
+        from ctdenoise.kernels.tensor import tensor_step
+
+        # Gradients count in edge thresholds. CED has none, so it takes a unit from its eigenvalue floor.
+        unit = values.get("lambda_e") or values.get("kappa") or np.sqrt(1e6 * values["mu_floor"])
+        contrast = diffusivity.Contrast(
+            rule=getattr(diffusivity, rule),
+            lambda_c2=(values.get("lambda_c", 1) / (unit**2 if "t_ec" in values else 1)) ** 2,
+            over_lambda_h2=(unit / values.get("lambda_h", unit)) ** 2,
+            over_lambda_s2=(unit / values["lambda_s"]) ** 2 if values.get("lambda_s") else 0.0,
+            t_ec=values.get("t_ec", 0) / unit**2,
+            alpha=values.get("alpha", 0),
+            mu_floor=values.get("mu_floor", 0) / unit**2,
+        )
+        return tensor_step(
+            scan.shape,
+            scan.spacing,
+            scan.planar,
+            scan.threads,
+            contrast=contrast,
+            unit=unit,
+            time_step=values["time_step"],
+            sigma=values.get("sigma"),
+            rho=values.get("rho", 0.0),
+            blend=(values["blend_z"], values["blend"], values["blend"]),
+            gain=_gain(scan, values),
+        )
+
+    return make
+
+
+def _one_blend(values: Values, given: Values) -> Values:
+    return {"blend_z": given["blend"]} if "blend" in given else {}
+
+
+def _as_published(values: Values, given: Values) -> Values:
+    """Whoever sets the hybrid contrast decides what is kept, as in the paper."""
+    return _one_blend(values, given) | ({"lambda_s": 0.0} if "lambda_h" in given else {})
+
+
+def _scaled_floor(scan: Scan) -> float:
+    """scaled to the noise"""
+    return 0.001 * (scan.level / scan.pixel / 100) ** 2
+
+
+def gradient_threshold(scan: Scan) -> float:
+    """by MAD"""
+    return float(np.median(scan.gradient_mad))
+
+
+def _thorax(scan: Scan, values: Values) -> Values:
+    """Mendrik's Table II: up to each noise SD, these contrasts and iterations."""
+    table = ((40, 10.0, 3), (60, 15.0, 4), (80, 20.0, 5), (math.inf, 30.0, 6))
+    _, contrast, steps = next(row for row in table if scan.noise.level < row[0])
+    return {name: contrast for name in ("lambda_e", "lambda_h") if name in values} | {"iterations": steps}
+
+
+_PARAMETERS = (
+    Parameter("rho", "mm", "Scale over which the structure tensor is averaged.", least=0, is_scale=True),
+    Parameter("lambda_e", "HU/mm", "Edge contrast: diffusion across a steeper gradient stops.", is_threshold=True),
+    Parameter("lambda_c", "", "Coherence contrast: higher diffuses less along tubes. In (HU/mm)² for hfh and hfl."),
+    Parameter("lambda_h", "HU/mm", "Hybrid contrast: small structures above it are kept.", is_threshold=True),
+    Parameter(
+        "lambda_s",
+        "HU/mm",
+        "Stronger structures diffuse less in every direction. 0, the default with --lambda-h, is off.",
+        least=0,
+    ),
+    Parameter(
+        "t_ec", "(HU/mm)²", "Switch from EED to CED where the eigenvalues differ by more.", least=0, is_threshold=True
+    ),
+    Parameter("alpha", "", "The least diffusivity of CED.", least=0, most=1),
+    Parameter("mu_floor", "(HU/mm)²", "Added to an eigenvalue before dividing by it."),
+    Parameter("blend", "", "Stencil in the plane, from 0 (compact) to 1 (central differences).", least=0, most=1),
+    Parameter("blend_z", "", "The same between slices. Follows --blend when only that is given.", least=0, most=1),
+)
+_family = partial(Method, own_parameters=_PARAMETERS)
+_STENCIL = {"blend": 0.0, "blend_z": 0.0, "noise_adaptation": 0.0}
+_COMMON = {"time_step": 0.11, "sigma": 1.0, **_STENCIL}
+_FITTED = {"time": "area", "blend": "share", "blend_z": "share"}
+_FITTED_EDGE = {**_FITTED, "sigma": "length", "lambda_e": "gradient", "noise_adaptation": "share"}
+_SWITCHED = {**_COMMON, "rho": 1.0, "lambda_e": 30.0, "lambda_c": 20.0, "t_ec": 500.0, "alpha": 0.001}
+_FITTED_SWITCH = {**_FITTED_EDGE, "rho": "length", "lambda_c": "gradient²", "t_ec": "gradient²"}
+_COHERENCE = {"rho": 1.0, "lambda_c": 15.0, "alpha": 0.001, "mu_floor": 0.001}
+
+HDCS = _family(
+    "hdcs",
+    "Hybrid diffusion with continuous switch. Smooths organs and keeps vessels and small calcifications.",
+    "du/dt = div(D ∇u), D has the eigenvalues (1 − ε) λ(CED) + ε λ(EED); Eq. (1), (3)-(9)",
+    MENDRIK,
+    {"iterations": 6, **_COMMON, **_COHERENCE, "lambda_e": 30.0, "lambda_h": 30.0, "lambda_s": 0.0},
+    {**_FITTED_EDGE, "rho": "length", "lambda_h": "gradient", "lambda_s": "gradient", "lambda_c": "number"},
+    _step("HDCS"),
+    {"mu_floor": _scaled_floor},
+    _as_published,
+    presets={"thorax": _thorax},
+)
+EED = _family(
+    "eed",
+    "Edge-enhancing diffusion. Smooths along edges, and blurs thin vessels.",
+    "du/dt = div(D ∇u), D has the eigenvalues g(|∇uσ|²), 1, 1; Eq. (4)",
+    MENDRIK,
+    {"iterations": 5, **_COMMON, "rho": 0.0, "lambda_e": 20.0},
+    {**_FITTED_EDGE, "rho": "length"},
+    _step("EED"),
+    follow=_one_blend,
+    presets={"thorax": _thorax},
+)
+CED = _family(
+    "ced",
+    "Coherence-enhancing diffusion. Smooths along tubes only, and turns noise into streaks.",
+    "du/dt = div(D ∇u), D has the eigenvalues α, α, α + (1 − α) exp(−ln 2 λc² / κ); Eq. (5)",
+    MENDRIK,
+    {"iterations": 6, "time_step": 0.11, "sigma": 1.0, "blend": 0.0, "blend_z": 0.0, **_COHERENCE},
+    {**_FITTED, "sigma": "length", "rho": "length", "lambda_c": "number"},
+    _step("CED"),
+    {"mu_floor": _scaled_floor},
+    _one_blend,
+    {"rho": 0.7},
+    presets={"thorax": _thorax},
+)
+RPM = _family(
+    "rpm",
+    "Regularised Perona-Malik diffusion. Keeps edges, and the noise on them.",
+    "du/dt = div(g ∇u), g = 1 − exp(−3.31488 / (|∇uσ|² / λe²)⁴); Eq. (2)",
+    MENDRIK,
+    {"iterations": 13, **_COMMON, "lambda_e": 50.0},
+    _FITTED_EDGE,
+    _step("RPM"),
+    follow=_one_blend,
+)
+HFH = _family(
+    "hfh",
+    "Frangakis and Hegerl's hybrid: EED or CED by a hard switch.",
+    "CED where μ1 − μ3 > t_ec, else EED; Section III",
+    MENDRIK,
+    {"iterations": 15, **_SWITCHED},
+    _FITTED_SWITCH,
+    _step("HFH"),
+    follow=_one_blend,
+)
+HFL = _family(
+    "hfl",
+    "Fernández and Li's hybrid: as hfh, and it also smooths within planes.",
+    "as hfh, with λ2 = α + (1 − α) exp(−λc² / (μ1 − μ2)²) in a plane; Section III",
+    MENDRIK,
+    {"iterations": 7, **_SWITCHED},
+    _FITTED_SWITCH,
+    _step("HFL"),
+    follow=_one_blend,
+)
+WEICKERT = _family(
+    "weickert",
+    "Tensor diffusion steered by a median-filtered copy.",
+    "du/dt = div(D ∇u), D has the eigenvalues 1 / (1 + |∇ median(u)|² / κ²), 1, 1",
+    MICHEL_GONZALEZ,
+    {"iterations": 4, "time_step": pixel_step, "kappa": gradient_threshold, "rho": 0.0, **_STENCIL}
+    | {"noise_adaptation": 1.0},
+    {**_FITTED, "rho": "length", "kappa": "gradient MAD"},
+    _step("WEICKERT"),
+    follow=_one_blend,
+    sliced=("kappa", lambda scan: scan.gradient_mad),
+)

@@ -1,0 +1,1 @@
+"""What each command reports. `report.schema.json` is made from these types."""

@@ -1,0 +1,40 @@
+from typing import NotRequired, TypedDict
+
+from ctdenoise.report.types.common import Content, Figures, Image, Numbers, Settings
+
+
+class Spectrum(TypedDict):
+    frequency: Numbers
+    power: Numbers
+
+
+class Transfer(TypedDict):
+    contrast: float
+    f50: float
+    frequency: Numbers
+    ttf: Numbers
+
+
+class Result(TypedDict):
+    path: str
+    metrics: Figures
+    rank: NotRequired[int]
+    slab_differences: NotRequired[Numbers]
+    regions: NotRequired[list[Figures]]
+    nps: NotRequired[Spectrum]
+    ttf: NotRequired[list[Transfer]]
+
+
+class TTest(TypedDict):
+    first: str
+    second: str
+    t: float
+    p: float
+
+
+class EvaluationReport(Content):
+    input: Image
+    parameters: Settings
+    results: list[Result]
+    ranking: NotRequired[list[str]]
+    t_tests: NotRequired[list[TTest]]

@@ -1,0 +1,40 @@
+from collections.abc import Mapping
+from typing import NotRequired, TypedDict
+
+from ctdenoise.engine.stopping import Stopping
+from ctdenoise.report.types.common import Content, Figures, Image, Numbers, Output
+from ctdenoise.report.types.noise import Noise
+
+
+class PieceSettings(TypedDict):
+    parameters: Mapping[str, float | str]
+    time_step_limit: float
+    noise: Noise
+    slice_thresholds: NotRequired[Numbers]
+    stopping: NotRequired[Stopping]
+    error_curve: NotRequired[Numbers]
+
+
+class EvenRun(PieceSettings):
+    first_slice: int
+    slices: int
+
+
+class OtherFiles(TypedDict, total=False):
+    mask: str
+    reference: str
+    residual: str
+    noise_map: str
+    like: str
+
+
+class FilterReport(Content, PieceSettings, OtherFiles):
+    input: Image
+    output: Output
+    method: str
+    citation: str
+    preset: str | None
+    strength: float
+    metrics: Figures
+    slab_slices: int
+    runs: NotRequired[list[EvenRun]]

@@ -1,0 +1,1 @@
+"""CPUs, memory limits, and outputs that are whole or absent."""

@@ -1,0 +1,6 @@
+"""What stands for a file."""
+
+import os
+
+PathLike = str | os.PathLike[str]
+STREAM = "-"

@@ -1,0 +1,1 @@
+"""The `filter` command, from paths to a report."""

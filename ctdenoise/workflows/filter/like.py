@@ -1,0 +1,34 @@
+"""Take the settings of an earlier run from its report."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ctdenoise.engine.request import Request
+from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.report.document import load_report
+from ctdenoise.system.paths import PathLike
+
+
+class Asked(NamedTuple):
+    requests: list[Request]  # one for each run of slices, or one for all
+    had_mask: bool = False  # the earlier run
+
+
+def asked_for(method: str | None, options: dict[str, Any], like: PathLike | None = None) -> Asked:
+    return _repeated(like, method, options) if like else Asked([Request.of(method, **options)])
+
+
+def _repeated(path: PathLike, method: str | None, options: dict[str, Any]) -> Asked:
+    """`options` win over the report's."""
+    report = load_report(path, "filter")
+    if options.get("preset") or (method and method.lower() != report.get("method")):
+        raise ParameterError(f"--like takes the method and its values from {path}. Leave out --preset and --method.")
+    try:
+        earlier = [Request.of(report["method"], **run["parameters"]) for run in report.get("runs") or [report]]
+    except (LookupError, TypeError, ParameterError) as fault:
+        raise InputError(f"{path} has missing or wrong settings ({fault}). Give an unedited report.") from None
+    if missing := {name for run in earlier for name in run.method.paper.keys() - run.given.keys()}:
+        raise InputError(f"{path} lacks the parameters {', '.join(sorted(missing))}. Give an unedited report.")
+    request = Request.of(report["method"], **options)
+    requests = [replace(request, like=run.given, dims=request.dims or run.dims) for run in earlier]
+    return Asked(requests, "mask" in report)

@@ -1,0 +1,83 @@
+"""The images that `filter` makes, all fed from one stream of slabs."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from ctdenoise.engine.filtering import Images, Slab
+from ctdenoise.engine.plan import Plan
+from ctdenoise.formats.writing import ImageOutput
+from ctdenoise.workflows.filter.files import Files
+from ctdenoise.workflows.filter.reference import reference_metrics
+from ctdenoise.workflows.workflow import Workflow
+
+
+def describe(plan: Plan) -> str:
+    values = (
+        f"{key} {value:.4g}" if isinstance(value, float) else f"{key} {value}" for key, value in plan.values.items()
+    )
+    return f"{plan.request.method.name}: {', '.join(values)}"
+
+
+class FilterOutputs:
+    def __init__(self, work: Workflow, files: Files, images: Images) -> None:
+        """Claims every output."""
+        outputs, source = work.outputs, images.source
+        self._work, self.images, self._plane = work, images, source.header.shape[1:]
+        self.image = ImageOutput(outputs, files.output, source, files.format, files.dtype)
+        self._residual, self._noise_map = (
+            ImageOutput(outputs, name, source, is_difference=True) if name else None
+            for name in (files.residual, files.noise_map)
+        )
+        self._preview = None
+        if files.preview:
+            from ctdenoise.pages.preview import Preview
+
+            self._preview, self._preview_path = Preview(source), outputs.claim(Path(files.preview))
+        work.claim_report(beside=files.output, by_default=True)
+        self._whole = np.empty((source.planes, *self._plane), np.float32) if images.reference else None
+        self._done, self._shift = 0, 0.0
+
+    @contextmanager
+    def open(self, plan: Plan) -> Iterator[None]:
+        method = plan.request.method.name
+        labels = (self.image, f"denoised {method}"), (self._residual, "residual"), (self._noise_map, "noise map")
+        with ExitStack() as writing:
+            for target, label in labels:
+                if target:
+                    writing.enter_context(target.open(label, describe(plan)))
+            yield
+            if self._preview:
+                self._preview.save(self._preview_path, method, plan.scan.noise.level)
+
+    def add(self, slab: Slab) -> None:
+        piece, z0, before, after = slab
+        stored_planes = (-1, *self._plane)  # a piece may stand upright
+        if self._noise_map:
+            model = piece.plan.scan.noise
+            self._noise_map.add((model.level * model.field.planes(z0, z0 + len(after))).reshape(stored_planes))
+        before, after = before.reshape(stored_planes), after.reshape(stored_planes)
+        self.image.add(after)
+        if self._residual:
+            with np.errstate(invalid="ignore"):
+                self._residual.add(np.nan_to_num(before - after))
+        if self._preview and piece.source.time == 0:
+            self._preview.add(piece.source.z0 + z0, before, after)
+        for old, new in zip(before, after, strict=True):
+            with np.errstate(invalid="ignore"):
+                change = new - old
+            total = change.sum()
+            self._shift += float(total if np.isfinite(total) else np.nansum(change))
+        if self._whole is not None:
+            self._whole[self._done : self._done + len(after)] = after
+        self._done += len(after)
+        self._work.advance(self._done / self.images.source.planes)
+
+    def metrics(self) -> dict[str, float | None]:
+        source, mask, reference = self.images
+        found: dict[str, float | None] = {"mean_shift": self._shift / (self._done * self._plane[0] * self._plane[1])}
+        if reference and self._whole is not None:
+            found |= reference_metrics(source, self._whole, reference, mask, self._work.workers)
+        return found

@@ -1,0 +1,55 @@
+"""The report of `filter`."""
+
+from typing import cast
+
+from ctdenoise.engine.filtering import Filtering
+from ctdenoise.engine.pieces import Piece
+from ctdenoise.report.document import describe_image, describe_output
+from ctdenoise.report.types.filtering import FilterReport, OtherFiles, PieceSettings
+from ctdenoise.report.types.noise import describe_noise
+from ctdenoise.workflows.filter.files import Files
+from ctdenoise.workflows.filter.like import Asked
+from ctdenoise.workflows.filter.outputs import FilterOutputs
+
+
+def _settings(piece: Piece) -> PieceSettings:
+    plan = piece.plan
+    settings = PieceSettings(
+        parameters=plan.values, time_step_limit=plan.scan.limit, noise=describe_noise(plan.scan.noise)
+    )
+    if thresholds := plan.slice_thresholds:
+        settings["slice_thresholds"] = thresholds
+    if plan.stopping:
+        settings["stopping"] = plan.stopping
+    if piece.errors:
+        settings["error_curve"] = piece.errors
+    return settings
+
+
+def filter_report(files: Files, asked: Asked, filtering: Filtering, results: FilterOutputs) -> FilterReport:
+    header, request = results.images.source.header, filtering.main.plan.request
+    others = {key: str(path) for key in OtherFiles.__annotations__ if (path := getattr(files, key))}
+    report: FilterReport = {
+        "input": describe_image(files.input, header),
+        "output": describe_output(results.image),
+        "method": request.method.name,
+        "citation": request.method.citation,
+        "preset": None if files.like else request.preset,
+        "strength": request.strength,
+        **_settings(filtering.main),
+        **cast(OtherFiles, others),
+        "metrics": results.metrics() | filtering.tally.metrics,
+        "warnings": [*results.image.warnings, *filtering.tally.warnings()],
+        "slab_slices": filtering.main.slab,
+    }
+    if header.runs:
+        report["warnings"].append(
+            f"The slices are not evenly spaced: {header.gap}. Each even run was filtered by itself."
+        )
+        report["runs"] = [
+            {"first_slice": piece.source.z0, "slices": piece.source.planes, **_settings(piece)}
+            for piece in filtering.pieces
+        ]
+    if asked.had_mask and not files.mask:
+        report["warnings"].append(f"The run in {files.like} had a mask. Give --mask to repeat it exactly.")
+    return report

@@ -1,0 +1,124 @@
+"""The README, the docs, the help texts, the man pages and the examples say what is true."""
+
+import csv
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import tool
+
+import ctdenoise
+from ctdenoise.cli import manual
+from ctdenoise.methods.parameters import flag
+from ctdenoise.methods.registry import METHODS, PARAMETERS
+from ctdenoise.metrics.glossary import MEANINGS
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def checkout(in_scratch_folder, monkeypatch):
+    for folder in ("sample_data", "examples"):
+        shutil.copytree(ROOT / folder, folder)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def shell(script):
+    for program in ("jq", "make", "man"):
+        if re.search(rf"\b{program} ", script) and not shutil.which(program):
+            pytest.skip(f"{program} is not installed")
+    done = subprocess.run(["bash", "-eo", "pipefail", "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")], ids=lambda page: page.name)
+def test_the_commands_run(page):
+    """Blocks marked `bash` install things, need a cluster or take minutes."""
+    shell("".join(blocks(page, "sh")))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_the_python_runs(page):
+    exec("".join(blocks(page, "python")), {})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists()
+
+
+def test_the_docs_name_every_method_option_metric_and_public_name():
+    def text(name):
+        return (ROOT / "docs" / name).read_text()
+
+    assert not [name for name in [*METHODS, *map(flag, PARAMETERS)] if f"`{name}`" not in text("methods.md")]
+    assert not [name for name in MEANINGS if f"`{name}`" not in text("metrics.md")]
+    assert not [name for name in ctdenoise.__all__ if f"`{name}" not in text("python.md")]
+
+
+def test_the_examples_in_the_help_run(run):
+    Path("cohort").mkdir()
+    shutil.copytree("sample_data/dicom", "ct_folder")
+    for name, copies in (("low_dose", ["scan.nii.gz", "cohort/a.nii.gz"]), ("noise_free", ["full.nii.gz"])):
+        for copy in copies:
+            shutil.copy(f"sample_data/{name}.nii.gz", copy)
+    examples = dict.fromkeys(line for context in manual.contexts() for line in manual.examples(context))
+    assert len(examples) > 15
+    for line in examples:
+        if "|" in line:
+            shell(line)
+        elif "study score" not in line:  # the answers come from a browser
+            run(*shlex.split(line)[1:])
+
+
+def test_the_man_pages_are_current():
+    """`python -m ctdenoise.cli.manual man` makes them."""
+    assert {path.name: path.read_text() for path in ROOT.glob("man/*")} == manual.pages()
+
+
+def test_the_man_pages_render_cleanly():
+    for path in ROOT.glob("man/*"):
+        shown = tool("man", "--warnings", "-E", "UTF-8", "-l", path)
+        assert "EXIT STATUS" in shown.stdout and "warning" not in shown.stderr.replace("cannot adjust line", "")
+
+
+def test_the_makefile_builds_in_parallel_and_only_what_changed():
+    def make(methods):
+        printed = shell(f"make -j3 -f examples/Makefile DOSES='0.5 0.25' METHODS='{methods}'")
+        return sorted(re.findall(r"^ctdenoise (\S+)", printed, re.MULTILINE))
+
+    def errors():
+        with Path("results/table.csv").open() as table:
+            return {Path(row["path"]).name.removesuffix(".nii.gz"): float(row["rmse"]) for row in csv.DictReader(table)}
+
+    assert make("geometric") == ["evaluate", "filter", "filter", "simulate-lowdose", "simulate-lowdose"]
+    assert make("geometric") == []
+    assert make("hdcs") == ["evaluate", "filter", "filter"]
+    assert list(errors()) == ["0.5-noisy", "0.5-hdcs", "0.25-noisy", "0.25-hdcs"]
+    assert errors()["0.25-hdcs"] < errors()["0.25-noisy"] > errors()["0.5-noisy"]
+    assert "dicom/compare.html" in Path("results/index.html").read_text()
+    assert Path("results/dicom/compare.html").is_file()
+
+
+def test_the_python_script():
+    assert shell("python examples/compare_methods.py sample_data/dicom best.nii.gz").count(" HU") == 3
+    assert ctdenoise.read("best.nii.gz").data.shape == ctdenoise.read("sample_data/dicom").data.shape
+
+
+def test_the_slurm_script_covers_the_cohort():
+    shell(
+        "for k in 1 2; do SLURM_ARRAY_TASK_ID=$k SLURM_ARRAY_TASK_MAX=2 sh examples/cohort.slurm sample_data out; done"
+    )
+    assert len(list(Path("out").glob("*.ctdenoise.json"))) == 4

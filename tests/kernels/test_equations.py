@@ -1,0 +1,102 @@
+"""Each compiled kernel against the printed equations."""
+
+import numpy as np
+import plain
+import pytest
+from helpers import rms
+
+import ctdenoise
+from ctdenoise.engine.plan import Plan
+from ctdenoise.engine.request import Request
+from ctdenoise.image.source import ArraySource
+from ctdenoise.kernels.layout import tiles
+from ctdenoise.methods.registry import METHODS
+from ctdenoise.system.resources import Workers
+
+SPACING = (1.3, 0.6, 0.8)
+VARIANTS = [(name, {}) for name in METHODS]
+VARIANTS += [("perona-malik", {"diffusivity": kind, "regularize": "none"}) for kind in ("exponential", "tukey")]
+VARIANTS += [("platero", {"power": power}) for power in (0, 1, 2)]
+VARIANTS += [("hdcs", {"sigma": 2.0, "rho": 2.5, "blend": 1.0}), ("hdcs", {"sigma": 0.0, "rho": 0.3})]
+
+
+@pytest.fixture(scope="module")
+def image(noisy_body):
+    return noisy_body.data[2:11, 5:42, 3:54]
+
+
+def plan_of(image, method, workers, **options):
+    source = ArraySource(ctdenoise.Volume.from_array(image, SPACING))
+    return Plan.make(Request.of(method, **options), source, None, workers)
+
+
+@pytest.mark.parametrize("preset", ["paper", "auto"])
+@pytest.mark.parametrize("dims", [2, 3])
+@pytest.mark.parametrize(("method", "options"), VARIANTS)
+def test_kernel_agrees_with_the_equations(image, method, options, dims, preset):
+    fixed = {"iterations": 2, "noise_adaptation": 0}
+    options = options | {key: value for key, value in fixed.items() if key in METHODS[method].paper}
+    options |= {"preset": preset, "dims": 2 if method == "im2df" else dims}
+    expected = plain.denoise(image, SPACING, method, plan_of(image, method, Workers(1), **options).values)
+
+    error = ctdenoise.denoise(image, SPACING, method, **options) - expected
+
+    assert rms(expected - image) > 1
+    # In float32 a hard switch can fall the other way, and beside a sharp edge μ2 and μ3 have few digits left.
+    assert np.percentile(abs(error), 98 if method in ("hdcs", "ced", "hfh", "hfl") else 100) < 0.05
+    assert rms(error) < 0.01 * rms(expected - image)
+
+
+def test_thresholds_follow_the_noise_map_as_in_the_equations():
+    image = np.random.default_rng(0).normal(0, np.linspace(10, 40, 96), (6, 64, 96)).astype("f4")
+    options = {"iterations": 2, "noise_adaptation": 0.5}
+    plan = plan_of(image, "hdcs", Workers(1), **options)
+    gain = plan.scan.noise.field.planes(0, 6) ** -1.0
+    result = ctdenoise.denoise(image, SPACING, **options)
+
+    assert rms(result - plain.denoise(image, SPACING, "hdcs", plan.values, gain=gain)) < 0.02
+    assert rms(result - plain.denoise(image, SPACING, "hdcs", plan.values)) > 0.1
+
+
+@pytest.mark.parametrize("method", ["geometric", "perona-malik"])
+def test_each_slice_gets_its_own_threshold(method):
+    image = np.random.default_rng(0).normal(0, 1, (3, 128, 128)).astype("f4") * np.float32([[[5]], [[10]], [[40]]])
+    plan = plan_of(image, method, Workers(1), preset="paper", dims=2)
+    values = plan.values | dict.fromkeys(["delta", "kappa"], plan.slice_thresholds)
+
+    assert np.divide(plan.slice_thresholds, plan.slice_thresholds[0]) == pytest.approx([1, 2, 8], rel=0.06)
+    result = ctdenoise.denoise(image, SPACING, method, preset="paper", dims=2)
+    assert abs(result - plain.denoise(image, SPACING, method, values)).max() < 0.01
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_threads_and_slabs_do_not_change_a_bit(noisy_body, method):
+    image, dims = np.concatenate([noisy_body.data] * 2)[:, :, :77].copy(), max(METHODS[method].dims)
+    image[5:9, 20:30, 20:30] = np.nan
+    expected = ctdenoise.denoise(image, SPACING, method, dims=dims, threads=1)
+    for threads, slab in ((2, 24), (3, 1), (40, 5)):
+        with Workers(threads) as workers:
+            plan = plan_of(image, method, workers, dims=dims)
+            slabs = plan.run(plan.scan.source, None, workers, None if plan.needs_whole_volume else slab)
+            np.testing.assert_array_equal(np.concatenate([after for _, _, after in slabs]), expected)
+
+
+@pytest.mark.parametrize("method", [name for name in METHODS if name not in ("im2df", "3df", "platero")])
+@pytest.mark.parametrize("order", [(2, 1, 0), (1, 2, 0)])
+def test_swapping_axes_with_their_spacings_swaps_the_result(image, method, order):
+    fixed = {"kappa": 40.0, "delta": 25.0, "time_step": 0.09}
+    options = {key: value for key, value in fixed.items() if key in METHODS[method].paper}
+    options |= {"preset": "paper", "dims": 3}
+    swapped = ctdenoise.denoise(image.transpose(order), [SPACING[axis] for axis in order], method, **options)
+
+    error = swapped - ctdenoise.denoise(image, SPACING, method, **options).transpose(order)
+    assert np.percentile(abs(error), 90 if method in ("hfh", "hfl") else 98) < 0.05
+
+
+@pytest.mark.parametrize("shape", [(1, 4800, 3600), (1, 512, 512), (4, 512, 512), (300, 64, 64)])
+def test_there_are_tiles_for_32_cores_and_they_cover_the_volume_once(shape):
+    covered, parts = np.zeros(shape[:2], int), tiles(shape, 0, shape[0], 32)
+    for z0, z1, y0, y1 in parts:
+        covered[z0:z1, y0:y1] += 1
+    assert len(parts) >= 32
+    assert (covered == 1).all()

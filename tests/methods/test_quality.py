@@ -1,0 +1,134 @@
+"""The default filter: it lowers the error, and it does no harm."""
+
+import harm
+import numpy as np
+import pytest
+from helpers import central_error, rms
+
+import ctdenoise
+from ctdenoise import denoise
+from ctdenoise.image.source import ArraySource
+from ctdenoise.methods.registry import METHODS
+from ctdenoise.simulate.ct import Texture
+from ctdenoise.simulate.lowdose import Simulation, Target
+from ctdenoise.simulate.names import PHANTOMS
+from ctdenoise.system.resources import Workers
+from ctdenoise.workflows.bench.papers_ct import FIGURE_3, tube_figures
+
+BEST_PEERS = {"chest": 43.51, "abdomen": 25.07, "thick": 14.71}
+UNIFORM_PLACES = {
+    "chest": [(262, 276), (182, 242)],
+    "abdomen": [(270, 135), (370, 215)],
+    "thick": [(240, 130), (290, 120)],
+}
+
+
+@pytest.fixture(scope="module")
+def pairs(real):
+    return {
+        name: [ctdenoise.read(real / f"lowdose/{name}_{dose}.nii.gz") for dose in ("low", "full")]
+        for name in BEST_PEERS
+    }
+
+
+def test_the_default_beats_the_best_tuned_peer(pairs):
+    ratios = [
+        central_error(denoise(low.data, low.spacing), full.data) / BEST_PEERS[n] for n, (low, full) in pairs.items()
+    ]
+    assert max(ratios) < 1
+    assert np.prod(ratios) ** (1 / 3) < 0.95
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_lowers_the_error_on_real_scans(pairs, method):
+    for low, full in pairs.values():
+        result = denoise(low.data[:12], low.spacing, method)
+        assert central_error(result, full.data[:12]) < 0.95 * central_error(low.data[:12], full.data[:12])
+
+
+def test_hand_set_hdcs_on_the_chest(pairs):
+    low, full = pairs["chest"]
+    options = {"sigma": 0.45, "rho": 0.6, "lambda_e": 56, "lambda_h": 65, "lambda_c": 5, "iterations": 5}
+    assert central_error(denoise(low.data, low.spacing, time_step=0.096, **options), full.data) <= 40.5
+
+
+def test_single_slices_beat_total_variation_at_its_best_weight(pairs):
+    restoration = pytest.importorskip("skimage.restoration")
+    for low, full in pairs.values():
+        plane, truth = low.data[12], full.data[12]
+        rivals = [restoration.denoise_tv_chambolle(plane, weight) for weight in np.geomspace(8, 70, 8)]
+        ours, *theirs = (rms((each - truth)[128:384, 128:384]) for each in [denoise(plane, low.spacing), *rivals])
+        assert ours <= min(theirs)
+
+
+@pytest.mark.parametrize("preset", ["auto", "paper"])
+def test_mendriks_tubes_survive(preset):
+    noisy = ctdenoise.simulate_lowdose(ctdenoise.phantom("tubes"), model="gaussian", noise=100, seed=2)
+    found = tube_figures(denoise(noisy.data, noisy.spacing, preset=preset, **FIGURE_3["hdcs"]))
+    assert min(found["contrast_kept"]) >= 0.9
+    assert found["background_sd"] < 6
+
+
+def test_the_geometric_filter_reproduces_its_paper_and_removes_impulses():
+    truth = ctdenoise.phantom("shepp-logan")
+    noisy = ctdenoise.simulate_lowdose(truth, noise=0.03, seed=3)
+    result = truth.with_data(denoise(noisy.data, truth.spacing, "geometric", preset="paper"))
+    metrics = ctdenoise.evaluate(result, reference=truth, noisy=noisy)["results"][0]["metrics"]
+    assert metrics["nmse"] <= 0.095 and metrics["snr_gain"] >= 3.2
+
+    stopped = denoise(noisy.data, truth.spacing, "geometric", preset="paper", stop="bazan")
+    assert any(
+        np.array_equal(stopped, denoise(noisy.data, truth.spacing, "geometric", preset="paper", iterations=count))
+        for count in (4, 5, 6)
+    )
+
+    salted = ctdenoise.simulate_lowdose(noisy, density=0.01, seed=4).data
+    hit = abs(salted - noisy.data) > 0.5
+    left = [
+        np.mean(abs(denoise(salted, truth.spacing, preset="paper", **options) - truth.data)[hit] > 0.25)
+        for options in ({"method": "geometric"}, {"method": "perona-malik", "regularize": "none"})
+    ]
+    assert left[0] < 0.05 and left[1] > 0.9
+
+
+@pytest.mark.parametrize("kind", PHANTOMS)
+def test_a_noise_free_phantom_comes_back(kind):
+    volume = ctdenoise.phantom(kind)
+    assert rms(denoise(volume.data, volume.spacing) - volume.data) <= 1e-4 * np.ptp(volume.data)
+
+
+def assert_no_harm(kept):
+    assert kept.pop("lesion") >= 0.85
+    assert min(kept.values()) >= 0.8, kept
+
+
+@pytest.mark.parametrize("blur", [0.0, 0.5])
+@pytest.mark.parametrize(
+    ("spacing", "texture"),
+    [
+        ((1, 0.7, 0.7), Texture(-3, 0)),
+        ((1, 0.7, 0.7), Texture(12, 0.2)),
+        ((0.5, 0.9, 0.9), Texture(10, 0.6)),
+        ((2, 0.8, 0.8), Texture(6, 0)),
+    ],
+)
+def test_small_structures_survive_noise_of_50_hu(spacing, texture, blur):
+    water = ctdenoise.Volume.from_array(np.full((24, 96, 96), 40, "f4"), spacing)
+    noisy = water.data + Simulation(ArraySource(water), Target(noise=50), None, [5], Workers(1)).ct(texture)
+
+    assert_no_harm(harm.contrast_kept(noisy, spacing, [(24, 24), (24, 72), (72, 24), (72, 72)], blur))
+    assert abs((denoise(noisy, spacing) - noisy)[4:20, 20:60, 20:60].mean()) < 1
+
+
+@pytest.mark.parametrize("name", BEST_PEERS)
+def test_small_structures_survive_in_real_scans(pairs, name):
+    low = pairs[name][0]
+    assert_no_harm(harm.contrast_kept(low.data[:20], low.spacing, UNIFORM_PLACES[name]))
+
+
+def test_the_report_warns_when_the_residual_holds_anatomy(report, sample):
+    gentle = report("filter", sample / "low_dose.nii.gz", "a.nii")
+    harsh = report("filter", sample / "low_dose.nii.gz", "b.nii", "--method", "gaussian", "--sigma", 2)
+    assert gentle["warnings"] == [] and "anatomy" in harsh["warnings"][0]
+    assert gentle["metrics"]["noise_after"] < 0.5 * gentle["metrics"]["noise_before"]
+    assert abs(gentle["metrics"]["mean_shift"]) < 1e-3

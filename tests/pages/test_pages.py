@@ -1,0 +1,209 @@
+"""Pictures, and pages in a real browser."""
+
+import base64
+import io
+import json
+import re
+import shutil
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+from helpers import save, slices, voxels
+from PIL import Image
+from scipy import stats
+
+import ctdenoise
+from ctdenoise.pages import comparison
+
+ORDERS = [[[0, 1], [1, 1], [2, 1]], [[0, -1], [1, -1], [2, -1]], [[2, -1], [0, 1], [1, -1]], [[1, 1], [2, -1], [0, -1]]]
+PIXEL = """([k, x, y]) => {
+    const canvas = document.querySelectorAll("canvas")[k];
+    return canvas.getContext("2d").getImageData(x * canvas.width, y * canvas.height, 1, 1).data[0];
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    if not shutil.which("chromium"):
+        pytest.skip("chromium is not installed")
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=shutil.which("chromium"), args=["--disable-gpu", "--disable-quic"])
+
+
+@pytest.fixture
+def open_page(browser):
+    """Fails the test on a console error or a request for anything but the page itself."""
+    context, faults = browser.new_context(viewport={"width": 1400, "height": 900}), []
+    context.on(
+        "request", lambda request: request.url.startswith(("file:", "data:", "blob:")) or faults.append(request.url)
+    )
+    context.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    context.on("weberror", lambda fault: faults.append(str(fault.error)))
+
+    def load(path):
+        page = context.new_page()
+        page.goto(Path(path).absolute().as_uri())
+        return page
+
+    yield load
+    context.close()
+    assert faults == []
+
+
+def pixel(page, panel=0, x=0.3, y=0.3):
+    page.wait_for_selector("main[aria-busy=false]")
+    return page.evaluate(PIXEL, [panel, x, y])
+
+
+def marked(order):
+    """A bright block at the patient's left, front and head end, as DICOM or as NIfTI in some axis order."""
+    values = np.full((20, 40, 40), -1000, "i2")
+    values[8:, 4:22, 28:38] = 1000
+    path = save(slices(values, step=1.0, PixelSpacing=[1, 1]))
+    if order:
+        ctdenoise.write(ctdenoise.read(path), "plain.nii")
+        nibabel.save(nibabel.load("plain.nii").as_reoriented(order), path := "turned.nii")
+    return path
+
+
+@pytest.mark.parametrize("order", [None, *ORDERS])
+def test_the_preview_is_in_radiological_orientation(run, order):
+    run("filter", marked(order), "out.nii", "--preview", "p.png")
+    picture = np.asarray(Image.open("p.png").convert("L"))
+    axial, coronal = picture[28:548, 8:528], picture[556:816, 8:528]
+    assert (axial[130, 430], axial[130, 90], axial[400, 430]) == (255, 0, 0)
+    assert (coronal[40, 430], coronal[40, 90], coronal[230, 430]) == (255, 0, 0)
+    assert picture.shape[0] == 2 * 28 + 520 + 260 + 16  # 40 mm by 40 mm, then by 20 mm
+
+
+@pytest.mark.parametrize("order", [None, *ORDERS[1:3]])
+def test_the_page_is_in_radiological_orientation(run, open_page, order):
+    run("evaluate", marked(order), "--html", "page.html")
+    page = open_page("page.html")
+    page.uncheck("#marks")
+    assert [pixel(page, 0, x, y) for x, y in ((0.75, 0.3), (0.25, 0.3), (0.75, 0.8))] == [255, 0, 0]
+
+
+def test_slice_window_wipe_and_residual_change_the_pixels(run, open_page):
+    values = np.full((9, 40, 40), -1000, "i2")
+    values[:, 4:, :] = 20 * np.arange(9)[:, None, None]
+    name = "<img src=x onerror=alert(1)><!--<script>.nii"
+    for path, shift in ((name, 40), ("truth.nii", 0)):
+        ctdenoise.write(ctdenoise.Volume.from_array(values + shift, (2, 1, 1)), path)
+    run("evaluate", name, "--reference", "truth.nii", "--html", "page.html")
+    page = open_page("page.html")
+    page.uncheck("#marks")
+
+    def grey(value, level=40, width=400):
+        return pytest.approx(255 * ((value - level) / width + 0.5), abs=1)
+
+    assert (pixel(page, 0), pixel(page, 1)) == (grey(120), grey(80))
+    page.fill("#slice", "7")
+    assert pixel(page, 1) == grey(140) and "Slice 8 of 9" in page.inner_text("#status")
+    page.click("span:has-text('Window') >> text=bone")
+    assert pixel(page, 1) == grey(140, 400, 1800)
+    page.fill("#level", "100")
+    page.fill("#width", "200")
+    assert pixel(page, 1) == grey(140, 100, 200)
+    page.select_option("#layout", "wipe")
+    assert (pixel(page, 0, 0.4), pixel(page, 0, 0.6)) == (grey(180, 100, 200), grey(140, 100, 200))
+    page.select_option("#layout", "error against the reference")
+    assert pixel(page) == grey(40, 0, 100)
+    page.mouse.move(700, 400)
+    page.mouse.down()
+    page.mouse.move(800, 400)
+    assert float(page.input_value("#level")) == 100 and pixel(page) < 210
+    assert page.locator("img").count() == 0 and name in page.inner_text("figcaption")
+
+
+def test_projections_and_profiles_agree_with_numpy_and_plots_can_be_saved(run, open_page, scan):
+    run("evaluate", scan, "--html", "page.html")
+    page, data = open_page("page.html"), voxels(scan).astype(float)
+    for setting, expected in (
+        ("trachea", data[::-1, 28:36].min(1)),
+        ("lung", data[4:8].max(0)),
+        ("mediastinal", data[5:8].mean(0)),
+    ):
+        page.click(f'span:has-text("Mendrik") >> text={setting}')
+        pixel(page)
+        np.testing.assert_allclose(page.evaluate("[...current[0]]"), expected.ravel())
+    profile = page.evaluate("profileOf(current[0], DATA.views.axial, [10, 5, 50, 25])")
+    np.testing.assert_allclose(profile["y"][::2], expected[range(5, 26), range(10, 51, 2)])
+    assert profile["x"][-1] == pytest.approx(0.8 * np.hypot(40, 20))
+    for kind, start in (("PNG", b"\x89PNG"), ("SVG", b"<svg")):
+        with page.expect_download() as saved:
+            page.click(f"text=Save {kind}")
+        assert Path(saved.value.path()).read_bytes().startswith(start)
+
+
+def test_a_long_scan_is_thinned_and_the_page_says_which_slices_it_holds(run, open_page, sample, monkeypatch):
+    monkeypatch.setattr(comparison, "PLANE_BUDGET", 400_000)
+    run("evaluate", sample / "low_dose.nii.gz", "--html", "page.html")
+    assert Path("page.html").stat().st_size < 500_000
+    held = re.search(r"holds axial slices (.*?) of 20;", open_page("page.html").inner_text("main"))[1]
+    spans = [list(map(int, span.split("–"))) for span in held.split(", ")]
+    assert any(span[0] <= 10 <= span[-1] for span in spans) and sum(span[-1] - span[0] + 1 for span in spans) < 12
+
+
+def test_the_bench_page(run, open_page):
+    run("bench", "--suite", "quality", "--size", "48,48,4", "--html", "bench.html")
+    page = open_page("bench.html")
+    assert page.locator("svg circle").count() >= 15 and page.locator("img").count() == 3
+
+
+def test_a_whole_study(run, report, open_page, noisy_body):
+    for folder, shift in (("plain", 0), ("brighter", 90), ("darker", -90)):
+        Path(folder).mkdir()
+        for case in ("case-a", "case-b"):
+            ctdenoise.write(noisy_body.with_data(noisy_body.data + shift), f"{folder}/{case}.nii")
+    versions = ["--filtered", "brighter=brighter/{}.nii", "--filtered", "darker=darker/{}.nii"]
+    run("study", "create", "study.html", "plain/case-a.nii", "plain/case-b.nii", *versions, "--seed", 987654321)
+    again = report(
+        "study", "create", "again.html", "plain/case-a.nii", "plain/case-b.nii", *versions, "--seed", 987654321
+    )
+    key = json.loads(Path("study.key.json").read_text())
+    assert key["trials"] == again["trials"] and len({tuple(trial["filters"]) for trial in key["trials"]}) == 2
+    assert not [
+        word for word in ("brighter", "darker", "case-a", "987654321") if word in Path("study.html").read_text()
+    ]
+
+    page = open_page("study.html")
+    for number in range(6):
+        # This reader goes by the pictures alone, and likes the brighter one except in the lung setting.
+        means = [
+            np.mean(Image.open(io.BytesIO(base64.b64decode(each.get_attribute("src").split(",")[1]))))
+            for each in page.locator("img").all()
+        ]
+        side = int(np.argmax(means))
+        choice = 0 if "lung" in page.inner_text("#progress") else side
+        answers = [1, 2, 5, 4, choice] if side == 1 else [5, 4, 1, 2, choice]
+        for question, value in enumerate(answers):
+            if number % 2:
+                page.keyboard.press(str(value))
+            else:
+                page.click(f"#question-{question} button:has-text('{value}')")
+        page.keyboard.press("Enter")
+        if number == 2:
+            page.close()
+            page = open_page("study.html")
+            assert "Trial 4 of 6" in page.inner_text("#progress")
+    with page.expect_download() as saved:
+        page.click("#save")
+    saved.value.save_as("answers.json")
+
+    tables = report("study", "score", "study.key.json", "answers.json")
+    chosen = {(row["setting"], row["filter"]): row for row in tables["forced_choice"]}
+    assert [chosen["overall", name]["count"] for name in ("brighter", "darker", "unfiltered")] == [4, 0, 2]
+    assert chosen["lung", "unfiltered"]["percent"] == chosen["trachea", "brighter"]["percent"] == 100
+    interval = stats.binomtest(4, 6).proportion_ci(method="wilson")
+    assert [chosen["overall", "brighter"][end] / 100 for end in ("low", "high")] == pytest.approx(list(interval))
+    for question, scores in (("structure", (1, 5)), ("artefacts", (2, 4))):
+        assert [(row["score"], row["filter"]) for row in tables[question] if row["percent"]] == list(
+            zip(scores, ("brighter", "darker"), strict=True)
+        )
+    assert "67% (30-90)" in run("study", "score", "study.key.json", "answers.json").stdout
+    assert "another study" in run("study", "score", "again.key.json", "answers.json", status=3).stderr
+    assert "repeats" in run("study", "score", "study.key.json", "answers.json", "answers.json", status=3).stderr
