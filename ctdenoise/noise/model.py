@@ -44,9 +44,13 @@ class NoiseModel:
     def with_level(self, level: float | None) -> "NoiseModel":
         return self if level is None else replace(self, level=float(level))
 
+    def blocks(self, plane: Array) -> Array:
+        """A plane, cut as the probes were."""
+        return cut(plane, self.block)
+
     def pure_blocks(self, planes: Any) -> Array:
         """The blocks that hold only noise, detrended, from planes in the places of the probes."""
-        chosen = [cut(plane, self.block)[flags] for plane, flags in zip(planes, self.is_pure, strict=True)]
+        chosen = [self.blocks(plane)[flags] for plane, flags in zip(planes, self.is_pure, strict=True)]
         return detrended(np.concatenate(chosen).astype(np.float32) / np.float32(self.contrast)) * self.contrast
 
     @property

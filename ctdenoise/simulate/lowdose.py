@@ -11,7 +11,7 @@ from ctdenoise.errors import InputError, ParameterError
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
 from ctdenoise.kernels.layout import LANES
-from ctdenoise.noise.blocks import cut, mean_product
+from ctdenoise.noise.blocks import mean_product
 from ctdenoise.noise.field import smooth_grid
 from ctdenoise.noise.model import SOFT_TISSUE, NoiseModel, measure_noise, open_planes
 from ctdenoise.simulate.ct import ELECTRONIC_SHARE, Scanner, Texture, correlate_slices
@@ -164,7 +164,7 @@ class Simulation:
         model, planes = self.model, list(self.model.probes)
         if np.count_nonzero(model.is_pure) < 30:
             return
-        sds = np.array([cut(noise[z], model.block).std(axis=(2, 3)) for z in planes])
+        sds = np.array([model.blocks(noise[z]).std(axis=(2, 3)) for z in planes])
         grid = smooth_grid(sds / np.median(sds[model.is_pure]))
         made, own = (np.log(grid[model.is_pure]), np.log(model.pure_blocks(model.probes.values()).std(axis=(1, 2))))
         slope = np.clip(np.cov(made, own)[0, 1] / (made.var() + 1e-6), 0.2, 1)
