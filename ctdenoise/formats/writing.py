@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctdenoise.errors import CtdenoiseError, CtdenoiseWarning, InputError, ParameterError
+from ctdenoise.formats.derived import Derived
 from ctdenoise.formats.names import image_suffix, output_format, raw_beside
 from ctdenoise.formats.raw import RawWriter
 from ctdenoise.formats.storage import choose_storage, difference_storage, encode, step_off_padding
@@ -83,7 +84,7 @@ class ImageOutput:
             )
         return notes
 
-    def _writer(self, files: ExitStack, label: str, description: str) -> _Writer:
+    def _writer(self, files: ExitStack, label: str, description: str, kind: Derived) -> _Writer:
         def create(path: Path) -> IO[bytes]:
             return files.enter_context(path.open("wb"))
 
@@ -91,7 +92,7 @@ class ImageOutput:
         if self.format == "dicom":
             from ctdenoise.formats.dicom.writer import SeriesWriter
 
-            return SeriesWriter(self._staged, self._source, self.storage, label, description, self._is_difference)
+            return SeriesWriter(self._staged, self._source, self.storage, label, description, kind, self._is_difference)
         if self.format == "nifti":
             from ctdenoise.formats.nifti import nifti_writer
 
@@ -120,12 +121,13 @@ class ImageOutput:
             ) from None
 
     @contextmanager
-    def open(self, label: str, description: str) -> Iterator[None]:
-        """`label` and `description` tell, in DICOM, what was done."""
+    def open(self, label: str, description: str, kind: Derived | None = None) -> Iterator[None]:
+        """`label`, `description` and `kind` tell, in DICOM, what was done."""
+        kind = kind or Derived.__members__.get(label.split()[0].upper(), Derived.OTHER)
         files = ExitStack()
         try:
             with self._naming_faults():
-                self._open = self._writer(files, label, description)
+                self._open = self._writer(files, label, description, kind)
             yield
             with self._naming_faults():
                 self._open.finish()
@@ -151,8 +153,8 @@ class ImageOutput:
             self._done += 1
             self._clipped += clipped
 
-    def add_all(self, source: Source, label: str, description: str) -> None:
-        with self.open(label, description):
+    def add_all(self, source: Source, label: str, description: str, kind: Derived | None = None) -> None:
+        with self.open(label, description, kind):
             for slab in source.slabs():
                 self.add(slab)
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ctdenoise.errors import InputError
 from ctdenoise.image.hounsfield import has_air, hounsfield_offset
-from ctdenoise.image.volume import Header, Storage, Volume
+from ctdenoise.image.volume import Header, Matrix, Storage, Volume
 
 MOST_VOXELS = 4096**3
 
@@ -68,6 +68,11 @@ class Source(ABC):
     def value_type(self) -> np.dtype[Any]:
         """float32, unless that would lose stored digits."""
         return np.result_type(self._encoding.dtype, np.float32)
+
+    def tube_mas(self) -> Matrix | None:
+        """The mAs of each plane of the first time point, where the file gives it."""
+        native = self.header.native
+        return native.tube_mas() if hasattr(native, "tube_mas") else None
 
     def hold(self) -> None:
         """Keep the stored values in memory from now on."""

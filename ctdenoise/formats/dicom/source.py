@@ -25,6 +25,10 @@ class DicomOrigin(NamedTuple):
     keeps_positions: bool
     has_new_spacing: bool
 
+    def tube_mas(self) -> Matrix | None:
+        with warnings.catch_warnings(action="ignore"):
+            return _mas(self.stack.frames)
+
 
 class DicomSource(Source):
     def __init__(self, header: Header, layouts: list[PixelFormat]) -> None:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pydicom import uid
 from pydicom.datadict import keyword_for_tag
 
+from ctdenoise.formats.derived import Derived
 from ctdenoise.formats.dicom import modules
 from ctdenoise.formats.dicom.elements import Encoded, Encoder, decimal, tag_of
 from ctdenoise.formats.dicom.files import Frame, optional
@@ -22,7 +23,7 @@ from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Storage
 from ctdenoise.version import __version__
 
-_SERIES_OFFSETS = {"denoised": 1000, "simulated": 2000, "residual": 3000, "noise": 4000}
+_SERIES_OFFSETS = {Derived.DENOISED: 1000, Derived.SIMULATED: 2000, Derived.RESIDUAL: 3000, Derived.NOISE: 4000}
 
 
 @cache
@@ -43,14 +44,21 @@ def _new_uid() -> str:
 
 class SeriesWriter:
     def __init__(
-        self, folder: Path, source: Source, storage: Storage, label: str, description: str, is_difference: bool
+        self,
+        folder: Path,
+        source: Source,
+        storage: Storage,
+        label: str,
+        description: str,
+        derived: Derived,
+        is_difference: bool,
     ) -> None:
         folder.mkdir()
         self._folder, self._header, self._storage, self._label = folder, source.header, storage, label
         self._origin = source.header.native if source.header.format == "dicom" else None
         self._is_template = modules.keeps_class(source.header, storage, is_difference)
         self._encoder, self._done = Encoder(), 0
-        self._is_difference = is_difference
+        self._derived, self._is_difference = derived, is_difference
         self._outdated = self._outdated_tags()
         first = self._origin.stack.frames[0] if self._origin else None
         now = local_time(first)
@@ -86,7 +94,7 @@ class SeriesWriter:
 
     def _series_names(self, frame: Frame | None) -> dict[str, Any]:
         number, name = (frame.file.text(key) if frame else "" for key in ("SeriesNumber", "SeriesDescription"))
-        offset = _SERIES_OFFSETS.get(self._label.split()[0], 5000)
+        offset = _SERIES_OFFSETS.get(self._derived, 5000)
         name = name.replace("\\", " ")  # which would part two values
         while len(f"{name} {self._label}".encode()) > 64:
             name = name[:-1]
@@ -151,7 +159,7 @@ class SeriesWriter:
                 elements |= encoder.copied(frame.file.dataset, character_set, _is_not_inherited)
         for tag in self._outdated:
             elements.pop(tag, None)
-        if self._label.startswith("simulated"):  # emptied, not removed, since some classes require them
+        if self._derived is Derived.SIMULATED:  # emptied, not removed, since some classes require them
             elements |= encoder.made({keyword: None for keyword in modules.OF_DOSE if tag_of(keyword) in elements})
         if str(character_set) not in self._shared:
             self._shared[str(character_set)] = Encoder().made(self._series, character_set)
