@@ -34,6 +34,7 @@ def _print(report: dict[str, Any]) -> None:
     help="A uniform square about this voxel, counted from 0. Repeat it. Default: five that are found.",
 )
 @options.file_option("--segmentation", "An organ's mask, for Platero's thresholding experiment.")
+@options.segment_option
 @options.file_option("--csv", "Also write the metrics, a row for each image.")
 @options.file_option("--html", "Also write a page to compare the images by eye.")
 @options.reading_options

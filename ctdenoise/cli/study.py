@@ -5,8 +5,6 @@ import click
 import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.terminal import log, print_table, progress_bar, warn
-from ctdenoise.report.document import ReportOutput
-from ctdenoise.system.staging import Outputs
 
 _TITLES = {
     "forced_choice": "Table IV. Forced choice: how often each was preferred when it was shown",
@@ -44,7 +42,7 @@ def _named_paths(ctx: click.Context, param: click.Parameter, values: tuple[str, 
 @click.option("--seed", type=int, help="Of the order. Default: a random one, which the key gives.")
 @options.reading_options
 @options.common_options()
-def create(report: Any, **given: Any) -> None:
+def create(**given: Any) -> None:
     """Write PAGE for the readers, and a key to keep from them.
 
     Each trial shows an unfiltered slab and two filtered ones, in the lung, trachea or mediastinal setting.
@@ -53,9 +51,8 @@ def create(report: Any, **given: Any) -> None:
     Examples:
       ctdenoise study create study.html scan.nii.gz --filtered a=scan.nii.gz --filtered b=full.nii.gz --seed 1
     """
-    with Outputs(given["force"]) as outputs, progress_bar("Drawing") as progress:
-        target = ReportOutput(outputs, report)
-        key = target.write(ctdenoise.create_study(**given, progress=progress))
+    with progress_bar("Drawing") as progress:
+        key = ctdenoise.create_study(**given, progress=progress)
     warn(key)
     log.info("Wrote %d trials to %s. Keep %s from the readers.", len(key["trials"]), given["page"], key["key"])
 

@@ -2,12 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from typing import Any, Unpack, cast
 
 import numpy as np
 
-from ctdenoise.engine.memory import plane_bytes, require_memory
+from ctdenoise.engine.memory import Budget, plane_bytes, require_memory
 from ctdenoise.errors import InputError, ParameterError
 from ctdenoise.formats.align import aligned, check_grid
 from ctdenoise.image.source import ArraySource, Source
@@ -15,14 +14,12 @@ from ctdenoise.image.volume import Volume
 from ctdenoise.metrics.images import measured_image
 from ctdenoise.metrics.judge import Judge, compare
 from ctdenoise.metrics.regions import Region
-from ctdenoise.report.document import Report, ReportOutput, claim_text, describe_image, new_report
+from ctdenoise.report.document import Report, describe_image
 from ctdenoise.report.table import write_csv
+from ctdenoise.report.types.evaluating import EvaluationReport, GivenImages, Ranking, Result
 from ctdenoise.system.paths import STREAM, PathLike
-from ctdenoise.system.resources import Workers
-from ctdenoise.system.staging import Outputs
-from ctdenoise.system.stopwatch import Stopwatch
 from ctdenoise.workflows.inputs import Inputs
-from ctdenoise.workflows.workflow import Progress
+from ctdenoise.workflows.workflow import Shared, Workflow
 
 Image = PathLike | Volume
 
@@ -55,6 +52,13 @@ class _Images:
             raise InputError(f"{_name(image, label)} and {self._grid_name} have different numbers of time points.")
         self._release(source)
 
+    def place(self, image: Image, label: str, budget: Budget) -> None:
+        """A reference or a mask, which stays open."""
+        is_mask = label in ("mask", "segmentation")
+        if not isinstance(image, Volume) and image not in self._kept:
+            self._kept[image] = self._inputs.on_grid(image, self.grid, budget, is_mask)
+        self.check(image, label, is_mask)
+
     def _release(self, source: Source) -> None:
         if source not in self._kept.values():
             source.close()
@@ -82,41 +86,34 @@ def evaluate(
     segmentation: Image | None = None,
     csv: PathLike | None = None,
     html: PathLike | None = None,
-    series: int | str | None = None,
-    spacing: tuple[float, ...] | None = None,
-    report: PathLike | bool = False,
-    threads: int | None = None,
-    force: bool = False,
-    progress: Progress | None = None,
+    **shared: Unpack[Shared],
 ) -> Report:
     """Do what `ctdenoise evaluate` does, and return the report. Each image is a path or a Volume.
 
     Each `roi` is (x, y, z, size), in voxels of the first image.
     """
-    watch = Stopwatch()
     todo: list[Any] = list(images) if isinstance(images, Iterable) and not isinstance(images, str) else [images]
     if not todo or STREAM in (str(csv), str(html)):
         raise ParameterError("Give at least one image, and file names for --csv and --html.")
     names = [_name(image, f"image {k}") for k, image in enumerate(todo, 1)]
     others = {"reference": reference, "noisy": noisy, "mask": mask, "segmentation": segmentation}
     given = {label: image for label, image in others.items() if image is not None}
-    with (
-        Workers(threads) as workers,
-        Outputs(force) as outputs,
-        Inputs(outputs, {"series": series, "spacing": spacing}) as inputs,
-    ):
+    with Workflow("evaluate", shared) as work:
+        inputs, workers, budget = work.inputs, work.workers, Budget(None)
         opened = _Images(inputs, todo[0])
         grid = opened.grid
-        for label, image in [*zip(names, todo, strict=True), *given.items()]:
-            opened.check(image, label, is_mask=label in ("mask", "segmentation"))
+        for label, image in zip(names, todo, strict=True):
+            opened.check(image, label)
+        for label, image in given.items():
+            opened.place(image, label, budget)
         inputs.check_series()
         rois = [Region(*map(int, region)) for region in roi]
         for region in rois:
             region.check((grid.planes, *grid.header.shape[1:]))
         require_memory("evaluate", (len(given) + 2) * grid.planes * plane_bytes(grid))
-        warnings = list(dict.fromkeys(inputs.warnings))
-        csv_path, html_path = (claim_text(outputs, Path(path)) if path else None for path in (csv, html))
-        report_output = ReportOutput(outputs, report)
+        warnings: list[str] = []
+        csv_path, html_path = work.claim_text(csv), work.claim_text(html)
+        work.claim_report()
 
         inside = None
         if mask is not None:
@@ -142,24 +139,19 @@ def evaluate(
             if page:
                 page.add(name, "image", image, results[-1])
             del image
-            if progress:
-                progress((k + 1) / len(names))
-        document = new_report(
-            "evaluate",
-            dict(
-                input=describe_image(names[0], grid.header),
-                **{label: _name(image, label) for label, image in given.items()},
-                **(compare(results) if truth is not None else {}),
-                results=results,
-                parameters=judge.choices,
-                warnings=warnings,
-                threads=workers.count,
-                seconds=watch.report(),
-            ),
-        )
+            work.advance((k + 1) / len(names))
+        content: EvaluationReport = {
+            "input": describe_image(names[0], grid.header),
+            **cast(GivenImages, {label: _name(image, label) for label, image in given.items()}),
+            **cast(Ranking, compare(results) if truth is not None else {}),
+            "results": cast(list[Result], results),
+            "parameters": judge.choices,
+            "warnings": warnings,
+        }
+        document = work.finish(content)
         if csv_path:
             rows = [{"path": result["path"], **result["metrics"]} for result in document["results"]]
             write_csv(csv_path, rows, dict.fromkeys(key for row in rows for key in row))
         if page and html_path:
             page.save(html_path, document)
-        return report_output.write(document)
+        return document

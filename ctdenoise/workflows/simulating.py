@@ -3,7 +3,7 @@
 import secrets
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -12,16 +12,23 @@ from ctdenoise.errors import ParameterError
 from ctdenoise.formats.writing import ImageOutput
 from ctdenoise.image.source import ArraySource, Source, parts
 from ctdenoise.image.volume import Array, Volume
-from ctdenoise.report.document import Report, ReportOutput, describe_image, describe_output, new_report
+from ctdenoise.report.document import Report, describe_image, describe_output
+from ctdenoise.report.types.simulating import PhantomReport, SimulationReport
 from ctdenoise.simulate.axial import long_axis, turned
 from ctdenoise.simulate.lowdose import Simulation, Target
 from ctdenoise.simulate.phantoms import phantom_with_mask
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.system.resources import Workers
-from ctdenoise.system.staging import Outputs
-from ctdenoise.system.stopwatch import Stopwatch
-from ctdenoise.workflows.inputs import Inputs
-from ctdenoise.workflows.workflow import Progress
+from ctdenoise.workflows.workflow import Progress, Shared, Workflow, split_shared
+
+
+class SimulationKeywords(Shared, total=False):
+    dose_fraction: float | None
+    mas: float | None
+    input_mas: float | None
+    noise: float | None
+    snr_db: float | None
+    density: float | None
 
 
 def checked_seed(seed: int | None) -> int:
@@ -92,39 +99,30 @@ def simulate_file(
     model: str | None = None,
     seed: int | None = None,
     noise_image: PathLike | None = None,
-    series: int | str | None = None,
-    spacing: tuple[float, ...] | None = None,
     format: str | None = None,
     dtype: Any = None,
-    report: PathLike | bool = True,
-    threads: int | None = None,
-    force: bool = False,
-    progress: Progress | None = None,
-    **target: float | None,
+    **keywords: Unpack[SimulationKeywords],
 ) -> Report:
     """Do what `ctdenoise simulate-lowdose` does, and return the report."""
-    watch, wanted, seed = Stopwatch("read", "simulate", "write"), Target(**target), checked_seed(seed)
+    shared, target = split_shared(keywords)
+    wanted, seed = Target(**target), checked_seed(seed)
     wanted.check(model)
     if str(noise_image) == STREAM:
         raise ParameterError("--noise-image cannot go to standard output. Name a file.")
-    with (
-        Workers(threads) as workers,
-        Outputs(force) as outputs,
-        Inputs(outputs, {"series": series, "spacing": spacing}) as inputs,
-    ):
-        with watch.phase("read"):
-            source = inputs.open(input, is_main=True)
+    with Workflow("simulate-lowdose", shared, "read", "simulate", "write") as work:
+        with work.watch.phase("read"):
+            source = work.inputs.open(input, is_main=True)
             require_memory("simulate-lowdose", 5 * source.planes * plane_bytes(source))
             source.hold()
-        image = ImageOutput(outputs, output, source, format, dtype)
-        pure = ImageOutput(outputs, noise_image, source, is_difference=True) if noise_image else None
-        report_output = ReportOutput(outputs, report, output)
+        image = ImageOutput(work.outputs, output, source, format, dtype)
+        pure = ImageOutput(work.outputs, noise_image, source, is_difference=True) if noise_image else None
+        work.claim_report(beside=output, by_default=True)
         model = model or wanted.default_model(source)
-        with watch.phase("simulate"):
-            noise, parameters = _noise(source, wanted, model, seed, workers, progress)
+        with work.watch.phase("simulate"):
+            noise, parameters = _noise(source, wanted, model, seed, work.workers, work.advance)
         numbers = ", ".join(f"{key} {value:.4g}" for key, value in parameters.items() if isinstance(value, int | float))
         description = f"Simulated low dose, not an acquired image: model {model}, seed {seed}, {numbers}"
-        with watch.phase("write"):
+        with work.watch.phase("write"):
             with image.open("simulated low dose", description):
                 done = 0
                 for slab in source.slabs():
@@ -134,21 +132,15 @@ def simulate_file(
                 with pure.open("noise simulated", description):
                     pure.add(noise)
         gap = f"The slices are not evenly spaced: {source.header.gap}. Each even run got its noise by itself."
-        return report_output.write(
-            new_report(
-                "simulate-lowdose",
-                {
-                    "input": describe_image(input, source.header),
-                    "output": describe_output(image),
-                    "model": model,
-                    "seed": seed,
-                    "parameters": {"model": model, "seed": seed, **parameters},
-                    "warnings": [*inputs.warnings, *image.warnings, *([gap] if source.header.runs else [])],
-                    "threads": workers.count,
-                    "seconds": watch.report(),
-                },
-            )
-        )
+        report: SimulationReport = {
+            "input": describe_image(input, source.header),
+            "output": describe_output(image),
+            "model": model,
+            "seed": seed,
+            "parameters": {"model": model, "seed": seed, **parameters},
+            "warnings": [*image.warnings, *([gap] if source.header.runs else [])],
+        }
+        return work.finish(report)
 
 
 def phantom_file(
@@ -156,24 +148,27 @@ def phantom_file(
     output: PathLike,
     *,
     shape: tuple[int, ...] | None = None,
-    spacing: tuple[float, ...] | None = None,
     mask: PathLike | None = None,
     format: str | None = None,
     dtype: Any = None,
-    report: PathLike | bool = False,
-    force: bool = False,
+    **shared: Unpack[Shared],
 ) -> Report:
     """Do what `ctdenoise phantom` does, and return the report. `mask` is where to write the liver of `body`."""
     if mask and (kind != "body" or str(mask) == STREAM):
         raise ParameterError("--mask writes the liver of the body phantom to a file. Other phantoms have none.")
     require_memory("This phantom", 32 * int(np.prod(shape or 1, dtype=float)))
-    volume, organ = phantom_with_mask(kind, shape, spacing)
-    with Outputs(force) as outputs:
+    with Workflow("phantom", shared) as work:
+        volume, organ = phantom_with_mask(kind, shape, shared.get("spacing"))
         source = ArraySource(volume)
-        image = ImageOutput(outputs, output, source, format, dtype)
-        report_output = ReportOutput(outputs, report, output)
+        image = ImageOutput(work.outputs, output, source, format, dtype)
+        work.claim_report(beside=output)
         if mask and organ:
-            ImageOutput(outputs, Path(mask), ArraySource(organ)).add_all(ArraySource(organ), "liver mask", "Synthetic")
+            liver = ArraySource(organ)
+            ImageOutput(work.outputs, Path(mask), liver).add_all(liver, "liver mask", "Synthetic")
         image.add_all(source, f"phantom {kind}", "Synthetic phantom")
-        grid = describe_image(output, source.header) | describe_output(image)
-        return report_output.write(new_report("phantom", {"kind": kind, "output": grid, "warnings": image.warnings}))
+        report: PhantomReport = {
+            "kind": kind,
+            "output": {**describe_image(output, source.header), **describe_output(image)},
+            "warnings": image.warnings,
+        }
+        return work.finish(report)

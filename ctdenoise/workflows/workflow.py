@@ -59,6 +59,7 @@ class Workflow(ExitStack):
     def finish(self, content: Content) -> Report:
         """Write the report, with the inputs' warnings first, and return it as a plain dictionary."""
         warnings = list(dict.fromkeys([*self.inputs.warnings, *content["warnings"]]))
-        ending = {"warnings": warnings, "threads": self.workers.count, "seconds": self.watch.report()}
+        threads = content.get("threads", self.workers.count)
+        ending = {"warnings": warnings, "threads": threads, "seconds": self.watch.report()}
         own = {key: value for key, value in content.items() if key not in ending}
         return self._report.write(new_report(self._command, own | ending))

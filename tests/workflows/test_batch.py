@@ -13,6 +13,8 @@ from helpers import COMMAND, hounsfield, save, save_nifti, slices, voxels
 
 import ctdenoise
 from ctdenoise import InputError
+from ctdenoise.engine.request import GENERAL
+from ctdenoise.methods.registry import PARAMETERS
 from ctdenoise.workflows.batch import run as batch_run
 from ctdenoise.workflows.batch.manifest import read_manifest
 
@@ -284,3 +286,15 @@ def test_rows_have_their_own_options(run):
     run("batch", "--manifest", "in/m.csv", "--output-dir", "out", "--method", "rpm", "--jobs", 1)
     found = [(os.path.relpath(row["output"], "out"), row["method"]) for row in summary()["scans"]]
     assert found == [("0.nii", "rpm"), ("0_2.nii", "eed"), ("own/name.mha", "ced")]
+
+
+def test_the_manifest_has_a_column_for_every_option():
+    declared = [*GENERAL, *PARAMETERS.values()]
+    cells = [each.choices[0] if each.choices else "1" for each in declared]
+    header = ",".join(each.name for each in declared)
+    Path("m.csv").write_text(f'input,rescale,segment,{header}\na.nii,"0.5,-1024",Liver,{",".join(cells)}\n')
+    notes = []
+    (row,) = read_manifest(Path("m.csv"), notes)
+
+    assert not notes and row.values.keys() == {"input", "rescale", "segment", *header.split(",")}
+    assert (row.values["rescale"], row.values["segment"], row.values["dims"]) == ([0.5, -1024], "Liver", 1)

@@ -1,16 +1,35 @@
 from collections.abc import Mapping
-from typing import Literal, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 from ctdenoise.report.types.common import Content
 
+Status = Literal["done", "skipped", "failed", "planned"]
 
-class ScanRow(TypedDict):
+
+class ScanFigures(TypedDict, total=False):
+    """From a scan's own report. With a reference, the metrics against it are among them too."""
+
+    method: str
+    iterations: int | None
+    mean_shift: float
+    noise_before: float
+    noise_after: float
+    snr_gain: float
+    residual_structure: float
+    seconds: float
+    warnings: str
+
+
+class ScanRow(ScanFigures):
     input: str
+    series: NotRequired[int | str | None]
     output: str
-    status: Literal["done", "skipped", "failed", "planned"]
+    status: Status
     error: str
 
 
 class BatchReport(Content):
+    shard: NotRequired[tuple[int, int] | None]
     counts: Mapping[str, int]
     scans: list[ScanRow]
+    jobs: NotRequired[int]

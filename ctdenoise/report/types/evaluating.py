@@ -11,6 +11,7 @@ class Spectrum(TypedDict):
 class Transfer(TypedDict):
     contrast: float
     f50: float
+    d_prime: NotRequired[float]
     frequency: Numbers
     ttf: Numbers
 
@@ -32,9 +33,19 @@ class TTest(TypedDict):
     p: float
 
 
-class EvaluationReport(Content):
+class Ranking(TypedDict, total=False):
+    ranking: list[str]
+    t_tests: list[TTest]
+
+
+class GivenImages(TypedDict, total=False):
+    reference: str
+    noisy: str
+    mask: str
+    segmentation: str
+
+
+class EvaluationReport(Content, GivenImages, Ranking):
     input: Image
     parameters: Settings
     results: list[Result]
-    ranking: NotRequired[list[str]]
-    t_tests: NotRequired[list[TTest]]

@@ -1,4 +1,4 @@
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from ctdenoise.report.types.common import Content
 
@@ -12,24 +12,34 @@ class Trial(TypedDict):
 
 class StudyKey(Content):
     study: str
+    key: NotRequired[str]
     seed: int
     filters: list[str]
     trials: list[Trial]
 
 
 class Share(TypedDict):
-    filter: str
     count: int
     of: int
-    percent: float
-    low: float
-    high: float
+    percent: float | None
+    low: float | None
+    high: float | None
+
+
+class ChoiceShare(Share):
+    setting: str
+    filter: str
+
+
+class ScoreShare(Share):
+    score: int
+    filter: str
 
 
 class StudyScore(Content):
     study: str
     readers: int
     answers: int
-    forced_choice: list[Share]
-    artefacts: list[Share]
-    structure: list[Share]
+    forced_choice: list[ChoiceShare]
+    artefacts: list[ScoreShare]
+    structure: list[ScoreShare]

@@ -9,14 +9,15 @@ import threading
 from collections.abc import Generator
 from contextlib import suppress
 from pathlib import Path
+from typing import cast
 
 import ctdenoise
 from ctdenoise.errors import CtdenoiseError, ParameterError
-from ctdenoise.report.document import Report
+from ctdenoise.report.types.batching import ScanRow
 from ctdenoise.workflows.batch.jobs import Job
 from ctdenoise.workflows.batch.worker import row_of, run_job
 
-Results = Generator[tuple[int, Report], None, None]
+Results = Generator[tuple[int, ScanRow], None, None]
 
 
 class _Process:
@@ -25,7 +26,7 @@ class _Process:
     def __init__(self) -> None:
         self._child: subprocess.Popen[str] | None = None
 
-    def run(self, job: Job, force: bool) -> Report:
+    def run(self, job: Job, force: bool) -> ScanRow:
         if self._child is None or self._child.poll() is not None:
             self.stop()
             # The worker must import this very copy of the package, installed or not.
@@ -43,7 +44,7 @@ class _Process:
         assert child.stdin and child.stdout
         with suppress(OSError, ValueError):
             print(json.dumps([job, force]), file=child.stdin, flush=True)
-            return dict(json.loads(child.stdout.readline()))
+            return cast(ScanRow, json.loads(child.stdout.readline()))
         cause = (
             f"The worker process died (status {child.wait()}). If memory ran out, lower --jobs or give --max-memory."
         )
@@ -59,7 +60,7 @@ class _Process:
 
 def run_locally(jobs: dict[int, Job], force: bool, count: int) -> Results:
     todo, processes = list(jobs.items())[::-1], [_Process() for _ in range(count)]
-    finished: queue.SimpleQueue[tuple[int, Report]] = queue.SimpleQueue()
+    finished: queue.SimpleQueue[tuple[int, ScanRow]] = queue.SimpleQueue()
 
     def feed(process: _Process) -> None:
         with suppress(IndexError):

@@ -9,13 +9,25 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ctdenoise.engine.request import GENERAL
 from ctdenoise.errors import InputError
 from ctdenoise.methods.registry import PARAMETERS
+from ctdenoise.workflows.inputs import Reading
 
-PATH_COLUMNS = ("input", "mask", "reference", "like")
-_NUMBER_COLUMNS = ("strength", "noise", "dims", *(name for name, each in PARAMETERS.items() if not each.choices))
-_WORD_COLUMNS = ("method", "preset", "stop", "format", "dtype", "diffusivity", "regularize")
-_COLUMNS = (*PATH_COLUMNS, *_NUMBER_COLUMNS, *_WORD_COLUMNS, "output", "series", "spacing", "max_memory")
+_DECLARED = {parameter.name: parameter for parameter in (*GENERAL, *PARAMETERS.values())}
+PATH_COLUMNS = (
+    *("input", "mask", "reference", "like"),
+    *(name for name, parameter in _DECLARED.items() if getattr(parameter, "is_path", False)),
+)
+_NUMBER_COLUMNS = tuple(
+    name for name, parameter in _DECLARED.items() if parameter.kind in (int, float) and not parameter.choices
+)
+_FLAG_COLUMNS = tuple(name for name, parameter in _DECLARED.items() if parameter.kind is bool)
+_WORD_COLUMNS = ("method", "format", "dtype", *(name for name, parameter in _DECLARED.items() if parameter.choices))
+_COLUMNS = tuple(
+    dict.fromkeys((*PATH_COLUMNS, *_DECLARED, *_WORD_COLUMNS, *Reading.__annotations__, "output", "max_memory"))
+)
+_FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _OTHER_NAMES = {"path": "input", "file": "input"}
 _MARKS = (
     *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
@@ -81,6 +93,11 @@ def _number(cell: str, delimiter: str) -> float:
         raise ValueError(f"{cell!r} is not a number") from None
 
 
+def _parts(cell: str) -> list[str]:
+    """Commas divide a cell only when nothing else does, since they may be decimal commas."""
+    return re.split(r"\s*[x×;]\s*|,?\s+", cell) if re.search(r"[x×;\s]", cell) else cell.split(",")
+
+
 def _value(column: str, cell: str, folder: Path, delimiter: str) -> Any:
     if "\n" in cell or "\r" in cell or "\0" in cell:
         raise ValueError("the cell runs over several lines. Look for a quotation mark that is not closed")
@@ -88,10 +105,17 @@ def _value(column: str, cell: str, folder: Path, delimiter: str) -> Any:
         path = folder / os.path.expanduser(cell)
         return str(path if os.path.exists(path) else folder / cell.replace("\\", "/"))
     if column == "spacing":
-        parts = re.split(r"\s*[x×;]\s*|,?\s+", cell) if re.search(r"[x×;\s]", cell) else cell.split(",")
-        if len(parts) not in (2, 3):
+        if len(parts := _parts(cell)) not in (2, 3):
             raise ValueError(f"{cell!r} is not three sizes. Write them as 0.7 x 0.7 x 1")
         return [_number(part, delimiter) for part in parts][::-1]
+    if column == "rescale":
+        if len(parts := _parts(cell)) != 2:
+            raise ValueError(f"{cell!r} is not a slope and an intercept. Write them as 1 -1024")
+        return [_number(part, delimiter) for part in parts]
+    if column in _FLAG_COLUMNS:
+        if cell.lower() not in _FLAGS:
+            raise ValueError(f"{cell!r} is not yes or no. Write one of {', '.join(_FLAGS)}")
+        return _FLAGS[cell.lower()]
     return _number(cell, delimiter) if column in _NUMBER_COLUMNS else cell.lower() if column in _WORD_COLUMNS else cell
 
 

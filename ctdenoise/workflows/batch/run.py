@@ -5,23 +5,40 @@ import os
 from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack, get_args
 
+from ctdenoise.engine.request import FilterOptions
 from ctdenoise.errors import OutputError, ParameterError
-from ctdenoise.report.document import Report, ReportOutput, claim_text, is_report, new_report
+from ctdenoise.report.document import Report, ReportOutput, claim_text, is_report
 from ctdenoise.report.table import write_csv
+from ctdenoise.report.types.batching import BatchReport, ScanRow, Status
 from ctdenoise.system.paths import PathLike
 from ctdenoise.system.resources import parse_size, thread_count, usable_cpus, usable_memory
 from ctdenoise.system.staging import Outputs
-from ctdenoise.system.stopwatch import Stopwatch
-from ctdenoise.workflows.batch.executors import run_locally, run_on_cluster
+from ctdenoise.workflows.batch.executors import Results, run_locally, run_on_cluster
 from ctdenoise.workflows.batch.jobs import Job, plan_jobs
 from ctdenoise.workflows.batch.worker import row_of, skipped_row
-from ctdenoise.workflows.workflow import Progress
+from ctdenoise.workflows.inputs import Reading
+from ctdenoise.workflows.workflow import Shared, Workflow, split_shared
 
 _USUAL_JOB_BYTES = 2**30
 _COLUMNS = ("input", "series", "output", "status", "error", "method", "iterations", "noise_before", "noise_after")
 _log = logging.getLogger("ctdenoise")
+
+
+class BatchKeywords(Shared, FilterOptions, total=False):
+    """Those of `filter_file`. An extra output is asked for with True, since each scan has its own."""
+
+    method: str | None
+    mask: PathLike | None
+    reference: PathLike | None
+    like: PathLike | None
+    residual: bool
+    noise_map: bool
+    preview: bool
+    format: str | None
+    dtype: Any
+    max_memory: str | int | None
 
 
 def share_machine(scans: int, jobs: int | None, threads: int | None, max_memory: str | int | None) -> tuple[int, int]:
@@ -39,6 +56,57 @@ def _with(job: Job, **defaults: Any) -> Job:
     return job._replace(options={name: value for name, value in defaults.items() if value is not None} | job.options)
 
 
+def _check_sharing(shard: tuple[int, int], jobs: int | None, scheduler: str | None) -> None:
+    if not 1 <= shard[0] <= shard[1] or (jobs is not None and jobs < 1):
+        raise ParameterError("--shard I/N needs I from 1 to N, and --jobs a number from 1 up.")
+    if scheduler and jobs:
+        raise ParameterError(
+            "With --scheduler, the cluster's workers decide how many scans run at once. Leave out --jobs."
+        )
+
+
+def _of_each_scan(keywords: BatchKeywords) -> dict[str, Any]:
+    """The keywords that go on to `filter_file`."""
+    own = Shared.__annotations__.keys() - Reading.__annotations__.keys()
+    return {
+        name: value for name, value in keywords.items() if name not in own and value is not None and value is not False
+    }
+
+
+class _Summary:
+    """The files that sum a batch up, in its output folder. A rerun replaces them."""
+
+    def __init__(self, outputs: Outputs, folder: Path, shard: tuple[int, int] | None) -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as fault:
+            raise OutputError(f"{folder} cannot be created: {fault.strerror}. Choose another --output-dir.") from None
+        stem = folder / ("summary" if shard is None else f"summary-{shard[0]}-of-{shard[1]}")
+        is_rerun = is_report(stem.with_suffix(".json"), "batch")
+        self._csv = claim_text(outputs, stem.with_suffix(".csv"), force=is_rerun)
+        self._json = ReportOutput(outputs, stem.with_suffix(".json"), force=is_rerun)
+
+    def write(self, summary: Report) -> Report:
+        rows = summary["scans"]
+        write_csv(self._csv, rows, dict.fromkeys([*_COLUMNS, *(key for row in rows for key in row)]))
+        return self._json.write(summary)
+
+
+def _started(todo: dict[int, Job], force: bool, scheduler: str | None, count: int, threads: int) -> Results:
+    if scheduler:
+        return run_on_cluster({k: _with(job, threads=threads) for k, job in todo.items()}, force, scheduler)
+    memory = int(0.9 * free / count) if (free := usable_memory()) and count > 1 else None
+    return run_locally({k: _with(job, threads=threads, max_memory=memory) for k, job in todo.items()}, force, count)
+
+
+def _collect(results: Results, rows: list[ScanRow], total: int, work: Workflow) -> None:
+    with closing(results):
+        for done, (index, row) in enumerate(results, 1):
+            rows[index] = row
+            _log.log(logging.ERROR if row["error"] else logging.DEBUG, "%s: %s", row["input"], row["error"] or "done")
+            work.advance(done / total)
+
+
 def batch(
     inputs: PathLike | Iterable[PathLike] = (),
     *,
@@ -48,74 +116,34 @@ def batch(
     shard: tuple[int, int] | None = None,
     scheduler: str | None = None,
     dry_run: bool = False,
-    report: PathLike | bool = True,
-    threads: int | None = None,
-    force: bool = False,
-    progress: Progress | None = None,
-    **options: Any,
+    **keywords: Unpack[BatchKeywords],
 ) -> Report:
     """Do what `ctdenoise batch` does, and return the summary. A scan that fails is a row in it, not an exception.
 
-    `options` are those of `filter_file`; `residual`, `noise_map` and `preview` are True or False here.
+    The other keywords are those of `filter_file`; `residual`, `noise_map` and `preview` are True or False here.
     """
-    watch, folder, notes = Stopwatch(), Path(output_dir), list[str]()
+    shared, options, folder = split_shared(keywords)[0], _of_each_scan(keywords), Path(output_dir)
+    force, threads, notes = shared.get("force", False), shared.get("threads"), list[str]()
     paths = [Path(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
-    number, shards = shard or (1, 1)
     if not paths and not manifest:
         raise ParameterError("Give at least one input, or --manifest.")
-    if not 1 <= number <= shards or (jobs is not None and jobs < 1):
-        raise ParameterError("--shard I/N needs I from 1 to N, and --jobs a number from 1 up.")
-    if scheduler and jobs:
-        raise ParameterError(
-            "With --scheduler, the cluster's workers decide how many scans run at once. Leave out --jobs."
+    number, shards = shard or (1, 1)
+    _check_sharing((number, shards), jobs, scheduler)
+    with Workflow("batch", shared) as work:
+        planned = plan_jobs(paths, Path(manifest) if manifest else None, folder, options, notes)[number - 1 :: shards]
+        planned = [_with(job, report=shared.get("report") is not False) for job in planned]
+        rows = [(None if force else skipped_row(job)) or row_of(job, "planned") for job in planned]
+        todo = {index: job for index, job in enumerate(planned) if rows[index]["status"] == "planned"}
+        count, each = (
+            (0, threads or 1) if scheduler else share_machine(len(todo), jobs, threads, options.get("max_memory"))
         )
-    thread_count(threads)
-    given = {name: value for name, value in options.items() if value is not None and value is not False}
-    planned = plan_jobs(paths, Path(manifest) if manifest else None, folder, given, notes)[number - 1 :: shards]
-    planned = [_with(job, report=report is not False) for job in planned]
-    rows = [(None if force else skipped_row(job)) or row_of(job, "planned") for job in planned]
-    todo = {index: job for index, job in enumerate(planned) if rows[index]["status"] == "planned"}
-    count, each = share_machine(len(todo), jobs, threads, given.get("max_memory"))
-
-    with Outputs(force) as outputs:
-        outputs.protect([Path(manifest)] if manifest else [])
-        summaries = [ReportOutput(outputs, report)]
-        if not dry_run:
-            try:
-                folder.mkdir(parents=True, exist_ok=True)
-            except OSError as fault:
-                raise OutputError(
-                    f"{folder} cannot be created: {fault.strerror}. Choose another --output-dir."
-                ) from None
-            stem = "summary" if shard is None else f"summary-{number}-of-{shards}"
-            as_json, as_csv = folder / f"{stem}.json", folder / f"{stem}.csv"
-            is_rerun = is_report(as_json, "batch")
-            csv_path = claim_text(outputs, as_csv, force=is_rerun)
-            summaries.append(ReportOutput(outputs, as_json, force=is_rerun))
-            if scheduler:
-                results = run_on_cluster(
-                    {k: _with(job, threads=threads or 1) for k, job in todo.items()}, force, scheduler
-                )
-            else:
-                memory = int(0.9 * free / count) if (free := usable_memory()) and count > 1 else None
-                results = run_locally(
-                    {k: _with(job, threads=each, max_memory=memory) for k, job in todo.items()}, force, count
-                )
-            with closing(results):
-                for done, (index, row) in enumerate(results if todo else (), 1):
-                    rows[index] = row
-                    level = logging.ERROR if row["error"] else logging.DEBUG
-                    _log.log(level, "%s: %s", row["input"], row["error"] or "done")
-                    if progress:
-                        progress(done / len(todo))
-            write_csv(csv_path, rows, dict.fromkeys([*_COLUMNS, *(key for row in rows for key in row)]))
-        counts = {
-            status: sum(row["status"] == status for row in rows) for status in ("done", "skipped", "failed", "planned")
-        }
-        local = {} if scheduler else {"jobs": count, "threads": each}
-        summary = new_report(
-            "batch", dict(shard=shard, counts=counts, scans=rows, **local, warnings=notes, seconds=watch.report())
-        )
-        for target in summaries:
-            target.write(summary)
-    return summary
+        work.outputs.protect([Path(manifest)] if manifest else [])
+        work.claim_report()
+        summary = None if dry_run else _Summary(work.outputs, folder, shard)
+        if todo and not dry_run:
+            _collect(_started(todo, force, scheduler, count, each), rows, len(todo), work)
+        counts = {status: sum(row["status"] == status for row in rows) for status in get_args(Status)}
+        content = BatchReport(shard=shard, counts=counts, scans=rows, threads=each, warnings=notes)
+        if not scheduler:
+            content["jobs"] = count
+        return summary.write(work.finish(content)) if summary else work.finish(content)

@@ -7,15 +7,17 @@ import signal
 import sys
 import threading
 from pathlib import Path
+from typing import cast
 
 from ctdenoise.errors import CtdenoiseError
 from ctdenoise.formats.names import report_beside
 from ctdenoise.report.document import Report, load_report
+from ctdenoise.report.types.batching import ScanFigures, ScanRow, Status
 from ctdenoise.workflows.batch.jobs import Job
 from ctdenoise.workflows.batch.records import Record
 
 
-def row_of(job: Job, status: str, error: str = "") -> Report:
+def row_of(job: Job, status: Status, error: str = "") -> ScanRow:
     return {
         "input": job.input,
         "series": job.options.get("series"),
@@ -25,45 +27,45 @@ def row_of(job: Job, status: str, error: str = "") -> Report:
     }
 
 
-def _figures(report: Report) -> Report:
+def _figures(report: Report) -> ScanFigures:
     return {
         "method": report["method"],
         "iterations": report["parameters"].get("iterations"),
-        **report["metrics"],
+        **cast(ScanFigures, report["metrics"]),
         "seconds": report["seconds"]["total"],
         "warnings": " ".join(report["warnings"]),
     }
 
 
-def skipped_row(job: Job) -> Report | None:
+def skipped_row(job: Job) -> ScanRow | None:
     """The row of a job that needs no doing."""
     try:
-        figures = Record(job).finished_row()
+        figures = cast(ScanFigures | None, Record(job).finished_row())
         if figures == {} and job.options.get("report", True):
             figures = _figures(load_report(report_beside(Path(job.output)), "filter"))
     except (OSError, CtdenoiseError):
         return None
-    return None if figures is None else row_of(job, "skipped") | figures
+    return None if figures is None else {**row_of(job, "skipped"), **figures}
 
 
-def run_job(job: Job, force: bool) -> Report:
+def run_job(job: Job, force: bool) -> ScanRow:
     """Never raises: a fault becomes the row's cause."""
     from ctdenoise.workflows.filter.run import filter_file
 
     try:
         # A cluster runs a job again when its worker dies, perhaps after the output was written.
         if not force and (row := skipped_row(job)):
-            return row | {"status": "done"}
+            return {**row, "status": "done"}
         Path(job.output).parent.mkdir(parents=True, exist_ok=True)
         record = Record(job)
         force = record.begin(force)
         figures = _figures(filter_file(job.input, job.output, force=force, **job.options))
-        record.finish(figures)
+        record.finish(dict(figures))
     except (CtdenoiseError, OSError) as fault:
         return row_of(job, "failed", str(fault))
     except Exception as fault:  # not even a bug may stop the other scans
         return row_of(job, "failed", f"Unexpected {type(fault).__name__}: {fault}")
-    return row_of(job, "done") | figures
+    return {**row_of(job, "done"), **figures}
 
 
 def serve() -> None:

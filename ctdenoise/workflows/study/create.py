@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Iterable, Mapping
 from itertools import combinations, product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -16,13 +16,13 @@ from ctdenoise.image.orientation import View, view_of, views_of
 from ctdenoise.image.volume import Header
 from ctdenoise.pages.display import SLAB_SETTINGS, project, to_grey, window_for
 from ctdenoise.pages.page import png_uri, write_page
-from ctdenoise.report.document import SCHEMA, Report, ReportOutput, claim_text, new_report
+from ctdenoise.report.document import SCHEMA, Report, ReportOutput, claim_text
+from ctdenoise.report.types.studying import StudyKey, Trial
 from ctdenoise.system.paths import STREAM, PathLike
-from ctdenoise.system.staging import Outputs
 from ctdenoise.workflows.inputs import Inputs
 from ctdenoise.workflows.simulating import checked_seed
 from ctdenoise.workflows.study.score import UNFILTERED
-from ctdenoise.workflows.workflow import Progress
+from ctdenoise.workflows.workflow import Shared, Workflow
 
 MOST_TRIALS = 150  # the paper's number
 
@@ -94,10 +94,7 @@ def create_study(
     trials: int | None = None,
     position: float | None = None,
     seed: int | None = None,
-    series: int | str | None = None,
-    spacing: tuple[float, ...] | None = None,
-    force: bool = False,
-    progress: Progress | None = None,
+    **shared: Unpack[Shared],
 ) -> Report:
     """Do what `ctdenoise study create` does, and return the key.
 
@@ -122,18 +119,18 @@ def create_study(
         for scan in scans
     ]
     key_path = Path(key or Path(page).with_suffix(".key.json"))
-    with Outputs(force) as outputs, Inputs(outputs, {"series": series, "spacing": spacing}) as inputs:
+    with Workflow("study key", shared) as work:
+        inputs, outputs = work.inputs, work.outputs
         for of_case in paths:
             for name, path in of_case.items():
                 inputs.open(path, is_main=name == UNFILTERED).close()
-        warnings = list(dict.fromkeys(inputs.warnings))
         page_path, key_output = claim_text(outputs, Path(page)), ReportOutput(outputs, key_path)
+        work.claim_report()
         pictures: dict[int, Report] = {}
         for case, of_case in enumerate(paths):
             own = {k: trial for k, trial in enumerate(drawn) if trial.case == case}
             pictures |= zip(own, _case_pictures(inputs, of_case, list(own.values())), strict=True)
-            if progress:
-                progress((case + 1) / len(paths))
+            work.advance((case + 1) / len(paths))
         # Not derived from the seed, which would give the order away.
         study = secrets.token_hex(8)
         write_page(
@@ -142,17 +139,11 @@ def create_study(
             "Reader study",
             {"schema": SCHEMA, "study": study, "trials": [pictures[k] for k in sorted(pictures)]},
         )
-        listed = [trial._asdict() | {"case": str(scans[trial.case])} for trial in drawn]
-        return key_output.write(
-            new_report(
-                "study key",
-                {
-                    "study": study,
-                    "key": key_path,
-                    "seed": seed,
-                    "filters": list(filtered),
-                    "trials": listed,
-                    "warnings": warnings,
-                },
-            )
+        listed = [
+            Trial(case=str(scans[case]), setting=setting, filters=list(pair), position=place)
+            for case, setting, pair, place in drawn
+        ]
+        content = StudyKey(
+            study=study, key=str(key_path), seed=seed, filters=list(filtered), trials=listed, warnings=[]
         )
+        return key_output.write(work.finish(content))

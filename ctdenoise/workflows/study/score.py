@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 from ctdenoise.errors import InputError
-from ctdenoise.report.document import Report, ReportOutput, load_report, new_report
+from ctdenoise.report.document import Report, load_report
+from ctdenoise.report.types.studying import ChoiceShare, ScoreShare, Share, StudyScore
 from ctdenoise.system.paths import PathLike
-from ctdenoise.system.staging import Outputs
+from ctdenoise.workflows.workflow import Shared, Workflow
 
 _Z = 1.959964  # for 95%
 _SCORES = range(1, 6)
@@ -23,7 +24,7 @@ class _Reading(NamedTuple):
     artefacts: list[int]
 
 
-def share(count: int, total: int) -> Report:
+def share(count: int, total: int) -> Share:
     """In percent, with Wilson's 95% interval."""
     if total == 0:
         return {"count": 0, "of": 0, "percent": None, "low": None, "high": None}
@@ -61,8 +62,8 @@ def _readings(key: Report, paths: list[PathLike], notes: list[str]) -> list[_Rea
     return readings
 
 
-def _choices(readings: list[_Reading], names: list[str]) -> list[Report]:
-    rows = []
+def _choices(readings: list[_Reading], names: list[str]) -> list[ChoiceShare]:
+    rows: list[ChoiceShare] = []
     for setting in [*sorted({reading.setting for reading in readings}), "overall"]:
         for name in [*names, UNFILTERED]:
             shown = [r for r in readings if setting in (r.setting, "overall") and name in (*r.filters, UNFILTERED)]
@@ -70,7 +71,7 @@ def _choices(readings: list[_Reading], names: list[str]) -> list[Report]:
     return rows
 
 
-def _scores(readings: list[_Reading], names: list[str], question: str) -> list[Report]:
+def _scores(readings: list[_Reading], names: list[str], question: str) -> list[ScoreShare]:
     given = {
         name: [getattr(r, question)[r.filters.index(name)] for r in readings if name in r.filters] for name in names
     }
@@ -81,21 +82,22 @@ def _scores(readings: list[_Reading], names: list[str], question: str) -> list[R
     ]
 
 
-def score_study(
-    key: PathLike, answers: Iterable[PathLike], *, report: PathLike | bool = False, force: bool = False
-) -> Report:
+def score_study(key: PathLike, answers: Iterable[PathLike], **shared: Unpack[Shared]) -> Report:
     """Do what `ctdenoise study score` does, and return the report."""
     known, paths, notes = load_report(key, "study key"), list(answers), list[str]()
     readings, names = _readings(known, paths, notes), known.get("filters", [])
     if not readings:
         raise InputError("The answer files hold no finished trial. Save them again after answering.")
-    with Outputs(force) as outputs:
-        outputs.protect(map(Path, [key, *paths]))
-        tables = {"forced_choice": _choices(readings, names)}
-        tables |= {question: _scores(readings, names, question) for question in ("artefacts", "structure")}
-        return ReportOutput(outputs, report).write(
-            new_report(
-                "study score",
-                dict(study=known["study"], readers=len(paths), answers=len(readings), **tables, warnings=notes),
-            )
-        )
+    with Workflow("study score", shared) as work:
+        work.outputs.protect(map(Path, [key, *paths]))
+        work.claim_report()
+        report: StudyScore = {
+            "study": known["study"],
+            "readers": len(paths),
+            "answers": len(readings),
+            "forced_choice": _choices(readings, names),
+            "artefacts": _scores(readings, names, "artefacts"),
+            "structure": _scores(readings, names, "structure"),
+            "warnings": notes,
+        }
+        return work.finish(report)
