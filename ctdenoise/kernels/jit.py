@@ -5,13 +5,16 @@ import logging
 import os
 import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numba
 from llvmlite import binding
-from numba.core import event
+from numba.core import codegen, event
+
+from ctdenoise.errors import ParameterError
 
 _log = logging.getLogger("ctdenoise")
 
@@ -30,10 +33,18 @@ def _cache_roots() -> Iterator[tuple[Path, bool]]:
     yield Path(os.environ.get("TMPDIR") or "/tmp") / with_owner, True
 
 
+def _target_cpu() -> str:
+    """Its name and features. A virtual machine may hide some features of a CPU of the same name."""
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        features = codegen.get_host_cpu_features()
+    return f"{numba.config.CPU_NAME or binding.get_host_cpu_name()} {features}"
+
+
 @cache
 def _cache_folder() -> str | None:
     # Numba notices a change in a kernel's own file only, and a cluster's CPUs share one home folder.
-    digest = hashlib.sha256(f"{numba.config.CPU_NAME or binding.get_host_cpu_name()}".encode())
+    digest = hashlib.sha256(_target_cpu().encode())
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
     for root, is_shared in _cache_roots():
@@ -76,6 +87,8 @@ def _tolerate_cache_faults(dispatcher: Any) -> None:
                 return action(*arguments)
             except Exception as fault:
                 _log.debug("The kernel cache is unusable: %s", fault)
+                with suppress(Exception):
+                    store.flush()  # an empty index in place of a damaged one, so that the next save works
                 return None
 
         return call
@@ -83,8 +96,17 @@ def _tolerate_cache_faults(dispatcher: Any) -> None:
     store.load_overload, store.save_overload = tolerant(load), tolerant(save)
 
 
+def _refuse_to_interpret(*_: object) -> NoReturn:
+    raise ParameterError(
+        "NUMBA_DISABLE_JIT is set, but ctdenoise's kernels use vector instructions and run only when compiled. "
+        "Unset it for this run."
+    )
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """An entry point that Python calls. It releases the GIL."""
+    if numba.config.DISABLE_JIT:
+        return _refuse_to_interpret
     folder = _cache_folder()
     before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
     try:

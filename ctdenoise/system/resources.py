@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -15,6 +16,8 @@ Result = TypeVar("Result")
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 OWN_CGROUPS = Path("/proc/self/cgroup")
+# Address space: a thread's stack and heap, and the libraries that are imported when first needed.
+_THREAD_BYTES, _LATER_LIBRARY_BYTES = 72 * 2**20, 128 * 2**20
 _SIZE_UNITS = {"": 1, "K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
 
 
@@ -25,27 +28,65 @@ def _text(path: Path) -> str:
         return ""
 
 
-def _cgroup_values(controller: str, name: str) -> list[list[str]]:
-    """A control file's words, in this process's cgroup and each one above it."""
+def _cgroup_folders(controller: str) -> list[Path]:
+    """This process's cgroup and each one above it. Version 2 has the one controller ""."""
     found = []
     for line in _text(OWN_CGROUPS).splitlines():
         _, controllers, group = line.split(":", 2)
         if controller in controllers.split(","):
             own = Path(group.lstrip("/"))
-            found += [_text(CGROUP_ROOT / controller / part / name).split() for part in (own, *own.parents)]
-    return [words for words in found if words and words[0].isdigit()]
+            found += [CGROUP_ROOT / top / part for top in {controller, controllers} for part in (own, *own.parents)]
+    return found
+
+
+def _cgroup_numbers(controller: str, *names: str) -> list[list[int]]:
+    """The numbers in these control files, for each cgroup that sets a limit."""
+    each = [" ".join(_text(folder / name) for name in names).split() for folder in _cgroup_folders(controller)]
+    return [list(map(int, words)) for words in each if words and all(map(str.isdecimal, words))]
+
+
+def _variable(name: str) -> int:
+    """0 when it is not set to a whole number."""
+    value = os.environ.get(name, "")
+    return int(value) if value.isdecimal() else 0
+
+
+def _own_status(name: str) -> int | None:
+    found = re.search(rf"{name}:\s+(\d+)", _text(Path("/proc/self/status")))
+    return int(found[1]) * 1024 if found else None
 
 
 def usable_cpus() -> int:
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    quotas = [math.ceil(int(quota) / int(period)) for quota, period in _cgroup_values("", "cpu.max")]
-    return max(1, min([count, *quotas]))
+    quotas = _cgroup_numbers("", "cpu.max") + _cgroup_numbers("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    shares = [math.ceil(quota[0] / quota[1]) for quota in quotas if len(quota) == 2]
+    return max(1, min([count, *shares, _variable("SLURM_CPUS_PER_TASK") or count]))
+
+
+def _slurm_memory() -> int:
+    """SLURM may enforce this by watching the job, without a cgroup. 0 is no limit."""
+    per_cpu = _variable("SLURM_MEM_PER_CPU") * (_variable("SLURM_CPUS_ON_NODE") or usable_cpus())
+    return (_variable("SLURM_MEM_PER_NODE") or per_cpu) * 2**20
+
+
+def _address_space() -> int:
+    """What `ulimit -v` leaves to be resident, since libraries and threads map far more than they touch."""
+    if sys.platform == "win32":
+        return 0
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit == resource.RLIM_INFINITY:
+        return 0
+    untouched = (_own_status("VmSize") or 0) - (_own_status("VmRSS") or 0)
+    to_come = min(_LATER_LIBRARY_BYTES + _THREAD_BYTES * (usable_cpus() - 1), limit // 3)
+    return max(1, limit - untouched - to_come)
 
 
 def usable_memory() -> int | None:
-    """Bytes that the machine and the cgroup allow, or None where the system does not say."""
-    files = _cgroup_values("", "memory.max") + _cgroup_values("memory", "memory.limit_in_bytes")
-    limits = [int(words[0]) for words in files]
+    """Bytes that the machine, the cgroup, SLURM and `ulimit -v` allow, or None where the system does not say."""
+    files = _cgroup_numbers("", "memory.max") + _cgroup_numbers("memory", "memory.limit_in_bytes")
+    limits = [*(numbers[0] for numbers in files), *filter(None, (_slurm_memory(), _address_space()))]
     if free := re.search(r"MemAvailable:\s+(\d+)", _text(Path("/proc/meminfo"))):
         limits.append(int(free[1]) * 1024)
     elif "SC_PHYS_PAGES" in getattr(os, "sysconf_names", {}):
@@ -55,8 +96,7 @@ def usable_memory() -> int | None:
 
 def resident_memory(peak: bool = False) -> int | None:
     """This process's resident size in bytes, now or at its largest, where the system says."""
-    found = re.search(r"VmHWM:\s+(\d+)" if peak else r"VmRSS:\s+(\d+)", _text(Path("/proc/self/status")))
-    return int(found[1]) * 1024 if found else None
+    return _own_status("VmHWM" if peak else "VmRSS")
 
 
 def thread_count(requested: int | None) -> int:

@@ -117,8 +117,10 @@ def test_the_python_script():
     assert ctdenoise.read("best.nii.gz").data.shape == ctdenoise.read("sample_data/dicom").data.shape
 
 
-def test_the_slurm_script_covers_the_cohort():
-    shell(
-        "for k in 1 2; do SLURM_ARRAY_TASK_ID=$k SLURM_ARRAY_TASK_MAX=2 sh examples/cohort.slurm sample_data out; done"
-    )
-    assert len(list(Path("out").glob("*.ctdenoise.json"))) == 4
+def test_the_slurm_script_covers_the_cohort_when_each_task_is_submitted_by_itself():
+    task = "SHARDS=2 SLURM_ARRAY_TASK_ID={0} SLURM_ARRAY_TASK_MAX={0} sh examples/cohort.slurm sample_data out"
+    for number in (1, 2):
+        shell(task.format(number))
+        assert len(list(Path("out").glob("*.ctdenoise.json"))) == 2 * number
+    script = Path("examples/cohort.slurm").read_text()
+    assert re.search(r"--array=1-(\d+)", script)[1] == re.search(r"SHARDS:-(\d+)", script)[1]

@@ -144,6 +144,7 @@ def test_a_closed_pipe_is_quiet(sample):
 
 def test_first_runs_at_once_with_no_home_share_a_cache_and_survive_its_damage(scan, tmp_path):
     environment = {"PATH": os.environ["PATH"], "HOME": "/no/such/home", "TMPDIR": str(tmp_path)}
+    environment["PYTHONPATH"] = str(Path(ctdenoise.__file__).parents[1])
 
     def start(k):
         arguments = [*COMMAND, "filter", scan, f"{k}.nii", "--method", "geometric"]
@@ -151,10 +152,12 @@ def test_first_runs_at_once_with_no_home_share_a_cache_and_survive_its_damage(sc
 
     assert any("Compiling" in text for text in [child.communicate()[1] for child in [start(k) for k in range(3)]])
     assert "Compiling" not in start(3).communicate()[1]
-    for cached in tmp_path.glob("ctdenoise-*/**/*.nbc"):
-        cached.write_bytes(b"damaged")
+    for k, cached in enumerate(sorted(tmp_path.glob("ctdenoise-*/**/*.nbi"))):
+        for damaged in [cached] if k % 2 else cached.parent.glob(f"{cached.stem}*.nbc"):  # an index, or its code
+            os.truncate(damaged, 40)
     assert "Compiling" in start(4).communicate()[1]
-    assert len({Path(f"{k}.nii").read_bytes() for k in range(5)}) == 1
+    assert "Compiling" not in start(5).communicate()[1]
+    assert len({Path(f"{k}.nii").read_bytes() for k in range(6)}) == 1
 
 
 @pytest.fixture(scope="module")
