@@ -1,96 +1,89 @@
 """Outputs that are whole or absent.
 
-Each is written inside a hidden folder beside its target, and renamed once all are complete. A lock in that
-folder keeps a second run off the same target, and lets the next run clear up after a killed one.
+Each is written inside a hidden folder beside its target, and renamed once all are complete.
 """
 
-import ctypes
-import hashlib
+import errno
 import os
-import shutil
-import sys
-import tempfile
+import stat
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Self
+from typing import Self
 
 from ctdenoise.errors import OutputError
+from ctdenoise.system.access import copy_access
+from ctdenoise.system.locking import PARTIAL_SUFFIX, StagingFolder
+from ctdenoise.system.replacing import fill_folder, is_mount_point, replace_file
 
-PARTIAL_SUFFIX = ".ctdenoise-partial"
-_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
-
-
-def _lock(folder: Path, target: Path) -> tuple[IO[bytes], bool]:
-    """The open lock file, and whether the file system granted the lock."""
-    while True:
-        folder.mkdir(exist_ok=True)
-        try:
-            file = (folder / "lock").open("ab")
-        except FileNotFoundError:
-            continue  # another run has just finished and removed the folder
-        if sys.platform == "win32":
-            return file, False
-        import fcntl
-
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            file.close()
-            raise OutputError(f"Another run is writing {target}. Wait for it, or choose another name.") from None
-        except OSError:
-            return file, False
-        with suppress(FileNotFoundError):
-            if os.path.samestat(os.fstat(file.fileno()), (folder / "lock").stat()):
-                return file, True
-        file.close()
+__all__ = ["PARTIAL_SUFFIX", "Outputs", "clear_leftovers"]
 
 
-def _swap_folders(new: Path, old: Path) -> None:
-    exchange = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
-    if exchange and exchange(_AT_FDCWD, os.fsencode(new), _AT_FDCWD, os.fsencode(old), _RENAME_EXCHANGE) == 0:
-        return
-    aside = new.with_name("replaced")
-    old.rename(aside)
-    try:
-        new.rename(old)
-    except BaseException:
-        aside.rename(old)
-        raise
+def _contents(folder: Path) -> list[Path]:
+    """Less what a run is staging there, and what a new file system starts with."""
+    return sorted(
+        path for path in folder.iterdir() if not path.name.endswith(PARTIAL_SUFFIX) and path.name != "lost+found"
+    )
+
+
+def _is_staged_inside(target: Path) -> bool:
+    return target.is_dir() and (is_mount_point(target) or not os.access(target.parent, os.W_OK))
 
 
 class _Claim:
     def __init__(self, target: Path, may_replace: bool) -> None:
         self.target, self.may_replace = target, may_replace
-        digest = hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]
-        self._folder = target.with_name(f".{digest}{PARTIAL_SUFFIX}")
-        self._lock, is_locked = _lock(self._folder, target)
-        for stale in self._folder.glob("run-*") if is_locked else ():
-            shutil.rmtree(stale, ignore_errors=True)
+        # Staging inside a folder must not make it look up to date to `make`.
+        self._times = target.stat() if _is_staged_inside(target) else None
         try:
-            self.staged = Path(tempfile.mkdtemp(prefix="run-", dir=self._folder)) / "new"
+            self._folder = StagingFolder(*((target, "") if self._times else (target.parent, target.name)))
+        except BlockingIOError:
+            raise OutputError(f"Another run is writing {target}. Wait for it, or choose another name.") from None
+        self.staged = self._folder.path / "new"
+        try:
+            self._restore_times()
+            self._replaced = {path.name for path in _contents(target)} if target.is_dir() else set()
+            if target.is_dir():
+                self._stage_as_if_in(target)
         except BaseException:
-            self._unlock()
+            self.release()
             raise
 
-    def commit(self) -> None:
-        if self.target.is_dir() and self.may_replace:
-            _swap_folders(self.staged, self.target)
-        elif self.may_replace or self.staged.is_dir() or not self.target.exists():
-            self.staged.replace(self.target)
-        else:
-            raise OutputError(f"{self.target} appeared during the run. Add --force to replace it.")
+    def _stage_as_if_in(self, folder: Path) -> None:
+        """New files get their group and ACL from the folder that they are made in."""
+        if not os.access(folder, os.W_OK):
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+        alike = self._folder.path / "alike"
+        alike.mkdir()
+        copy_access(folder, alike)
+        alike.chmod(alike.stat().st_mode | stat.S_IRWXU)
+        self.staged = alike / "new"
 
-    def _unlock(self) -> None:
-        with suppress(OSError):
-            (self._folder / "lock").unlink()
-        self._lock.close()
-        with suppress(OSError):
-            self._folder.rmdir()
+    def _restore_times(self) -> None:
+        if self._times:
+            with suppress(OSError):
+                os.utime(self.target, ns=(self._times.st_atime_ns, self._times.st_mtime_ns))
+
+    def commit(self) -> None:
+        is_folder = self.target.is_dir()
+        if not self.may_replace and (_contents(self.target) if is_folder else self.target.exists()):
+            raise OutputError(f"{self.target} appeared during the run. Add --force to replace it.")
+        if is_folder and self.staged.is_dir():
+            fill_folder(self.staged, self.target, self._replaced)
+        else:
+            replace_file(self.staged, self.target)
+        self._times = None
 
     def release(self) -> None:
-        shutil.rmtree(self.staged.parent, ignore_errors=True)
-        self._unlock()
+        self._folder.close()
+        self._restore_times()
+
+
+def clear_leftovers(targets: Iterable[Path]) -> None:
+    """Remove what a killed run was writing for these outputs."""
+    for target in targets:
+        with suppress(OSError, OutputError):
+            _Claim(Path(os.path.realpath(target)), False).release()
 
 
 class Outputs:
@@ -108,7 +101,7 @@ class Outputs:
     def _check(self, name: Path, target: Path, is_ours: Callable[[Path], bool] | None, force: bool) -> None:
         if not target.exists():
             return
-        contents = sorted(target.iterdir()) if target.is_dir() else [target]
+        contents = _contents(target) if target.is_dir() else [target]
         if any((found.st_dev, found.st_ino) in self._inputs for found in map(os.lstat, contents)):
             raise OutputError(f"{name} is an input of this run, and is never overwritten. Choose another name.")
         if not (target.is_dir() if is_ours else target.is_file()):
