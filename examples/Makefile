@@ -7,6 +7,7 @@
 SCANS ?= $(dir $(lastword $(MAKEFILE_LIST)))../sample_data/dicom
 DOSES ?= 0.5 0.25
 METHODS ?= hdcs eed geometric
+SEED ?= 7
 OUT ?= results
 CTDENOISE ?= ctdenoise
 
@@ -34,7 +35,7 @@ endef
 define measured
 $(foreach dose,$(DOSES),$(OUT)/$(2)/$(dose)-noisy.nii.gz): $(OUT)/$(2)/%-noisy.nii.gz: $(1) $(wildcard $(1)/*)
 	@mkdir -p $$(@D)
-	$(CTDENOISE) simulate-lowdose $(1) $$@ --dose-fraction $$* --seed 1 --force
+	$(CTDENOISE) simulate-lowdose $(1) $$@ --dose-fraction $$* --seed $(SEED) --force
 
 $(OUT)/$(2)/table.csv: $(call images,$(2)) $(OUT)/plan
 	$(CTDENOISE) evaluate $(call images,$(2)) --reference $(1) --csv $$@ --html $$(@D)/compare.html --force > /dev/null

@@ -24,6 +24,7 @@ from ctdenoise.simulate.names import MODELS
 )
 @click.option("--seed", type=int, help="Default: a random one, which the report gives.")
 @options.file_option("--noise-image", "Also write the added noise alone.")
+@click.option("--max-memory", metavar="SIZE", help="Stay within this much memory, such as 2G.")
 @options.reading_options
 @options.writing_options
 @options.threads_option
@@ -36,7 +37,7 @@ def command(**given: Any) -> None:
 
     \b
     Examples:
-      ctdenoise simulate-lowdose scan.nii.gz quarter.nii.gz --dose-fraction 0.25 --seed 1
+      ctdenoise simulate-lowdose scan.nii.gz quarter.nii.gz --dose-fraction 0.25 --seed 7
       ctdenoise simulate-lowdose scan.nii.gz - --noise 40 | ctdenoise filter - piped.nii
     """
     with progress_bar("Simulating") as progress:

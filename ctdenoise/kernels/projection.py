@@ -5,12 +5,15 @@ pixel (0, 0) and its change along a row and down a column.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ctdenoise.kernels.jit import kernel
-from ctdenoise.kernels.layout import LANES, Floats
+from ctdenoise.kernels.jit import inline, kernel
+from ctdenoise.kernels.layout import LANES, Floats, aligned_floats
 from ctdenoise.kernels.simd import start_of
 
-_PATCH = 16  # pixels on a side: a patch stays in the first-level cache through all views
+PATCH = LANES  # pixels on a side: a patch stays in the first-level cache through all views
+VIEWS_AT_ONCE = 4  # added to a pixel while it is in a register
+_AREA = PATCH * PATCH
 
 
 def ray_geometry(shape: tuple[int, ...], steps: tuple[float, float], views: int) -> tuple[Floats, int]:
@@ -36,18 +39,43 @@ def project(image: Floats, rays: Floats, sinogram: Floats) -> None:
                 detector[(k + 1) * LANES] += far
 
 
+@inline
+def _locate(rays: Floats, view: int, top: int, left: int, positions: Floats, first: int) -> None:
+    """Where on the detector each pixel of a patch falls, column by column from `positions[first]` on."""
+    for y in range(PATCH):
+        positions[first + y] = rays[view, 0] + np.float32(top + y) * rays[view, 2] + np.float32(left) * rays[view, 1]
+    table = start_of(positions) + first
+    for x in range(1, PATCH):
+        table[x * PATCH] = table[(x - 1) * PATCH] + rays[view, 1]
+
+
 @kernel
-def back_project(sinogram: Floats, rays: Floats, image: Floats, y0: int, y1: int) -> None:
-    columns = image.shape[1]
-    for left in range(0, columns, _PATCH):
-        for view in range(len(rays)):
-            detector = start_of(sinogram) + view * sinogram.shape[1] * LANES
-            first, along, down = rays[view, 0], rays[view, 1], rays[view, 2]
-            for y in range(y0, y1):
-                row = start_of(image) + y * columns * LANES
-                position = first + np.float32(y) * down + np.float32(left) * along
-                for x in range(left, min(columns, left + _PATCH)):
-                    k = int(position)
-                    near = detector[k * LANES]
-                    row[x * LANES] += near + (position - np.float32(k)) * (detector[(k + 1) * LANES] - near)
-                    position += along
+def _back_project_band(
+    sinogram: Floats, rays: Floats, image: Floats, top: int, shares: Floats, places: NDArray[np.int32]
+) -> None:
+    rows, columns, _ = image.shape
+    pitch = sinogram.shape[1] * LANES
+    for left in range(0, columns, PATCH):
+        for view in range(0, len(sinogram), VIEWS_AT_ONCE):
+            for k in range(VIEWS_AT_ONCE):
+                _locate(rays, min(view + k, len(rays) - 1), top, left, shares, k * _AREA)
+            for at in range(VIEWS_AT_ONCE * _AREA):
+                whole = np.int32(shares[at])
+                places[at], shares[at] = whole * np.int32(LANES), shares[at] - np.float32(whole)
+            for y in range(min(PATCH, rows - top)):
+                row = start_of(image) + ((top + y) * columns + left) * LANES
+                for x in range(min(PATCH, columns - left)):
+                    total = row[x * LANES]
+                    for k in range(VIEWS_AT_ONCE):
+                        pixel = np.uint64(k * _AREA + x * PATCH + y)
+                        near = start_of(sinogram) + (view + k) * pitch + places[pixel]
+                        total += near[0] + shares[pixel] * (near[LANES] - near[0])
+                    row[x * LANES] = total
+
+
+def back_project(sinogram: Floats, rays: Floats, image: Floats, top: int) -> None:
+    """Add to `PATCH` rows from `top` on. The sinogram is filled with empty views to a multiple of `VIEWS_AT_ONCE`."""
+    if len(sinogram) % VIEWS_AT_ONCE:
+        raise ValueError(f"The sinogram has {len(sinogram)} views, which is no multiple of {VIEWS_AT_ONCE}.")
+    shares, places = (aligned_floats(VIEWS_AT_ONCE * _AREA) for _ in range(2))
+    _back_project_band(sinogram, rays, image, top, shares, places.view(np.int32))

@@ -1,5 +1,6 @@
 """CT noise without raw data: photon and electronic noise on the rays, reconstructed by itself."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import fft, ndimage, optimize
 
 from ctdenoise.image.volume import Array
 from ctdenoise.kernels.layout import LANES, aligned_floats
-from ctdenoise.kernels.projection import back_project, project, ray_geometry
+from ctdenoise.kernels.projection import PATCH, VIEWS_AT_ONCE, back_project, project, ray_geometry
 from ctdenoise.noise.blocks import cut, detrended
 from ctdenoise.noise.model import NoiseModel
 from ctdenoise.noise.spectrum import mean_frequency, radial_spectrum
@@ -46,6 +47,12 @@ class Scanner:
         self._shrink = max(1, min(max(shape) // _COARSE_PIXELS, *shape))
         self._margin = max(shape) // self._shrink // 4
 
+    @property
+    def working_bytes(self) -> int:
+        """What `noise` needs beside its planes: two copies of the result, and the sinograms of lanes and threads."""
+        sinograms = LANES + 6 * min(LANES, self._workers.count)
+        return 4 * (2 * LANES * self._shape[0] * self._shape[1] + sinograms * self.views * self._detectors)
+
     def _attenuation(self, plane: Array) -> Array:
         """Coarse, since only the noise's size comes from it. A body cut by the field of view tapers off."""
         mu = WATER * np.maximum(0, 1 + cut(plane, self._shrink).mean(axis=(2, 3)) / 1000)
@@ -58,9 +65,9 @@ class Scanner:
             np.minimum(mu[*nearest], np.where(distance > 0, WATER, np.inf)) * np.maximum(0, 1 - distance / reach)
         )
 
-    def _inverse_counts(self, planes: Array, uncompensated: float) -> list[Array]:
-        """exp(p) for each plane's rays."""
-        coarse = [self._attenuation(plane) for plane in planes]
+    def _inverse_counts(self, planes: Array, uncompensated: float) -> Callable[[int], Array]:
+        """Gives exp(p) for the rays of the plane in a lane."""
+        coarse = self._workers.map(self._attenuation, planes)
         image = _lanes(*coarse[0].shape)
         image[..., : len(planes)] = np.stack(coarse, axis=-1)
         rays, detectors = ray_geometry(image.shape, self._steps, _COARSE_VIEWS)
@@ -79,33 +86,41 @@ class Scanner:
                 values = values.take(first, axis) * (1 - share) + values.take(first + 1, axis) * share
             return np.asarray(values)
 
-        return self._workers.map(refine, range(len(planes)))
+        return refine
 
-    def _reconstruct(self, sinograms: list[Array], roll_offs: list[float]) -> Array:
+    def _reconstruct(self, sinogram: Callable[[int], Array], roll_offs: list[float]) -> Array:
+        """One plane for each roll-off. A lane's sinogram is asked for when it is needed, to save memory."""
         length = fft.next_fast_len(self._detectors + 32, real=True)
         frequency = np.fft.rfftfreq(length)
-        filtered, image = _lanes(self.views, self._detectors), _lanes(*self._shape)
+        filtered, image = _lanes(self.views + -self.views % VIEWS_AT_ONCE, self._detectors), _lanes(*self._shape)
 
         def sharpen(lane: int) -> None:
             ramp = (frequency * np.exp(-roll_offs[lane] * frequency**2)).astype(np.float32)
-            filtered[..., lane] = fft.irfft(fft.rfft(sinograms[lane], length) * ramp, length)[:, : self._detectors]
+            sharp = fft.irfft(fft.rfft(sinogram(lane), length) * ramp, length)
+            filtered[: self.views, :, lane] = sharp[:, : self._detectors]
 
-        self._workers.map(sharpen, range(len(sinograms)))
-        bands = [(y, min(y + 16, self._shape[0])) for y in range(0, self._shape[0], 16)]
-        self._workers.map(lambda band: back_project(filtered, self._rays, image, *band), bands)
-        return np.moveaxis(image[..., : len(sinograms)], -1, 0)
+        self._workers.map(sharpen, range(len(roll_offs)))
+        planes = np.empty((len(roll_offs), *self._shape), np.float32)
+
+        def smear(top: int) -> None:
+            back_project(filtered, self._rays, image, top)
+            # While the band is still in the cache.
+            planes[:, top : top + PATCH] = np.moveaxis(image[top : top + PATCH, :, : len(planes)], -1, 0)
+
+        self._workers.map(smear, range(0, self._shape[0], PATCH))
+        return planes
 
     def noise(self, planes: Array, electronic: Array, texture: Texture, seeds: list[list[int]]) -> Array:
         """Noise for up to 16 planes in HU, in an arbitrary unit. `electronic` weighs the second noise term."""
         inverse_counts = self._inverse_counts(planes, texture.uncompensated)
 
         def noisy_rays(lane: int) -> Array:
-            photon = inverse_counts[lane]
+            photon = inverse_counts(lane)
             weight = np.float32(electronic[lane] * ELECTRONIC_SHARE / np.percentile(photon[::8, ::4], 90))
             white = np.random.default_rng(seeds[lane]).standard_normal(photon.shape, np.float32)
             return np.asarray(white * np.sqrt(photon * (1 + weight * photon)))
 
-        return self._reconstruct(self._workers.map(noisy_rays, range(len(planes))), [texture.roll_off] * len(planes))
+        return self._reconstruct(noisy_rays, [texture.roll_off] * len(planes))
 
     def fit_texture(self, model: NoiseModel) -> Texture:
         """Reconstruct one field of noise with 16 kernels, and interpolate to the scan's mean frequency."""
@@ -113,7 +128,7 @@ class Scanner:
             return Texture(DEFAULT_ROLL_OFF, 0.0)
         small = Scanner((_TRIAL_PIXELS,) * 2, self._steps, self._workers)
         white = np.random.default_rng(0).standard_normal((small.views, small._detectors), np.float32)
-        trials = small._reconstruct([white] * LANES, _ROLL_OFFS.tolist())
+        trials = small._reconstruct(lambda lane: white, _ROLL_OFFS.tolist())
         blocks = [detrended(cut(trial, model.block)).reshape(-1, model.block, model.block) for trial in trials]
         own = model.pure_blocks(model.probes.values()) / model.level
         own /= own.std(axis=(1, 2), keepdims=True)
@@ -123,18 +138,37 @@ class Scanner:
         )
 
 
+class SliceBlur:
+    """Blurs along z until neighbouring planes correlate as asked. Each plane keeps its variance."""
+
+    def __init__(self, correlation: float, depth: int) -> None:
+        self._weights = np.ones(1) if correlation < 0.02 or depth == 1 else self._taps_for(correlation)
+        self._kept = np.sqrt(ndimage.correlate1d(np.ones(depth), self._weights**2, mode="constant"))
+        self.reach = len(self._weights) // 2
+
+    @staticmethod
+    def _taps_for(correlation: float) -> Array:
+        def taps(width: float) -> Array:
+            weights = np.exp(-0.5 * (np.arange(-8, 9) / width) ** 2)
+            return np.asarray(weights / np.linalg.norm(weights))
+
+        weights = taps(optimize.brentq(lambda width: taps(width)[1:] @ taps(width)[:-1] - correlation, 0.1, 4))
+        return np.asarray(weights[weights > 1e-3])
+
+    def plane(self, near: Array, first: int, z: int) -> Array:
+        """The blurred plane z. `near` holds all planes within its reach, from the plane `first` on."""
+        if not self.reach:
+            return np.array(near[z - first])
+        taps = [k for k in range(-self.reach, self.reach + 1) if 0 <= z + k < len(self._kept)]
+        around = near[z - first + taps[0] : z - first + taps[-1] + 1]
+        total = np.einsum("k,kyx->yx", self._weights[np.add(taps, self.reach)], around).astype(near.dtype)
+        return np.asarray(np.divide(total, self._kept[z], out=total, dtype=float, casting="same_kind"))
+
+
 def correlate_slices(noise: Array, correlation: float) -> None:
-    """Blur along z, in place, until neighbours correlate so. Each plane keeps its variance."""
-    if correlation < 0.02 or len(noise) == 1:
-        return
-    offsets = np.arange(-8, 9)
-
-    def taps(width: float) -> Array:
-        weights = np.exp(-0.5 * (offsets / width) ** 2)
-        return np.asarray(weights / np.linalg.norm(weights))
-
-    weights = taps(optimize.brentq(lambda width: taps(width)[1:] @ taps(width)[:-1] - correlation, 0.1, 4))
-    weights = weights[weights > 1e-3]
-    kept = np.sqrt(ndimage.correlate1d(np.ones(len(noise)), weights**2, mode="constant"))
-    for y in range(noise.shape[1]):
-        noise[:, y] = ndimage.correlate1d(noise[:, y], weights, axis=0, mode="constant") / kept[:, None]
+    """Blur a whole volume in place, as `SliceBlur` does."""
+    blur = SliceBlur(correlation, len(noise))
+    if blur.reach:
+        original = np.array(noise, order="C")
+        for z in range(len(noise)):
+            noise[z] = blur.plane(original, 0, z)

@@ -4,14 +4,18 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
-from helpers import AORTA, rms, save, slices, voxels
+from helpers import AORTA, rms, save, save_nifti, slices, voxels
+from scipy import ndimage
 
 import ctdenoise
-from ctdenoise import simulate_lowdose
+from ctdenoise import CtdenoiseWarning, simulate_lowdose
 from ctdenoise.kernels.projection import back_project, project, ray_geometry
 from ctdenoise.noise.blocks import detrended
+from ctdenoise.noise.model import NoiseModel
 from ctdenoise.noise.spectrum import mean_frequency, radial_spectrum
+from ctdenoise.simulate.ct import correlate_slices
 from ctdenoise.simulate.names import PHANTOMS
+from ctdenoise.workflows.room import Room
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +32,8 @@ def test_projection_kernels_agree_with_numpy():
         for (a, b, c), view in zip(rays, sinogram, strict=True)
     )
     smeared, projected = np.zeros_like(image), np.zeros_like(sinogram)
-    back_project(sinogram, rays, smeared, 0, 21)
+    for top in (0, 16):
+        back_project(np.concatenate([sinogram, 0 * sinogram[:1]]), rays, smeared, top)
     project(image, rays, projected)
 
     np.testing.assert_allclose(smeared[..., 3], expected, atol=1e-3)
@@ -41,9 +46,9 @@ def test_a_quarter_dose_doubles_the_noise_and_keeps_its_texture(real, name):
     added = simulate_lowdose(full, dose_fraction=0.25, seed=1).data - full.data
     own, new = (detrended(each[AORTA[name]].copy()) for each in (full.data, added))
 
-    assert (own + new).std() / own.std() == pytest.approx(2, rel=0.15)
+    assert (own + new).std() / own.std() == pytest.approx(2, rel=0.1)
     assert mean_frequency(*radial_spectrum(new, (1, 1))) == pytest.approx(
-        mean_frequency(*radial_spectrum(own, (1, 1))), 0.2
+        mean_frequency(*radial_spectrum(own, (1, 1))), 0.1
     )
     assert abs(added.mean()) < 1
 
@@ -147,3 +152,71 @@ def test_ct_noise_is_made_in_axial_planes_however_the_volume_is_stored(run, scan
     for name in ("scan", "turned"):
         run("simulate-lowdose", f"{name}.nii", f"{name}_low.nii", "--dose-fraction", 0.25, "--seed", 1)
     np.testing.assert_array_equal(nibabel.load("scan_low.nii").as_reoriented(order).dataobj, voxels("turned_low.nii").T)
+
+
+def test_slices_correlate_as_asked_and_keep_their_variance():
+    noise = np.random.default_rng(0).standard_normal((9, 200, 200), "f4")
+    correlate_slices(noise, 0.6)
+    assert noise.std(axis=(1, 2)) == pytest.approx([1] * 9, abs=0.02)
+    assert np.mean(noise[4] * noise[5]) == pytest.approx(0.6, abs=0.02)
+
+
+@pytest.mark.parametrize("model", ["ct", "gaussian", "rician", "salt-pepper"])
+def test_a_seed_used_twice_draws_other_noise_and_says_so(water, recwarn, model):
+    clean = water.with_data(water.data + 5000) if model == "rician" else water
+    once = simulate_lowdose(clean, model=model, noise=30, seed=1)
+    simulate_lowdose(once, model=model, noise=30, seed=2)
+    assert not [each for each in recwarn if each.category is CtdenoiseWarning]
+    with pytest.warns(CtdenoiseWarning, match="already holds the noise of seed 1"):
+        twice = simulate_lowdose(once, model=model, noise=30, seed=1)
+        thrice = simulate_lowdose(twice, model=model, noise=30, seed=1)
+
+    added = np.diff([each.data.ravel() for each in (clean, once, twice, thrice)], axis=0)
+    assert np.corrcoef(added) == pytest.approx(np.eye(3), abs=0.05)
+
+
+def test_a_quarter_of_the_samples_dose_doubles_its_noise_even_with_its_own_seed(report, sample):
+    found = report("simulate-lowdose", sample / "low_dose.nii.gz", "low.nii", "--dose-fraction", 0.25, "--seed", 1)
+    truth = voxels(sample / "noise_free.nii.gz")
+    before, after = ((voxels(path) - truth)[truth > -200] for path in (sample / "low_dose.nii.gz", "low.nii"))
+    assert after.std() / before.std() == pytest.approx(2, rel=0.1) and found["parameters"]["redraws"] == 1
+
+
+def test_ct_with_an_offset_gets_the_same_noise_in_its_own_units(run, report, sample):
+    for name, offset in (("plain", 0), ("shifted", 1024)):
+        save_nifti(f"{name}.nii", voxels(sample / "low_dose.nii.gz")[8:12].astype("i2") + np.int16(offset))
+        assert report("simulate-lowdose", f"{name}.nii", f"{name}2.nii", "--noise", 30, "--seed", 5)["model"] == "ct"
+    assert abs(voxels("shifted2.nii") - 1024 - voxels("plain2.nii")).max() <= 1
+
+
+def test_white_noise_on_noise_that_is_not_white_is_doubted(report):
+    white = np.random.default_rng(0).normal(0.5, 0.02, (4, 128, 128)).astype("f4")
+    save_nifti("white.nii", white)
+    save_nifti("grainy.nii", ndimage.gaussian_filter(white, (0, 0.7, 0.7)))
+
+    def doubts(name, *more):
+        found = report("simulate-lowdose", name, "out.nii", "--noise", 0.01, "--force", *more)
+        return any("--model ct" in note for note in found["warnings"])
+
+    assert doubts("grainy.nii") and not doubts("white.nii") and not doubts("grainy.nii", "--model", "gaussian")
+
+
+def test_the_noise_models_doubts_are_passed_on_where_the_dose_rests_on_it(report, scan, monkeypatch):
+    monkeypatch.setattr(NoiseModel, "warnings", lambda self: ["Too little to go on."])
+    assert "Too little to go on." in report("simulate-lowdose", scan, "a.nii", "--dose-fraction", 0.5)["warnings"]
+    assert "Too little to go on." not in report("simulate-lowdose", scan, "b.nii", "--noise", 5)["warnings"]
+    with pytest.warns(CtdenoiseWarning, match="Too little"):
+        simulate_lowdose(ctdenoise.read(scan), dose_fraction=0.5)
+
+
+@pytest.mark.parametrize("order", [[[0, 1], [1, 1], [2, 1]], [[0, 1], [2, 1], [1, 1]], [[2, 1], [1, 1], [0, 1]]])
+def test_little_memory_gives_the_same_voxels(run, sample, monkeypatch, order):
+    nibabel.save(nibabel.load(sample / "low_dose.nii.gz").slicer[:90, :70].as_reoriented(order), "in.nii.gz")
+    options = ["--dose-fraction", 0.5, "--seed", 3, "--dtype", "float32"]
+    run("simulate-lowdose", "in.nii.gz", "whole.nii", *options)
+    monkeypatch.setattr(Room, "_has_plenty", lambda *_: False)
+    run("simulate-lowdose", "in.nii.gz", "capped.nii", *options, "--max-memory", "1G")
+    np.testing.assert_array_equal(voxels("capped.nii"), voxels("whole.nii"))
+    assert (
+        "Raise it" in run("simulate-lowdose", "in.nii.gz", "no.nii", *options, "--max-memory", "50M", status=2).stderr
+    )
