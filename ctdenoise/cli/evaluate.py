@@ -1,22 +1,36 @@
+from itertools import groupby
 from typing import Any
 
 import click
 
 import ctdenoise
 from ctdenoise.cli import options
+from ctdenoise.cli.picture_options import picture_options
 from ctdenoise.cli.terminal import print_table, progress_bar, warn
+from ctdenoise.report.numbers import format_cell
 
 _MOST_COLUMNS = 4
 
 
 def _print(report: dict[str, Any]) -> None:
-    for first in range(0, len(report["results"]), _MOST_COLUMNS):
-        results = report["results"][first : first + _MOST_COLUMNS]
-        keys = dict.fromkeys(key for result in results for key in result["metrics"])
-        rows = [[key, *(result["metrics"].get(key) for result in results)] for key in keys]
+    from ctdenoise.metrics.table import columns_of, metric_rows
+
+    columns, metrics, lead = columns_of(report), metric_rows(report), int("unfiltered" in report)
+    names = [column["path"] + " (unfiltered)" * (k < lead) for k, column in enumerate(columns)]
+    notes = ["* marks the best of a row."] if any(row.best for row in metrics) else []
+    if count := len(report["parameters"]["regions"]):
+        notes.append(f"noise_sd is of {count} small uniform regions. `filter` gives the typical noise, often higher.")
+    for first in range(lead, len(columns), _MOST_COLUMNS):
+        places = [*range(lead), *range(first, min(first + _MOST_COLUMNS, len(columns)))]
+        rows: list[list[Any]] = []
+        for group, members in groupby(metrics, key=lambda row: row.group):
+            rows.append([group])
+            for row in members:
+                cells = (format_cell(row.values[k]) + " *" * (k in row.best) for k in places)
+                rows.append([f"  {row.key}", row.unit, *cells])
         if report.get("t_tests"):
-            rows.append(["rank", *(result["rank"] for result in results)])
-        print_table("", ["metric", *(result["path"] for result in results)], rows)
+            rows.append(["Rank by slab_rms", "", *(columns[k].get("rank") for k in places)])
+        print_table("", ["metric", "unit", *(names[k] for k in places)], rows, "\n".join(notes))
     if tests := report.get("t_tests"):
         print_table("Paired t-tests over slabs", list(tests[0]), [list(test.values()) for test in tests])
 
@@ -36,7 +50,8 @@ def _print(report: dict[str, Any]) -> None:
 @options.file_option("--segmentation", "An organ's mask, for Platero's thresholding experiment.")
 @options.segment_option
 @options.file_option("--csv", "Also write the metrics, a row for each image.")
-@options.file_option("--html", "Also write a page to compare the images by eye.")
+@picture_options
+@click.option("--max-memory", metavar="SIZE", help="Stay within this much memory, such as 2G.")
 @options.reading_options
 @options.threads_option
 @options.common_options()

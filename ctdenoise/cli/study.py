@@ -5,6 +5,7 @@ import click
 import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.terminal import log, print_table, progress_bar, warn
+from ctdenoise.pages.names import SETTINGS
 
 _TITLES = {
     "forced_choice": "Table IV. Forced choice: how often each was preferred when it was shown",
@@ -34,9 +35,16 @@ def _named_paths(ctx: click.Context, param: click.Parameter, values: tuple[str, 
     required=True,
     metavar="NAME=PATH",
     callback=_named_paths,
-    help="A filter's version of the cases; {} stands for a case's name. Give two or more.",
+    help="A filter's version of the cases; {} stands for a case's name. One alone is set against no filter.",
 )
 @options.file_option("--key", "Where to write the key. Default: beside PAGE, ending in .key.json.")
+@click.option(
+    "--setting",
+    "settings",
+    multiple=True,
+    metavar="NAME",
+    help=f"How to show the slabs: {', '.join(SETTINGS)}, or NAME=VIEW,PROJECTION,MM,LEVEL,WIDTH. Repeat it.",
+)
 @click.option("--trials", type=int, help="Default: each case, setting and pair once, up to 150.")
 @click.option("--position", type=float, help="Where the slabs lie, from 0 to 1. Default: at random from 0.4 to 0.6.")
 @click.option("--seed", type=int, help="Of the order. Default: a random one, which the key gives.")
@@ -45,7 +53,8 @@ def _named_paths(ctx: click.Context, param: click.Parameter, values: tuple[str, 
 def create(**given: Any) -> None:
     """Write PAGE for the readers, and a key to keep from them.
 
-    Each trial shows an unfiltered slab and two filtered ones, in the lung, trachea or mediastinal setting.
+    Each trial shows an unfiltered slab and two filtered ones. Without --setting, a chest gets the lung, trachea and
+    mediastinal settings, other CT gets abdomen, and any other image plain slices.
 
     \b
     Examples:
@@ -58,15 +67,41 @@ def create(**given: Any) -> None:
 
 
 def _cell(row: dict[str, Any]) -> str:
-    return f"{row['percent']:.0f}% ({row['low']:.0f}-{row['high']:.0f})" if row["of"] else "–"
+    return (
+        f"{row['percent']:.0f}% ({row['low']:.0f}-{row['high']:.0f}), {row['count']}/{row['of']}" if row["of"] else "–"
+    )
+
+
+def _print_scores(report: dict[str, Any]) -> None:
+    click.echo(f"Readers: {report['readers']}. Answers: {report['answers']}. Cells: share (95% interval), count/n.\n")
+    for name, title in _TITLES.items():
+        by = next(iter(report[name][0]))
+        lines: dict[Any, dict[str, str]] = {}
+        for row in report[name]:
+            lines.setdefault(row[by], {})[row["filter"]] = _cell(row)
+        columns = [by, *next(iter(lines.values()))]
+        print_table(title, columns, [[label, *cells.values()] for label, cells in lines.items()])
+    rows = [
+        [row["reader"], row["filter"], _cell(row), row["mean_artefacts"], row["mean_structure"]]
+        for row in report["by_reader"]
+    ]
+    print_table("Each reader", ["reader", "filter", "preferred", "mean artefacts", "mean structure"], rows)
+    if rows := [
+        [row["first"], row["second"], row["question"], _cell(row), row["kappa"]] for row in report["agreement"]
+    ]:
+        note = "Cohen's kappa is 1 for full agreement and 0 for chance. For the scores it has linear weights."
+        print_table("Agreement between readers", ["reader", "with", "question", "same answer", "kappa"], rows, note)
 
 
 @command.command("score")
 @click.argument("key", type=options.PATH)
 @click.argument("answers", nargs=-1, required=True, type=options.PATH, metavar="ANSWERS...")
+@options.file_option("--csv", "Also write all the tables to one file.")
 @options.common_options()
 def score(**given: Any) -> None:
     """Unblind the files that readers saved, and print Mendrik's Tables IV to VI with 95% confidence intervals.
+
+    Each reader's own answers follow, and how far each two readers agree.
 
     \b
     Examples:
@@ -74,11 +109,5 @@ def score(**given: Any) -> None:
     """
     report = ctdenoise.score_study(**given)
     warn(report)
-    for name, title in _TITLES.items() if not given["report"] else ():
-        by = next(iter(report[name][0]))
-        lines: dict[Any, dict[str, str]] = {}
-        for row in report[name]:
-            lines.setdefault(row[by], {})[row["filter"]] = _cell(row)
-        print_table(
-            title, [by, *next(iter(lines.values()))], [[label, *cells.values()] for label, cells in lines.items()]
-        )
+    if not given["report"]:
+        _print_scores(report)

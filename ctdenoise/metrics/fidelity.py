@@ -1,11 +1,12 @@
 """How far an image is from a reference."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ctdenoise.image.volume import Array
 from ctdenoise.kernels.layout import LANES, whole_vectors
+from ctdenoise.metrics.images import Image, map_planes, slab_planes
 from ctdenoise.system.resources import Workers
 
 TISSUES = {"lung": (-950, -500), "fat": (-190, -30), "soft_tissue": (-30, 200), "bone": (200, 32767)}
@@ -15,32 +16,36 @@ SSIM_SIGMA, _SSIM_RADIUS = 1.5, 5
 
 def _tissue_table() -> Array:
     """A tissue's number from 1 up, by HU + 1024."""
-    table = np.zeros(2048, np.intp)
+    table = np.zeros(2048, np.uint8)
     for number, (low, high) in enumerate(TISSUES.values(), 1):
         table[low + 1024 : high + 1024] = number
     return table
 
 
-def error_sums(image: Array, reference: Array, by_tissue: bool, workers: Workers) -> Array:
-    """(plane, tissue, sum): count, Σe, Σ|e| and Σe². Tissue 0 is everything else."""
-    table = _tissue_table()
+class ErrorSums(NamedTuple):
+    """Of the image less the reference, over some voxels."""
 
-    def of_plane(z: int) -> Array:
-        truth = reference[z].ravel()
-        error = np.subtract(image[z].ravel(), truth, dtype=float)
-        if np.isnan(error.sum()):
-            truth, error = truth[~np.isnan(error)], error[~np.isnan(error)]
-        sums = np.zeros((len(TISSUES) + 1, 4))
-        if by_tissue:
-            kinds = table[np.clip(truth + 1024, 0, 2047).astype(np.intp)]
-            for column, weights in ((0, None), (1, error), (3, error * error)):
-                sums[:, column] = np.bincount(kinds, weights, len(sums))
-        else:
-            sums[0] = error.size, error.sum(), 0, np.square(error).sum()
-        sums[0, 2] = abs(error).sum()
+    voxels: float
+    total: float
+    absolute: float
+    squared: float
+
+    def mean(self, of: float) -> float:
+        return of / self.voxels if self.voxels else np.nan
+
+
+def error_sums(image: Image, reference: Image, by_tissue: bool, workers: Workers) -> Array:
+    """(plane, tissue, sum), with the sums of `ErrorSums`. Tissue 0 is everything else."""
+    from ctdenoise.kernels.agreement import add_errors
+
+    table = _tissue_table() if by_tissue else np.zeros(1, np.uint8)
+
+    def of_plane(plane: Array, truth: Array) -> Array:
+        sums = np.zeros((len(TISSUES) + 1, len(ErrorSums._fields)))
+        add_errors(plane.ravel(), truth.ravel(), table, -1024.0, sums)
         return sums
 
-    return np.array(workers.map(of_plane, range(len(image))))
+    return np.array(map_planes(of_plane, workers, image, reference))
 
 
 def slab_depth(planes: int) -> int:
@@ -53,19 +58,6 @@ def slab_differences(sums: Array) -> Array:
     totals = np.add.reduceat(sums.sum(1), np.arange(0, len(sums), slab_depth(len(sums))))
     with np.errstate(invalid="ignore"):
         return np.asarray(totals[:, 2] / totals[:, 0])
-
-
-def errors(sums: Array, data_range: float) -> dict[str, Any]:
-    count, total, absolute, squared = sums.sum((0, 1))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        rmse, slabs = np.sqrt(squared / count), slab_differences(sums)
-        metrics = {"rmse": rmse, "mae": absolute / count, "bias": total / count}
-        metrics["psnr"] = 20 * np.log10(data_range / rmse)
-        metrics["slab_rms"] = np.sqrt(np.nansum(slabs**2) / np.sum(~np.isnan(slabs)))
-    for name, (count, total, _, squared) in zip(TISSUES, sums.sum(0)[1:], strict=True):
-        if count:
-            metrics |= {f"bias_{name}": total / count, f"rmse_{name}": np.sqrt(squared / count)}
-    return metrics
 
 
 def paired_t_test(first: Array, second: Array) -> tuple[float, float]:
@@ -84,8 +76,8 @@ def ssim_dims(depth: int) -> int:
     return 3 if depth > 2 * _SSIM_RADIUS else 2
 
 
-def ssim(image: Array, reference: Array, depth: int, span: tuple[float, float], workers: Workers) -> float:
-    """Both images come from `measured_image`. A window that touches NaN does not count."""
+def ssim(image: Image, reference: Image, depth: int, span: tuple[float, float], workers: Workers) -> float:
+    """`depth` is the planes of one time point. A window that touches NaN does not count."""
     from ctdenoise.kernels.ssim import ssim_plane
 
     (planes, rows, width), reach = image.shape, 2 * _SSIM_RADIUS
@@ -96,13 +88,24 @@ def ssim(image: Array, reference: Array, depth: int, span: tuple[float, float], 
     z_taps = taps if ssim_dims(depth) == 3 else np.ones(1, np.float32)
     pitch = whole_vectors(width) + LANES
 
-    def of_plane(z: int) -> tuple[float, int]:
+    count, area = min(planes, slab_planes(image.shape, workers)), rows * width
+    # Flat, and with room after the last row, since the kernel reads whole vectors.
+    pair = np.zeros((2, min(planes, count + len(z_taps) - 1) * area + LANES), np.float32)
+
+    def of_plane(k: int) -> tuple[float, int]:
         ring, out = np.zeros(4 * (reach + 2) * pitch, np.float32), np.empty((rows - reach, pitch), np.float32)
-        pair = image[z:].ravel(), reference[z:].ravel()
-        ssim_plane(*pair, rows, width, taps, z_taps, (span[0] + span[1]) / 2, span[1] - span[0], ring, out)
+        centre, data_range = (span[0] + span[1]) / 2, span[1] - span[0]
+        ssim_plane(pair[0, k * area :], pair[1, k * area :], rows, width, taps, z_taps, centre, data_range, ring, out)
         values = out[:, : width - reach]
         values = values[~np.isnan(values)] if np.isnan(values.sum()) else values
         return values.sum(dtype=float), values.size
 
-    total, count = np.sum(workers.map(of_plane, [z for z in range(planes) if z % depth + len(z_taps) <= depth]), 0)
-    return float(total / count) if count else np.nan
+    sums = []
+    for first in range(0, planes - len(z_taps) + 1, count):
+        for flat, whole in zip(pair, (image, reference), strict=True):
+            for k, z in enumerate(range(first, min(planes, first + count + len(z_taps) - 1))):
+                flat[k * area : (k + 1) * area] = whole[z].ravel()
+        starts = [z - first for z in range(first, min(planes, first + count)) if z % depth + len(z_taps) <= depth]
+        sums += workers.map(of_plane, starts)
+    total, voxels = np.sum(sums, 0)
+    return float(total / voxels) if voxels else np.nan

@@ -1,12 +1,16 @@
 """Platero's experiment: threshold an organ by the Gaussian that fits its histogram."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import optimize
 
 from ctdenoise.image.volume import Array
+from ctdenoise.metrics.images import Image
 from ctdenoise.noise.blocks import MAD_TO_SD
 
 THRESHOLD_SDS = 2.5
+_FITTED_VOXELS = 2_000_000
 
 
 def fit_gaussian(values: Array) -> tuple[float, float]:
@@ -28,17 +32,26 @@ def fit_gaussian(values: Array) -> tuple[float, float]:
     return centre + spread * fit.x[1], spread * fit.x[2]
 
 
-def segmentation_metrics(image: Array, organ: Array) -> dict[str, float]:
-    values = image[organ]
-    values = values[~np.isnan(values)]
-    if not values.size:
+def segmentation_metrics(image: Image, organ: Image) -> dict[str, float]:
+    """The organ is where its mask is not 0. A mask of one time point serves all."""
+
+    def planes() -> Iterator[tuple[Array, Array]]:
+        """Each plane, and the organ's values in it."""
+        for z, plane in enumerate(image):
+            values = plane[abs(organ[z % len(organ)]) > 0]
+            yield plane, values[~np.isnan(values)]
+
+    counts = [values.size for _, values in planes()]
+    if not (size := sum(counts)):
         return {}
-    mean, sd = fit_gaussian(values[:: max(1, values.size // 2_000_000)])
+    stride, starts = max(1, size // _FITTED_VOXELS), np.cumsum(counts) - counts
+    sample = [values[-start % stride :: stride].copy() for start, (_, values) in zip(starts, planes(), strict=True)]
+    mean, sd = fit_gaussian(np.concatenate(sample))
     low, high = mean - THRESHOLD_SDS * sd, mean + THRESHOLD_SDS * sd
-    found = sum(int(np.count_nonzero((plane >= low) & (plane <= high))) for plane in image)
-    shared = int(np.count_nonzero((values >= low) & (values <= high)))
+    within = [[np.count_nonzero((each >= low) & (each <= high)) for each in pair] for pair in planes()]
+    found, shared = np.sum(within, axis=0).tolist()
     return {
         **{"organ_mean": mean, "organ_sd": sd, "threshold_low": low, "threshold_high": high},
-        "overlap_error": 100 * (1 - shared / (found + values.size - shared)),
-        "volume_difference": 100 * abs(found - values.size) / values.size,
+        "overlap_error": 100 * (1 - shared / (found + size - shared)),
+        "volume_difference": 100 * abs(found - size) / size,
     }

@@ -6,10 +6,12 @@ import numpy as np
 from scipy import ndimage, special
 
 from ctdenoise.image.volume import Array
+from ctdenoise.metrics.images import Image
 from ctdenoise.noise.blocks import MAD_TO_SD
 
 TASK_DIAMETER = 5.0  # mm
 EYE_PEAK = 0.46  # cycles per mm: 4 cycles per degree, at life size from 50 cm
+LEAST_TOTAL_CNR = 15.0  # for a dependable transfer function, by AAPM TG-233
 _BINS_PER_PIXEL = 4
 _SMALLEST_RADIUS = 4  # pixels
 
@@ -21,8 +23,9 @@ class Insert(NamedTuple):
     contrast: float
 
 
-def mean_plane(image: Array) -> Array:
-    return np.asarray(image[:: -(-len(image) // 64)].mean(0, dtype=float))
+def mean_plane(image: Image) -> Array:
+    places = range(0, len(image), -(-len(image) // 64))
+    return np.asarray(sum(image[z].astype(float) for z in places) / len(places))
 
 
 def _distances(shape: tuple[int, ...], x: float, y: float, spacing: tuple[float, ...]) -> Array:
@@ -66,6 +69,15 @@ def find_inserts(plane: Array, spacing: tuple[float, ...], is_ct: bool) -> list[
             if insert := _as_insert(smooth[near], labels[near] == number, background, spacing):
                 inserts.append(insert._replace(x=insert.x + left, y=insert.y + top))
     return sorted(inserts, key=lambda insert: insert.contrast)
+
+
+def total_cnr(plane: Array, insert: Insert, spacing: tuple[float, ...]) -> float:
+    """The insert's contrast over the noise around it, in the mean of the slices."""
+    relative = _distances(plane.shape, insert.x, insert.y, spacing) / insert.radius_mm
+    around = plane[(relative > 1.5) & (relative < 1.9) & ~np.isnan(plane)]
+    if not around.size:
+        return 0.0
+    return abs(insert.contrast) / float(around.std()) if around.std() else np.inf
 
 
 def transfer_function(plane: Array, insert: Insert, spacing: tuple[float, ...]) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""The page of `evaluate --html`: chosen planes of every image, with their real values."""
+"""The page of `evaluate --html` and `filter --html`: chosen planes of every image, with their real values."""
 
 import base64
 import zlib
@@ -10,26 +10,29 @@ import numpy as np
 from ctdenoise.image.orientation import View, views_of
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
-from ctdenoise.metrics.glossary import MEANINGS
-from ctdenoise.metrics.images import value_span
+from ctdenoise.metrics.images import Planes
 from ctdenoise.metrics.regions import Region
-from ctdenoise.pages.display import CT_WINDOWS, SLAB_SETTINGS, window_for
+from ctdenoise.metrics.table import metric_rows
+from ctdenoise.pages.display import Look, window_for
+from ctdenoise.pages.names import CHEST_SETTINGS, CT_WINDOWS
 from ctdenoise.pages.page import write_page
 from ctdenoise.report.document import Report
 
 PLANE_BUDGET = 23_000_000  # bytes of text, which leaves the page under 25 MB
+MOST_BYTES = 350_000_000  # with all slices; browsers cannot read a text that is much longer
+_SAMPLED_VOXELS = 2_000_000
 _SLAB_MM = 7.0  # stretches of planes are this thick, for Mendrik's projections
 _BEST_BYTES_PER_VOXEL = 0.5
 _NO_VALUE = 0xFFFF
 
 
-def _by_priority(count: int, step: float, singles: list[int]) -> list[int]:
-    """A stretch in the middle, then `singles`, then stretches that halve the gaps."""
+def _by_priority(count: int, step: float, middle: int, singles: list[int]) -> list[int]:
+    """A stretch about `middle`, then `singles`, then stretches that halve the gaps."""
     length = min(count, int(np.ceil(_SLAB_MM / step)) | 1)
     order: list[int] = []
-    for parts in (2**k for k in range(1, count.bit_length() + 2)):
+    for parts in (2**k for k in range(1, count.bit_length() + 3)):
         for odd in range(1, parts, 2):
-            centre = count * odd // parts
+            centre = count * odd // parts if order else middle
             order += sorted(
                 range(max(0, centre - length // 2), min(count, centre + length // 2 + 1)), key=lambda k: abs(k - centre)
             )
@@ -37,47 +40,102 @@ def _by_priority(count: int, step: float, singles: list[int]) -> list[int]:
     return list(dict.fromkeys(order))
 
 
-def _packed(plane: Array, offset: float, step: float) -> str:
+def _packed(codes: Array) -> str:
     """16-bit codes, as differences along the rows with their low and high bytes apart, which deflate well."""
-    codes = np.nan_to_num(np.rint((plane - offset) / step), nan=_NO_VALUE).astype(np.uint16).ravel()
-    rises = np.diff(codes, prepend=np.uint16(0)) + np.uint16(128)
+    rises = np.diff(codes.ravel(), prepend=np.uint16(0)) + np.uint16(128)
     return base64.b64encode(zlib.compress(rises.astype("<u2").view(np.uint8).reshape(-1, 2).T.tobytes(), 4)).decode()
 
 
-class ComparisonPage:
-    """Shows the first time point."""
+def _survey(image: Planes, depth: int) -> tuple[float, float, Array]:
+    """The lowest and highest value of the first planes, and an even sample of their values."""
+    area = image.shape[1] * image.shape[2]
+    stride, ends, samples = max(1, depth * area // _SAMPLED_VOXELS) | 1, [], []
+    for z in range(depth):
+        values = image[z].ravel()
+        ends += [np.fmin.reduce(values), np.fmax.reduce(values)]
+        sample = values[-z * area % stride :: stride]
+        samples.append(sample[~np.isnan(sample)])
+    low, high = np.nan_to_num([np.fmin.reduce(ends), np.fmax.reduce(ends)]).tolist()
+    return low, high, np.concatenate(samples)
 
-    def __init__(self, grid: Source, images: int, regions: list[Region]) -> None:
-        self._header, self._is_ct, self._views = grid.header, grid.is_ct, views_of(grid.header)
-        self._regions = [region for region in regions if region.z < grid.header.shape[0]]
+
+class ComparisonPage:
+    """Shows the first time point. `choose_planes` comes before the images are added, which are in HU for CT."""
+
+    def __init__(self, grid: Source, images: int, look: Look) -> None:
+        self._header, self._is_ct, self._views = grid.header, grid.hu_offset is not None, views_of(grid.header)
+        self._look, self._middles, self._count = look, look.middles(grid), images
+        self._budget = MOST_BYTES if look.all_slices else PLANE_BUDGET
         self._images: list[dict[str, Any]] = []
-        ranked = []
-        for weight, (name, view) in zip((1, 2.5), self._views.items(), strict=False):
-            marks = [
-                int(view.place((r.z, r.y, r.x), grid.header.shape)[0]) for r in self._regions if view.order[0] == 0
-            ]
-            order = _by_priority(grid.header.shape[view.order[0]], view.steps[0], marks)
+
+    @property
+    def working_bytes(self) -> int:
+        """For the codes of one image, and for the text of all while it is written."""
+        voxels = int(np.prod(self._header.shape, dtype=np.int64))
+        codes = min(voxels, self._budget / (self._count * _BEST_BYTES_PER_VOXEL))
+        return int(2 * codes + 4 * min(self._budget, 3 * self._count * voxels))
+
+    def choose_planes(self, regions: list[Region]) -> None:
+        shape, ranked = self._header.shape, []
+        self._regions = [region for region in regions if region.z < shape[0]]
+        for weight, (name, view) in zip(
+            (1, np.inf if self._look.all_slices else 2.5), self._views.items(), strict=False
+        ):
+            marks = [region.z for region in self._regions if view.order[0] == 0]
+            order = _by_priority(shape[view.order[0]], view.steps[0], self._middles[name], marks)
             # Both views get their middle stretch first; after that the first view gets more.
             ranked += [
-                (k * (weight if k * view.steps[0] > _SLAB_MM else 1), name, index) for k, index in enumerate(order)
+                (k * (weight if k * view.steps[0] > _SLAB_MM else 1), k, name, index) for k, index in enumerate(order)
             ]
-        self._planes = [(name, index) for _, name, index in sorted(ranked)]
-        self._keep([images * _BEST_BYTES_PER_VOXEL * self._size(self._views[name]).prod() for name, _ in self._planes])
+        self._planes = [(name, index) for _, _, name, index in sorted(ranked)]
+        self._wanted = len(self._planes)
+        self._keep(
+            [self._count * _BEST_BYTES_PER_VOXEL * self._size(self._views[name]).prod() for name, _ in self._planes]
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        if not self._look.all_slices or len(self._planes) == self._wanted:
+            return []
+        return [
+            f"A page of more than {MOST_BYTES // 10**6} MB does not open in a browser, so some slices were left out. "
+            "The page lists those that it holds. Show fewer images, or crop them."
+        ]
 
     def _size(self, view: View) -> Array:
         return np.array(self._header.shape)[list(view.order[1:])]
 
     def _keep(self, costs: Any) -> None:
-        count = max(len(self._views), int(np.searchsorted(np.cumsum(costs), PLANE_BUDGET)))
+        count = max(len(self._views), int(np.searchsorted(np.cumsum(costs), self._budget)))
         self._planes = self._planes[:count]
         for image in self._images:
             del image["planes"][count:]
 
-    def add(self, name: str, role: str, values: Array, measured: Report) -> None:
-        values = values[: self._header.shape[0]]
-        sample = values.ravel()[:: max(1, values.size // 2_000_000) | 1]
-        sample = sample[~np.isnan(sample)]
-        low, high = np.nan_to_num(value_span(values)).tolist()
+    def _packed_planes(self, image: Planes, low: float, step: float) -> list[str]:
+        """In one pass. A view across the stored planes is gathered row by row."""
+
+        def coded(values: Array) -> Array:
+            return np.asarray(np.nan_to_num(np.rint((values - low) / step), nan=_NO_VALUE).astype(np.uint16))
+
+        depth, packed, gathered = self._header.shape[0], {}, {}
+        wanted = {name: [index for view, index in self._planes if view == name] for name in self._views}
+        for z in range(depth):
+            plane = image[z][None]
+            for name, view in self._views.items():
+                if view.order[0] > 0:
+                    rows = coded(plane.take(wanted[name], view.order[0]))[0]
+                    if z == 0:
+                        gathered[name] = np.empty((depth, *rows.shape), np.uint16)
+                    gathered[name][z] = rows
+                elif z in wanted[name]:
+                    packed[name, z] = _packed(coded(view.arrange(plane)))
+        for name, codes in gathered.items():
+            for index, section in zip(wanted[name], self._views[name].arrange(codes), strict=True):
+                packed[name, index] = _packed(section)
+        return [packed[place] for place in self._planes]
+
+    def add(self, name: str, role: str, image: Planes, measured: Report) -> None:
+        low, high, sample = _survey(image, self._header.shape[0])
         is_whole = high - low < _NO_VALUE and not np.any(sample % 1)
         step = 1.0 if is_whole else (high - low) / (_NO_VALUE - 1) or 1.0
         if self._is_ct and not is_whole:
@@ -88,7 +146,7 @@ class ComparisonPage:
             self._bins = (
                 np.arange(-200.5, 400, 4) if self._is_ct else np.linspace(level - width / 2, level + width / 2, 129)
             )
-        planes = [_packed(self._views[view].arrange(values)[index], low, step) for view, index in self._planes]
+        planes = self._packed_planes(image, low, step)
         histogram = 100 * np.histogram(sample, self._bins)[0] / max(1, sample.size)
         self._images.append(
             {"name": name, "role": role, "offset": low, "step": step, "planes": planes, "histogram": histogram}
@@ -125,14 +183,15 @@ class ComparisonPage:
     def save(self, path: Path, report: Report) -> None:
         data = {
             "report": report,
-            "meanings": MEANINGS,
+            "metrics": [row._asdict() for row in metric_rows(report)],
             "views": {name: self._view(view, report) for name, view in self._views.items()},
             "planes": self._planes,
             "images": sorted(self._images, key=lambda image: ("noisy", "image", "reference").index(image["role"])),
             "bins": (self._bins[1:] + self._bins[:-1]) / 2,
             "unit": "HU" if self._is_ct else "value",
             "inverted": self._header.is_inverted,
-            "windows": CT_WINDOWS if self._is_ct else {"automatic": self._window},
-            "settings": SLAB_SETTINGS if self._is_ct else {},
+            "windows": ({"chosen": self._look.window} if self._look.window else {})
+            | (CT_WINDOWS if self._is_ct else {"automatic": self._window}),
+            "settings": {name: setting._asdict() for name, setting in CHEST_SETTINGS.items() if self._is_ct},
         }
         write_page(path, "comparison", "Image comparison", data)

@@ -6,8 +6,6 @@ import json
 from pathlib import Path
 from typing import Any
 
-from PIL import Image
-
 from ctdenoise.image.volume import Array
 from ctdenoise.pages.display import to_grey
 from ctdenoise.report.document import Report, plain
@@ -16,15 +14,22 @@ _ASSETS = Path(__file__).with_name("assets")
 _SCRIPTS = {
     "comparison": ("dom", "plot", "planes", "viewer", "comparison"),
     "bench": ("dom", "plot", "bench"),
+    "cohort": ("dom", "cohort"),
     "study": ("dom", "study"),
 }
 _NO_NETWORK = "default-src 'none'; img-src data: blob:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 
 
+def data_uri(kind: str, content: bytes) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+
+
 def png_uri(grey: Array) -> str:
+    from PIL import Image
+
     buffer = io.BytesIO()
     Image.fromarray(grey).save(buffer, "PNG")
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return data_uri("png", buffer.getvalue())
 
 
 def write_page(path: Path, kind: str, title: str, data: Report) -> None:

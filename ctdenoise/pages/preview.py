@@ -1,69 +1,129 @@
-"""A picture of a run: before, after and residual, through the middle of the volume."""
+"""A picture of a run: before, after and residual, in an axial and a coronal plane."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from ctdenoise.image.orientation import views_of
+from ctdenoise.image.orientation import View, views_of
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
-from ctdenoise.pages.display import to_grey, window_for
+from ctdenoise.pages.display import Look, has_lungs, to_grey, window_for
+from ctdenoise.pages.names import CT_WINDOWS
 
 _PANEL, _GAP, _TEXT = 520, 8, 28
+_WIDTH = 3 * (_PANEL + _GAP) + _GAP
 _INK, _SIDE_INK, _PAPER = "#e6e8eb", "#ffd166", "#14171c"
 _LEAST_ROW = 44  # room for two side letters
+_THIN = 0.3  # height over width, below which a section gets the picture's whole width
+_THUMBNAIL = 192
+
+
+class _Row(NamedTuple):
+    """One plane in one window."""
+
+    view: View
+    place: str
+    before: Array
+    after: Array
+    window: tuple[float, float]
+
+    @property
+    def size(self) -> Array:
+        """Across and down, in mm."""
+        return np.multiply(self.before.shape, self.view.steps[1:])[::-1]
+
+
+class _Panel(NamedTuple):
+    caption: str
+    grey: Array
+    sides: str
+    box: tuple[int, int, int, int]  # left, top, width and height
+
+
+def _pixels(size: Array) -> tuple[int, int]:
+    across, down = np.maximum(1, np.rint(size)).astype(int).tolist()
+    return across, down
+
+
+def _draw(picture: Image.Image, panel: _Panel, font: ImageFont.FreeTypeFont | ImageFont.ImageFont) -> None:
+    pen, (left, top, across, down) = ImageDraw.Draw(picture), panel.box
+    picture.paste(Image.fromarray(panel.grey).resize((across, down), Image.Resampling.BICUBIC), (left, top))
+    pen.text((left + across / 2, top - _TEXT / 2), panel.caption, _INK, font, "mm")
+    places = ((10, down / 2), (across - 10, down / 2), (across / 2, 10), (across / 2, max(down, _LEAST_ROW) - 10))
+    for side, (x, y) in zip(panel.sides, places, strict=False):
+        pen.text((left + x, top + y), side, _SIDE_INK, font, "mm", stroke_width=2, stroke_fill="black")
 
 
 class Preview:
     """Collects its few sections as the slabs go by."""
 
-    def __init__(self, source: Source) -> None:
-        self._header, self._is_ct, self._views = source.header, source.is_ct, views_of(source.header)
-        shape = self._header.shape
+    def __init__(self, source: Source, look: Look) -> None:
+        self._header, self._offset, self._views = source.header, source.hu_offset, views_of(source.header)
+        self._window, self._middles = look.window, look.middles(source)
         self._sections = {
-            view.order[0]: np.zeros(
-                (2, *[1 if axis == view.order[0] else size for axis, size in enumerate(shape)]), np.float32
+            name: np.zeros(
+                (2, *[1 if axis == view.order[0] else size for axis, size in enumerate(self._header.shape)]), np.float32
             )
-            for view in self._views.values()
+            for name, view in self._views.items()
         }
 
     def add(self, z0: int, before: Array, after: Array) -> None:
-        for axis, sections in self._sections.items():
-            middle = self._header.shape[axis] // 2
+        for name, sections in self._sections.items():
+            axis, middle = self._views[name].order[0], self._middles[name]
             for section, planes in zip(sections, (before, after), strict=True):
                 if axis > 0:
                     section[z0 : z0 + len(planes)] = planes.take([middle], axis)
                 elif z0 <= middle < z0 + len(planes):
                     section[0] = planes[middle - z0]
 
+    def _rows(self) -> list[_Row]:
+        rows, is_ct = list[_Row](), self._offset is not None
+        for name, view in self._views.items():
+            before, after = (view.arrange(section)[0] - (self._offset or 0) for section in self._sections[name])
+            window = rows[0].window if rows else self._window or window_for(before, is_ct)
+            place = f"slice {self._middles[name] + 1} of {self._header.shape[view.order[0]]}"
+            rows.append(_Row(view, f"{name} {place}" if self._header.is_placed else place, before, after, window))
+            if name == "axial" and is_ct and not self._window and has_lungs(before):
+                rows.append(rows[-1]._replace(window=CT_WINDOWS["lung"]))
+        return rows
+
+    def _greys(self, row: _Row) -> list[Array]:
+        with np.errstate(invalid="ignore"):
+            return [to_grey(plane, *row.window, self._header.is_inverted) for plane in (row.before, row.after)]
+
+    def _contents(self, row: _Row, method: str, noise: float) -> dict[str, Array]:
+        """By caption."""
+        (level, width), spread = row.window, 6 * noise or row.window[1] / 4
+        captions = (f"Before, {row.place}", f"After ({method}), level {level:.4g}, width {width:.4g}")
+        with np.errstate(invalid="ignore"):
+            residual = to_grey(np.nan_to_num(row.before - row.after), 0, spread)
+        return dict(zip(captions, self._greys(row), strict=True)) | {f"Residual, width {spread:.3g}": residual}
+
     def save(self, path: Path, method: str, noise: float) -> None:
-        views = list(self._views.values())
-        pairs = [[view.arrange(section)[0] for section in self._sections[view.order[0]]] for view in views]
-        level, width = window_for(pairs[0][0], self._is_ct)
-        spread = 6 * noise or width / 4
-        sizes = [np.multiply(pair[0].shape, view.steps[1:])[::-1] for pair, view in zip(pairs, views, strict=True)]
-        scale = _PANEL / max(max(across, down / 1.6) for across, down in sizes)
-        sizes = [np.maximum(1, np.rint(size * scale)).astype(int) for size in sizes]
-        height = 2 * _TEXT + sum(max(size[1], _LEAST_ROW) + _GAP for size in sizes)
-        picture = Image.new("RGB", (3 * (_PANEL + _GAP) + _GAP, int(height)), _PAPER)
-        pen, font = ImageDraw.Draw(picture), ImageFont.load_default(15)
-        top = _TEXT
-        for view, (before, after), (across, down) in zip(views, pairs, sizes, strict=True):
-            with np.errstate(invalid="ignore"):
-                greys = [to_grey(each, level, width, self._header.is_inverted) for each in (before, after)]
-                greys.append(to_grey(np.nan_to_num(before - after), 0, spread))
-            for column, grey in enumerate(greys):
-                left = _GAP + column * (_PANEL + _GAP) + (_PANEL - across) // 2
-                picture.paste(Image.fromarray(grey).resize((across, down), Image.Resampling.BICUBIC), (left, top))
-                bottom = max(down, _LEAST_ROW) - 10
-                places = ((10, down / 2), (across - 10, down / 2), (across / 2, 10), (across / 2, bottom))
-                for side, (x, y) in zip(view.sides, places, strict=False):
-                    pen.text((left + x, top + y), side, _SIDE_INK, font, "mm", stroke_width=2, stroke_fill="black")
-            top += max(down, _LEAST_ROW) + _GAP
-        for column, title in enumerate(("Before", f"After ({method})", f"Residual (width {spread:.3g})")):
-            pen.text((_GAP + column * (_PANEL + _GAP) + _PANEL / 2, _TEXT / 2), title, _INK, font, "mm")
-        names = " and ".join(self._views).capitalize() + " view. " if self._header.is_placed else ""
-        footer = f"{names}Level {level:.4g}, width {width:.4g}. ctdenoise: for research, not diagnosis."
-        pen.text((_GAP, top + _TEXT / 2 - 4), footer, _INK, font, "lm")
+        rows, panels, top = self._rows(), [], 0
+        scale = _PANEL / max(max(row.size[0], row.size[1] / 1.6) for row in rows)
+        for row in rows:
+            is_thin = row.size[1] < _THIN * row.size[0]
+            across, down = _pixels(row.size * ((_WIDTH - 2 * _GAP) / row.size[0] if is_thin else scale))
+            for column, (caption, grey) in enumerate(self._contents(row, method, noise).items()):
+                left = _GAP if is_thin else _GAP + column * (_PANEL + _GAP) + (_PANEL - across) // 2
+                panels.append(_Panel(caption, grey, row.view.sides, (left, top + _TEXT, across, down)))
+                if is_thin or column == 2:
+                    top += _TEXT + max(down, _LEAST_ROW)
+        picture, font = Image.new("RGB", (_WIDTH, top + _TEXT), _PAPER), ImageFont.load_default(15)
+        for panel in panels:
+            _draw(picture, panel, font)
+        ImageDraw.Draw(picture).text(
+            (_GAP, top + _TEXT / 2), "ctdenoise: for research, not diagnosis.", _INK, font, "lm"
+        )
         picture.save(path, "PNG")
+
+    def save_thumbnail(self, path: Path) -> None:
+        """Before and after, side by side."""
+        row = self._rows()[0]
+        across, down = _pixels(row.size * _THUMBNAIL / row.size.max())
+        # Picked, not averaged, or the noise would vanish from both.
+        halves = [Image.fromarray(grey).resize((across, down), Image.Resampling.NEAREST) for grey in self._greys(row)]
+        Image.fromarray(np.hstack([np.asarray(half) for half in halves])).save(path, "JPEG", quality=70)

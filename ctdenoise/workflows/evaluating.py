@@ -1,27 +1,28 @@
 """Measure images."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from copy import copy
 from typing import Any, Unpack, cast
 
-import numpy as np
-
-from ctdenoise.engine.memory import Budget, plane_bytes, require_memory
 from ctdenoise.errors import InputError, ParameterError
 from ctdenoise.formats.align import aligned, check_grid
 from ctdenoise.image.source import ArraySource, Source
 from ctdenoise.image.volume import Volume
-from ctdenoise.metrics.images import measured_image
-from ctdenoise.metrics.judge import Judge, compare
+from ctdenoise.metrics.judge import compare
 from ctdenoise.metrics.regions import Region
+from ctdenoise.pages.display import Look, Window
 from ctdenoise.report.document import Report, describe_image
 from ctdenoise.report.table import write_csv
-from ctdenoise.report.types.evaluating import EvaluationReport, GivenImages, Ranking, Result
+from ctdenoise.report.types.evaluating import EvaluationReport, GivenImages, Ranking
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.workflows.inputs import Inputs
+from ctdenoise.workflows.judging import Judging, Named
+from ctdenoise.workflows.room import Room
 from ctdenoise.workflows.workflow import Shared, Workflow
 
 Image = PathLike | Volume
+_MASKS = ("mask", "segmentation")
 
 
 def _name(image: Image, fallback: str) -> str:
@@ -29,51 +30,62 @@ def _name(image: Image, fallback: str) -> str:
 
 
 class _Images:
-    """Opens each image again when it is needed, so that only a few are in memory or open at a time."""
+    """Opens each image again when it is measured, so that only a few are open at a time."""
 
-    def __init__(self, inputs: Inputs, first: Image) -> None:
-        self._inputs, self._kept = inputs, dict[Any, Source]()
+    def __init__(self, inputs: Inputs, first: Image, room: Room) -> None:
+        self._inputs, self._room, self._grid_name = inputs, room, _name(first, "image 1")
         self.grid = ArraySource(first) if isinstance(first, Volume) else inputs.open_first(first)
-        self._grid_name = _name(first, "image 1")
-        self._kept[first] = self.grid
+        self._kept: dict[Any, Source] = {first: self.grid}
 
-    def _open(self, image: Image) -> Source:
-        if isinstance(image, Volume):
-            return ArraySource(image)
-        source = self._kept.get(image) or self._inputs.open(image)
+    def _at_hand(self, image: Image) -> Source | None:
+        return ArraySource(image) if isinstance(image, Volume) else self._kept.get(image)
+
+    def _check_times(self, source: Source, name: str) -> None:
+        if source.header.times != self.grid.header.times:
+            raise InputError(f"{name} and {self._grid_name} have different numbers of time points.")
+
+    def check(self, image: Image, name: str) -> None:
+        source = self._at_hand(image) or self._inputs.open(cast(PathLike, image))
+        check_grid(source.header, self.grid.header, name, self._grid_name)
+        self._check_times(source, name)
         if not source.files:  # a pipe cannot be opened twice
             self._kept[image] = source
-        return source
+        elif source is not self.grid:
+            source.close()
 
-    def check(self, image: Image, label: str, is_mask: bool = False) -> None:
-        source = self._open(image)
-        check_grid(source.header, self.grid.header, _name(image, label), self._grid_name)
-        if not is_mask and source.header.times != self.grid.header.times:
-            raise InputError(f"{_name(image, label)} and {self._grid_name} have different numbers of time points.")
-        self._release(source)
+    def _placed(self, image: Image, name: str, room: Room, is_mask: bool = False) -> Source:
+        if source := self._at_hand(image):
+            return aligned(source, self.grid.header, name, self._grid_name)
+        return self._inputs.on_grid(cast(PathLike, image), self.grid, room, is_mask=is_mask)
 
-    def place(self, image: Image, label: str, budget: Budget) -> None:
+    def other(self, image: Image, role: str) -> Named:
         """A reference or a mask, which stays open."""
-        is_mask = label in ("mask", "segmentation")
-        if not isinstance(image, Volume) and image not in self._kept:
-            self._kept[image] = self._inputs.on_grid(image, self.grid, budget, is_mask)
-        self.check(image, label, is_mask)
+        name = _name(image, role)
+        source = self._placed(image, name, self._room, is_mask=role in _MASKS)
+        if role not in _MASKS:
+            self._check_times(source, name)
+        return Named(name, source)
 
-    def _release(self, source: Source) -> None:
+    @contextmanager
+    def opened(self, image: Image, name: str) -> Iterator[Source]:
+        source = self._placed(image, name, copy(self._room))  # a copy, since the memory is free again afterwards
+        yield source
         if source not in self._kept.values():
             source.close()
 
-    def load(self, image: Image, mask: Source | None) -> Any:
-        source = self._open(image)
-        loaded = measured_image(aligned(source, self.grid.header, "", ""), mask)
-        self._release(source)
-        return loaded
 
-    def flags(self, image: Image, label: str) -> Any:
-        flags = abs(self.load(image, None)) > 0
-        if not flags.any():
-            raise InputError(f"{_name(image, label)} is empty: every voxel is 0. Give a mask with the region at 1.")
-        return np.tile(flags, (self.grid.planes // len(flags), 1, 1))
+def _mask_at_hand(mask: Named, room: Room) -> Named:
+    source = room.at_hand(mask.source)
+    if not any((abs(slab) > 0).any() for slab in source.slabs()):
+        raise InputError(f"{mask.name} is empty: every voxel is 0. Give a mask with the region at 1.")
+    return Named(mask.name, source)
+
+
+def _regions(rois: Iterable[tuple[int, int, int, int]], grid: Source) -> list[Region]:
+    regions = [Region(*map(int, roi)) for roi in rois]
+    for region in regions:
+        region.check((grid.planes, *grid.header.shape[1:]))
+    return regions
 
 
 def evaluate(
@@ -86,72 +98,55 @@ def evaluate(
     segmentation: Image | None = None,
     csv: PathLike | None = None,
     html: PathLike | None = None,
+    window: Window | None = None,
+    slice: int | None = None,
+    all_slices: bool = False,
+    max_memory: str | int | None = None,
     **shared: Unpack[Shared],
 ) -> Report:
     """Do what `ctdenoise evaluate` does, and return the report. Each image is a path or a Volume.
 
-    Each `roi` is (x, y, z, size), in voxels of the first image.
+    Each `roi` is (x, y, z, size), in voxels of the first image. `window`, `slice` and `all_slices` are for the page.
     """
     todo: list[Any] = list(images) if isinstance(images, Iterable) and not isinstance(images, str) else [images]
     if not todo or STREAM in (str(csv), str(html)):
         raise ParameterError("Give at least one image, and file names for --csv and --html.")
     names = [_name(image, f"image {k}") for k, image in enumerate(todo, 1)]
-    others = {"reference": reference, "noisy": noisy, "mask": mask, "segmentation": segmentation}
-    given = {label: image for label, image in others.items() if image is not None}
+    given = {"reference": reference, "noisy": noisy, "mask": mask, "segmentation": segmentation}
+    look, room = Look.of(window, slice, all_slices, has_page=bool(html)), Room(max_memory)
     with Workflow("evaluate", shared) as work:
-        inputs, workers, budget = work.inputs, work.workers, Budget(None)
-        opened = _Images(inputs, todo[0])
-        grid = opened.grid
-        for label, image in zip(names, todo, strict=True):
-            opened.check(image, label)
-        for label, image in given.items():
-            opened.place(image, label, budget)
-        inputs.check_series()
-        rois = [Region(*map(int, region)) for region in roi]
-        for region in rois:
-            region.check((grid.planes, *grid.header.shape[1:]))
-        require_memory("evaluate", (len(given) + 2) * grid.planes * plane_bytes(grid))
-        warnings: list[str] = []
+        opened = _Images(work.inputs, todo[0], room)
+        for image, name in zip(todo, names, strict=True):
+            opened.check(image, name)
+        others = {role: opened.other(image, role) for role, image in given.items() if image is not None}
+        work.inputs.check_series()
+        regions, shown = _regions(roi, opened.grid), len(todo) + len(others.keys() - _MASKS)
+        judging = Judging(opened.grid, shown, look if html else None, work.workers, room)
         csv_path, html_path = work.claim_text(csv), work.claim_text(html)
         work.claim_report()
 
-        inside = None
-        if mask is not None:
-            inside = ArraySource(Volume(opened.flags(mask, "mask"), replace(grid.header, padding=None)))
-        truth, unfiltered = (None if image is None else opened.load(image, inside) for image in (reference, noisy))
-        organ = None if segmentation is None else opened.flags(segmentation, "segmentation")
-        image = opened.load(todo[0], inside)
-        judge = Judge(grid, image, workers, truth, unfiltered, organ, rois)
-        if not judge.regions:
-            warnings.append("No uniform region was found, so noise and SNR are left out. Give --roi.")
-        page = None
-        if html_path:
-            from ctdenoise.pages.comparison import ComparisonPage
-
-            page = ComparisonPage(grid, len(todo) + (truth is not None) + (unfiltered is not None), judge.regions)
-            for role, values in (("reference", truth), ("noisy", unfiltered)):
-                if values is not None:
-                    page.add(_name(given[role], role), role, values, judge.texture(values))
+        others |= {role: _mask_at_hand(others[role], room) for role in _MASKS if role in others}
+        judging.begin(opened.grid, others, regions)
         results = []
-        for k, name in enumerate(names):
-            image = opened.load(todo[k], inside) if k else image
-            results.append({"path": name, **judge.measure(image)})
-            if page:
-                page.add(name, "image", image, results[-1])
-            del image
-            work.advance((k + 1) / len(names))
+        for image, name in zip(todo, names, strict=True):
+            with opened.opened(image, name) as source:
+                results.append(judging.measure(name, source))
+            work.advance(len(results) / (len(todo) + ("noisy" in others)))
+
         content: EvaluationReport = {
-            "input": describe_image(names[0], grid.header),
-            **cast(GivenImages, {label: _name(image, label) for label, image in given.items()}),
-            **cast(Ranking, compare(results) if truth is not None else {}),
-            "results": cast(list[Result], results),
-            "parameters": judge.choices,
-            "warnings": warnings,
+            "input": describe_image(names[0], opened.grid.header),
+            **cast(GivenImages, {role: other.name for role, other in others.items()}),
+            **cast(Ranking, compare(cast(list[Report], results)) if "reference" in others else {}),
+            "results": results,
+            "parameters": judging.parameters,
+            "warnings": [],
         }
-        document = work.finish(content)
+        if "noisy" in others:
+            content["unfiltered"] = judging.measure_unfiltered()
+        content["warnings"] = judging.warnings
+        report = work.finish(content)
         if csv_path:
-            rows = [{"path": result["path"], **result["metrics"]} for result in document["results"]]
+            rows = [{"path": result["path"], **result["metrics"]} for result in report["results"]]
             write_csv(csv_path, rows, dict.fromkeys(key for row in rows for key in row))
-        if page and html_path:
-            page.save(html_path, document)
-        return document
+        judging.save_page(html_path, report)
+        return report

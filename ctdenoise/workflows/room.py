@@ -41,16 +41,24 @@ class Room(Budget):
         weakref.finalize(spool, self._give_back, size * is_in_memory)
         return spool
 
-    def at_hand(self, source: Source) -> Source:
-        """The same image, quick to read again and in any order."""
-        if not source.is_slow and not source.is_sequential:
-            return source
-        if self._has_plenty(source.stored_bytes):
-            source.hold()
-            self._held += source.stored_bytes
-            return source
+    def _copied(self, source: Source) -> Source:
         copy, done = self.spool(source.header, source.value_type), 0
         for slab in source.slabs():
             copy.put(done, slab)
             done += len(slab)
         return copy
+
+    def at_hand(self, source: Source) -> Source:
+        """The same image, quick to read again and in any order. A compressed one is unpacked once."""
+        if not source.is_slow and not source.is_sequential:
+            return source
+        if not self._has_plenty(source.stored_bytes):
+            return self._copied(source)
+        source.hold()
+        self._held += source.stored_bytes
+        return source
+
+    def worked_out(self, source: Source) -> Source:
+        """As `at_hand`, for an image that is made from others: while there is plenty of memory, it is made once."""
+        is_worth_it = source.is_slow or source.is_sequential or self._has_plenty(source.stored_bytes)
+        return self._copied(source) if is_worth_it else source

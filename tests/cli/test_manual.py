@@ -16,7 +16,7 @@ import ctdenoise
 from ctdenoise.cli import manual
 from ctdenoise.methods.parameters import flag
 from ctdenoise.methods.registry import METHODS, PARAMETERS
-from ctdenoise.metrics.glossary import MEANINGS
+from ctdenoise.metrics.catalogue import METRICS
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -64,7 +64,7 @@ def test_the_docs_name_every_method_option_metric_and_public_name():
         return (ROOT / "docs" / name).read_text()
 
     assert not [name for name in [*METHODS, *map(flag, PARAMETERS)] if f"`{name}`" not in text("methods.md")]
-    assert not [name for name in MEANINGS if f"`{name}`" not in text("metrics.md")]
+    assert not [name for name in METRICS if f"`{name}`" not in text("metrics.md")]
     assert not [name for name in ctdenoise.__all__ if f"`{name}" not in text("python.md")]
 
 

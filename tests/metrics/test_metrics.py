@@ -1,14 +1,21 @@
 import csv
+import re
+from pathlib import Path
 
 import nibabel
 import numpy as np
 import pytest
-from helpers import rms, save_nifti
+from helpers import rms, save_nifti, voxels
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import integrate, ndimage, special, stats
 
 import ctdenoise
+from ctdenoise.metrics import images
+from ctdenoise.metrics.catalogue import METRICS
 from ctdenoise.metrics.transfer import EYE_PEAK, detectability
 from ctdenoise.noise.spectrum import power_spectrum
+from ctdenoise.workflows.room import Room
 
 RANDOM = np.random.default_rng(0)
 
@@ -162,3 +169,97 @@ def test_table_and_csv_keep_names_as_text(run, scan):
     with open("m.csv", newline="") as file:
         (row,) = csv.DictReader(file)
     assert row["path"] == f"'{name}" and float(row["noise_sd"]) > 10
+
+
+def test_every_metric_is_reported_with_all_inputs_and_has_a_meaning(sample):
+    rods = ctdenoise.phantom("inserts", (2, 160, 160), (1, 1, 1)).data
+    names = metrics(rods + RANDOM.normal(0, 2, rods.shape)).keys()
+    truth, noisy = sample / "noise_free.nii.gz", sample / "low_dose.nii.gz"
+    found = ctdenoise.evaluate(noisy, reference=truth, noisy=noisy, segmentation=sample / "liver_mask.nii.gz")
+    assert names | found["results"][0]["metrics"].keys() == METRICS.keys()
+    assert all(metric.meaning.endswith(".") for metric in METRICS.values())
+
+
+def test_the_table_starts_with_the_unfiltered_image_and_marks_the_best(run, report, scan, noisy_body):
+    truth = ctdenoise.phantom("body", (12, 64, 80), (1.5, 0.8, 0.8))
+    ctdenoise.write(truth, "truth.nii")
+    for name, share, shift in (("half", 0.5, -1), ("tenth", 0.1, 2)):
+        ctdenoise.write(truth.with_data(truth.data + share * (noisy_body.data - truth.data) + shift), f"{name}.nii")
+    arguments = "evaluate", "half.nii", "tenth.nii", "--noisy", scan, "--reference", "truth.nii"
+    lines = [re.split(r"\s{2,}", line.strip()) for line in run(*arguments).stdout.splitlines()]
+    rows, found = {line[0]: line[1:] for line in lines}, report(*arguments)
+
+    assert rows["metric"] == ["unit", "scan.nii (unfiltered)", "half.nii", "tenth.nii"]
+    assert [rows[key][0] for key in ("rmse", "psnr")] == ["HU", "dB"] and rows["Noise"] == []
+    assert [[cell.endswith("*") for cell in rows[key][1:]].index(True) for key in ("rmse", "psnr", "bias")] == [2, 2, 0]
+    assert [result["path"] for result in found["results"]] == ["half.nii", "tenth.nii"]
+    assert found["unfiltered"]["metrics"]["rmse"] == pytest.approx(25, rel=0.02)
+
+
+def test_filter_reports_its_own_snr_gain_and_that_of_the_regions_apart(sample):
+    noisy, truth = sample / "low_dose.nii.gz", sample / "noise_free.nii.gz"
+    own = ctdenoise.filter_file(noisy, "out.nii", reference=truth, dtype="float32")["metrics"]
+    measured = ctdenoise.evaluate("out.nii", noisy=noisy, reference=truth)["results"][0]["metrics"]
+    assert own["snr_gain"] == pytest.approx(own["noise_before"] / own["noise_after"])
+    assert [own["region_snr_gain"], own["rmse"]] == pytest.approx([measured["snr_gain"], measured["rmse"]])
+
+
+@given(st.sampled_from([0.001, 0.5, 1, 2]), st.sampled_from([-1024, 0, 200, 32768]), st.floats(0, 1.5))
+def test_other_units_are_noticed_and_a_filters_own_error_is_not(noisy_body, slope, intercept, blur):
+    truth = ctdenoise.phantom("body", (12, 64, 80), (1.5, 0.8, 0.8)).data[5]
+    image = ndimage.gaussian_filter(noisy_body.data[5], blur) * slope + intercept
+    notes = [
+        note for note in ctdenoise.evaluate(volume(image), reference=volume(truth))["warnings"] if "--rescale" in note
+    ]
+    assert len(notes) == ((slope, intercept) != (1, 0))
+
+
+def test_an_intercept_of_1000_for_1024_is_noticed(sample):
+    noisy, truth = (voxels(sample / f"{name}.nii.gz")[9:11] for name in ("low_dose", "noise_free"))
+    (note,) = ctdenoise.evaluate(volume(noisy - 24), reference=volume(truth))["warnings"]
+    assert float(re.search(r"about (\S+) below", note)[1]) == pytest.approx(24, abs=1)
+
+
+def test_a_lifted_background_is_no_offset():
+    truth = ctdenoise.phantom("shepp-logan", (128, 128))
+    noisy = ctdenoise.simulate_lowdose(truth, model="rician", noise=0.05, seed=1)
+    assert not ctdenoise.evaluate(noisy, reference=truth)["warnings"]
+
+
+def test_ct_with_an_offset_has_the_metrics_of_ct(sample):
+    image, truth = (np.rint(voxels(sample / f"{name}.nii.gz")[8:12]) for name in ("low_dose", "noise_free"))
+    shifted = metrics(image + 1024, reference=truth + 1024)
+    assert "rmse_lung" in shifted and shifted == metrics(image, reference=truth)
+
+
+def test_the_ttf_comes_only_from_an_insert_that_stands_clear_of_the_noise():
+    sharp = ctdenoise.phantom("inserts", (4, 320, 320), (1, 0.5, 0.5))
+    blurred = ndimage.gaussian_filter(sharp.data, (0, 1.6, 1.6))
+
+    def measured(sd):
+        noisy = blurred + np.random.default_rng(1).normal(0, sd, blurred.shape)
+        return ctdenoise.evaluate(sharp.with_data(noisy), reference=sharp)
+
+    found = measured(30)
+    result = found["results"][0]
+    assert [curve["f50"] is None for curve in result["ttf"]] == [False, True, True, False, False]
+    assert found["parameters"]["task_contrast"] == pytest.approx(340, rel=0.02) and not found["warnings"]
+    assert result["metrics"]["ttf_f50"] == pytest.approx(0.231, rel=0.08)
+    found = measured(200)
+    assert found["results"][0]["metrics"]["ttf_f50"] is None and "too faint" in found["warnings"][0]
+
+
+def test_little_memory_gives_the_same_metrics_and_page(report, run, sample, monkeypatch):
+    noisy, truth, liver = (sample / f"{name}.nii.gz" for name in ("low_dose", "noise_free", "liver_mask"))
+
+    def measured(*more):
+        filtered = report("filter", noisy, "out.nii", "--reference", truth, "--force", *more)
+        others = "--reference", truth, "--noisy", noisy, "--segmentation", liver
+        results = report("evaluate", "out.nii", *others, "--html", "page.html", "--force", *more)["results"]
+        return filtered["metrics"], filtered["error_curve"], results, Path("page.html").read_text().split('"views"')[1]
+
+    whole = measured()
+    monkeypatch.setattr(Room, "_has_plenty", lambda *_: False)
+    monkeypatch.setattr(images, "_SLAB_VOXELS", 3 * 160 * 208)
+    assert measured("--max-memory", "1G") == whole
+    assert "Raise it" in run("evaluate", noisy, "--max-memory", "50M", status=2).stderr

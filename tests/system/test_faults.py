@@ -182,7 +182,7 @@ def test_what_cannot_fit_says_so_before_it_starts(run, tall):
     for arguments, cause in (
         (["--max-memory", "10M"], "one slice at a time"),
         (["--max-memory", "250M", "--method", "platero"], "cannot work in slabs"),
-        (["--max-memory", "400M", "--reference", "in.nii"], "cannot work in slabs"),
+        (["--max-memory", "260M", "--reference", "in.nii"], "a few slices at a time"),
         (["--max-memory", "lots"], "such as 600M"),
     ):
         assert cause in run("filter", "in.nii", "out.nii", *arguments, status=2).stderr

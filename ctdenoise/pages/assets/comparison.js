@@ -76,7 +76,7 @@ function drawProfile() {
   const rms = ({ y }) => Math.sqrt(y.reduce((sum, value, i) => sum + (value - truth.y[i]) ** 2, 0) / y.length);
   const series = curves.map((curve, k) => ({ ...curve, name: label(images[k]) + (truth && curve !== truth ? `, RMS ${shown(rms(curve))}` : "") }));
   const [x0, y0, x1, y1] = state.line;
-  profile.replaceChildren(plot({ title: `Profile from (${x0}, ${y0}) to (${x1}, ${y1})`, x_label: "mm", y_label: DATA.unit, series }));
+  profile.replaceChildren(plot({ name: "profile", title: `Profile from (${x0}, ${y0}) to (${x1}, ${y1})`, x_label: "mm", y_label: DATA.unit, series }));
 }
 
 async function redraw() {
@@ -130,7 +130,7 @@ function toolbar() {
       control("zoom", "Zoom", slider({ min: 1, max: 16, step: 0.1 })),
       control("projection", "Slab", choice(["single slice", "maximum", "minimum", "average"])),
       control("thickness", "mm", number({ min: 0 })),
-      group("Mendrik's slabs", Object.entries(DATA.settings).map(([name, setting]) => button(name, () => useSetting(setting))))),
+      group("Mendrik's", Object.entries(DATA.settings).map(([name, setting]) => button(`${name} slab`, () => useSetting(setting))))),
     el("div", { class: "bar" },
       group("Window", Object.entries(DATA.windows).map(([name, [level, width]]) => button(name, () => Object.assign(state, { level, width })))),
       control("level", "Level", number()),
@@ -151,20 +151,28 @@ function curves() {
   const histograms = images.map((image) => ({ name: label(image), x: DATA.bins, y: image.histogram }));
   const spectra = measured("nps").map((image) => ({ name: label(image), x: image.nps.frequency, y: image.nps.power }));
   const transfers = report.parameters.inserts.map((insert, k) => ({
+    name: `TTF ${k + 1}`,
     title: `Task transfer function at a contrast of ${shown(Math.round(insert.contrast * 100) / 100)}`, x_label: "1/mm", y_label: "TTF",
     series: measured("ttf").map((image) => ({ name: label(image), x: image.ttf[k].frequency, y: image.ttf[k].ttf })),
   }));
   return [
-    { title: "Histogram", x_label: DATA.unit, y_label: "% of voxels", series: histograms },
-    { title: "Noise power spectrum", x_label: "1/mm", y_label: `${DATA.unit}² mm²`, series: spectra },
+    { name: "histogram", title: "Histogram", x_label: DATA.unit, y_label: "% of voxels", series: histograms },
+    { name: "spectrum", title: "Noise power spectrum", x_label: "1/mm", y_label: `${DATA.unit}² mm²`, series: spectra },
     ...transfers,
   ].filter((each) => each.series.length).map(plot);
 }
 
 function metrics() {
-  const keys = [...new Set(report.results.flatMap((result) => Object.keys(result.metrics)))];
-  const rows = keys.map((key) => [key, ...report.results.map((result) => result.metrics[key]), DATA.meanings[key]]);
-  return table(["metric", ...report.results.map((result) => short(result.path)), "meaning"], rows);
+  const names = images.filter((image) => image.role !== "reference").map(label);
+  const heading = (text) => el("tr", {}, el("th", { colspan: names.length + 3, class: "heading" }, text));
+  const rows = DATA.metrics.flatMap(({ group, key, unit, values, best, meaning }, k) => [
+    ...(group === DATA.metrics[k - 1]?.group ? [] : [heading(group)]),
+    el("tr", {}, el("td", {}, key), el("td", {}, unit),
+      values.map((value, place) => el("td", {}, best.includes(place) ? el("strong", {}, shown(value)) : shown(value))),
+      el("td", { class: "meaning" }, meaning)),
+  ]);
+  const head = el("tr", {}, ["metric", "unit", ...names, "meaning"].map((name) => el("th", {}, name)));
+  return el("div", { class: "scroll" }, el("table", { id: "metrics" }, head, rows));
 }
 
 const held = Object.entries(DATA.views).map(([name, view]) => `${name} slices ${ranges(storedIndices(name))} of ${view.count}`);
@@ -177,6 +185,7 @@ MAIN.append(
   el("div", { class: "plots" }, profile, curves()),
   el("h2", {}, "Metrics"),
   metrics(),
+  note(DATA.metrics.some((row) => row.best.length) ? "The best value of each row is in bold." : ""),
 );
 controls.wipe.parentNode.style.cssText = "display: block; max-width: 900px; margin: auto";
 addEventListener("resize", redraw);

@@ -23,7 +23,7 @@ function shown(value) {
 }
 
 function table(columns, rows) {
-  const cell = (value, k) => el("td", columns[k] === "meaning" ? { class: "meaning" } : {}, shown(value));
+  const cell = (value) => el("td", {}, shown(value));
   const head = el("tr", {}, columns.map((name) => el("th", {}, name)));
   return el("div", { class: "scroll" }, el("table", {}, head, rows.map((row) => el("tr", {}, row.map(cell)))));
 }

@@ -80,6 +80,7 @@ function plot(description) {
     canvas.toBlob((blob) => download(`${name}.png`, blob));
   }
   const saveSvg = () => download(`${name}.svg`, asSvg());
-  const buttons = [el("button", { onclick: savePng }, "Save PNG"), el("button", { onclick: saveSvg }, "Save SVG")];
+  const buttons = Object.entries({ PNG: savePng, SVG: saveSvg })
+    .map(([kind, onclick]) => el("button", { onclick }, `Save ${description.name ?? `“${description.title}”`} as ${kind}`));
   return el("figure", {}, picture, el("div", { class: "bar" }, buttons));
 }

@@ -58,9 +58,9 @@ function startAgain() {
   goTo(0);
 }
 
-function scale(index, legend, hint, options) {
+function scale(index, legend, hint, options, subject = "Prefer") {
   const given = valueOf(progress.answers[progress.trial], QUESTIONS[index]);
-  const buttons = options.map(([value, text]) => el("button", { "aria-pressed": given === value, onclick: () => answer(index, value) }, text));
+  const buttons = options.map(([value, text]) => el("button", { "aria-label": `${subject}: ${text}`, "aria-pressed": given === value, onclick: () => answer(index, value) }, text));
   return el("fieldset", { id: `question-${index}`, class: index === question ? "current" : "" }, el("legend", {}, legend), buttons, note(hint));
 }
 
@@ -76,14 +76,14 @@ function magnify(event) {
 
 function column(trial, k) {
   const title = ["Unfiltered", "Filter 1", "Filter 2"][k];
-  const frame = el("div", { class: "frame", style: `max-width: ${62 * trial.aspect}vh`, onclick: magnify, onpointermove: magnify },
+  const frame = el("div", { class: "frame", style: `--aspect: ${trial.aspect}`, onclick: magnify, onpointermove: magnify },
     el("img", { src: trial.images[k], alt: title, style: `aspect-ratio: ${trial.aspect}` }),
     [...trial.sides].map((side, i) => el("span", { style: SIDE_PLACES[i] }, side)));
   const scores = [1, 2, 3, 4, 5].map((score) => [score, String(score)]);
   const questions = k
-    ? Object.values(SCALES).map((texts, i) => scale(2 * k - 2 + i, ...texts, scores))
-    : [note("Score each filtered slab against this one, then choose the image that you prefer."),
-       note("Digits answer the highlighted question, and ↑ ↓ pick another. Enter or → goes on, ← goes back. Click a picture to magnify all three.")];
+    ? Object.values(SCALES).map((texts, i) => scale(2 * k - 2 + i, ...texts, scores, `${title}, ${texts[0]}`))
+    : [scale(4, "Which image do you prefer?", "Score the other two against this one first.", [[0, "0 Unfiltered"], [1, "1 Filter 1"], [2, "2 Filter 2"]]),
+       el("p", { class: "note keys" }, "Digits answer the highlighted question, and ↑ ↓ pick another. Enter or → goes on, ← goes back. Click a picture to magnify all three.")];
   return el("figure", {}, el("figcaption", {}, title), frame, questions);
 }
 
@@ -104,7 +104,6 @@ function show() {
       el("span", { id: "status" }, done === total ? "All done. Save the answers, and send the file back." : `${done} answered.`),
       canStore ? "" : el("strong", {}, "This browser keeps nothing: save before you close the tab.")),
     el("div", { class: "trial" }, [0, 1, 2].map((k) => column(trial, k))),
-    scale(4, "Which image do you prefer?", "", [[0, "0 Unfiltered"], [1, "1 Filter 1"], [2, "2 Filter 2"]]),
   );
 }
 

@@ -10,6 +10,7 @@ class Spectrum(TypedDict):
 
 class Transfer(TypedDict):
     contrast: float
+    total_cnr: NotRequired[float]
     f50: float
     d_prime: NotRequired[float]
     frequency: Numbers
@@ -49,3 +50,4 @@ class EvaluationReport(Content, GivenImages, Ranking):
     input: Image
     parameters: Settings
     results: list[Result]
+    unfiltered: NotRequired[Result]

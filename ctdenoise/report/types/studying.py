@@ -36,6 +36,24 @@ class ScoreShare(Share):
     filter: str
 
 
+class ReaderShare(Share):
+    """How often one reader preferred a filter, and the mean scores that they gave it."""
+
+    reader: str
+    filter: str
+    mean_artefacts: float | None
+    mean_structure: float | None
+
+
+class Agreement(Share):
+    """How often two readers gave the same answer."""
+
+    first: str
+    second: str
+    question: str
+    kappa: float | None
+
+
 class StudyScore(Content):
     study: str
     readers: int
@@ -43,3 +61,5 @@ class StudyScore(Content):
     forced_choice: list[ChoiceShare]
     artefacts: list[ScoreShare]
     structure: list[ScoreShare]
+    by_reader: NotRequired[list[ReaderShare]]
+    agreement: NotRequired[list[Agreement]]

@@ -6,6 +6,7 @@ from typing import Any
 
 from ctdenoise.errors import ParameterError
 from ctdenoise.formats.names import output_format
+from ctdenoise.pages.display import Look
 from ctdenoise.system.paths import STREAM, PathLike
 
 
@@ -20,13 +21,16 @@ class Files:
     residual: PathLike | None
     noise_map: PathLike | None
     preview: PathLike | None
+    html: PathLike | None
+    thumbnail: PathLike | None
+    look: Look
     like: PathLike | None
     format: str | None
     dtype: Any
 
     def __post_init__(self) -> None:
         output_format(Path(self.output), self.format)
-        if STREAM in map(str, (self.residual, self.noise_map, self.preview)):
+        if STREAM in map(str, (self.residual, self.noise_map, self.preview, self.html, self.thumbnail)):
             raise ParameterError("Only the image or the report can go to standard output. Name a file for the others.")
         if self.preview and Path(self.preview).suffix.lower() != ".png":
             raise ParameterError(f"--preview writes PNG, but the name is {self.preview}. End it with .png.")

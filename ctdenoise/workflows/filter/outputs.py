@@ -8,9 +8,11 @@ import numpy as np
 
 from ctdenoise.engine.filtering import Images, Slab
 from ctdenoise.engine.plan import Plan
+from ctdenoise.formats.derived import Derived
 from ctdenoise.formats.writing import ImageOutput
+from ctdenoise.report.document import Report
 from ctdenoise.workflows.filter.files import Files
-from ctdenoise.workflows.filter.reference import reference_metrics
+from ctdenoise.workflows.room import Room
 from ctdenoise.workflows.workflow import Workflow
 
 
@@ -22,7 +24,7 @@ def describe(plan: Plan) -> str:
 
 
 class FilterOutputs:
-    def __init__(self, work: Workflow, files: Files, images: Images) -> None:
+    def __init__(self, work: Workflow, files: Files, images: Images, room: Room) -> None:
         """Claims every output."""
         outputs, source = work.outputs, images.source
         self._work, self.images, self._plane = work, images, source.header.shape[1:]
@@ -31,26 +33,37 @@ class FilterOutputs:
             ImageOutput(outputs, name, source, is_difference=True) if name else None
             for name in (files.residual, files.noise_map)
         )
-        self._preview = None
-        if files.preview:
+        self._preview = self._assessment = None
+        self._pictures = [outputs.claim(Path(name)) if name else None for name in (files.preview, files.thumbnail)]
+        if any(self._pictures):
             from ctdenoise.pages.preview import Preview
 
-            self._preview, self._preview_path = Preview(source), outputs.claim(Path(files.preview))
+            self._preview = Preview(source, files.look)
+        self._page = work.claim_text(files.html)
         work.claim_report(beside=files.output, by_default=True)
-        self._whole = np.empty((source.planes, *self._plane), np.float32) if images.reference else None
+        if images.reference or self._page:
+            from ctdenoise.workflows.filter.reference import Assessment
+
+            self._assessment = Assessment(files, images, work.workers, room)
         self._done, self._shift = 0, 0.0
 
     @contextmanager
     def open(self, plan: Plan) -> Iterator[None]:
         method = plan.request.method.name
-        labels = (self.image, f"denoised {method}"), (self._residual, "residual"), (self._noise_map, "noise map")
         with ExitStack() as writing:
-            for target, label in labels:
+            for target, label, kind in (
+                (self.image, f"denoised {method}", Derived.DENOISED),
+                (self._residual, "residual", Derived.RESIDUAL),
+                (self._noise_map, "noise map", Derived.NOISE),
+            ):
                 if target:
-                    writing.enter_context(target.open(label, describe(plan)))
+                    writing.enter_context(target.open(label, describe(plan), kind))
             yield
-            if self._preview:
-                self._preview.save(self._preview_path, method, plan.scan.noise.level)
+            picture, thumbnail = self._pictures
+            if self._preview and picture:
+                self._preview.save(picture, method, plan.scan.noise.level)
+            if self._preview and thumbnail:
+                self._preview.save_thumbnail(thumbnail)
 
     def add(self, slab: Slab) -> None:
         piece, z0, before, after = slab
@@ -70,14 +83,21 @@ class FilterOutputs:
                 change = new - old
             total = change.sum()
             self._shift += float(total if np.isfinite(total) else np.nansum(change))
-        if self._whole is not None:
-            self._whole[self._done : self._done + len(after)] = after
+        if self._assessment:
+            self._assessment.add(self._done, after)
         self._done += len(after)
         self._work.advance(self._done / self.images.source.planes)
 
     def metrics(self) -> dict[str, float | None]:
-        source, mask, reference = self.images
         found: dict[str, float | None] = {"mean_shift": self._shift / (self._done * self._plane[0] * self._plane[1])}
-        if reference and self._whole is not None:
-            found |= reference_metrics(source, self._whole, reference, mask, self._work.workers)
-        return found
+        return found | (self._assessment.metrics() if self._assessment else {})
+
+    @property
+    def warnings(self) -> list[str]:
+        """Of the measuring, so they follow `metrics`."""
+        return self._assessment.warnings if self._assessment else []
+
+    def save_page(self, report: Report) -> Report:
+        if self._assessment and self._page:
+            self._assessment.save_page(self._page, report)
+        return report

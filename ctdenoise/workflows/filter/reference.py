@@ -1,18 +1,45 @@
-"""The metrics of `filter --reference`."""
+"""What `filter --reference` and `--html` measure, once the result is whole."""
 
-from typing import Any
+from pathlib import Path
 
-from ctdenoise.image.source import ArraySource, Source
-from ctdenoise.image.volume import Array, Volume
+from ctdenoise.engine.filtering import Images
+from ctdenoise.image.volume import Array
+from ctdenoise.report.document import Report, plain
 from ctdenoise.system.resources import Workers
+from ctdenoise.workflows.filter.files import Files
+from ctdenoise.workflows.judging import Judging, Named
+from ctdenoise.workflows.room import Room
+
+# `filter` has an `snr_gain` of its own: that of the noise model's plain blocks.
+_RENAMED = {"snr_gain": "region_snr_gain"}
 
 
-def reference_metrics(
-    source: Source, result: Array, reference: Source, mask: Source | None, workers: Workers
-) -> dict[str, Any]:
-    from ctdenoise.metrics.images import measured_image
-    from ctdenoise.metrics.judge import Judge
+class Assessment:
+    def __init__(self, files: Files, images: Images, workers: Workers, room: Room) -> None:
+        self._files, self._images = files, images
+        shown = 3 if images.reference else 2
+        self._judging = Judging(images.source, shown, files.look if files.html else None, workers, room)
+        self._result = room.spool(images.source.header)
 
-    image = measured_image(ArraySource(Volume(result, source.header)), mask)
-    judge = Judge(source, image, workers, measured_image(reference, mask), measured_image(source, mask))
-    return dict(judge.measure(image)["metrics"], data_range=judge.choices["data_range"])
+    def add(self, first: int, planes: Array) -> None:
+        self._result.put(first, planes)
+
+    def metrics(self) -> dict[str, float | None]:
+        """Those of `evaluate`, if there is a reference."""
+        files, (source, mask, reference), judging = self._files, self._images, self._judging
+        given = {"noisy": (files.input, source), "reference": (files.reference, reference), "mask": (files.mask, mask)}
+        judging.begin(self._result, {role: Named(str(name), image) for role, (name, image) in given.items() if image})
+        self._measured = judging.measure(str(files.output), self._result)
+        if not reference:
+            return {}
+        found = {_RENAMED.get(key, key): value for key, value in self._measured["metrics"].items()}
+        return found | {"data_range": judging.parameters["data_range"]}
+
+    @property
+    def warnings(self) -> list[str]:
+        return [note for note in self._judging.warnings if "--roi" not in note]  # which `filter` does not take
+
+    def save_page(self, path: Path, report: Report) -> None:
+        measured = {"results": [self._measured], "unfiltered": self._judging.measure_unfiltered()}
+        shown = plain(measured | {"parameters": self._judging.parameters, "warnings": report["warnings"]})
+        self._judging.save_page(path, shown)

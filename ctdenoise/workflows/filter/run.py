@@ -5,15 +5,16 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from ctdenoise.engine.filtering import Filtering, Images
-from ctdenoise.engine.memory import Budget, plane_bytes
 from ctdenoise.engine.request import FilterOptions
 from ctdenoise.errors import ParameterError
+from ctdenoise.pages.display import Look, Window
 from ctdenoise.report.document import Report
 from ctdenoise.system.paths import PathLike
 from ctdenoise.workflows.filter.files import Files
 from ctdenoise.workflows.filter.like import Asked, asked_for
 from ctdenoise.workflows.filter.outputs import FilterOutputs, describe
 from ctdenoise.workflows.filter.reporting import filter_report
+from ctdenoise.workflows.room import Room
 from ctdenoise.workflows.workflow import Shared, Workflow, split_shared
 
 _log = logging.getLogger("ctdenoise")
@@ -23,23 +24,25 @@ class FilterKeywords(Shared, FilterOptions, total=False):
     pass
 
 
-def _open(work: Workflow, files: Files, asked: Asked, budget: Budget) -> Images:
+def _open(work: Workflow, files: Files, asked: Asked, room: Room) -> Images:
     inputs = work.inputs
     work.outputs.protect([Path(files.like)] if files.like else [])
     source = inputs.open_first(files.input) if files.mask or files.reference else inputs.open(files.input, is_main=True)
-    budget.check_planes(source)
-    second_pass = "--reference" if files.reference else "--stop" if asked.requests[0].stop else ""
-    if files.reference:
-        budget.reserve("--reference", 4 * source.planes * plane_bytes(source))
-    budget.hold(source, second_pass)
-    mask = reference = None
-    if files.mask:
-        budget.hold(mask := inputs.on_grid(files.mask, source, budget, is_mask=True))
-    if files.reference:
-        budget.hold(reference := inputs.on_grid(files.reference, source, budget), second_pass)
+    room.check_planes(source)
+    mask = inputs.on_grid(files.mask, source, room, is_mask=True) if files.mask else None
+    reference = inputs.on_grid(files.reference, source, room) if files.reference else None
     inputs.check_series()
     if reference and reference.header.times != source.header.times:
         raise ParameterError("--reference must have as many time points as the input.")
+    if reference or files.html or asked.requests[0].stop:  # these go back and forth in the images
+        source, mask, reference = (
+            room.at_hand(source),
+            mask and room.at_hand(mask),
+            reference and room.at_hand(reference),
+        )
+    else:
+        for image in filter(None, (source, mask)):
+            room.hold(image)
     return Images(source, mask, reference)
 
 
@@ -53,25 +56,38 @@ def filter_file(
     residual: PathLike | None = None,
     noise_map: PathLike | None = None,
     preview: PathLike | None = None,
+    html: PathLike | None = None,
+    thumbnail: PathLike | None = None,
+    window: Window | None = None,
+    slice: int | None = None,
+    all_slices: bool = False,
     like: PathLike | None = None,
     format: str | None = None,
     dtype: Any = None,
     max_memory: str | int | None = None,
     **keywords: Unpack[FilterKeywords],
 ) -> Report:
-    """Do what `ctdenoise filter` does, and return the report. The filter's options are those of `denoise`."""
+    """Do what `ctdenoise filter` does, and return the report. The filter's options are those of `denoise`.
+
+    `thumbnail` is a small JPEG of before and after, as on the page of a batch.
+    """
     shared, options = split_shared(keywords)
-    asked, budget = asked_for(method, options, like), Budget(max_memory)
-    files = Files(input, output, mask, reference, residual, noise_map, preview, like, format, dtype)
+    asked, room = asked_for(method, options, like), Room(max_memory)
+    look = Look.of(window, slice, all_slices, has_page=bool(html), has_picture=bool(preview or thumbnail))
+    files = Files(
+        input, output, mask, reference, residual, noise_map, preview, html, thumbnail, look, like, format, dtype
+    )
     with Workflow("filter", shared, "read", "estimate", "filter", "write") as work:
         with work.watch.phase("read"):
-            images = _open(work, files, asked, budget)
-            results = FilterOutputs(work, files, images)
+            images = _open(work, files, asked, room)
+            results = FilterOutputs(work, files, images, room)
         with work.watch.phase("estimate"):
-            filtering = Filtering(asked.requests, images, budget, work.workers)
+            filtering = Filtering(asked.requests, images, room, work.workers)
         main = filtering.main
         _log.debug("%s; slabs of %d slices, %d threads", describe(main.plan), main.slab, work.workers.count)
         with work.watch.phase("write"), results.open(main.plan):
             for slab in filtering.slabs(work.watch):
                 results.add(slab)
-        return work.finish(filter_report(files, asked, filtering, results))
+        report = filter_report(files, asked, filtering, results)
+        report["warnings"] += results.warnings
+        return results.save_page(work.finish(report))

@@ -13,15 +13,17 @@ from ctdenoise.errors import InputError, ParameterError
 from ctdenoise.formats.align import aligned
 from ctdenoise.formats.names import stem_of
 from ctdenoise.image.orientation import View, view_of, views_of
-from ctdenoise.image.volume import Header
-from ctdenoise.pages.display import SLAB_SETTINGS, project, to_grey, window_for
+from ctdenoise.image.volume import Array, Header
+from ctdenoise.pages.display import to_grey, window_for
+from ctdenoise.pages.names import PROJECTIONS, SETTINGS, Setting
 from ctdenoise.pages.page import png_uri, write_page
 from ctdenoise.report.document import SCHEMA, Report, ReportOutput, claim_text
 from ctdenoise.report.types.studying import StudyKey, Trial
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.workflows.inputs import Inputs
 from ctdenoise.workflows.simulating import checked_seed
-from ctdenoise.workflows.study.score import UNFILTERED
+from ctdenoise.workflows.study.answers import UNFILTERED
+from ctdenoise.workflows.study.settings import chosen_settings, settings_for
 from ctdenoise.workflows.workflow import Shared, Workflow
 
 MOST_TRIALS = 150  # the paper's number
@@ -34,10 +36,12 @@ class _Trial(NamedTuple):
     position: float  # of the slab, as a share of the way through
 
 
-def _draw_trials(cases: int, names: list[str], count: int | None, position: float | None, seed: int) -> list[_Trial]:
-    """Every combination once before any comes twice."""
+def _draw_trials(
+    settings: list[dict[str, Setting]], names: list[str], count: int | None, position: float | None, seed: int
+) -> list[_Trial]:
+    """Every combination once before any comes twice. `settings` has an entry for each case."""
     random = np.random.default_rng(seed)
-    kinds = list(product(range(cases), SLAB_SETTINGS, combinations(names, 2)))
+    kinds = [(case, *kind) for case, own in enumerate(settings) for kind in product(own, combinations(names, 2))]
     count = count or min(MOST_TRIALS, len(kinds))
     order = np.concatenate([random.permutation(len(kinds)) for _ in range(-(-count // len(kinds)))])[:count]
     return [
@@ -48,30 +52,51 @@ def _draw_trials(cases: int, names: list[str], count: int | None, position: floa
     ]
 
 
-def _view(header: Header, setting: str) -> View:
+def _slab(data: Array, header: Header, setting: Setting, position: float) -> tuple[Array, View]:
+    """A slab is cut short at the volume's ends."""
     views = views_of(header)
-    return view_of(header, SLAB_SETTINGS[setting]["view"]) if len(views) > 1 else next(iter(views.values()))
+    view = view_of(header, setting.view) if len(views) > 1 else next(iter(views.values()))
+    planes, count = view.arrange(data), max(1, round(setting.thickness / view.steps[0]))
+    first = round(position * (len(planes) - 1)) - count // 2
+    return getattr(planes[max(0, first) : first + count], PROJECTIONS[setting.projection])(axis=0), view
 
 
-def _case_pictures(inputs: Inputs, paths: dict[str, PathLike], trials: list[_Trial]) -> list[Report]:
+def _checked_case(
+    inputs: Inputs, paths: dict[str, PathLike], chosen: dict[str, Setting], position: float
+) -> dict[str, Setting]:
+    """The case's settings."""
+    for name, path in paths.items():
+        if name != UNFILTERED:
+            inputs.open(path).close()
+    with inputs.open(paths[UNFILTERED], is_main=True) as source:
+        if source.header.times > 1:
+            raise ParameterError(f"{paths[UNFILTERED]} is 4-D. Give one time point for each case.")
+        if source.header.runs:
+            raise InputError(
+                f"{paths[UNFILTERED]} is not evenly spaced: {source.header.gap}. --spacing treats it as even."
+            )
+        require_memory("study create", 3 * source.planes * plane_bytes(source))
+        return chosen or settings_for(source, position)
+
+
+def _case_pictures(
+    inputs: Inputs, paths: dict[str, PathLike], settings: dict[str, Setting], trials: list[_Trial]
+) -> list[Report]:
     """One volume is in memory at a time."""
     with inputs.open(paths[UNFILTERED], is_main=True) as source:
-        header, is_ct, shown = source.header, source.is_ct, [Report(images={}) for _ in trials]
-        if header.times > 1:
-            raise ParameterError(f"{paths[UNFILTERED]} is 4-D. Give one time point for each case.")
-        if header.runs:
-            raise InputError(f"{paths[UNFILTERED]} is not evenly spaced: {header.gap}. --spacing treats it as even.")
-        require_memory("study create", 3 * source.planes * plane_bytes(source))
+        header, offset, shown = source.header, source.hu_offset, [Report(images={}) for _ in trials]
         for name, path in paths.items():
             with source if name == UNFILTERED else inputs.open(path) as opened:
                 data = aligned(opened, header, path, paths[UNFILTERED]).volume().data
             for trial, entry in zip(trials, shown, strict=True):
                 if name == UNFILTERED or name in trial.filters:
-                    setting, view = SLAB_SETTINGS[trial.setting], _view(header, trial.setting)
-                    planes = view.arrange(data)
-                    count = max(1, round(setting["thickness"] / view.steps[0]))
-                    slab = project(planes, round(trial.position * (len(planes) - 1)), count, setting["projection"])
-                    entry.setdefault("window", setting["window"] if is_ct else window_for(slab, False))
+                    setting = settings[trial.setting]
+                    slab, view = _slab(data, header, setting, trial.position)
+                    slab = slab - (offset or 0)
+                    is_in_other_units = offset is None and setting in SETTINGS.values()
+                    entry.setdefault(
+                        "window", window_for(slab, False) if is_in_other_units or not setting.window else setting.window
+                    )
                     level, width = entry["window"]
                     entry["images"][name] = png_uri(to_grey(slab, level, width, header.is_inverted))
                     entry |= {
@@ -91,6 +116,7 @@ def create_study(
     filtered: Mapping[str, PathLike],
     *,
     key: PathLike | None = None,
+    settings: str | Iterable[str] = (),
     trials: int | None = None,
     position: float | None = None,
     seed: int | None = None,
@@ -99,10 +125,11 @@ def create_study(
     """Do what `ctdenoise study create` does, and return the key.
 
     `cases` are the unfiltered scans. `filtered` gives each filter's name and path, where {} stands for a case's name.
+    A single filter is compared with a hidden copy of the unfiltered scan. `settings` are those of `--setting`.
     """
     scans, seed = [Path(case) for case in cases], checked_seed(seed)
-    if not scans or len(filtered) < 2 or UNFILTERED in filtered:
-        raise ParameterError(f"A study needs a case and at least two --filtered versions, none named {UNFILTERED}.")
+    if not scans or not filtered or UNFILTERED in filtered:
+        raise ParameterError(f"A study needs a case and at least one --filtered version, none named {UNFILTERED}.")
     if len(scans) > 1 and (
         any("{}" not in str(path) for path in filtered.values()) or len(set(map(stem_of, scans))) < len(scans)
     ):
@@ -113,7 +140,7 @@ def create_study(
         raise ParameterError(
             "Give --trials from 1 up, --position from 0 to 1, and file names for the page and the key."
         )
-    drawn = _draw_trials(len(scans), list(filtered), trials, position, seed)
+    chosen, names = chosen_settings(settings), [*filtered, *([UNFILTERED] if len(filtered) == 1 else [])]
     paths: list[dict[str, Any]] = [
         {UNFILTERED: scan} | {name: str(path).replace("{}", stem_of(scan)) for name, path in filtered.items()}
         for scan in scans
@@ -121,15 +148,14 @@ def create_study(
     key_path = Path(key or Path(page).with_suffix(".key.json"))
     with Workflow("study key", shared) as work:
         inputs, outputs = work.inputs, work.outputs
-        for of_case in paths:
-            for name, path in of_case.items():
-                inputs.open(path, is_main=name == UNFILTERED).close()
+        of_cases = [_checked_case(inputs, of_case, chosen, 0.5 if position is None else position) for of_case in paths]
+        drawn = _draw_trials(of_cases, names, trials, position, seed)
         page_path, key_output = claim_text(outputs, Path(page)), ReportOutput(outputs, key_path)
         work.claim_report()
         pictures: dict[int, Report] = {}
         for case, of_case in enumerate(paths):
             own = {k: trial for k, trial in enumerate(drawn) if trial.case == case}
-            pictures |= zip(own, _case_pictures(inputs, of_case, list(own.values())), strict=True)
+            pictures |= zip(own, _case_pictures(inputs, of_case, of_cases[case], list(own.values())), strict=True)
             work.advance((case + 1) / len(paths))
         # Not derived from the seed, which would give the order away.
         study = secrets.token_hex(8)

@@ -1,27 +1,23 @@
-"""Turn a key and the readers' answers into Mendrik's Tables IV to VI."""
+"""Turn a key and the readers' answers into Mendrik's Tables IV to VI, and compare the readers."""
 
 import math
-from collections.abc import Iterable
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from itertools import combinations, product
 from pathlib import Path
-from typing import Any, NamedTuple, Unpack
+from statistics import fmean
+from typing import Any, Unpack
 
-from ctdenoise.errors import InputError
-from ctdenoise.report.document import Report, load_report
-from ctdenoise.report.types.studying import ChoiceShare, ScoreShare, Share, StudyScore
-from ctdenoise.system.paths import PathLike
+from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.report.document import Report
+from ctdenoise.report.table import write_csv
+from ctdenoise.report.types.studying import Agreement, ChoiceShare, ReaderShare, ScoreShare, Share, StudyScore
+from ctdenoise.system.paths import STREAM, PathLike
+from ctdenoise.workflows.study.answers import QUESTIONS, SCORES, UNFILTERED, Reading, load_key, read_answers
 from ctdenoise.workflows.workflow import Shared, Workflow
 
 _Z = 1.959964  # for 95%
-_SCORES = range(1, 6)
-UNFILTERED = "unfiltered"
-
-
-class _Reading(NamedTuple):
-    setting: str
-    filters: list[str]
-    choice: str
-    structure: list[int]
-    artefacts: list[int]
+_TABLES = ("forced_choice", *QUESTIONS, "by_reader", "agreement")
 
 
 def share(count: int, total: int) -> Share:
@@ -34,70 +30,100 @@ def share(count: int, total: int) -> Share:
     return {"count": count, "of": total, "percent": 100 * count / total, "low": 100 * low, "high": 100 * high}
 
 
-def _reading(trial: Report, answer: Any) -> _Reading:
-    scores = answer["structure"], answer["artefacts"]
-    if answer["choice"] not in (0, 1, 2) or not all(len(pair) == 2 and set(pair) <= set(_SCORES) for pair in scores):
-        raise ValueError(answer)
-    return _Reading(trial["setting"], trial["filters"], [UNFILTERED, *trial["filters"]][answer["choice"]], *scores)
+def _preferred(readings: list[Reading], name: str) -> Share:
+    shown = [reading for reading in readings if name in (*reading.filters, UNFILTERED)]
+    return share(sum(reading.choice == name for reading in shown), len(shown))
 
 
-def _readings(key: Report, paths: list[PathLike], notes: list[str]) -> list[_Reading]:
-    readings, sittings = [], set()
-    for path in paths:
-        given = load_report(path, "study answers")
-        if given.get("study") != key.get("study"):
-            raise InputError(f"{path} answers another study than this key's. Give the key that was made with its page.")
-        if str(given.get("sitting")) in sittings:
-            raise InputError(f"{path} repeats the sitting of an earlier file. Give each reader's last file only.")
-        sittings.add(str(given.get("sitting")))
-        try:
-            done = [
-                _reading(*pair) for pair in zip(key["trials"], given["answers"], strict=True) if pair[1] is not None
-            ]
-        except (LookupError, TypeError, ValueError):
-            raise InputError(f"{path} has a malformed answer, or the key was edited. Save the answers again.") from None
-        if len(done) < len(key["trials"]):
-            notes.append(f"{path} answers {len(done)} of {len(key['trials'])} trials.")
-        readings += done
-    return readings
+def _given(readings: list[Reading], name: str, question: str) -> list[int]:
+    return [each.scores[question][each.filters.index(name)] for each in readings if name in each.filters]
 
 
-def _choices(readings: list[_Reading], names: list[str]) -> list[ChoiceShare]:
-    rows: list[ChoiceShare] = []
-    for setting in [*sorted({reading.setting for reading in readings}), "overall"]:
-        for name in [*names, UNFILTERED]:
-            shown = [r for r in readings if setting in (r.setting, "overall") and name in (*r.filters, UNFILTERED)]
-            rows.append({"setting": setting, "filter": name, **share(sum(r.choice == name for r in shown), len(shown))})
-    return rows
+def _choices(readings: list[Reading], names: list[str]) -> list[ChoiceShare]:
+    return [
+        {
+            "setting": setting,
+            "filter": name,
+            **_preferred([r for r in readings if setting in (r.setting, "overall")], name),
+        }
+        for setting in [*sorted({reading.setting for reading in readings}), "overall"]
+        for name in [*names, UNFILTERED]
+    ]
 
 
-def _scores(readings: list[_Reading], names: list[str], question: str) -> list[ScoreShare]:
-    given = {
-        name: [getattr(r, question)[r.filters.index(name)] for r in readings if name in r.filters] for name in names
-    }
+def _scores(readings: list[Reading], names: list[str], question: str) -> list[ScoreShare]:
+    given = {name: _given(readings, name, question) for name in names}
     return [
         {"score": score, "filter": name, **share(given[name].count(score), len(given[name]))}
-        for score in _SCORES
+        for score in SCORES
         for name in names
     ]
 
 
-def score_study(key: PathLike, answers: Iterable[PathLike], **shared: Unpack[Shared]) -> Report:
+def _of_reader(reader: str, own: list[Reading], name: str) -> ReaderShare:
+    artefacts, structure = (fmean(given) if (given := _given(own, name, question)) else None for question in QUESTIONS)
+    return {
+        "reader": reader,
+        "filter": name,
+        **_preferred(own, name),
+        "mean_artefacts": artefacts,
+        "mean_structure": structure,
+    }
+
+
+def kappa(first: Sequence[Any], second: Sequence[Any], distance: Callable[[Any, Any], float]) -> float | None:
+    """Cohen's: 1 is full agreement, and 0 what chance gives. None when both always gave one and the same answer."""
+    by_chance = fmean(distance(a, b) for a, b in product(first, second))
+    return 1 - fmean(map(distance, first, second)) / by_chance if by_chance else None
+
+
+def _agreement(by_reader: dict[str, list[Reading]]) -> list[Agreement]:
+    """Of each two readers, in the trials that both answered. Scores that lie further apart count as more."""
+    rows: list[Agreement] = []
+    for (first, own), (second, other) in combinations(by_reader.items(), 2):
+        shared = {reading.trial for reading in own} & {reading.trial for reading in other}
+        both = [[reading for reading in readings if reading.trial in shared] for readings in (own, other)]
+        for question in ("choice", *QUESTIONS) if shared else ():
+            a, b = ([each for r in readings for each in r.scores.get(question, [r.choice])] for readings in both)
+            distance = operator.ne if question == "choice" else lambda x, y: abs(x - y)
+            same = share(sum(map(operator.eq, a, b)), len(a))
+            rows.append(
+                {"first": first, "second": second, "question": question, **same, "kappa": kappa(a, b, distance)}
+            )
+    return rows
+
+
+def score_study(
+    key: PathLike, answers: Iterable[PathLike], *, csv: PathLike | None = None, **shared: Unpack[Shared]
+) -> Report:
     """Do what `ctdenoise study score` does, and return the report."""
-    known, paths, notes = load_report(key, "study key"), list(answers), list[str]()
-    readings, names = _readings(known, paths, notes), known.get("filters", [])
+    if str(csv) == STREAM:
+        raise ParameterError("--csv cannot go to standard output. Name a file.")
+    known, paths, notes = load_key(key), list(answers), list[str]()
+    readings, names = read_answers(known, paths, notes), known["filters"]
     if not readings:
         raise InputError("The answer files hold no finished trial. Save them again after answering.")
+    by_reader = {
+        reader: [r for r in readings if r.reader == reader] for reader in dict.fromkeys(r.reader for r in readings)
+    }
+    scored = [*names, *([UNFILTERED] if len(names) == 1 else [])]  # its hidden copy is scored too
     with Workflow("study score", shared) as work:
         work.outputs.protect(map(Path, [key, *paths]))
+        csv_path = work.claim_text(csv)
         work.claim_report()
-        report: StudyScore = {
+        content: StudyScore = {
             "study": known["study"],
             "readers": len(paths),
             "answers": len(readings),
             "forced_choice": _choices(readings, names),
-            "artefacts": _scores(readings, names, "artefacts"),
-            "structure": _scores(readings, names, "structure"),
+            "artefacts": _scores(readings, scored, "artefacts"),
+            "structure": _scores(readings, scored, "structure"),
+            "by_reader": [_of_reader(*reader, name) for reader in by_reader.items() for name in [*names, UNFILTERED]],
+            "agreement": _agreement(by_reader),
             "warnings": notes,
         }
-        return work.finish(report)
+        report = work.finish(content)
+        if csv_path:
+            rows = [{"table": table, **row} for table in _TABLES for row in report[table]]
+            write_csv(csv_path, rows, dict.fromkeys(column for row in rows for column in row))
+        return report

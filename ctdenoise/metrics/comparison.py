@@ -1,0 +1,85 @@
+"""One image beside the basis: the measurements that several metrics draw on, each made once."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ctdenoise.image.volume import Array
+from ctdenoise.metrics import fidelity, segmentation, transfer
+from ctdenoise.metrics.basis import Basis
+from ctdenoise.metrics.fidelity import ErrorSums
+from ctdenoise.metrics.images import Planes
+from ctdenoise.metrics.regions import RegionValues, squares
+from ctdenoise.noise.blocks import detrended
+from ctdenoise.noise.spectrum import radial_spectrum
+
+
+class Sharpness(NamedTuple):
+    """At one insert. `f50` and `d_prime` are NaN where the insert is too faint to measure."""
+
+    contrast: float
+    total_cnr: float
+    f50: float
+    d_prime: float | None  # None without a noise spectrum
+    frequency: Array
+    ttf: Array
+
+
+@dataclass
+class Comparison:
+    image: Planes
+    basis: Basis
+
+    @cached_property
+    def _error_sums(self) -> Array:
+        return fidelity.error_sums(self.image, self.basis.reference, self.basis.is_ct, self.basis.workers)
+
+    @cached_property
+    def errors(self) -> ErrorSums:
+        return ErrorSums(*self._error_sums.sum((0, 1)))
+
+    @cached_property
+    def tissue_errors(self) -> dict[str, ErrorSums]:
+        """Of the tissues that the reference holds."""
+        each = zip(fidelity.TISSUES, self._error_sums.sum(0)[1:], strict=True)
+        return {tissue: ErrorSums(*sums) for tissue, sums in each if sums[0]}
+
+    @cached_property
+    def slab_differences(self) -> Array:
+        return fidelity.slab_differences(self._error_sums)
+
+    @cached_property
+    def in_regions(self) -> RegionValues:
+        return RegionValues.of(self.image, self.basis.regions)
+
+    @cached_property
+    def spectrum(self) -> tuple[Array, Array]:
+        """Frequencies, and the noise power at each."""
+        blocks = detrended(np.array(squares(self.image, self.basis.spectrum_regions)))
+        return radial_spectrum(blocks, self.basis.spacing)
+
+    @cached_property
+    def sharpness(self) -> list[Sharpness]:
+        basis, plane, found = self.basis, transfer.mean_plane(self.image), []
+        for insert, unfiltered_cnr in zip(basis.inserts, basis.total_cnrs, strict=True):
+            curve = transfer.transfer_function(plane, insert, basis.spacing)
+            cnr = min(unfiltered_cnr, transfer.total_cnr(plane, insert, basis.spacing))
+            is_clear = cnr >= transfer.LEAST_TOTAL_CNR
+            f50, d_prime = transfer.half_frequency(*curve) if is_clear else np.nan, None
+            if basis.spectrum_regions:
+                d_prime = transfer.detectability(insert.contrast, curve, self.spectrum) if is_clear else np.nan
+            found.append(Sharpness(insert.contrast, cnr, f50, d_prime, *curve))
+        return found
+
+    @property
+    def task(self) -> Sharpness:
+        """At the faintest insert that can be measured, or else at the clearest."""
+        if self.basis.task is None:
+            return max(self.sharpness, key=lambda each: each.total_cnr)
+        return self.sharpness[self.basis.task]
+
+    @cached_property
+    def segmented(self) -> dict[str, float]:
+        return segmentation.segmentation_metrics(self.image, self.basis.organ)

@@ -1,0 +1,85 @@
+"""Measure images against each other, and show them on a page. `evaluate` and `filter` both do."""
+
+from pathlib import Path
+from typing import NamedTuple, cast
+
+from ctdenoise.image.source import Source
+from ctdenoise.metrics.basis import Basis, Given, Needs
+from ctdenoise.metrics.comparison import Comparison
+from ctdenoise.metrics.images import Measured, Planes
+from ctdenoise.metrics.judge import Judge, curves, working_bytes
+from ctdenoise.metrics.regions import Region
+from ctdenoise.pages.comparison import ComparisonPage
+from ctdenoise.pages.display import Look
+from ctdenoise.report.document import Report
+from ctdenoise.report.types.common import Settings
+from ctdenoise.report.types.evaluating import Result
+from ctdenoise.system.resources import Workers
+from ctdenoise.workflows.room import Room
+
+
+class Named(NamedTuple):
+    name: str
+    source: Source
+
+
+class Judging:
+    """Making one checks that the work fits in memory. Then come `begin`, and `measure` for each image."""
+
+    def __init__(self, grid: Source, images: int, look: Look | None, workers: Workers, room: Room) -> None:
+        """With a `look` there is a page, for that many images in all."""
+        self._grid, self._workers, self._room = grid, workers, room
+        self._page = ComparisonPage(grid, images, look) if look else None
+        room.need(
+            "measuring this image",
+            working_bytes(grid.header, workers) + (self._page.working_bytes if self._page else 0),
+        )
+
+    def _planes(self, source: Source) -> Planes:
+        return Planes(self._room.worked_out(Measured(source, self._mask, self._offset or 0.0)))
+
+    def begin(self, first: Source, others: dict[str, Named], regions: list[Region] | None = None) -> None:
+        """`others` may hold the reference, noisy, mask and segmentation. `first` must be the first to be measured."""
+        sources = {role: other.source for role, other in others.items()}
+        self._others, self._mask, self._offset = others, sources.get("mask"), self._grid.hu_offset
+        if self._offset is not None and "reference" in sources and sources["reference"].hu_offset is not None:
+            self._offset = sources["reference"].hu_offset  # the tissues are told by the reference
+        reference, noisy = (self._planes(sources[role]) if role in sources else None for role in ("reference", "noisy"))
+        organ = Planes(Measured(sources["segmentation"])) if "segmentation" in sources else None
+        self._first: Planes | None = self._planes(first)
+        given = Given(reference, noisy, organ, regions or [])
+        self._basis = Basis(self._grid.header, self._offset is not None, self._first, given, self._workers)
+        self._judge = Judge(self._basis)
+        if self._page:
+            self._page.choose_planes(self._basis.regions)
+            if reference:
+                self._page.add(
+                    others["reference"].name, "reference", reference, curves(Comparison(reference, self._basis))
+                )
+
+    def _measured(self, name: str, role: str, image: Planes, without: Needs = Needs.NOTHING) -> Result:
+        result = self._judge.measure(name, image, without)
+        if self._page:
+            self._page.add(name, role, image, result)
+        return cast(Result, result)
+
+    def measure_unfiltered(self) -> Result:
+        """Without the metrics that would compare it with itself."""
+        return self._measured(self._others["noisy"].name, "noisy", self._basis.noisy, without=Needs.NOISY)
+
+    def measure(self, name: str, source: Source) -> Result:
+        image, self._first = self._first or self._planes(source), None
+        return self._measured(name, "image", image)
+
+    @property
+    def parameters(self) -> Settings:
+        return self._basis.choices() | {"hu_offset": self._offset}
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._judge.warnings + (self._page.warnings if self._page else [])
+
+    def save_page(self, path: Path | None, report: Report) -> None:
+        """The report has the keys of `evaluate`'s."""
+        if self._page and path:
+            self._page.save(path, report)
