@@ -6,6 +6,7 @@ import click
 import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.filter_options import filter_options
+from ctdenoise.cli.picture_options import window_option
 from ctdenoise.cli.terminal import log, print_table, progress_bar, warn
 from ctdenoise.errors import CtdenoiseError
 
@@ -15,6 +16,15 @@ def _shard(ctx: click.Context, param: click.Parameter, value: str | None) -> tup
     if value is not None and not found:
         raise click.BadParameter(f"{value!r} is not I/N, such as 3/10.")
     return (int(found[1]), int(found[2])) if found else None
+
+
+def _warn_of_scans(summary: dict[str, Any]) -> None:
+    if kinds := summary["warning_kinds"]:
+        count = sum(bool(row.get("warnings")) for row in summary["scans"])
+        lines = "".join(f"\n  {each['scans']} × {each['kind']}." for each in kinds)
+        log.warning(
+            "%d of %d scans have warnings, which the summary gives in full:%s", count, len(summary["scans"]), lines
+        )
 
 
 @click.command("batch")
@@ -29,6 +39,7 @@ def _shard(ctx: click.Context, param: click.Parameter, value: str | None) -> tup
 @click.option("--residual", is_flag=True, help="Also write NAME.residual.nii.gz for each scan.")
 @click.option("--noise-map", is_flag=True, help="Also write NAME.noise-map.nii.gz for each scan.")
 @click.option("--preview", is_flag=True, help="Also write NAME.png for each scan.")
+@window_option
 @options.reading_options
 @options.writing_options
 @options.threads_option
@@ -38,7 +49,7 @@ def command(**given: Any) -> None:
 
     The outputs mirror the inputs' layout and keep their format. A scan that fails does not stop the others; the
     exit status is then 1. A rerun does only what failed or changed, and --force redoes all. --threads and
-    --max-memory are for each scan.
+    --max-memory are for each scan. The output folder gets a summary as CSV, as JSON and as a page with pictures.
 
     \b
     Examples:
@@ -51,6 +62,7 @@ def command(**given: Any) -> None:
     if given["dry_run"] and given["report"] != "-":
         columns = ["status", "input", "output"]
         print_table("", columns, [[row[key] for key in columns] for row in summary["scans"]])
+    _warn_of_scans(summary)
     tally = ", ".join(f"{count} {status}" for status, count in summary["counts"].items() if count) or "No scans"
     if summary["counts"]["failed"]:
         raise CtdenoiseError(f"{tally}. The summary in {given['output_dir']} gives each cause.")

@@ -10,12 +10,13 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
-from helpers import save, slices, voxels
+from helpers import save, save_nifti, slices, voxels
 from PIL import Image
 from scipy import stats
 
 import ctdenoise
 from ctdenoise.pages import comparison
+from ctdenoise.pages.cohort import unusual
 
 ORDERS = [[[0, 1], [1, 1], [2, 1]], [[0, -1], [1, -1], [2, -1]], [[2, -1], [0, 1], [1, -1]], [[1, 1], [2, -1], [0, -1]]]
 PIXEL = """([k, x, y]) => {
@@ -73,10 +74,10 @@ def marked(order):
 def test_the_preview_is_in_radiological_orientation(run, order):
     run("filter", marked(order), "out.nii", "--preview", "p.png")
     picture = np.asarray(Image.open("p.png").convert("L"))
-    axial, coronal = picture[28:548, 8:528], picture[556:816, 8:528]
+    axial, coronal = picture[28:548, 8:528], picture[576:836, 8:528]
     assert (axial[130, 430], axial[130, 90], axial[400, 430]) == (255, 0, 0)
     assert (coronal[40, 430], coronal[40, 90], coronal[230, 430]) == (255, 0, 0)
-    assert picture.shape[0] == 2 * 28 + 520 + 260 + 16  # 40 mm by 40 mm, then by 20 mm
+    assert picture.shape[0] == 3 * 28 + 520 + 260  # 40 mm by 40 mm, then by 20 mm
 
 
 @pytest.mark.parametrize("order", [None, *ORDERS[1:3]])
@@ -135,7 +136,7 @@ def test_projections_and_profiles_agree_with_numpy_and_plots_can_be_saved(run, o
     assert profile["x"][-1] == pytest.approx(0.8 * np.hypot(40, 20))
     for kind, start in (("PNG", b"\x89PNG"), ("SVG", b"<svg")):
         with page.expect_download() as saved:
-            page.click(f"text=Save {kind}")
+            page.click(f"text=Save profile as {kind}")
         assert Path(saved.value.path()).read_bytes().startswith(start)
 
 
@@ -204,6 +205,75 @@ def test_a_whole_study(run, report, open_page, noisy_body):
         assert [(row["score"], row["filter"]) for row in tables[question] if row["percent"]] == list(
             zip(scores, ("brighter", "darker"), strict=True)
         )
-    assert "67% (30-90)" in run("study", "score", "study.key.json", "answers.json").stdout
+    assert "67% (30-90), 4/6" in run("study", "score", "study.key.json", "answers.json").stdout
     assert "another study" in run("study", "score", "again.key.json", "answers.json", status=3).stderr
     assert "repeats" in run("study", "score", "study.key.json", "answers.json", "answers.json", status=3).stderr
+
+
+def test_the_preview_shows_the_chosen_slice_in_the_chosen_window():
+    values = np.zeros((9, 40, 40), "i2") + 20 * np.arange(9, dtype="i2")[:, None, None]
+    save_nifti("in.nii", values)
+    ctdenoise.filter_file("in.nii", "out.nii", preview="p.png", window=(100, 200), slice=3)
+    assert Image.open("p.png").convert("L").getpixel((200, 200)) == round(255 * 40 / 200)
+    for wrong, cause in (
+        ({"slice": 10}, "from 1 to 9"),
+        ({"window": "lung"}, "not known to be CT"),
+        ({"window": "4"}, "LEVEL,WIDTH"),
+    ):
+        with pytest.raises(ctdenoise.ParameterError, match=cause):
+            ctdenoise.filter_file("in.nii", "no.nii", preview="no.png", **wrong)
+
+
+@pytest.mark.parametrize("offset", [0, 1024])
+def test_a_chest_gets_a_lung_window_and_a_thin_coronal_view_the_whole_width(sample, offset):
+    save_nifti("in.nii", voxels(sample / "noise_free.nii.gz")[6:14].astype("i2") + np.int16(offset))
+    ctdenoise.filter_file("in.nii", "out.nii", preview="p.png", strength=0)
+    picture = np.asarray(Image.open("p.png").convert("L"))
+    soft, lung = picture[28:428, 8:528], picture[456:856, 8:528]
+    assert picture.shape[0] == 2 * (28 + 400) + 3 * (28 + 61) + 28
+    assert (soft[5, 5], lung[5, 5]) == (0, round(255 * (0.5 - 400 / 1400)))  # air
+
+
+def test_filter_writes_the_page_with_every_slice_and_no_two_buttons_alike(open_page, sample, monkeypatch):
+    monkeypatch.setattr(comparison, "PLANE_BUDGET", 400_000)
+    ctdenoise.filter_file(
+        sample / "low_dose.nii.gz", "out.nii", html="page.html", all_slices=True, slice=4, window="liver"
+    )
+    page = open_page("page.html")
+    pixel(page)
+    assert "axial slices 1–20 of 20; coronal slices 1–160 of 160" in page.inner_text("main")
+    assert "Slice 4 of 20" in page.inner_text("#status") and page.input_value("#width") == "160"
+    np.testing.assert_array_equal(page.evaluate("[...current[0]]"), voxels(sample / "low_dose.nii.gz")[3].ravel())
+    np.testing.assert_allclose(page.evaluate("[...current[1]]"), voxels("out.nii")[3].ravel(), atol=0.7)
+    names = page.locator("button").all_inner_texts()
+    assert len(names) == len(set(names)) > 15
+    assert "noise_sd\tHU" in page.inner_text("#metrics") and page.locator("#metrics strong").count() >= 3
+
+
+def test_the_cohort_page_puts_faults_warnings_and_outliers_first(run, open_page):
+    Path("in").mkdir()
+    for k, sd in enumerate([20, 21, 19, 20, 22, 90, 0]):
+        save_nifti(f"in/{k}<b>.nii", np.random.default_rng(k).normal(100, sd, (4, 96, 96)).astype("f4"))
+    Path("in/9.nii").write_text("no scan")
+    for _ in range(2):  # a skipped scan keeps its picture
+        run("batch", "in", "--output-dir", "out", "--jobs", 1, status=1)
+    page = open_page("out/summary.html")
+    assert page.locator(".card strong").all_inner_texts()[:4] == ["9.nii", "6<b>.nii", "5<b>.nii", "0<b>.nii"]
+    assert page.evaluate("[...document.images].map((image) => image.naturalWidth)") == [384] * 7
+    assert re.search(
+        r"Noise SD (8\d|9\d)\.?\d* before.*times the cohort", page.locator(".card").nth(2).inner_text(), re.S
+    )
+
+
+def test_a_uniform_or_small_cohort_has_no_outlier():
+    assert not any(unusual([{"noise_before": sd} for sd in (20, 20, 20, 20, 20, 23)]))
+    assert not any(unusual([{"noise_before": sd} for sd in (20, 20, 90)]))
+
+
+def test_a_trial_fits_a_laptops_screen(run, open_page, sample):
+    ctdenoise.write(ctdenoise.phantom("inserts", (4, 64, 64)), "square.nii")
+    run("study", "create", "study.html", "square.nii", "--filtered", "same=square.nii")
+    page = open_page("study.html")
+    page.set_viewport_size({"width": 1366, "height": 650})  # what a browser leaves of 768
+    assert page.locator("fieldset").count() == 5
+    assert page.evaluate("[document.documentElement.scrollWidth, document.documentElement.scrollHeight]") == [1366, 650]

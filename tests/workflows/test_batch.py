@@ -5,6 +5,8 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +18,9 @@ from ctdenoise import InputError
 from ctdenoise.engine.request import GENERAL
 from ctdenoise.methods.registry import PARAMETERS
 from ctdenoise.workflows.batch import run as batch_run
+from ctdenoise.workflows.batch.cluster import share_worker
 from ctdenoise.workflows.batch.manifest import read_manifest
+from ctdenoise.workflows.batch.summary import kind_of
 
 
 def cohort(count, shape=(4, 32, 48)):
@@ -182,40 +186,64 @@ def test_a_worker_that_dies_costs_one_scan():
 
     assert child.wait() == 1
     assert summary()["counts"]["done"] == 7 and any("died" in row["error"] for row in summary()["scans"])
+    assert not list(Path("out").rglob("*partial"))
 
 
-def test_a_dask_cluster_finishes_though_a_worker_is_killed():
+@pytest.fixture
+def cluster():
+    """A scheduler on this machine: its address, and a way to start workers and a batch."""
     pytest.importorskip("distributed")
-    cohort(24, (8, 192, 192))
+    processes = []
+
+    def start(*command, **streams):
+        processes.append(subprocess.Popen(command, start_new_session=True, text=True, **streams))
+        return processes[-1]
 
     def dask(*arguments):
-        command = [
-            sys.executable,
-            "-m",
-            "dask",
-            *arguments,
-            "--host",
-            "127.0.0.1",
-            "--no-dashboard",
-            "--dashboard-address",
-            "127.0.0.1:0",
-        ]
-        return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+        return start(
+            sys.executable, "-m", "dask", *arguments, *local, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        )
 
-    processes = [dask("scheduler", "--port", "0", "--scheduler-file", "cluster.json")]
     try:
+        dask("scheduler", "--port", "0", "--scheduler-file", "cluster.json")
         wait_for(lambda: Path("cluster.json").exists() and Path("cluster.json").read_text().endswith("}"))
         address = json.loads(Path("cluster.json").read_text())["address"]
-        processes += [dask("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2)]
-        processes.append(subprocess.Popen([*COMMAND, "batch", "in", "--output-dir", "out", "--scheduler", address]))
-        wait_for(lambda: len(outputs()) >= 6)
-        processes[1].kill()
-        assert len(outputs()) < 24
-        assert processes[-1].wait(120) == 0
+        batch = *COMMAND, "batch", "in", "--output-dir", "out", "--scheduler", address
+        yield partial(dask, "worker", address), partial(start, *batch)
     finally:
         for process in processes:
-            process.kill()
-            process.wait()
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)  # with a nanny's worker
+            process.communicate()
+
+
+def test_a_dask_worker_keeps_within_its_memory_and_the_batch_says_that_it_waits_for_one(cluster):
+    start_worker, start_batch = cluster
+    cohort(4, (32, 512, 512))
+    batch = start_batch(stderr=subprocess.PIPE)
+    assert "has no worker" in batch.stderr.readline()
+    start_worker("--nthreads", "4", "--nanny", "--memory-limit", "500MB")
+    assert batch.wait(120) == 0, batch.stderr.read()
+    assert summary()["counts"]["done"] == 4 and not list(Path("out").rglob("*partial"))
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"), [((400, 4, None), (1, 300)), ((8192, 4, None), (4, 1536)), ((4096, 8, "600M"), (5, 600))]
+)
+def test_a_dask_workers_threads_share_its_memory(given, expected):
+    assert share_worker(given[0] * 2**20, *given[1:]) == (expected[0], expected[1] * 2**20)
+
+
+def test_a_dask_cluster_finishes_though_a_worker_is_killed(cluster):
+    start_worker, start_batch = cluster
+    cohort(24, (8, 192, 192))
+    workers = [start_worker("--nthreads", "1", "--no-nanny") for _ in range(2)]
+    batch = start_batch()
+    wait_for(lambda: len(outputs()) >= 6)
+    workers[0].kill()
+    assert len(outputs()) < 24
+    assert batch.wait(120) == 0
     assert summary()["counts"]["done"] == 24
     np.testing.assert_array_equal(
         voxels("out/site2/23.nii"), np.rint(ctdenoise.denoise(voxels("in/site2/23.nii"), (1, 1, 1)))
@@ -298,3 +326,20 @@ def test_the_manifest_has_a_column_for_every_option():
 
     assert not notes and row.values.keys() == {"input", "rescale", "segment", *header.split(",")}
     assert (row.values["rescale"], row.values["segment"], row.values["dims"]) == ([0.5, -1024], "Liver", 1)
+
+
+def test_the_batch_ends_with_its_warnings_and_names_a_failed_scan_once(run):
+    Path("in").mkdir()
+    for name, surplus in (("a", 9000), ("b", 7000)):
+        with save_nifti(f"in/{name}.nii", hounsfield()).open("ab") as file:
+            file.write(bytes(surplus))
+    Path("in/broken.nii").write_text("no scan")
+    for _ in range(2):  # done, and then skipped
+        said = run("batch", "in", "--output-dir", "out", "--jobs", 1, status=1).stderr
+        assert said.count("broken.nii") == 1 and "2 of 3 scans have warnings" in said
+        assert "2 × The file holds … bytes more than its header describes." in said
+
+
+def test_warnings_that_differ_in_names_and_numbers_are_of_one_kind():
+    assert kind_of("0.3% of the voxels of a.nii.gz were clipped. Do this.") == "…% of the voxels of … were clipped"
+    assert kind_of("mask.nii: The slices are not evenly spaced: a gap of 2 mm.") == "The slices are not evenly spaced"

@@ -18,6 +18,7 @@ class ScanFigures(TypedDict, total=False):
     residual_structure: float
     seconds: float
     warnings: str
+    warning_kinds: list[str]
 
 
 class ScanRow(ScanFigures):
@@ -28,8 +29,14 @@ class ScanRow(ScanFigures):
     error: str
 
 
+class WarningKind(TypedDict):
+    kind: str
+    scans: int
+
+
 class BatchReport(Content):
     shard: NotRequired[tuple[int, int] | None]
     counts: Mapping[str, int]
     scans: list[ScanRow]
+    warning_kinds: NotRequired[list[WarningKind]]
     jobs: NotRequired[int]

@@ -1,4 +1,4 @@
-"""Where the jobs run: in local processes, or on a Dask cluster. Both yield (index, row) as jobs finish."""
+"""Run the jobs in local processes, and yield (index, row) as they finish."""
 
 import json
 import os
@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import cast
 
 import ctdenoise
-from ctdenoise.errors import CtdenoiseError, ParameterError
 from ctdenoise.report.types.batching import ScanRow
 from ctdenoise.workflows.batch.jobs import Job
-from ctdenoise.workflows.batch.worker import row_of, run_job
+from ctdenoise.workflows.batch.worker import lost_row, row_of, run_job
 
+USUAL_JOB_BYTES = 2**30
 Results = Generator[tuple[int, ScanRow], None, None]
 
 
@@ -48,7 +48,7 @@ class _Process:
         cause = (
             f"The worker process died (status {child.wait()}). If memory ran out, lower --jobs or give --max-memory."
         )
-        return row_of(job, "failed", cause)
+        return lost_row(job, cause)
 
     def stop(self) -> None:
         if (child := self._child) and child.stdin and child.stdout:
@@ -81,24 +81,3 @@ def run_locally(jobs: dict[int, Job], force: bool, count: int) -> Results:
         todo.clear()
         for process in processes:
             process.stop()
-
-
-def run_on_cluster(jobs: dict[int, Job], force: bool, scheduler: str) -> Results:
-    try:
-        from distributed import Client, as_completed
-    except ImportError:
-        raise ParameterError("--scheduler needs Dask. Install ctdenoise with its `cluster` extra.") from None
-    try:
-        client = Client(scheduler, timeout=20, set_as_default=False)
-    except (OSError, ValueError) as fault:
-        raise CtdenoiseError(f"No Dask scheduler answers at {scheduler} ({fault}). Check the address.") from None
-    with client:
-        futures = {client.submit(run_job, job, force, pure=False): index for index, job in jobs.items()}
-        for future in as_completed(list(futures), loop=client.loop):
-            index = futures.pop(future)
-            try:
-                row = future.result()
-            except Exception as fault:  # its workers died again and again, or cannot import ctdenoise
-                row = row_of(jobs[index], "failed", f"The cluster could not run it: {fault}")
-            future.release()  # or Dask would compute it again when its worker dies
-            yield index, row

@@ -8,21 +8,20 @@ from pathlib import Path
 from typing import Any, Unpack, get_args
 
 from ctdenoise.engine.request import FilterOptions
-from ctdenoise.errors import OutputError, ParameterError
-from ctdenoise.report.document import Report, ReportOutput, claim_text, is_report
-from ctdenoise.report.table import write_csv
+from ctdenoise.errors import ParameterError
+from ctdenoise.pages.display import Window, checked_window
+from ctdenoise.report.document import Report
 from ctdenoise.report.types.batching import BatchReport, ScanRow, Status
 from ctdenoise.system.paths import PathLike
 from ctdenoise.system.resources import parse_size, thread_count, usable_cpus, usable_memory
-from ctdenoise.system.staging import Outputs
-from ctdenoise.workflows.batch.executors import Results, run_locally, run_on_cluster
+from ctdenoise.workflows.batch.cluster import run_on_cluster
+from ctdenoise.workflows.batch.executors import USUAL_JOB_BYTES, Results, run_locally
 from ctdenoise.workflows.batch.jobs import Job, plan_jobs
+from ctdenoise.workflows.batch.summary import Summary, warning_kinds
 from ctdenoise.workflows.batch.worker import row_of, skipped_row
 from ctdenoise.workflows.inputs import Reading
 from ctdenoise.workflows.workflow import Shared, Workflow, split_shared
 
-_USUAL_JOB_BYTES = 2**30
-_COLUMNS = ("input", "series", "output", "status", "error", "method", "iterations", "noise_before", "noise_after")
 _log = logging.getLogger("ctdenoise")
 
 
@@ -46,7 +45,7 @@ def share_machine(scans: int, jobs: int | None, threads: int | None, max_memory:
     cpus = usable_cpus()
     threads = thread_count(threads) if threads is not None or os.environ.get("CTDENOISE_THREADS") else None
     if jobs is None:
-        each = parse_size(max_memory) if max_memory else _USUAL_JOB_BYTES
+        each = parse_size(max_memory) if max_memory else USUAL_JOB_BYTES
         jobs = min(cpus // (threads or 1), (usable_memory() or 2**62) // each)
     jobs = max(1, min(jobs, scans))
     return jobs, threads or max(1, cpus // jobs)
@@ -73,25 +72,6 @@ def _of_each_scan(keywords: BatchKeywords) -> dict[str, Any]:
     }
 
 
-class _Summary:
-    """The files that sum a batch up, in its output folder. A rerun replaces them."""
-
-    def __init__(self, outputs: Outputs, folder: Path, shard: tuple[int, int] | None) -> None:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as fault:
-            raise OutputError(f"{folder} cannot be created: {fault.strerror}. Choose another --output-dir.") from None
-        stem = folder / ("summary" if shard is None else f"summary-{shard[0]}-of-{shard[1]}")
-        is_rerun = is_report(stem.with_suffix(".json"), "batch")
-        self._csv = claim_text(outputs, stem.with_suffix(".csv"), force=is_rerun)
-        self._json = ReportOutput(outputs, stem.with_suffix(".json"), force=is_rerun)
-
-    def write(self, summary: Report) -> Report:
-        rows = summary["scans"]
-        write_csv(self._csv, rows, dict.fromkeys([*_COLUMNS, *(key for row in rows for key in row)]))
-        return self._json.write(summary)
-
-
 def _started(todo: dict[int, Job], force: bool, scheduler: str | None, count: int, threads: int) -> Results:
     if scheduler:
         return run_on_cluster({k: _with(job, threads=threads) for k, job in todo.items()}, force, scheduler)
@@ -103,7 +83,10 @@ def _collect(results: Results, rows: list[ScanRow], total: int, work: Workflow) 
     with closing(results):
         for done, (index, row) in enumerate(results, 1):
             rows[index] = row
-            _log.log(logging.ERROR if row["error"] else logging.DEBUG, "%s: %s", row["input"], row["error"] or "done")
+            if row["error"]:
+                _log.error("%s", row["error"] if row["input"] in row["error"] else f"{row['input']}: {row['error']}")
+            else:
+                _log.debug("%s: done", row["input"])
             work.advance(done / total)
 
 
@@ -116,6 +99,7 @@ def batch(
     shard: tuple[int, int] | None = None,
     scheduler: str | None = None,
     dry_run: bool = False,
+    window: Window | None = None,
     **keywords: Unpack[BatchKeywords],
 ) -> Report:
     """Do what `ctdenoise batch` does, and return the summary. A scan that fails is a row in it, not an exception.
@@ -129,9 +113,11 @@ def batch(
         raise ParameterError("Give at least one input, or --manifest.")
     number, shards = shard or (1, 1)
     _check_sharing((number, shards), jobs, scheduler)
+    if window is not None:
+        checked_window(window)
     with Workflow("batch", shared) as work:
         planned = plan_jobs(paths, Path(manifest) if manifest else None, folder, options, notes)[number - 1 :: shards]
-        planned = [_with(job, report=shared.get("report") is not False) for job in planned]
+        planned = [_with(job, report=shared.get("report") is not False, window=window) for job in planned]
         rows = [(None if force else skipped_row(job)) or row_of(job, "planned") for job in planned]
         todo = {index: job for index, job in enumerate(planned) if rows[index]["status"] == "planned"}
         count, each = (
@@ -139,11 +125,12 @@ def batch(
         )
         work.outputs.protect([Path(manifest)] if manifest else [])
         work.claim_report()
-        summary = None if dry_run else _Summary(work.outputs, folder, shard)
+        summary = None if dry_run else Summary(work.outputs, folder, shard)
         if todo and not dry_run:
             _collect(_started(todo, force, scheduler, count, each), rows, len(todo), work)
         counts = {status: sum(row["status"] == status for row in rows) for status in get_args(Status)}
         content = BatchReport(shard=shard, counts=counts, scans=rows, threads=each, warnings=notes)
+        content["warning_kinds"] = warning_kinds(rows)
         if not scheduler:
             content["jobs"] = count
         return summary.write(work.finish(content)) if summary else work.finish(content)

@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import cast
 
 from ctdenoise.errors import CtdenoiseError
-from ctdenoise.formats.names import report_beside
+from ctdenoise.formats.names import raw_beside, report_beside
 from ctdenoise.report.document import Report, load_report
 from ctdenoise.report.types.batching import ScanFigures, ScanRow, Status
-from ctdenoise.workflows.batch.jobs import Job
+from ctdenoise.system.staging import clear_leftovers
+from ctdenoise.workflows.batch.jobs import EXTRA_OUTPUTS, Job
 from ctdenoise.workflows.batch.records import Record
+from ctdenoise.workflows.batch.summary import kind_of, thumbnail_path
 
 
 def row_of(job: Job, status: Status, error: str = "") -> ScanRow:
@@ -34,6 +36,7 @@ def _figures(report: Report) -> ScanFigures:
         **cast(ScanFigures, report["metrics"]),
         "seconds": report["seconds"]["total"],
         "warnings": " ".join(report["warnings"]),
+        "warning_kinds": list(dict.fromkeys(map(kind_of, report["warnings"]))),
     }
 
 
@@ -48,6 +51,16 @@ def skipped_row(job: Job) -> ScanRow | None:
     return None if figures is None else {**row_of(job, "skipped"), **figures}
 
 
+def lost_row(job: Job, cause: str) -> ScanRow:
+    """For a job whose process died, and so could not clear up after itself."""
+    output = Path(job.output)
+    extras = [Path(job.options[name]) for name in EXTRA_OUTPUTS if name in job.options]
+    clear_leftovers(
+        [output, raw_beside(output), report_beside(output), thumbnail_path(job.folder, job.output), *extras]
+    )
+    return row_of(job, "failed", cause)
+
+
 def run_job(job: Job, force: bool) -> ScanRow:
     """Never raises: a fault becomes the row's cause."""
     from ctdenoise.workflows.filter.run import filter_file
@@ -59,7 +72,9 @@ def run_job(job: Job, force: bool) -> ScanRow:
         Path(job.output).parent.mkdir(parents=True, exist_ok=True)
         record = Record(job)
         force = record.begin(force)
-        figures = _figures(filter_file(job.input, job.output, force=force, **job.options))
+        thumbnail = thumbnail_path(job.folder, job.output)
+        thumbnail.unlink(missing_ok=True)
+        figures = _figures(filter_file(job.input, job.output, thumbnail=thumbnail, force=force, **job.options))
         record.finish(dict(figures))
     except (CtdenoiseError, OSError) as fault:
         return row_of(job, "failed", str(fault))

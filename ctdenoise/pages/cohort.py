@@ -1,0 +1,48 @@
+"""The page of a batch: a card for each scan, with those that need a look first."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from ctdenoise.noise.blocks import MAD_TO_SD
+from ctdenoise.pages.page import data_uri, write_page
+from ctdenoise.report.document import Report
+
+_FEWEST_SCANS = 5
+_UNUSUAL_SDS = 3.5
+_LEAST_SPREAD = 0.1  # of the logarithms, so that in a uniform cohort a few percent is not unusual
+
+
+def _outliers(values: list[float | None]) -> dict[int, float]:
+    """The places of the values that are far from the others, each with its ratio to the median."""
+    known = {place: np.log(value) for place, value in enumerate(values) if value}
+    if len(known) < _FEWEST_SCANS:
+        return {}
+    logs = np.array(list(known.values()))
+    gaps = logs - np.median(logs)
+    spread = max(_LEAST_SPREAD, MAD_TO_SD * float(np.median(abs(gaps))))
+    return {
+        place: float(np.exp(gap)) for place, gap in zip(known, gaps, strict=True) if abs(gap) > _UNUSUAL_SDS * spread
+    }
+
+
+def unusual(rows: list[Report]) -> list[list[str]]:
+    """For each scan, how it stands out."""
+    found: list[list[str]] = [[] for _ in rows]
+    for key, what in (("noise_before", "Its noise"), ("snr_gain", "The factor by which its noise fell")):
+        for place, ratio in _outliers([row.get(key) for row in rows]).items():
+            found[place].append(f"{what} is {ratio:.2g} times the cohort's median.")
+    return found
+
+
+def write_cohort_page(path: Path, summary: Report, folder: Path, thumbnails: list[bytes | None]) -> None:
+    rows = summary["scans"]
+    scans = [
+        {key: row.get(key) for key in ("input", "error", "warnings", "method", "noise_before", "noise_after")}
+        | {"name": os.path.relpath(row["output"], folder), "unusual": notes}
+        | {"picture": data_uri("jpeg", picture) if picture else None}
+        for row, notes, picture in zip(rows, unusual(rows), thumbnails, strict=True)
+    ]
+    overall = {key: summary[key] for key in ("counts", "warnings", "warning_kinds")}
+    write_page(path, "cohort", "Batch summary", {"scans": scans, **overall})

@@ -1,0 +1,69 @@
+"""The files that sum a batch up: JSON, CSV and one page."""
+
+import hashlib
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from ctdenoise.errors import OutputError
+from ctdenoise.report.document import Report, ReportOutput, claim_text, is_report
+from ctdenoise.report.table import write_csv
+from ctdenoise.report.types.batching import ScanRow, WarningKind
+from ctdenoise.system.staging import Outputs
+from ctdenoise.workflows.batch.records import RECORDS
+
+_COLUMNS = ("input", "series", "output", "status", "error", "method", "iterations", "noise_before", "noise_after")
+
+
+def thumbnail_path(folder: str | Path, output: str) -> Path:
+    """Among the records, so that a later run that skips the scan still finds it."""
+    name = hashlib.sha256(os.fsencode(os.path.relpath(output, folder))).hexdigest()[:32]
+    return Path(folder, RECORDS, f"{name}.jpg")
+
+
+def kind_of(warning: str) -> str:
+    """Its first statement, without the file names and numbers that differ from scan to scan."""
+    text = re.sub(r"^\S+: ", "", warning)  # the name of a mask or a reference
+    text = re.split(r"[.:;](?:\s|$)", text)[0]
+    text = re.sub(r"\S*(?:/\S+|\.[a-zA-Z]\w*)", "…", text)
+    return re.sub(r"(?<![\w-])[-−]?\d+(?:\.\d+)?(?:e[-+]?\d+)?(?!\w|-D)", "…", text)
+
+
+def warning_kinds(rows: Iterable[ScanRow]) -> list[WarningKind]:
+    """The commonest first. A record from an earlier release has only its warnings' joined text."""
+    each = (row.get("warning_kinds") or [kind_of(row["warnings"])] for row in rows if row.get("warnings"))
+    return [
+        {"kind": kind, "scans": count} for kind, count in Counter(kind for own in each for kind in own).most_common()
+    ]
+
+
+class Summary:
+    """Making one claims the files, in the output folder. A rerun replaces them."""
+
+    def __init__(self, outputs: Outputs, folder: Path, shard: tuple[int, int] | None) -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as fault:
+            raise OutputError(f"{folder} cannot be created: {fault.strerror}. Choose another --output-dir.") from None
+        self._folder = Path(os.path.abspath(folder))
+        stem = folder / ("summary" if shard is None else f"summary-{shard[0]}-of-{shard[1]}")
+        is_rerun = is_report(stem.with_suffix(".json"), "batch")
+        self._csv, self._page = (claim_text(outputs, stem.with_suffix(kind), is_rerun) for kind in (".csv", ".html"))
+        self._json = ReportOutput(outputs, stem.with_suffix(".json"), force=is_rerun)
+
+    def _thumbnail(self, row: Report) -> bytes | None:
+        with suppress(OSError):
+            return None if row["error"] else thumbnail_path(self._folder, row["output"]).read_bytes()
+        return None
+
+    def write(self, summary: Report) -> Report:
+        from ctdenoise.pages.cohort import write_cohort_page
+
+        rows = summary["scans"]
+        columns = dict.fromkeys([*_COLUMNS, *(key for row in rows for key in row if key != "warning_kinds")])
+        write_csv(self._csv, rows, columns)
+        write_cohort_page(self._page, summary, self._folder, list(map(self._thumbnail, rows)))
+        return self._json.write(summary)
