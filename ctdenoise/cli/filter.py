@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import Any
 
 import click
@@ -6,6 +7,7 @@ import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.filter_options import filter_options
 from ctdenoise.cli.terminal import log, progress_bar, warn
+from ctdenoise.formats.names import folder_title
 from ctdenoise.report.numbers import format_cell
 
 
@@ -18,14 +20,15 @@ from ctdenoise.report.numbers import format_cell
 @options.file_option("--noise-map", "Also write the measured noise SD of each voxel.")
 @options.file_option("--preview", "Also write a PNG picture of before, after and residual.")
 @options.reading_options
+@options.rescale_option
 @options.writing_options
 @options.threads_option
 @options.common_options(report_by_default=True)
 def command(**given: Any) -> None:
     """Denoise INPUT and write OUTPUT, with a JSON report beside it.
 
-    INPUT is a DICOM folder or file, or a .nii, .nii.gz, .mha or .mhd file. OUTPUT's suffix picks its format; any
-    other name is a DICOM folder. - streams NIfTI. With no option, the settings follow the scan's own noise.
+    INPUT is DICOM (a folder, file or zip), NIfTI, MetaImage, NRRD or TIFF. OUTPUT's suffix picks its format, and a
+    name with none is a DICOM folder. - streams NIfTI. With no option, the settings follow the scan's own noise.
 
     \b
     Examples:
@@ -33,10 +36,12 @@ def command(**given: Any) -> None:
       ctdenoise filter scan.nii.gz gentle.nii.gz --strength 0.5 --preview gentle.png
       ctdenoise filter scan.nii.gz paper_series --method eed --preset paper
     """
+    if given["segment"] and not given["mask"]:
+        raise click.UsageError("--segment picks a part of a mask. Give --mask too.")
     with progress_bar("Filtering") as progress:
         report = ctdenoise.filter_file(**given, progress=progress)
     warn(report)
     before, after = (format_cell(report["metrics"][key]) for key in ("noise_before", "noise_after"))
-    log.info(
-        "Wrote %s in %.1f s. Noise SD: %s before, %s after.", given["output"], report["seconds"]["total"], before, after
-    )
+    folder = folder_title(Path(given["output"]), report["output"]["format"])
+    what = f"the {folder} {given['output']}" if folder else given["output"]
+    log.info("Wrote %s in %.1f s. Noise SD: %s before, %s after.", what, report["seconds"]["total"], before, after)

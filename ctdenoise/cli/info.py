@@ -1,10 +1,31 @@
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import click
 
-import ctdenoise
 from ctdenoise.cli import options
-from ctdenoise.cli.terminal import print_table, warn
+from ctdenoise.cli.terminal import log, print_table, warn
+
+_ACQUISITION = {
+    "manufacturer": "Maker",
+    "kernel": "Kernel",
+    "kvp": "kVp",
+    "mas": "mAs (mean)",
+    "unit": "Unit of values",
+}
+_SERIES_COLUMNS = {
+    **{"series": "Series", "modality": "Modality", "images": "Images", "description": "Description", "detail": "Part"},
+    **{"kernel": "Kernel", "pixel_mm": "Pixel (mm)", "thickness_mm": "Thickness (mm)", "tilt_degrees": "Tilt (°)"},
+    "time": "Time",
+}
+
+
+def _print_series(title: str, listing: Sequence[Mapping[str, Any]]) -> None:
+    shown = [key for key in _SERIES_COLUMNS if any(series.get(key) for series in listing)]
+    rows = [[series.get(key) for key in shown] for series in listing]
+    print_table(title, [_SERIES_COLUMNS[key] for key in shown], rows, "Pick one with --series.")
+    for series in listing:
+        log.debug("Series %s has the UID %s.", series["series"], series.get("uid", "none"))
 
 
 def _rows(report: dict[str, Any]) -> list[tuple[str, Any]]:
@@ -12,6 +33,7 @@ def _rows(report: dict[str, Any]) -> list[tuple[str, Any]]:
     return [
         ("Format", [image["format"], image["dtype"], *filter(None, [image["modality"]])]),
         *[("Series", series["series"]) for series in report["series"]],
+        *[(label, image[key]) for key, label in _ACQUISITION.items() if key in image],
         ("Size (x, y, z)", " × ".join(map(str, image["shape"]))),
         ("Spacing (mm)", image["spacing_mm"]),
         ("First voxel (LPS, mm)", image["origin_mm"]),
@@ -32,6 +54,7 @@ def _rows(report: dict[str, Any]) -> list[tuple[str, Any]]:
 @click.command("info")
 @click.argument("input", type=options.PATH)
 @options.reading_options
+@options.rescale_option
 @options.threads_option
 @options.common_options()
 def command(**given: Any) -> None:
@@ -42,12 +65,13 @@ def command(**given: Any) -> None:
       ctdenoise info ct_folder
       ctdenoise info scan.nii.gz --report -
     """
-    report = ctdenoise.info(**given)
-    if "input" in report:  # otherwise the list of series has said it
-        warn(report)
+    from ctdenoise.workflows.describing import describe
+
+    report, listing = describe(**given)
     if given["report"]:
-        return
-    if "input" in report:
-        print_table(given["input"], ["", ""], _rows(report))
+        warn(report)
+    elif listing:
+        _print_series(given["input"], listing)
     else:
-        print_table(given["input"], list(report["series"][0]), [list(series.values()) for series in report["series"]])
+        warn(report)
+        print_table(given["input"], ["", ""], _rows(report))

@@ -47,8 +47,18 @@ def spacing_option(help: str) -> Decorator:
 
 
 reading_options = together(
-    click.option("--series", metavar="N|UID", help="Which DICOM series, when there are several."),
+    click.option(
+        "--series",
+        metavar="N|UID",
+        help="Which of several series. all, N.all or N,M,... takes several as the phases of one 4-D image.",
+    ),
     spacing_option("Voxel size in mm, in place of the header's."),
+)
+rescale_option = click.option(
+    "--rescale",
+    type=Numbers(float, (2,)),
+    metavar="SLOPE,INTERCEPT",
+    help="Declare the input CT, whose HU are its values times SLOPE plus INTERCEPT.",
 )
 segment_option = click.option("--segment", metavar="NAME|N", help="Which segment of a mask that has several.")
 writing_options = together(

@@ -1,1 +1,1 @@
-"""One module per format, behind `reading.open_image` and `writing.ImageOutput`."""
+"""One module or folder per format, listed in `registry`, behind `reading.open_image` and `writing.ImageOutput`."""

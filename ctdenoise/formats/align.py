@@ -27,8 +27,13 @@ def _mapping(other: Header, grid: Header) -> tuple[list[int], list[bool]] | None
     return (axes, flips) if np.all(abs(found - np.where(flips, sizes - 1 - corners, corners)) < _TOLERANCE) else None
 
 
+def is_same_grid(other: Header, grid: Header) -> bool:
+    """In any axis order."""
+    return _mapping(other, grid) is not None and other.gap == grid.gap
+
+
 def is_same_order(other: Header, grid: Header) -> bool:
-    return _mapping(other, grid) == ([0, 1, 2], [False] * 3)
+    return _mapping(other, grid) == ([0, 1, 2], [False] * 3) and other.gap == grid.gap
 
 
 def check_grid(other: Header, grid: Header, name: object, grid_name: object) -> tuple[list[int], list[bool]]:

@@ -12,9 +12,12 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from ctdenoise.errors import InputError
-from ctdenoise.formats.raw import ByteStream, RawSource
+from ctdenoise.formats.format import Choice, Format, Target, suffix_among
+from ctdenoise.formats.raw import ByteStream, RawSource, RawWriter, data_file, raw_beside
+from ctdenoise.formats.tree import Peek
 from ctdenoise.image.source import Source, check_size
 from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, settle_spacing, spacing_of
+from ctdenoise.system.staging import Outputs
 
 # MetaIO's LONG has four bytes on every system. The first name of each type is the one to write.
 _TYPES = {
@@ -102,19 +105,14 @@ def _header(fields: _Fields, given: Spacing | None) -> tuple[Header, np.dtype[An
     return Header(*grid, "mha", (abs(steps[3]) or 1.0, origin[3]), warnings=tuple(notes), native=native), dtype
 
 
-def open_metaimage(path: Path, given: Spacing | None) -> Source:
+def _open(path: Path, given: Spacing | None) -> Source:
     with ExitStack() as on_fault:
         file = on_fault.enter_context(path.open("rb"))
         fields = _Fields(file, path)
         header, dtype = _header(fields, given)
         name, data_path, start = fields.text["ElementDataFile"], path, file.tell()
         if name.upper() != "LOCAL":
-            data_path, start = path.parent / name, 0
-            if not os.path.isfile(data_path):
-                raise InputError(
-                    f"{path} names the data file {name!r}, which is not beside it. Copy that file too. "
-                    "Data in a list of several files is not read."
-                )
+            data_path, start = data_file(path, name), 0
             file.close()
             file = on_fault.enter_context(data_path.open("rb"))
         is_deflated, skip = fields.flag("CompressedData"), int(fields.numbers(0, "HeaderSize"))
@@ -128,8 +126,8 @@ def open_metaimage(path: Path, given: Spacing | None) -> Source:
     return source
 
 
-def header_text(header: Header, storage: Storage, data_file: str, is_difference: bool) -> bytes:
-    count, kept = header.native if header.format == "mha" else _Origin(3 + (header.times > 1), {})
+def _header_text(header: Header, storage: Storage, data_name: str, is_difference: bool) -> bytes:
+    count, kept = header.native if isinstance(header.native, _Origin) else _Origin(3 + (header.times > 1), {})
     (time_step, start), unit = header.time_axis, _mm_per_unit(kept)
     lengths = np.linalg.norm(header.affine[:3, :3], axis=0)
     axes = np.eye(4)
@@ -150,6 +148,27 @@ def header_text(header: Header, storage: Storage, data_file: str, is_difference:
         "DimSize": join([*header.shape[::-1], header.times][:count]),
         **{key: value for key, value in kept.items() if not (is_difference and key == _OFFSET)},
         "ElementType": next(name for name, code in _TYPES.items() if np.dtype(code) == storage.dtype),
-        "ElementDataFile": data_file,
+        "ElementDataFile": data_name,
     }
     return os.fsencode("".join(f"{key} = {value}\n" for key, value in lines.items()))
+
+
+class MetaImage(Format):
+    name, title, suffixes = "mha", "MetaImage", (".mha", ".mhd")
+
+    def recognises(self, peek: Peek) -> bool:
+        return not peek.is_gzipped and peek.start.startswith((b"ObjectType", b"NDims"))
+
+    def open(self, path: Path, choice: Choice) -> Source:
+        return _open(path, choice.spacing)
+
+    def claim(self, outputs: Outputs, path: Path) -> list[Path]:
+        return [outputs.claim(name) for name in ([path, raw_beside(path)] if suffix_among(path, [".mhd"]) else [path])]
+
+    def writer(self, target: Target) -> RawWriter:
+        is_detached = len(target.staged) > 1
+        data_name = raw_beside(target.name).name if is_detached else "LOCAL"
+        start = _header_text(target.source.header, target.storage, data_name, target.is_difference)
+        if is_detached:
+            target.staged[0].write_bytes(start)
+        return RawWriter(target.create(-1), b"" if is_detached else start, target.storage.dtype.newbyteorder("<"))

@@ -1,25 +1,31 @@
 """What a path's name says."""
 
+import json
 import os
 import re
 from pathlib import Path
 
 from ctdenoise.errors import ParameterError
+from ctdenoise.formats.format import Format, suffix_among
+from ctdenoise.formats.raw import raw_beside as raw_beside
+from ctdenoise.formats.registry import ALL, PIPED, UNNAMED, WRITTEN
+from ctdenoise.formats.unread import unread_by_name
 from ctdenoise.system.paths import STREAM
 
-FORMATS = ("dicom", "nifti", "mha")
+FORMATS = tuple(WRITTEN)
 DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
 REPORT_SUFFIX = ".ctdenoise.json"
-_SUFFIXES = {".nii.gz": "nifti", ".nii": "nifti", ".mha": "mha", ".mhd": "mha"}
+_BY_SUFFIX = {suffix: format for format in ALL for suffix in format.suffixes}
+_ONLY_READ = {suffix: format for format in ALL for suffix in format.read_suffixes}
 
 
 def image_suffix(path: Path) -> str:
-    """In lower case; empty for a DICOM folder."""
-    return next((suffix for suffix in _SUFFIXES if path.name.lower().endswith(suffix)), "")
+    """Of a format that is written, in lower case; empty for a folder of slices."""
+    return suffix_among(path, _BY_SUFFIX)
 
 
-def format_of_suffix(path: Path) -> str | None:
-    return _SUFFIXES.get(image_suffix(path))
+def format_of_suffix(path: Path) -> Format | None:
+    return _BY_SUFFIX.get(image_suffix(path)) or _ONLY_READ.get(suffix_among(path, _ONLY_READ))
 
 
 def stem_of(path: Path) -> str:
@@ -27,21 +33,75 @@ def stem_of(path: Path) -> str:
     return name[: len(name) - len(image_suffix(path))]
 
 
-def raw_beside(header: Path) -> Path:
-    """The data file of an .mhd. MetaIO takes % for a pattern, and cannot keep a line end or a leading space."""
-    name = re.sub(r"^ |[%\x00-\x1f]", lambda found: f"_{ord(found[0]):02X}", header.with_suffix(".raw").name)
-    return header.with_name(name)
+def input_stem(path: Path) -> str:
+    """Also without a suffix that is only read."""
+    suffix = "" if path.is_dir() else suffix_among(path, _ONLY_READ)
+    return path.name[: -len(suffix)] if suffix else stem_of(path)
+
+
+def _slips(word: str) -> set[str]:
+    """The word with a letter lost, doubled or swapped with the next."""
+    places = range(len(word))
+    lost = {word[:k] + word[k + 1 :] for k in places if len(word) > 3}
+    doubled = {word[: k + 1] + word[k:] for k in places}
+    return lost | doubled | {word[:k] + word[k : k + 2][::-1] + word[k + 2 :] for k in places}
+
+
+def is_misleading(path: Path) -> bool:
+    """Whether a name that is no suffix of ours still looks like that of an image file."""
+    name = path.name.lower()
+    words = {suffix.split(".")[1] for suffix in _BY_SUFFIX if suffix.count(".") == 1}
+    near = {"gz", "ni", *FORMATS, *(slip for word in words for slip in _slips(word))} - {UNNAMED.name}
+    has_tail = re.search(rf"\.({'|'.join(words)})([._,-]?[a-z]{{0,3}}|\.gz.{{1,2}})\s*$", name)
+    # A folder may well be named for the slices in it.
+    is_only_read = suffix_among(path, _ONLY_READ) not in ("", *UNNAMED.slice_suffixes)
+    return bool(has_tail or is_only_read or unread_by_name(path) or path.suffix[1:].lower() in near)
 
 
 def output_format(path: Path, requested: str | None) -> str:
-    implied = "nifti" if str(path) == STREAM else format_of_suffix(path)
+    implied = PIPED if str(path) == STREAM else _BY_SUFFIX.get(image_suffix(path))
     if requested not in (None, *FORMATS):
         raise ParameterError(f"The format is {requested!r}. Choose from {', '.join(FORMATS)}.")
-    if requested and implied and requested != implied:
-        raise ParameterError(f"--format is {requested}, but the name {path} means {implied}. Change one of them.")
-    return requested or implied or "dicom"
+    if requested and implied and requested != implied.name:
+        raise ParameterError(f"--format is {requested}, but the name {path} means {implied.name}. Change one of them.")
+    if not implied and requested != UNNAMED.name and is_misleading(path):
+        raise ParameterError(
+            f"{path} ends in {path.suffix}, which is not a format that is written. End it with one of "
+            f"{' '.join(_BY_SUFFIX)}, or give --format {UNNAMED.name} for a {UNNAMED.title} folder of that name."
+        )
+    return requested or (implied or UNNAMED).name
+
+
+def folder_title(path: Path, format: str) -> str:
+    """What an output is, if it is a folder; otherwise empty."""
+    return f"{WRITTEN[format].title} folder" if WRITTEN[format].has_folders and not image_suffix(path) else ""
+
+
+def reported_image(report: Path) -> Path | None:
+    """The image that a report describes, if it were beside it."""
+    try:
+        path = Path(json.loads(report.read_bytes())["output"]["path"])
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+    return report.parent / path.name if path.name else None
+
+
+def _whole_name(image: Path) -> Path:
+    return image if image.name not in ("", "..") else Path(os.path.abspath(image))
+
+
+def own_report(image: Path) -> Path:
+    """The report's name when another image has the same stem."""
+    image = _whole_name(image)
+    return image.with_name(image.name + ("" if image_suffix(image) else ".folder") + REPORT_SUFFIX)
 
 
 def report_beside(image: Path) -> Path:
-    folder = image.parent if image.name not in ("", "..") else Path(os.path.abspath(image)).parent
-    return folder / (stem_of(image) + REPORT_SUFFIX)
+    """Of images that differ only in suffix, the first one's report is named for the stem."""
+    image = _whole_name(image)
+    shared, own = image.with_name(stem_of(image) + REPORT_SUFFIX), own_report(image)
+    other = reported_image(shared)
+    if other == image:
+        return shared
+    is_taken = other is not None and stem_of(other) == stem_of(image) and other.exists()
+    return own if is_taken or reported_image(own) == image else shared

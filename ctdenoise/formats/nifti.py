@@ -1,19 +1,23 @@
 """NIfTI-1 and NIfTI-2 in one file. nibabel handles the header; extensions and voxels pass as bytes."""
 
+import shutil
 import struct
-import warnings
-from contextlib import suppress
+import sys
+import tempfile
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
-from nibabel.nifti1 import Nifti1Header
-from nibabel.nifti2 import Nifti2Header
 
-from ctdenoise.errors import InputError
-from ctdenoise.formats.raw import GZIP_MAGIC, ByteStream, RawSource, RawWriter
+from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.formats.format import Choice, Format, Target, suffix_among
+from ctdenoise.formats.muting import muted
+from ctdenoise.formats.raw import ByteStream, RawSource, RawWriter
+from ctdenoise.formats.tree import GZIP_MAGIC, Peek
 from ctdenoise.image.source import Source, check_size
 from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, settle_spacing, spacing_of
+from ctdenoise.system.paths import STREAM
 
 _RAS_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}
@@ -24,7 +28,7 @@ _LINE_END_CHECK = b"\r\n\x1a\n"
 _QUATERNION = ("quatern_b", "quatern_c", "quatern_d")
 
 
-class _Origin(NamedTuple):
+class NiftiOrigin(NamedTuple):
     header: Any
     extensions: bytes  # nibabel would strip their trailing zeros, which binary ones need
 
@@ -44,29 +48,46 @@ def _extensions(stream: ByteStream, start: int, end: int, order: str, notes: lis
     return block[:done]
 
 
-def _parse(stream: ByteStream, notes: list[str]) -> tuple[_Origin, int]:
+def _header_class(version: int) -> Any:
+    import nibabel
+
+    return nibabel.Nifti1Header if version == 1 else nibabel.Nifti2Header
+
+
+def version_of(start: bytes, layout: bytes = b"+") -> int | None:
+    """`layout` is the magic's middle letter: + for one file, i for a pair."""
+    return 1 if start[344:348] == b"n%b1\0" % layout else 2 if start[4:8] == b"n%b2\0" % layout else None
+
+
+def byte_stream(file: IO[bytes], name: object) -> ByteStream:
+    file.seek(0)
+    return ByteStream(file, name, is_deflated=file.read(2) == GZIP_MAGIC)
+
+
+def parse_header(stream: ByteStream, notes: list[str], is_pair: bool = False) -> tuple[NiftiOrigin, int]:
+    """Also gives where the voxels begin."""
     start, name = stream.read(0, 544), stream.name
-    kind: Any = Nifti1Header if start[344:348] == b"n+1\0" else Nifti2Header if start[4:8] == b"n+2\0" else None
-    if kind is None and start[128:132] == b"DICM":
-        raise InputError(f"{name} is DICOM, which is not read from gzip or a pipe. Unpack it to a file first.")
-    if kind is None:
-        raise InputError(
-            f"{name} is not a NIfTI file: its header is missing, cut or damaged. "
-            "Save it as one .nii or .nii.gz file; .hdr/.img pairs are not read."
-        )
+    version = version_of(start, b"i" if is_pair else b"+")
+    if version is None and start[128:132] == b"DICM":
+        raise InputError(f"{name} is DICOM, which is not read from a pipe. Name its file or folder instead.")
+    if version is None:
+        raise InputError(f"{name} is not a NIfTI file: its header is missing, cut or damaged. Export it again.")
+    kind = _header_class(version)
     size = kind.sizeof_hdr
     if len(start) < size:
         raise stream.truncated()
-    if kind is Nifti2Header and start[8:12] not in (_LINE_END_CHECK, bytes(4)):
+    if version == 2 and start[8:12] not in (_LINE_END_CHECK, bytes(4)):
         raise InputError(f"{name} was damaged by a transfer in text mode. Copy it again in binary mode.")
     order = "<" if int.from_bytes(start[:4], "little") == size else ">"
     native = kind(start[:size], order, check=False)
     if native["sizeof_hdr"] != size or not abs(float(native["vox_offset"])) < 2**40:
         raise InputError(f"{name} has a damaged NIfTI header (its size or data offset). Export it again.")
-    # The standard reads any offset before the header's end as that end.
-    offset = max(int(native["vox_offset"]), size + 4)
+    # In one file, the standard reads any offset before the header's end as that end.
+    offset = max(int(native["vox_offset"]), 0 if is_pair else size + 4)
+    end = stream.most_bytes if is_pair else offset
     has_extensions = start[size : size + 1] not in (b"", b"\0")
-    return _Origin(native, _extensions(stream, size + 4, offset, order, notes) if has_extensions else b""), offset
+    native["magic"] = native.single_magic
+    return NiftiOrigin(native, _extensions(stream, size + 4, end, order, notes) if has_extensions else b""), offset
 
 
 def _shape(native: Any, name: object) -> tuple[int, ...]:
@@ -167,13 +188,16 @@ def _time_axis(native: Any) -> tuple[float, float]:
     return step * seconds, first * seconds
 
 
-def open_nifti(file: IO[bytes], name: object, files: tuple[Path, ...], given: Spacing | None) -> Source:
-    file.seek(0)
-    stream = ByteStream(file, name, is_deflated=file.read(2) == GZIP_MAGIC)
-    notes: list[str] = []
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        origin, offset = _parse(stream, notes)
-        native = origin.header
+def nifti_source(
+    origin: NiftiOrigin,
+    stream: ByteStream,
+    offset: int,
+    files: tuple[Path, ...],
+    given: Spacing | None,
+    notes: list[str],
+) -> Source:
+    native, name = origin.header, stream.name
+    with muted(), np.errstate(all="ignore"):
         (width, rows, depth, times), dtype = _shape(native, name), _dtype(native, name)
         shape = depth, rows, width
         affine, spacing, is_placed = _geometry(native, shape, given, name, notes)
@@ -194,7 +218,7 @@ def open_nifti(file: IO[bytes], name: object, files: tuple[Path, ...], given: Sp
 
 def _new_header(header: Header) -> Any:
     sizes = (*header.shape[::-1], header.times)[: 3 + (header.times > 1)]
-    native: Any = (Nifti1Header if max(sizes) < 2**15 else Nifti2Header)()
+    native: Any = _header_class(1 if max(sizes) < 2**15 else 2)()
     native.set_data_shape(sizes)
     native.set_xyzt_units("mm")
     if header.times > 1:
@@ -208,8 +232,8 @@ def _new_header(header: Header) -> Any:
     return native
 
 
-def nifti_writer(file: IO[bytes], header: Header, storage: Storage, gzip: bool, is_difference: bool) -> RawWriter:
-    origin = header.native if header.format == "nifti" else _Origin(_new_header(header), b"")
+def _writer(file: IO[bytes], header: Header, storage: Storage, gzip: bool, is_difference: bool) -> RawWriter:
+    origin = header.native if isinstance(header.native, NiftiOrigin) else NiftiOrigin(_new_header(header), b"")
     native = origin.header.copy()
     native.set_data_dtype(storage.dtype)
     native["scl_slope"], native["scl_inter"] = storage.slope, storage.intercept
@@ -219,3 +243,40 @@ def nifti_writer(file: IO[bytes], header: Header, storage: Storage, gzip: bool, 
     tail = bytes([bool(origin.extensions), 0, 0, 0]) + origin.extensions + bytes(-len(origin.extensions) % 16)
     native["vox_offset"] = native.sizeof_hdr + len(tail)
     return RawWriter(file, native.binaryblock + tail, native.get_data_dtype(), gzip)
+
+
+def _copy_pipe(path: Path, file: IO[bytes]) -> None:
+    if str(path) != STREAM:
+        with path.open("rb") as pipe:
+            shutil.copyfileobj(pipe, file)
+    elif sys.stdin is None or sys.stdin.isatty():
+        raise ParameterError("The input is '-', but nothing is piped in. Pipe a NIfTI file, or name one.")
+    else:
+        shutil.copyfileobj(sys.stdin.buffer, file)
+
+
+class Nifti(Format):
+    name, title, suffixes = "nifti", "NIfTI", (".nii.gz", ".nii")
+    holds_scaling = True
+
+    def recognises(self, peek: Peek) -> bool:
+        return version_of(peek.start) is not None
+
+    def open(self, path: Path, choice: Choice) -> Source:
+        is_pipe, notes = str(path) == STREAM or not path.is_file(), list[str]()
+        with ExitStack() as on_fault:
+            file: Any = on_fault.enter_context(tempfile.TemporaryFile() if is_pipe else path.open("rb"))  # noqa: SIM115
+            if is_pipe:
+                _copy_pipe(path, file)
+            stream = byte_stream(file, "Standard input" if str(path) == STREAM else path)
+            origin, offset = parse_header(stream, notes)
+            source = nifti_source(origin, stream, offset, () if is_pipe else (path,), choice.spacing, notes)
+            on_fault.pop_all()
+        return source
+
+    def writer(self, target: Target) -> RawWriter:
+        file, is_gzipped = (
+            target.create() if target.staged else sys.stdout.buffer,
+            suffix_among(target.name, [".nii.gz"]),
+        )
+        return _writer(file, target.source.header, target.storage, bool(is_gzipped), target.is_difference)

@@ -1,6 +1,7 @@
 """Voxels that follow each other in a file, plain or deflated."""
 
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
@@ -10,12 +11,28 @@ from isal import isal_zlib
 from numpy.typing import NDArray
 
 from ctdenoise.errors import InputError
+from ctdenoise.formats.tree import GZIP_MAGIC
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header
 
-GZIP_MAGIC = b"\x1f\x8b"
 _CHUNK = 2**20
 _BEST_DEFLATE_RATIO = 1032
+
+
+def raw_beside(header: Path) -> Path:
+    """The data file of a text header. ITK takes % for a pattern, and cannot keep a line end or a leading space."""
+    name = re.sub(r"^ |[%\x00-\x1f]", lambda found: f"_{ord(found[0]):02X}", header.with_suffix(".raw").name)
+    return header.with_name(name)
+
+
+def data_file(header: Path, name: str) -> Path:
+    """The file that a text header names."""
+    if not os.path.isfile(header.parent / name):
+        raise InputError(
+            f"{header} names the data file {name!r}, which is not beside it. Copy that file too. "
+            "Data in a list of several files is not read."
+        )
+    return header.parent / name
 
 
 class ByteStream:

@@ -1,79 +1,122 @@
 """Open an image of any format."""
 
 import os
-import shutil
-import sys
-import tempfile
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
-from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.errors import CtdenoiseError, InputError, ParameterError
+from ctdenoise.formats.format import Choice, Format
 from ctdenoise.formats.names import format_of_suffix
-from ctdenoise.image.source import Source
-from ctdenoise.image.volume import Spacing, Volume, checked_spacing
+from ctdenoise.formats.registry import ALL, PIPED, READ_TITLES, UNNAMED
+from ctdenoise.formats.tree import Peek, files_below
+from ctdenoise.formats.unread import commonest_unread, unread_kind
+from ctdenoise.image.source import Source, checked_rescale, rescaled
+from ctdenoise.image.volume import Header, Volume, checked_spacing
 from ctdenoise.system.paths import STREAM, PathLike
 
 
-def _sniff(path: Path) -> str:
-    if path.is_dir():
-        return "dicom"
-    with path.open("rb") as file:
-        start = file.read(352)
-    if start[128:132] == b"DICM":
-        return "dicom"
-    if start[:2] == b"\x1f\x8b" or start[344:347] in (b"n+1", b"ni1") or start[4:7] in (b"n+2", b"ni2"):
-        return "nifti"
-    return format_of_suffix(path) or ("mha" if start.startswith((b"ObjectType", b"NDims")) else "dicom")
-
-
-def _open_nifti(path: Path, given: Spacing | None) -> Source:
-    from ctdenoise.formats.nifti import open_nifti
-
-    is_pipe = str(path) == STREAM or not path.is_file()
-    name = "Standard input" if str(path) == STREAM else path
-    with ExitStack() as on_fault:
-        file: Any = on_fault.enter_context(tempfile.TemporaryFile() if is_pipe else path.open("rb"))  # noqa: SIM115
-        if str(path) == STREAM:
-            if sys.stdin is None or sys.stdin.isatty():
-                raise ParameterError("The input is '-', but nothing is piped in. Pipe a NIfTI file, or name one.")
-            shutil.copyfileobj(sys.stdin.buffer, file)
-        elif is_pipe:
-            with path.open("rb") as pipe:
-                shutil.copyfileobj(pipe, file)
-        source = open_nifti(file, name, () if is_pipe else (path,), given)
-        on_fault.pop_all()
-    return source
-
-
-def open_image(name: PathLike, series: int | str | None = None, spacing: tuple[float, ...] | None = None) -> Source:
-    path, given = Path(name), None if spacing is None else checked_spacing(spacing)
+@contextmanager
+def _naming_faults(path: Path) -> Iterator[None]:
     try:
-        if str(path) != STREAM and not os.path.exists(path):
-            raise InputError(f"{path} does not exist. Check the path.")
-        kind = "nifti" if str(path) == STREAM or path.is_fifo() else _sniff(path)
-        if kind == "dicom":
-            from ctdenoise.formats.dicom.source import open_dicom
-
-            return open_dicom(path, None if series is None else str(series), given)
-        if series is not None:
-            raise ParameterError(f"--series picks a DICOM series, but {path} is not DICOM. Leave it out.")
-        if kind == "nifti":
-            return _open_nifti(path, given)
-        from ctdenoise.formats.metaimage import open_metaimage
-
-        return open_metaimage(path, given)
+        yield
     except OSError as fault:
         raise InputError(f"{fault.filename or path} cannot be read: {fault.strerror or fault}.") from None
 
 
-def read(path: PathLike, *, series: int | str | None = None, spacing: tuple[float, ...] | None = None) -> Volume:
-    """Read a DICOM folder or file, NIfTI or MetaImage.
+def _format_of_folder(folder: Path) -> Format:
+    if found := next((format for format in ALL if format.recognises_folder(folder)), None):
+        return found
+    paths = list(files_below(folder))
+    if named := next((path for path in paths if format_of_suffix(path)), None):
+        remedy = f"It holds {named}: name the file or the folder of slices that is meant, or use `ctdenoise batch`."
+    else:
+        remedy = commonest_unread(paths) or f"These formats are read: {READ_TITLES}."
+    raise InputError(f"{folder} holds no {UNNAMED.title} image, and no numbered slices of another format. {remedy}")
+
+
+def format_of_input(path: Path) -> Format:
+    """By its content, else by its name."""
+    if str(path) == STREAM or path.is_fifo():
+        return PIPED
+    if not os.path.exists(path):
+        raise InputError(f"{path} does not exist. Check the path.")
+    with _naming_faults(path):
+        if path.is_dir():
+            return _format_of_folder(path)
+        peek = Peek.at(path)
+        found = next((format for format in ALL if format.recognises(peek)), None)
+    if found:
+        return found
+    if (named := format_of_suffix(path)) and not (unread_kind(peek._replace(path=Path(), is_gzipped=False))):
+        return named  # which can say best what is wrong with it
+    if kind := unread_kind(peek):
+        raise InputError(f"{path} is {kind.what}, which is not read. {kind.remedy}")
+    if UNNAMED.may_be(peek):
+        return UNNAMED
+    raise InputError(f"{path} holds no {UNNAMED.title} image, nor any other that is read: {READ_TITLES}.")
+
+
+def _choice(series: int | str | None, spacing: tuple[float, ...] | None, segment: int | str | None = None) -> Choice:
+    return Choice(
+        None if series is None else str(series),
+        None if spacing is None else checked_spacing(spacing),
+        None if segment is None else str(segment),
+    )
+
+
+def open_image(
+    name: PathLike,
+    series: int | str | None = None,
+    spacing: tuple[float, ...] | None = None,
+    rescale: tuple[float, float] | None = None,
+) -> Source:
+    path, choice = Path(name), _choice(series, spacing)
+    factors = None if rescale is None else checked_rescale(rescale)
+    format = format_of_input(path)
+    if series is not None and not format.has_series(path):
+        raise ParameterError(f"--series picks a DICOM series, but {path} is not DICOM. Leave it out.")
+    with _naming_faults(path):
+        source = format.open(path, choice)
+    return rescaled(source, *factors) if factors else source
+
+
+def open_segment(
+    name: PathLike, grid: Header, segment: int | str | None, spacing: tuple[float, ...] | None = None
+) -> Source | None:
+    """The chosen segment as a mask for `grid`, or None when the file has no named segments."""
+    path = Path(name)
+    with _naming_faults(path):
+        return format_of_input(path).open_segment(path, _choice(None, spacing, segment), grid)
+
+
+def files_of(
+    path: Path, spacing: tuple[float, ...] | None = None, is_skipped: Callable[[Path], bool] | None = None
+) -> list[Path]:
+    """Every file whose change could change the image. Any file of a folder could be a slice."""
+    if path.is_dir():
+        return list(files_below(path, is_skipped))
+    try:
+        found = format_of_input(path).files(path, _choice(None, spacing)) if path.is_file() else ()
+        return list(dict.fromkeys([path, *found]))
+    except (CtdenoiseError, OSError):  # reading it will give the cause
+        return [path]
+
+
+def read(
+    path: PathLike,
+    *,
+    series: int | str | None = None,
+    spacing: tuple[float, ...] | None = None,
+    rescale: tuple[float, float] | None = None,
+) -> Volume:
+    """Read an image of any format that the commands take: a file, a folder of slices or a zip.
 
     `series` picks one of several DICOM series by number or UID. `spacing` is (z, y, x) in mm and overrides the
-    header's. The data is float32, or float64 where the file has more digits than that holds.
+    header's. `rescale` is (slope, intercept): it declares CT, and the data is then value × slope + intercept, in HU.
+    The data is float32, or float64 where the file has more digits than that holds.
     """
-    with open_image(path, series, spacing) as source:
+    with open_image(path, series, spacing, rescale) as source:
         if source.header.runs:
             raise InputError(
                 f"{path} is not evenly spaced: {source.header.gap}. Use filter_file with DICOM output, "

@@ -17,12 +17,12 @@ def stored_limits(storage: Storage) -> tuple[int, int]:
     return (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) if storage.dtype.kind == "i" else (0, 2**bits - 1)
 
 
-def _is_whole(storage: Storage) -> bool:
+def is_whole(storage: Storage) -> bool:
     """Whether every real value is a whole number."""
     return storage.dtype.kind in "iu" and not np.any(storage.slope % 1) and not np.any(storage.intercept % 1)
 
 
-def _fits(source: Source, dtype: np.dtype[Any]) -> bool:
+def fits(source: Source, dtype: np.dtype[Any]) -> bool:
     storage, limits = source.header.storage, np.iinfo(dtype)
     possible = np.multiply.outer(np.array(stored_limits(storage), float), storage.slope) + storage.intercept
     # Read the values only when the header cannot tell.
@@ -31,68 +31,37 @@ def _fits(source: Source, dtype: np.dtype[Any]) -> bool:
     )
 
 
-def _scaled_int16(largest: float) -> Storage:
-    """The finest power-of-two step that leaves room for filtering's overshoot. Whole numbers stay exact."""
-    return Storage(INT16, 2.0 ** np.ceil(np.log2(largest / 24_000)) if largest else 1.0)
+def checked_dtype(dtype: Any) -> np.dtype[Any] | None:
+    if dtype is None:
+        return None
+    try:
+        checked: np.dtype[Any] = np.dtype(dtype).newbyteorder("=")
+    except TypeError:
+        checked = np.dtype(object)
+    if checked.kind not in "iu" and checked not in (FLOAT32, np.float64):
+        raise ParameterError("The data type must be an integer type, float32 or float64.")
+    return checked
 
 
-def _for_dicom(source: Source, dtype: np.dtype[Any] | None) -> Storage:
-    storage = source.header.storage
-    if dtype is not None:
-        if dtype not in (INT16, UINT16):
-            raise ParameterError(f"DICOM images cannot hold {dtype}. Use int16 or uint16, or write NIfTI or MHA.")
-        if source.header.format == "dicom":
-            return Storage(dtype, storage.slope, storage.intercept if dtype == UINT16 else 0.0)
-        return Storage(dtype)
-    if source.header.format == "dicom" and source.header.native.is_template:
-        return storage
-    if storage.dtype.kind in "iu" and storage.dtype.itemsize <= 2 and np.all(storage.slope > 0):
-        return Storage(UINT16 if storage.dtype.kind == "u" else INT16, storage.slope, storage.intercept)
-    if _is_whole(storage) and _fits(source, INT16):
-        return Storage(INT16)
-    low, high = source.value_range
-    if source.is_ct and max(-low, high) < 2**15:
-        return Storage(INT16)
-    return _scaled_int16(max(-low, high))
-
-
-def choose_storage(source: Source, target_format: str, dtype: Any = None) -> Storage:
+def lossless_storage(source: Source, is_same_format: bool, holds_scaling: bool) -> Storage:
     """The input's own type where the format can express it; otherwise the smallest that loses nothing."""
-    if dtype is not None:
-        try:
-            dtype = np.dtype(dtype).newbyteorder("=")
-        except TypeError:
-            dtype = np.dtype(object)
-        if dtype.kind not in "iu" and dtype not in (FLOAT32, np.float64):
-            raise ParameterError("The data type must be an integer type, float32 or float64.")
-    if target_format == "dicom":
-        return _for_dicom(source, dtype)
-    if dtype is not None:
-        return Storage(dtype)
     storage = source.header.storage
     slopes, intercepts = np.unique(storage.slope), np.unique(storage.intercept)
-    if target_format == source.header.format or (slopes.tolist(), intercepts.tolist()) == ([1], [0]):
+    if is_same_format or (slopes.tolist(), intercepts.tolist()) == ([1], [0]):
         return Storage(storage.dtype, slopes[0], intercepts[0])
-    if _is_whole(storage):
-        return Storage(next((kind for kind in map(np.dtype, ("i2", "i4")) if _fits(source, kind)), np.dtype("f8")))
-    if target_format == "nifti" and len(slopes) == len(intercepts) == 1:
+    if is_whole(storage):
+        return Storage(next((kind for kind in map(np.dtype, ("i2", "i4")) if fits(source, kind)), np.dtype("f8")))
+    if holds_scaling and len(slopes) == len(intercepts) == 1:
         return Storage(storage.dtype, float(np.float32(slopes[0])), float(np.float32(intercepts[0])))
     return Storage(source.value_type)
 
 
-def difference_storage(source: Source, target_format: str) -> Storage:
-    if target_format != "dicom":
-        return Storage(FLOAT32)
-    low, high = source.value_range
-    return _scaled_int16(high - low)
-
-
 def stored_padding(header: Header, storage: Storage, z: int) -> tuple[int, int] | None:
-    """The lowest and highest stored value of a plane's declared padding, where DICOM can declare it again."""
-    if header.padding is None or np.isnan(header.padding[z]).any():
+    """The lowest and highest stored value of a plane's declared padding, where 16 bits can declare it again."""
+    if header.padding is None or np.isnan(header.padding[z % header.shape[0]]).any():
         return None
     slope, intercept = storage.scaling(z)
-    low, high = sorted(round((end - intercept) / slope) for end in header.padding[z])
+    low, high = sorted(round((end - intercept) / slope) for end in header.padding[z % header.shape[0]])
     bottom, top = stored_limits(storage._replace(bits=min(storage.used_bits, 16)))
     return (low, high) if bottom <= low and high <= top else None
 
@@ -106,10 +75,11 @@ def step_off_padding(stored: NDArray[Any], values: NDArray[Any], header: Header,
         return
     landed = (stored >= low) & (stored <= high)
     real, (slope, intercept) = values[landed].astype(np.float64), header.storage.scaling(z)
+    declared = header.padding[z % header.shape[0]]
     # True padding is untouched, so it is exactly one of the source's stored values.
-    nearest = np.clip(np.rint((real - intercept) / slope) * slope + intercept, *header.padding[z])
+    nearest = np.clip(np.rint((real - intercept) / slope) * slope + intercept, *declared)
     is_padding = nearest.astype(np.float32) == real.astype(np.float32)
-    is_above = (real - header.padding[z].mean()) * storage.scaling(z)[0] > 0
+    is_above = (real - declared.mean()) * storage.scaling(z)[0] > 0
     beside = np.where((low == bottom) | ((high < top) & is_above), high + 1, low - 1)
     stored[landed] = np.where(is_padding, stored[landed], beside)
 

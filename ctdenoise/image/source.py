@@ -10,9 +10,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ctdenoise.errors import InputError
+from ctdenoise.errors import InputError, ParameterError
 from ctdenoise.image.hounsfield import has_air, hounsfield_offset
-from ctdenoise.image.volume import Header, Matrix, Storage, Volume
+from ctdenoise.image.padding import undeclared_padding
+from ctdenoise.image.volume import Header, Matrix, Rescale, Storage, Volume
 
 MOST_VOXELS = 4096**3
 
@@ -25,9 +26,16 @@ def check_size(name: object, *sizes: int) -> None:
         )
 
 
-def is_padding_value(value: float) -> bool:
-    """Scanners fill the corners with whole numbers far below air, such as −2000 and −3024."""
-    return (-4096 <= value <= -1500 or value in (-8192, -32768)) and value == int(value)
+def checked_rescale(rescale: Any) -> tuple[float, float]:
+    try:
+        slope, intercept = map(float, rescale)
+    except (TypeError, ValueError):
+        slope = intercept = np.nan
+    if not (1e-12 < abs(slope) < 1e12 and abs(intercept) < 1e12):
+        raise ParameterError(
+            f"The rescale is {rescale!r}. Give a slope other than 0 and an intercept: HU = value × slope + intercept."
+        )
+    return slope, intercept
 
 
 class Source(ABC):
@@ -69,10 +77,10 @@ class Source(ABC):
         """float32, unless that would lose stored digits."""
         return np.result_type(self._encoding.dtype, np.float32)
 
-    def tube_mas(self) -> Matrix | None:
-        """The mAs of each plane of the first time point, where the file gives it."""
-        native = self.header.native
-        return native.tube_mas() if hasattr(native, "tube_mas") else None
+    def tube_mas(self, time: int = 0) -> Matrix | None:
+        """The mAs of each plane of one time point, where the file gives it."""
+        mas, depth = self.header.acquisition.mas, self.header.shape[0]
+        return None if mas is None else mas[time * depth : (time + 1) * depth]
 
     def hold(self) -> None:
         """Keep the stored values in memory from now on."""
@@ -109,15 +117,10 @@ class Source(ABC):
         if self.header.padding is not None:
             low, high = self.header.padding[z0 : z0 + len(values)].T.astype(values.dtype)[..., None, None]
             found = (values >= low) & (values <= high)
-        if min(values.shape[1:]) >= 4:
-            for z, corners in enumerate(values[:, :: values.shape[1] - 1, :: values.shape[2] - 1].reshape(-1, 4)):
-                lowest = corners.min()
-                if is_padding_value(float(lowest)) and np.sum(corners == lowest) >= 2:
-                    flags = values[z] == lowest
-                    # A background that noise surrounds is not padding: nothing else comes near padding's value.
-                    if not np.any(values[z] < lowest) and np.count_nonzero(flags) >= 4:
-                        found = np.zeros(values.shape, bool) if found is None else found
-                        found[z] |= flags
+        for z, plane in enumerate(values):
+            if (flags := undeclared_padding(plane, self.header.modality)) is not None:
+                found = np.zeros(values.shape, bool) if found is None else found
+                found[z] |= flags
         return found if found is not None and found.any() else None
 
     @cached_property
@@ -155,7 +158,12 @@ class Source(ABC):
     @property
     def is_plainly_ct(self) -> bool:
         """By its header or its air, and not only by its tissues."""
-        return self.is_ct and (self._names_modality or has_air(self._middle_plane))
+        return self.is_ct and (self._names_modality or self.shows_air)
+
+    @property
+    def shows_air(self) -> bool:
+        """Near −1000."""
+        return has_air(self._middle_plane)
 
     def volume(self) -> Volume:
         times, shape = self.header.times, self.header.shape
@@ -187,7 +195,10 @@ class PartSource(Source):
         header = whole.header
         shape, spacing = (z1 - z0, *header.shape[1:]), (step, *header.spacing[1:])
         padding = None if header.padding is None else header.padding[z0:z1]
-        super().__init__(replace(header, shape=shape, spacing=spacing, times=1, runs=(), padding=padding))
+        mas = whole.tube_mas(time)
+        acquisition = header.acquisition._replace(mas=None if mas is None else mas[z0:z1])
+        own = replace(header, shape=shape, spacing=spacing, times=1, runs=(), padding=padding, acquisition=acquisition)
+        super().__init__(own)
         self.z0, self.time, self._whole = z0, time, whole
 
     @property
@@ -226,6 +237,50 @@ class _Shifted(Source):
 
     def _stored(self, first: int, end: int) -> NDArray[Any]:
         return self._whole.read(first, end) - self._offset
+
+
+class _Relabelled(Source):
+    """The stored values of another source, under a header that scales them differently."""
+
+    def __init__(self, whole: Source, header: Header, slope: float, intercept: float) -> None:
+        """The new values are the old × slope + intercept."""
+        super().__init__(header, whole.files)
+        self._whole, self._scaled = whole, whole._encoding.followed_by(slope, intercept)
+        self.is_sequential, self.is_slow = whole.is_sequential, whole.is_slow
+
+    @property
+    def _encoding(self) -> Storage:
+        return self._scaled
+
+    def _stored(self, first: int, end: int) -> NDArray[Any]:
+        return self._whole._stored(first, end) if self._whole._held is None else self._whole._held[first:end]
+
+    def close(self) -> None:
+        super().close()
+        self._whole.close()
+
+
+def rescaled(source: Source, slope: float, intercept: float) -> Source:
+    """CT whose HU are the values of `source` × slope + intercept."""
+    own = source.header
+    header = replace(
+        own,
+        storage=own.storage.followed_by(slope, intercept),
+        padding=None if own.padding is None else np.sort(own.padding * slope + intercept),
+        modality="CT",
+        other_unit="",
+        is_inverted=False,
+        rescale=Rescale(slope, intercept, own),
+    )
+    return _Relabelled(source, header, slope, intercept)
+
+
+def in_own_units(source: Source) -> Source:
+    """Undo `rescaled`."""
+    if not source.header.rescale:
+        return source
+    slope, intercept, own = source.header.rescale
+    return _Relabelled(source, own, 1 / slope, -intercept / slope)
 
 
 def in_hounsfield(source: Source) -> Source:

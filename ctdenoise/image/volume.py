@@ -1,5 +1,7 @@
 """An image in memory, and what is known about it."""
 
+import uuid
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -29,6 +31,9 @@ class Storage(NamedTuple):
         slope, intercept = (float(factor[plane] if np.ndim(factor) else factor) for factor in self[1:3])
         return slope, intercept
 
+    def followed_by(self, slope: float, intercept: float) -> Self:
+        return self._replace(slope=self.slope * slope, intercept=self.intercept * slope + intercept)
+
 
 class Run(NamedTuple):
     """Planes z0 to z1, which are evenly spaced."""
@@ -36,6 +41,25 @@ class Run(NamedTuple):
     z0: int
     z1: int
     step: float
+
+
+class Acquisition(NamedTuple):
+    """How the scan was made, as far as the file says."""
+
+    maker: str = ""
+    kernel: str = ""
+    kvp: float | None = None
+    mas: Matrix | None = None  # of each plane, through all time points
+    series: tuple[Mapping[str, Any], ...] = ()  # a summary of each series that the image is made of
+    names: frozenset[str] = frozenset()  # the values of --series that mean it
+
+
+class Rescale(NamedTuple):
+    """HU = the file's value × slope + intercept, as the user has declared."""
+
+    slope: float
+    intercept: float
+    own: "Header"  # as it was before
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +72,25 @@ class Header:
     format: str = "array"
     time_axis: tuple[float, float] = (1.0, 0.0)  # the step and the first time, in seconds where a unit is named
     modality: str | None = None
-    other_unit: str = ""  # of CT that is not in HU, such as an iodine map
+    other_unit: str = ""  # where the file names one that is not HU, as for an iodine map
     padding: Matrix | None = None  # the declared lowest and highest padding value of each plane
     runs: tuple[Run, ...] = ()  # only when the planes are not evenly spaced
     gap: str = ""  # where, in that case
     is_inverted: bool = False  # viewers show low values as white
     is_placed: bool = True  # the file says how the patient lies
     warnings: tuple[str, ...] = ()
-    native: Any = None  # the format's own header, for writing the same format again
+    native: object = None  # the format's own header, which only that format reads, to write it again
+    positions: Matrix | None = None  # of each plane's first voxel, when the planes are not evenly spaced
+    acquisition: Acquisition = field(default_factory=Acquisition)
+    rescale: Rescale | None = None
+    identity: uuid.UUID = field(default_factory=uuid.uuid4)  # shared by all that is made from one opened image
+
+    @property
+    def origins(self) -> Matrix:
+        """The place of each plane's first voxel."""
+        if self.runs and self.positions is not None:
+            return self.positions
+        return self.affine[:3, 3] + np.arange(self.shape[0])[:, None] * self.affine[:3, 2]
 
     @property
     def tilt(self) -> float:

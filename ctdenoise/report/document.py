@@ -6,10 +6,10 @@ import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from ctdenoise.errors import InputError, OutputError, ParameterError
-from ctdenoise.formats.names import image_suffix, report_beside
+from ctdenoise.formats.names import image_suffix, own_report, report_beside, reported_image
 from ctdenoise.formats.writing import ImageOutput
 from ctdenoise.image.volume import Header
 from ctdenoise.report.types.common import Image, Output
@@ -44,12 +44,22 @@ def to_json(report: Report) -> str:
 
 
 def describe_image(name: PathLike, header: Header) -> Image:
-    return {
+    image: Image = {
         "path": str(name),
         "format": header.format,
         "shape": [*header.shape[::-1], *([header.times] if header.times > 1 else [])],
         "spacing_mm": header.spacing[::-1],
     }
+    scan = header.acquisition
+    known = {
+        "manufacturer": scan.maker,
+        "kernel": scan.kernel,
+        "kvp": scan.kvp,
+        "mas": None if scan.mas is None else float(scan.mas.mean()),
+        "unit": header.other_unit,
+        "rescale": header.rescale and header.rescale[:2],
+    }
+    return cast(Image, image | {key: value for key, value in known.items() if value})
 
 
 def describe_output(image: ImageOutput) -> Output:
@@ -83,10 +93,8 @@ def is_report(path: Path, command: str) -> bool:
 
 def _is_orphan(path: Path) -> bool:
     """A report whose image has been deleted, as `make clean` may leave it."""
-    try:
-        return not (path.parent / Path(json.loads(path.read_bytes())["output"]["path"]).name).exists()
-    except (OSError, ValueError, LookupError, TypeError):
-        return False
+    image = reported_image(path)
+    return image is not None and not image.exists()
 
 
 def _is_binary(path: Path) -> bool:
@@ -104,6 +112,17 @@ def claim_text(outputs: Outputs, name: Path, force: bool = False) -> Path:
     return outputs.claim(name, force=force)
 
 
+def _claim_beside(outputs: Outputs, image: Path) -> Path:
+    path = report_beside(image)
+    try:
+        return claim_text(outputs, path, force=_is_orphan(path))
+    except OutputError:
+        if path.exists() and report_beside(image) == path:
+            raise
+    # The image's own name was free, so it is a run for another image of the same stem that holds this one.
+    return claim_text(outputs, own_report(image), force=_is_orphan(own_report(image)))
+
+
 class ReportOutput:
     """`where` is a path, "-", False for nowhere, or True for beside the image."""
 
@@ -116,8 +135,7 @@ class ReportOutput:
         if self._is_printed and is_streamed:
             raise ParameterError("The image and the report cannot both go to standard output. Give --report FILE.")
         if where is True and image is not None and not is_streamed:
-            path = report_beside(Path(image))
-            self._staged = claim_text(outputs, path, force=_is_orphan(path))
+            self._staged = _claim_beside(outputs, Path(image))
         elif not isinstance(where, bool) and not self._is_printed:
             self._staged = claim_text(outputs, Path(where), force=force)
 

@@ -1,17 +1,21 @@
 """Encode a header as Explicit VR Little Endian. The slices of a series share most elements, so each is cleaned
-and encoded once."""
+and encoded once. Text is copied as bytes: decoding it and encoding it again can change it."""
 
 import math
+import struct
+from collections.abc import Callable
 from itertools import chain
 from typing import Any
 
 import numpy as np
 from pydicom import config
-from pydicom.datadict import dictionary_VR, tag_for_keyword
+from pydicom.datadict import dictionary_has_tag, dictionary_VR, tag_for_keyword
 from pydicom.dataelem import DataElement, RawDataElement
 from pydicom.dataset import Dataset
 from pydicom.filebase import DicomBytesIO
 from pydicom.filewriter import correct_ambiguous_vr_element, write_data_element
+
+from ctdenoise.formats.dicom.files import TEXT_VRS
 
 Encoded = dict[int, bytes]
 
@@ -40,61 +44,92 @@ def _number(value: Any) -> str:
     return text if len(text) <= 16 else decimal(text)
 
 
-def _cleaned(dataset: Dataset, tag: Any) -> DataElement | None:
-    """None for an element that is private, a group length, or malformed."""
-    if tag.is_private or tag.element == 0:
-        return None
-    try:
-        element: Any = correct_ambiguous_vr_element(dataset[tag], dataset, True)
-        value = element.value
-        if element.VR == "SQ":
-            value = [Dataset({e.tag: e for t in list(item.keys()) if (e := _cleaned(item, t))}) for item in value]
-        elif element.VR in ("DS", "IS") and element.VM:
-            numbers = value if element.VM > 1 else [value]
-            value = [_number(number) for number in numbers]
-        elif element.VR in _WORD_BYTES and value and dataset.original_encoding[1] is False:
-            value = np.frombuffer(value, f"u{_WORD_BYTES[element.VR]}").byteswap().tobytes()
-        cleaned = DataElement(tag, element.VR, value, validation_mode=config.IGNORE)
-        return cleaned if len(element.VR) == 2 else None
-    except Exception:  # pydicom raises many kinds for a malformed element
-        return None
+def _framed(tag: int, kind: str, data: bytes) -> bytes:
+    layout = "<HH2s2xI" if kind in ("SQ", "UT", "UC") else "<HH2sH"
+    data += b" " * (len(data) % 2)
+    return struct.pack(layout, tag >> 16, tag & 0xFFFF, kind.encode(), len(data)) + data
 
 
-def _bytes(element: DataElement, character_set: Any) -> bytes:
+def joined(elements: Encoded) -> bytes:
+    return b"".join(map(elements.__getitem__, sorted(elements)))
+
+
+def _sequence(tag: int, items: list[Encoded]) -> bytes:
+    return _framed(
+        tag, "SQ", b"".join(struct.pack("<HHI", 0xFFFE, 0xE000, len(data)) + data for data in map(joined, items))
+    )
+
+
+def sequence(keyword: str, items: list[Encoded]) -> Encoded:
+    return {tag_of(keyword): _sequence(tag_of(keyword), items)}
+
+
+def text(keyword: str, data: bytes) -> Encoded:
+    tag = tag_of(keyword)
+    return {tag: _framed(tag, dictionary_VR(tag), data)}
+
+
+def text_bytes(dataset: Dataset, keyword: str) -> bytes:
+    raw = dataset.get_item(tag_of(keyword))
+    return bytes(raw.value or b"").rstrip(b" \0") if isinstance(raw, RawDataElement) else b""
+
+
+def _bytes(element: DataElement) -> bytes:
     buffer = DicomBytesIO()
     buffer.is_little_endian, buffer.is_implicit_VR = True, False
-    write_data_element(buffer, element, character_set)
+    write_data_element(buffer, element, "utf_8")
     return buffer.getvalue()
+
+
+def _copy(dataset: Dataset, tag: Any) -> bytes:
+    raw = dataset.get_item(tag)
+    if isinstance(raw, RawDataElement):
+        kind = dictionary_VR(tag) if raw.VR in (None, "UN") and dictionary_has_tag(tag) else str(raw.VR)
+        if kind in TEXT_VRS:
+            return _framed(tag, kind, raw.value or b"")
+    element: Any = correct_ambiguous_vr_element(dataset[tag], dataset, True)
+    value = element.value
+    if element.VR == "SQ":
+        return _sequence(tag, [{inner: _cleaned(item, inner) for inner in list(item.keys())} for item in value])
+    if element.VR in ("DS", "IS") and element.VM:
+        value = [_number(number) for number in (value if element.VM > 1 else [value])]
+    elif element.VR in _WORD_BYTES and value and dataset.original_encoding[1] is False:
+        value = np.frombuffer(value, f"u{_WORD_BYTES[element.VR]}").byteswap().tobytes()
+    return _bytes(DataElement(tag, element.VR, value, validation_mode=config.IGNORE)) if len(element.VR) == 2 else b""
+
+
+def _cleaned(dataset: Dataset, tag: Any) -> bytes:
+    """Nothing for an element that is private, a group length, or malformed."""
+    try:
+        return b"" if tag.is_private or tag.element == 0 else _copy(dataset, tag)
+    except Exception:  # pydicom raises many kinds for a malformed element
+        return b""
 
 
 class Encoder:
     def __init__(self) -> None:
         self._known: dict[Any, bytes] = {}
 
-    def copied(self, dataset: Dataset, character_set: Any, skipped: Any) -> Encoded:
+    def copied(self, dataset: Dataset, skipped: Callable[[int], bool] | None = None) -> Encoded:
         """The elements whose tag `skipped` does not refuse."""
-        encoded, context = {}, (str(character_set), dataset.original_encoding)
+        encoded = {}
         for tag, raw in list(dataset.items()):
-            if skipped(tag):
+            if skipped and skipped(tag):
                 continue
-            key = (int(tag), raw.VR, raw.value if isinstance(raw, RawDataElement) else _fingerprint(raw), context)
+            key = (int(tag), raw.VR, _fingerprint(raw), dataset.original_encoding)
             if key not in self._known:
-                element = _cleaned(dataset, tag)
-                try:
-                    self._known[key] = b"" if element is None else _bytes(element, character_set)
-                except Exception:  # as in `_cleaned`
-                    self._known[key] = b""
+                self._known[key] = _cleaned(dataset, tag)
             if data := self._known[key]:
                 encoded[int(tag)] = data
         return encoded
 
-    def made(self, values: dict[str, Any], character_set: Any = None) -> Encoded:
+    def made(self, values: dict[str, Any]) -> Encoded:
         """From keywords. A sequence is a list of such dictionaries, and a (VR, value) tuple settles the VR."""
         encoded = {}
         for keyword, value in values.items():
             key = (keyword, repr(value))
             if key not in self._known:
-                self._known[key] = _bytes(_element(keyword, value), character_set)
+                self._known[key] = _bytes(_element(keyword, value))
             encoded[tag_of(keyword)] = self._known[key]
         return encoded
 

@@ -2,34 +2,49 @@
 
 import os
 import struct
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any
 
 import numpy as np
 import pydicom
 from pydicom import uid
+from pydicom.datadict import dictionary_VR, tag_for_keyword
+from pydicom.dataelem import RawDataElement
 from pydicom.dataset import Dataset
 from pydicom.multival import MultiValue
 
 from ctdenoise.errors import InputError
+from ctdenoise.formats.dicom.identity import is_named_dicom, looks_like_dicom, may_be_dicom
+from ctdenoise.formats.dicom.packing import Entry, Unpacker
 from ctdenoise.image.volume import Matrix
-from ctdenoise.system.staging import PARTIAL_SUFFIX
 
 _PIXEL_DATA = (0x7FE0, 0x0010)
 _UNDEFINED_LENGTH = 0xFFFFFFFF
-_PHASE_KEYWORDS = (
+PHASE_KEYWORDS = (
     *("EchoNumbers", "EchoTime", "EffectiveEchoTime", "ImageType", "FrameType", "StackID"),
     *("TemporalPositionIdentifier", "TemporalPositionIndex", "AcquisitionNumber", "DiffusionBValue"),
     *("NominalPercentageOfCardiacPhase", "TriggerTime", "ConvolutionKernel"),
 )
 
 
+TEXT_VRS = ("SH", "LO", "ST", "LT", "UT", "UC", "PN")  # those that depend on the character set
+
+
+@cache
+def _text_tag(keyword: str) -> int | None:
+    tag = tag_for_keyword(keyword)
+    return tag if tag and dictionary_VR(tag) in TEXT_VRS else None
+
+
 def optional(dataset: Dataset, keyword: str) -> Any:
-    """None for an element that is absent, empty or malformed."""
+    """None for an element that is absent, empty or malformed. Text stays in the dataset as bytes, to be copied."""
     try:
+        raw = dataset.get_item(tag) if (tag := _text_tag(keyword)) else None
         value = dataset.get(keyword)
+        if isinstance(raw, RawDataElement):
+            dataset[raw.tag] = raw
     except Exception:  # pydicom raises many kinds for a malformed element
         return None
     return None if value is None or (hasattr(value, "__len__") and not len(value)) else value
@@ -41,16 +56,24 @@ def values_of(value: Any) -> list[Any]:
 
 @dataclass(eq=False)
 class ImageFile:
-    path: Path
+    entry: Entry
     dataset: Dataset  # without the pixels
     syntax: uid.UID
     pixel_start: int = 0
     pixel_bytes: int | None = None  # None when compressed
     bytes_left: int = 0  # from the pixels' start to the file's end
     fault: str = ""
+    is_packed: bool = False
+    _texts: dict[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def path(self) -> Path:
+        return self.entry.path
 
     def text(self, keyword: str) -> str:
-        return "\\".join(map(str, values_of(optional(self.dataset, keyword))))
+        if keyword not in self._texts:
+            self._texts[keyword] = "\\".join(map(str, values_of(optional(self.dataset, keyword))))
+        return self._texts[keyword]
 
     @property
     def frame_count(self) -> int:
@@ -74,6 +97,12 @@ class Frame:
     file: ImageFile
     index: int
     groups: list[Dataset]  # where to look for an element, the most specific first
+    items: tuple[Dataset, ...] = ()  # its own and the shared item of functional groups
+
+    @property
+    def holders(self) -> tuple[Dataset, ...]:
+        """Where to look for a whole sequence."""
+        return (*self.items, self.file.dataset)
 
     def get(self, keyword: str) -> Any:
         return next((value for group in self.groups if (value := optional(group, keyword)) is not None), None)
@@ -92,7 +121,7 @@ class Frame:
         raise self.file.error(f"has a malformed {keyword}")
 
     def phases(self) -> dict[str, str]:
-        return {keyword: str(self.get(keyword)) for keyword in _PHASE_KEYWORDS}
+        return {keyword: str(self.get(keyword)) for keyword in PHASE_KEYWORDS}
 
 
 def _functional_groups(item: Dataset) -> list[Dataset]:
@@ -102,21 +131,19 @@ def _functional_groups(item: Dataset) -> list[Dataset]:
 
 def frames_of(file: ImageFile) -> list[Frame]:
     dataset, count = file.dataset, file.frame_count
-    if count > file.path.stat().st_size:
+    if count > file.pixel_start + file.bytes_left:
         raise file.error(f"claims {count} frames, more than it can hold")
     shared = optional(dataset, "SharedFunctionalGroupsSequence")
     common = [*(_functional_groups(shared[0]) if shared else []), dataset]
     each = optional(dataset, "PerFrameFunctionalGroupsSequence")
     if each and len(each) != count:
         raise file.error(f"has {count} frames but describes {len(each)}")
-    return [Frame(file, k, [*(_functional_groups(each[k]) if each else []), *common]) for k in range(count)]
-
-
-def looks_like_dicom(start: bytes) -> bool:
-    """With no preamble, a file begins with an early element of group 2 or 8."""
-    return start[128:132] == b"DICM" or (
-        len(start) >= 8 and start[:2] in (b"\2\0", b"\x08\0", b"\0\x08") and 0 in start[2:4]
-    )
+    return [
+        Frame(file, k, [*_functional_groups(each[k]), *common], (each[k], *(shared or ())))
+        if each
+        else Frame(file, k, common, tuple(shared or ()))
+        for k in range(count)
+    ]
 
 
 def _syntax(dataset: Dataset) -> uid.UID:
@@ -128,10 +155,8 @@ def _syntax(dataset: Dataset) -> uid.UID:
     return uid.ExplicitVRLittleEndian if is_little else uid.ExplicitVRBigEndian
 
 
-def _locate_pixels(file: ImageFile, stream: BinaryIO) -> bool:
+def _locate_pixels(file: ImageFile, stream: IO[bytes]) -> bool:
     """pydicom has stopped at the pixel element, if there is one."""
-    if file.syntax == uid.DeflatedExplicitVRLittleEndian:
-        return "Rows" in file.dataset
     order = ">" if file.syntax == uid.ExplicitVRBigEndian else "<"
     position, element = stream.tell(), stream.read(12).ljust(12, b"\0")
     if struct.unpack(f"{order}HH", element[:4]) != _PIXEL_DATA:
@@ -141,26 +166,46 @@ def _locate_pixels(file: ImageFile, stream: BinaryIO) -> bool:
     size = 12 if element[4:8] in (b"OB\0\0", b"OW\0\0", b"UN\0\0") else 8
     (length,) = struct.unpack(f"{order}I", element[size - 4 : size])
     file.pixel_start, file.pixel_bytes = position + size, None if length == _UNDEFINED_LENGTH else length
-    file.bytes_left = os.fstat(stream.fileno()).st_size - file.pixel_start
+    file.bytes_left = stream.seek(0, os.SEEK_END) - file.pixel_start
     if (file.pixel_bytes or 0) > file.bytes_left:
         file.fault = "is truncated"
     return True
 
 
-def inspect(path: Path) -> ImageFile | None:
-    """None for anything that is not meant to be an image."""
-    broken = ImageFile(path, Dataset(), uid.ImplicitVRLittleEndian, fault="is truncated or damaged")
-    with path.open("rb") as stream:
-        start = stream.read(132)
-        is_named_dicom = path.suffix.lower() in (".dcm", ".ima")
-        if not looks_like_dicom(start):
-            return broken if is_named_dicom and len(start) < 132 and not start.strip(b"\0DIC") else None
-        stream.seek(0)
+def read_header(stream: IO[bytes]) -> Dataset:
+    stream.seek(0)
+    dataset = pydicom.dcmread(stream, force=True, stop_before_pixels=True)
+    dataset.buffer = None  # which would keep an unpacked file in memory
+    return dataset
+
+
+def header_of(entry: Entry, unpacker: Unpacker) -> Dataset | None:
+    """Of any DICOM object, image or not."""
+    with unpacker.open(entry) as stream:
         try:
-            dataset = pydicom.dcmread(stream, force=True, stop_before_pixels=True)
+            return read_header(stream) if looks_like_dicom(stream.read(132)) else None
         except Exception:  # as in `optional`
-            return broken if start[128:132] == b"DICM" or is_named_dicom else None
-        file = ImageFile(path, dataset, _syntax(dataset))
+            return None
+
+
+def kind_of(entry: Entry, unpacker: Unpacker) -> str:
+    """The name of a file's storage class, or nothing."""
+    dataset = header_of(entry, unpacker)
+    return uid.UID(str(optional(dataset, "SOPClassUID") or "")).name if dataset else ""
+
+
+def inspect(entry: Entry, unpacker: Unpacker) -> ImageFile | None:
+    """None for anything that is not meant to be an image."""
+    broken = ImageFile(entry, Dataset(), uid.ImplicitVRLittleEndian, fault="is truncated or damaged")
+    with unpacker.open(entry) as stream:
+        start = stream.read(132)
+        if not looks_like_dicom(start):
+            return broken if may_be_dicom(entry.path, start) else None
+        try:
+            dataset = read_header(stream)
+        except Exception:  # as in `optional`
+            return broken if start[128:132] == b"DICM" or is_named_dicom(entry.path) else None
+        file = ImageFile(entry, dataset, _syntax(dataset), is_packed=unpacker.is_unpacked(entry))
         if _locate_pixels(file, stream):
             return file
     kind = str(optional(dataset.file_meta, "MediaStorageSOPClassUID") or file.text("SOPClassUID"))
@@ -169,24 +214,3 @@ def inspect(path: Path) -> ImageFile | None:
         file.fault = "is truncated: it has no pixel data"
         return file
     return None
-
-
-def _raise(fault: OSError) -> None:
-    raise fault
-
-
-def walk(folder: Path) -> Iterator[Path]:
-    seen = set()
-    for parent, folders, names in os.walk(folder, onerror=_raise, followlinks=True):
-        real = os.path.realpath(parent)
-        folders[:] = [] if real in seen else sorted(name for name in folders if not name.endswith(PARTIAL_SUFFIX))
-        for name in sorted(names) if real not in seen else ():
-            path = Path(parent, name)
-            # A dangling link may be a missing slice: let opening it fail. Pipes would block.
-            if not name.startswith("._") and (path.is_file() or not path.exists()):
-                yield path
-        seen.add(real)
-
-
-def find_images(path: Path) -> list[ImageFile]:
-    return [file for found in (walk(path) if path.is_dir() else [path]) if (file := inspect(found))]

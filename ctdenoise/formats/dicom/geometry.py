@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctdenoise.errors import InputError
 from ctdenoise.formats.dicom.files import Frame, values_of
 from ctdenoise.formats.dicom.stacks import Stack
 from ctdenoise.image.volume import Matrix, Run, Spacing, settle_spacing
@@ -15,6 +16,7 @@ class Geometry(NamedTuple):
     runs: tuple[Run, ...]
     gap: str
     keeps_positions: bool  # the files' own positions still hold
+    is_moved: bool  # the voxels are not where the files put them
 
 
 def pixel_spacing(frame: Frame, size: tuple[int, ...]) -> Matrix:
@@ -24,6 +26,14 @@ def pixel_spacing(frame: Frame, size: tuple[int, ...]) -> Matrix:
         if sizes is not None and sizes.any() and all((sizes > 0) | ((sizes == 0) & (np.array(size) == 1))):
             return sizes
     return np.zeros(2)
+
+
+def _stated_spacing(frame: Frame, shape: tuple[int, ...]) -> Matrix:
+    """Zeros also when it is malformed, which is one reason to give --spacing."""
+    try:
+        return pixel_spacing(frame, shape[1:])
+    except InputError:
+        return np.zeros(2)
 
 
 def _aspect_ratio(frame: Frame) -> float:
@@ -118,4 +128,6 @@ def stack_geometry(stack: Stack, shape: tuple[int, int, int], given: Spacing | N
     affine = np.eye(4)
     affine[:3, :3] = np.array([*axes, slant]).T * spacing[::-1]
     affine[:3, 3] = 0 if positions is None else positions[0]
-    return Geometry(affine, spacing, runs, gap, keeps_positions)
+    is_resized = bool(given) and not np.allclose(_stated_spacing(first, shape), spacing[1:], 1e-3, 0)
+    is_moved = is_resized or (shape[0] > 1 and not keeps_positions)
+    return Geometry(affine, spacing, runs, gap, keeps_positions, is_moved)

@@ -4,10 +4,13 @@ from datetime import datetime
 from typing import Any
 
 from pydicom import uid
+from pydicom.charset import convert_encodings, decode_bytes
+from pydicom.dataset import Dataset
 
-from ctdenoise.formats.dicom.files import Frame, ImageFile, values_of
+from ctdenoise.formats.dicom.elements import Encoded, Encoder, sequence, text, text_bytes
+from ctdenoise.formats.dicom.files import Frame, ImageFile, optional, values_of
 from ctdenoise.formats.dicom.modules import ALWAYS_PRIMARY
-from ctdenoise.formats.dicom.pixels import pixel_format
+from ctdenoise.version import __version__
 
 _THIRD_TYPE = {uid.CTImageStorage: ["AXIAL"], uid.MRImageStorage: ["OTHER"]}
 _LOSSY = {
@@ -32,7 +35,8 @@ def _lossy_history(file: ImageFile) -> dict[str, Any]:
     method = _LOSSY.get(file.syntax) or (said != "00" and _LOSSY_UNLESS_DENIED.get(file.syntax))
     if not method or said == "01":
         return {}
-    ratio = file.frame_count * pixel_format(file).frame_bytes / max(file.bytes_left, 1)
+    bits = file.frame_count * file.integer("Rows") * file.integer("Columns") * file.integer("BitsAllocated")
+    ratio = bits / 8 / max(file.bytes_left, 1)
     return {
         "LossyImageCompression": "01",
         "LossyImageCompressionMethod": method,
@@ -40,8 +44,51 @@ def _lossy_history(file: ImageFile) -> dict[str, Any]:
     }
 
 
-def lineage(frame: Frame | None, sop_class: str, keeps_class: bool) -> dict[str, Any]:
-    rest = [str(kind) for kind in values_of(frame.get("ImageType"))][2:] if frame and keeps_class else []
+def _shortened(dataset: Dataset, keyword: str, most: int) -> bytes:
+    """The start of a text's own bytes, cut between characters."""
+    data = text_bytes(dataset, keyword)
+    if len(data) <= most:
+        return data
+    encodings = convert_encodings(optional(dataset, "SpecificCharacterSet"))
+    whole, closing = decode_bytes(data, encodings, set()), b"\x1b(B" * (b"\x1b$" in data)  # back to one-byte characters
+    starts = (data[:end] + closing for end in range(most - len(closing), 0, -1))
+    return next((start for start in starts if whole.startswith(decode_bytes(start, encodings, set()))), b"")
+
+
+def descriptions(frame: Frame | None, label: str, description: str) -> Encoded:
+    """The source's own words, with ours added."""
+    dataset = frame.file.dataset if frame else Dataset()
+    ending = b" " + label.encode("ascii", "replace")[:63]
+    name = _shortened(dataset, "SeriesDescription", 64 - len(ending))
+    if frame and "\\" in frame.file.text("SeriesDescription"):  # which would part two values
+        name = name.replace(b"\\", b" ")
+    derivation = f"ctdenoise {__version__}, research use only. {description}".encode("ascii", "replace")[:1024]
+    joint = b". The source: "
+    if earlier := _shortened(dataset, "DerivationDescription", 1024 - len(derivation + joint)):
+        derivation += joint + earlier
+    return text("SeriesDescription", (name + ending).strip(b" ")) | text("DerivationDescription", derivation)
+
+
+def equipment(frame: Frame | None, encoder: Encoder, label: str, now: datetime) -> Encoded:
+    """The source's contributing equipment, and then ctdenoise."""
+    keyword = "ContributingEquipmentSequence"
+    purpose = {"CodeValue": "109102", "CodingSchemeDesignator": "DCM", "CodeMeaning": "Processing Equipment"}
+    ours = {
+        **dict.fromkeys(["Manufacturer", "ManufacturerModelName"], "ctdenoise"),
+        "SoftwareVersions": __version__,
+        "ContributionDateTime": f"{now:%Y%m%d%H%M%S}",
+        "ContributionDescription": label,
+        "PurposeOfReferenceCodeSequence": [purpose],
+    }
+    earlier = [item for item in (frame and optional(frame.file.dataset, keyword)) or () if isinstance(item, Dataset)]
+    return sequence(keyword, [*map(encoder.copied, earlier), encoder.made(ours)])
+
+
+def lineage(frame: Frame | None, sop_class: str, keeps_class: bool, has_other_unit: bool) -> dict[str, Any]:
+    rest = [str(kind) for kind in values_of(frame.get("ImageType"))][2:] if frame else []
+    if not keeps_class:  # what a map shows, such as PERFUSION, follows the value that the class asks for
+        third = _THIRD_TYPE.get(uid.UID(sop_class), [])
+        rest = [*third, *(kind for kind in rest if has_other_unit and kind not in third)]
     second = "PRIMARY" if sop_class in ALWAYS_PRIMARY else "SECONDARY"
     values: dict[str, Any] = {"ImageType": ["DERIVED", second, *(rest or _THIRD_TYPE.get(uid.UID(sop_class), []))]}
     if frame is None:

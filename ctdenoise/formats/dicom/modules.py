@@ -7,6 +7,7 @@ from pydicom import uid
 
 from ctdenoise.formats.dicom.elements import decimal
 from ctdenoise.formats.dicom.files import Frame, values_of
+from ctdenoise.formats.dicom.source import origin_of
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header, Storage
 
@@ -71,16 +72,19 @@ def keeps_scaling(header: Header, storage: Storage) -> bool:
 
 def keeps_class(header: Header, storage: Storage, is_difference: bool) -> bool:
     """Whether each new file can be its source's header with new pixels."""
-    if header.format != "dicom" or not header.native.is_template:
+    if not (origin := origin_of(header)) or not origin.is_template:
         return False
+    sop_class = origin.stacks[0].files[0].text("SOPClassUID")
+    if header.rescale:  # declared CT, which has 16 bits
+        return sop_class == uid.CTImageStorage
     is_alike = storage.dtype == header.storage.dtype and keeps_scaling(header, storage) and not is_difference
-    return is_alike or header.native.stack.files[0].text("SOPClassUID") in _ANY_ENCODING
+    return is_alike or sop_class in _ANY_ENCODING
 
 
 def classic_kind(source: Source) -> str:
     """What is neither CT nor MR, or has no place in the patient, becomes a secondary capture."""
     header = source.header
-    if header.format == "dicom" and not header.is_placed:
+    if origin_of(header) and not header.is_placed and not header.rescale:
         return "OT"
     return header.modality if header.modality in ("CT", "MR") else "CT" if source.is_ct else "OT"
 

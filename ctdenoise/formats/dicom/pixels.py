@@ -2,13 +2,9 @@
 
 import os
 import tempfile
-import warnings
-from collections.abc import Callable
-from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pydicom
 from numpy.typing import NDArray
 from pydicom import encaps, uid
 from pydicom.dataset import Dataset, FileMetaDataset
@@ -16,12 +12,15 @@ from pydicom.pixels import get_decoder
 
 from ctdenoise.errors import InputError
 from ctdenoise.formats.dicom.files import Frame, ImageFile
+from ctdenoise.formats.dicom.packing import Unpacker
+from ctdenoise.formats.muting import muted
 from ctdenoise.image.source import check_size
 
 _PLAIN = (uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian, uid.ExplicitVRBigEndian)
 _BY_SIMPLEITK = (*uid.JPEGTransferSyntaxes, *uid.JPEGLSTransferSyntaxes)
 _BY_PYDICOM = (*uid.JPEG2000TransferSyntaxes, uid.RLELossless)
 _END_OF_IMAGE = b"\xff\xd9"
+_START_OF_FRAME = (0xC0, 0xC1, 0xC2, 0xC3)
 _LARGEST_BLOCK = 4096
 
 
@@ -42,24 +41,26 @@ class PixelFormat(NamedTuple):
         return self.rows * self.columns * self.allocated // 8
 
 
-def _check_length(file: ImageFile, layout: PixelFormat, held: int, read: Callable[[int, int], bytes]) -> None:
+def _check_length(file: ImageFile, layout: PixelFormat, unpacker: Unpacker) -> None:
     """Old writers pad the pixels to a whole block (PS3.5 8.1.1). A surplus that holds data means a wrong header."""
-    needed = file.frame_count * layout.frame_bytes
+    held, needed = file.pixel_bytes or 0, file.frame_count * layout.frame_bytes
     surplus = held - needed
     if 0 <= surplus < max(layout.frame_bytes // layout.rows, 2):
         return
-    if not 0 < surplus < _LARGEST_BLOCK or any(read(needed, surplus)):
+    if not 0 < surplus < _LARGEST_BLOCK or any(_read(file, unpacker, needed, surplus)):
         raise file.error(f"holds {held} bytes of pixels, but its header describes {needed}")
 
 
-def _read(file: ImageFile, start: int, count: int) -> bytes:
-    with file.path.open("rb") as stream:
+def _read(file: ImageFile, unpacker: Unpacker, start: int, count: int) -> bytes:
+    with unpacker.open(file.entry) as stream:
         stream.seek(file.pixel_start + start)
         return stream.read(count)
 
 
-def pixel_format(file: ImageFile) -> PixelFormat:
+def pixel_format(file: ImageFile, unpacker: Unpacker) -> PixelFormat:
     """Also checks all that can be checked without decoding."""
+    if file.text("Modality") == "SEG" and file.integer("BitsAllocated") == 1:
+        raise file.error("is a DICOM segmentation, not a scan", "Give it as --mask, with the scan as the input.")
     colours = file.text("PhotometricInterpretation").strip()
     if file.integer("SamplesPerPixel", 1) != 1 or colours not in ("MONOCHROME1", "MONOCHROME2", ""):
         raise file.error(f"is a colour image ({colours})", "Only grey images are filtered.")
@@ -70,45 +71,55 @@ def pixel_format(file: ImageFile) -> PixelFormat:
     if allocated not in (8, 16, 32) or not 0 < stored <= high_bit + 1 <= allocated:
         raise file.error(f"stores {stored} of {allocated} bits", "Only 8, 16 and 32-bit pixels are read.")
     check_size(file.path, found.columns, found.rows, file.frame_count)
-    if file.syntax not in (*_PLAIN, *_BY_SIMPLEITK, *_BY_PYDICOM, uid.DeflatedExplicitVRLittleEndian):
-        raise file.error(f"has the transfer syntax {file.syntax.name}, which is not read", "Decompress it first.")
+    if file.syntax not in (*_PLAIN, *_BY_SIMPLEITK, *_BY_PYDICOM):
+        raise file.error(
+            f"has the transfer syntax {file.syntax.name}, which is not read",
+            "Decompress it with dcmdjpeg or gdcmconv --raw.",
+        )
     if file.syntax in _PLAIN:
-        _check_length(file, found, file.pixel_bytes or 0, partial(_read, file))
+        _check_length(file, found, unpacker)
     if file.syntax.is_compressed and high_bit != stored - 1:
         raise file.error(f"is compressed with HighBit {high_bit} for {stored} bits", "Decompress it first.")
-    if file.syntax == uid.ExplicitVRBigEndian and allocated != 16 and _read(file, -8, 2) == b"OW":
+    if file.syntax == uid.ExplicitVRBigEndian and allocated != 16 and _read(file, unpacker, -8, 2) == b"OW":
         raise file.error("is big-endian with pixels that are not 16 bits", "Convert it to little-endian.")
     return found
 
 
-@lru_cache(maxsize=1)
-def _inflated_pixels(file: ImageFile, layout: PixelFormat) -> bytes:
-    data = bytes(pydicom.dcmread(file.path, force=True).PixelData)
-    _check_length(file, layout, len(data), lambda start, count: data[start : start + count])
-    return data
-
-
-def _plain(frame: Frame, layout: PixelFormat) -> NDArray[Any]:
+def _plain(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:
     file, size = frame.file, layout.frame_bytes
-    if file.syntax == uid.DeflatedExplicitVRLittleEndian:
-        data = _inflated_pixels(file, layout)[frame.index * size : (frame.index + 1) * size]
-    else:
-        data = _read(file, frame.index * size, size)
+    data = _read(file, unpacker, frame.index * size, size)
     order: Any = ">" if file.syntax == uid.ExplicitVRBigEndian else "<"
-    values = np.frombuffer(data, layout.dtype.newbyteorder(order)).astype(layout.dtype, copy=False)
+    return _used_bits(np.frombuffer(data, layout.dtype.newbyteorder(order)).astype(layout.dtype, copy=False), layout)
+
+
+def _used_bits(values: NDArray[Any], layout: PixelFormat) -> NDArray[Any]:
     unused = layout.allocated - 1 - layout.high_bit
     # Unused bits may hold an overlay. The right shift also extends the sign.
     return (values << unused) >> (layout.allocated - layout.stored) if layout.stored < layout.allocated else values
 
 
-def _bare_dataset(frame: Frame, layout: PixelFormat) -> Dataset:
-    """The frame alone, with no rescale and no MONOCHROME1 for a decoder to apply."""
+def _jpeg_precision(data: bytes) -> int | None:
+    """The bits of a sample, from the segment that starts the frame."""
+    position = 2
+    while data[position : position + 1] == b"\xff" and position + 4 < len(data):
+        if data[position + 1] in _START_OF_FRAME:
+            return data[position + 4]
+        position += 2 + int.from_bytes(data[position + 2 : position + 4], "big")
+    return None
+
+
+def _code_stream(frame: Frame, unpacker: Unpacker) -> bytes:
     file = frame.file
-    with file.path.open("rb") as stream:
+    with unpacker.open(file.entry) as stream:
         stream.seek(file.pixel_start)
         data = encaps.get_frame(stream, frame.index, number_of_frames=file.frame_count)
     if file.syntax != uid.RLELossless and _END_OF_IMAGE not in data.rstrip(b"\0")[-64:]:
         raise file.error("is truncated: its compressed pixels have no end")
+    return data
+
+
+def _bare_dataset(file: ImageFile, layout: PixelFormat, data: bytes) -> Dataset:
+    """One frame alone, with no rescale and no MONOCHROME1 for a decoder to apply."""
     bare = Dataset()
     bare.file_meta = FileMetaDataset()
     bare.file_meta.TransferSyntaxUID = file.syntax
@@ -120,8 +131,14 @@ def _bare_dataset(frame: Frame, layout: PixelFormat) -> Dataset:
     return bare
 
 
-def _compressed(frame: Frame, layout: PixelFormat) -> NDArray[Any]:
-    bare = _bare_dataset(frame, layout)
+def _compressed(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:
+    data = _code_stream(frame, unpacker)
+    if frame.file.syntax in uid.JPEGTransferSyntaxes and _jpeg_precision(data) not in (None, layout.allocated):
+        # SimpleITK decodes these too, but only after its first try has printed an error.
+        from imagecodecs import jpeg8_decode
+
+        return _used_bits(jpeg8_decode(data).astype(layout.dtype), layout)
+    bare = _bare_dataset(frame.file, layout, data)
     if frame.file.syntax in _BY_PYDICOM:
         return get_decoder(frame.file.syntax).as_array(bare)[0]
     import SimpleITK
@@ -133,13 +150,13 @@ def _compressed(frame: Frame, layout: PixelFormat) -> NDArray[Any]:
         return np.asarray(SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(path, imageIO="GDCMImageIO")))
 
 
-def decode(frame: Frame, layout: PixelFormat) -> NDArray[Any]:
+def decode(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:
     try:
         if frame.file.syntax.is_compressed:
-            with warnings.catch_warnings(action="ignore"):
-                values = _compressed(frame, layout)
+            with muted():
+                values = _compressed(frame, layout, unpacker)
         else:
-            values = _plain(frame, layout)
+            values = _plain(frame, layout, unpacker)
         return values.reshape(layout.rows, layout.columns)
     except (InputError, MemoryError):
         raise

@@ -1,47 +1,56 @@
 """A DICOM stack as a source of planes."""
 
-import warnings
 from collections import Counter
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ctdenoise.errors import InputError
+from ctdenoise.formats.dicom import facts
+from ctdenoise.formats.dicom.choosing import pick_stacks, summary
 from ctdenoise.formats.dicom.files import Frame
 from ctdenoise.formats.dicom.geometry import stack_geometry
+from ctdenoise.formats.dicom.packing import Unpacker
 from ctdenoise.formats.dicom.pixels import PixelFormat, decode, pixel_format
-from ctdenoise.formats.dicom.stacks import Stack, pick_stack
+from ctdenoise.formats.dicom.stacks import Stack
+from ctdenoise.formats.muting import muted
 from ctdenoise.image.source import Source, check_size
-from ctdenoise.image.volume import Header, Matrix, Spacing, Storage
-
-# Defined terms of RescaleType. "US" is left out, since scanners give it to values in HU too.
-_OTHER_UNITS = ("MGML", "Z_EFF", "ED", "EDW", "PCT", "OD")
+from ctdenoise.image.volume import Acquisition, Header, Matrix, Spacing, Storage
 
 
 class DicomOrigin(NamedTuple):
-    stack: Stack
+    stacks: list[Stack]  # one for each time point
     is_template: bool  # each plane is a file whose header can be copied
     keeps_positions: bool
     has_new_spacing: bool
+    is_moved: bool
 
-    def tube_mas(self) -> Matrix | None:
-        with warnings.catch_warnings(action="ignore"):
-            return _mas(self.stack.frames)
+
+def origin_of(header: Header) -> DicomOrigin | None:
+    return header.native if isinstance(header.native, DicomOrigin) else None
 
 
 class DicomSource(Source):
-    def __init__(self, header: Header, layouts: list[PixelFormat]) -> None:
-        stack = header.native.stack
-        super().__init__(header, tuple(file.path for file in stack.files))
-        self._frames, self._layouts = stack.frames, layouts
-        self.is_slow = any(file.syntax.is_compressed or file.syntax.is_deflated for file in stack.files)
+    def __init__(
+        self, header: Header, path: Path, frames: list[Frame], layouts: list[PixelFormat], unpacker: Unpacker
+    ) -> None:
+        named = [] if path.is_dir() else [path]
+        super().__init__(header, tuple(dict.fromkeys([*named, *(frame.file.entry.file for frame in frames)])))
+        self._frames, self._layouts, self._unpacker = frames, layouts, unpacker
+        self.is_slow = any(frame.file.syntax.is_compressed or frame.file.is_packed for frame in frames)
 
     def _stored(self, first: int, end: int) -> NDArray[Any]:
         planes = np.empty((end - first, *self.header.shape[1:]), self.header.storage.dtype)
         for z in range(first, end):
-            planes[z - first] = decode(self._frames[z], self._layouts[z])
+            planes[z - first] = decode(self._frames[z], self._layouts[z], self._unpacker)
         return planes
+
+    def close(self) -> None:
+        super().close()
+        self._unpacker.close()
 
 
 def _scaling(frame: Frame) -> tuple[float, float]:
@@ -63,27 +72,54 @@ def _declared_padding(frame: Frame, layout: PixelFormat) -> list[float]:
     return [word - 2**16 * (layout.is_signed and word >= 2**15) for word in words]
 
 
-def _mas(frames: list[Frame]) -> Matrix | None:
-    def positive(frame: Frame, *keywords: str) -> float:
-        try:
-            return max(0.0, float(next(filter(None, map(frame.get, keywords)), 0)))
-        except (TypeError, ValueError):
-            return 0.0
-
-    exposure = np.array([positive(frame, "Exposure", "ExposureInmAs") for frame in frames])
-    current = np.array([positive(frame, "XRayTubeCurrent", "XRayTubeCurrentInmA") for frame in frames])
-    if exposure.all():
-        # Some scanners log one exposure for the series and modulate only the current.
-        return exposure * current / current.mean() if current.all() and not np.ptp(exposure) else exposure
-    product = current * [positive(frame, "ExposureTime", "ExposureTimeInms") / 1000 for frame in frames]
-    return product if product.all() else None
+def _padding(frames: list[Frame], layouts: list[PixelFormat], storage: Storage, times: int) -> Matrix | None:
+    stored = np.array([_declared_padding(*pair) for pair in zip(frames, layouts, strict=True)])
+    first, *later = np.sort(stored * storage.slope[:, None] + storage.intercept[:, None]).reshape(times, -1, 2)
+    if not all(np.array_equal(first, other, equal_nan=True) for other in later):
+        raise InputError("The phases declare different padding values. Filter each by itself, with --like.")
+    return None if np.isnan(first).all() else np.asarray(first)
 
 
-def _header(stack: Stack, given: Spacing | None) -> tuple[Header, list[PixelFormat]]:
-    frames, first, notes = stack.frames, stack.files[0], list(stack.warnings)
+def _time_axis(stacks: list[Stack]) -> tuple[float, float]:
+    """In seconds, where the headers tell."""
+    if len(stacks) == 1:
+        return 1.0, 0.0
+    delays = [facts.positive(stack.frames[0], "TriggerTime", "NominalCardiacTriggerDelayTime") for stack in stacks]
+    if np.all(np.diff(delays) > 0):
+        return float(np.mean(np.diff(delays))) / 1000, delays[0] / 1000
+    return facts.positive(stacks[0].frames[0], "TemporalResolution") / 1000 or 1.0, 0.0
+
+
+def _acquisition(stacks: list[Stack]) -> Acquisition:
+    first, mas = stacks[0].frames[0], [facts.tube_mas(stack.frames) for stack in stacks]
+    known = [values for values in mas if values is not None]
+    return Acquisition(
+        maker=first.file.text("Manufacturer"),
+        kernel=facts.words(first, "ConvolutionKernel"),
+        kvp=facts.positive(first, "KVP") or None,
+        mas=np.concatenate(known) if len(known) == len(mas) else None,
+        series=tuple(map(summary, stacks)),
+        names=frozenset(stacks[0].names),
+    )
+
+
+def _warnings(stacks: list[Stack]) -> list[str]:
+    first, notes = stacks[0].files[0], list(dict.fromkeys(note for stack in stacks for note in stack.warnings))
+    is_cine = first.text("FrameTime") or first.text("FrameTimeVector")
+    if first.frame_count > 1 and stacks[0].positions is None and is_cine:
+        notes.append("The frames follow each other in time, not in depth. --dims 2 filters each by itself.")
+    if len({facts.words(stack.frames[0], "ConvolutionKernel") for stack in stacks}) > 1:
+        notes.append("The phases have different kernels, so the first one's settings may not suit the others.")
+    if facts.embedded_overlays(first.dataset):
+        notes.append("An overlay in the pixels' unused bits is left out.")
+    return notes
+
+
+def _layouts(frames: list[Frame], unpacker: Unpacker) -> list[PixelFormat]:
+    first = frames[0].file
     if "MOSAIC" in first.text("ImageType").split("\\"):
         raise first.error("is a mosaic, with many slices tiled in one image", "Convert it with dcm2niix first.")
-    by_file = {file: pixel_format(file) for file in stack.files}
+    by_file = {file: pixel_format(file, unpacker) for file in dict.fromkeys(frame.file for frame in frames)}
     rows, columns = Counter(layout[:2] for layout in by_file.values()).most_common(1)[0][0]
     for file, layout in by_file.items():
         if layout[:2] != (rows, columns):
@@ -93,53 +129,53 @@ def _header(stack: Stack, given: Spacing | None) -> tuple[Header, list[PixelForm
             )
         if file.text("PhotometricInterpretation") != first.text("PhotometricInterpretation"):
             raise file.error(f"has another PhotometricInterpretation than {first.path.name}")
-    shape, layouts = (len(frames), rows, columns), [by_file[frame.file] for frame in frames]
+    return [by_file[frame.file] for frame in frames]
+
+
+def _header(stacks: list[Stack], frames: list[Frame], layouts: list[PixelFormat], given: Spacing | None) -> Header:
+    stack, first, notes = stacks[0], stacks[0].files[0], _warnings(stacks)
+    shape = len(stack.frames), layouts[0].rows, layouts[0].columns
     check_size(first.path.parent, *shape[::-1])
     geometry = stack_geometry(stack, shape, given, notes)
-
     slopes, intercepts = np.array([_scaling(frame) for frame in frames]).T
     is_uniform = len({(layout.dtype, layout.stored) for layout in layouts}) == 1
     dtype = np.result_type(*{layout.dtype for layout in layouts})
     storage = Storage(dtype, slopes, intercepts, layouts[0].stored if is_uniform else None)
-    stored_padding = np.array([_declared_padding(*pair) for pair in zip(frames, layouts, strict=True)])
-    padding = np.sort(stored_padding * slopes[:, None] + intercepts[:, None])
-    if "ModalityLUTSequence" in first.dataset:
-        notes.append("The modality lookup table is not applied: the stored values are filtered.")
-    if first.frame_count > 1 and stack.positions is None and (first.text("FrameTime") or first.text("FrameTimeVector")):
-        notes.append("The frames follow each other in time, not in depth. --dims 2 filters each by itself.")
-    unit = str(frames[0].get("RescaleType")).strip()
+    unit = facts.other_unit(frames[0], storage.scaling(0), notes)
     is_template = (
         all(len(frame.groups) == 1 for frame in frames)
-        and len(frames) == len(stack.files)
+        and len(frames) == len({frame.file for frame in frames})
         and len({layout.dtype for layout in layouts}) == 1
         and bool(first.text("SOPClassUID"))
     )
-    header = Header(
+    return Header(
         shape,
         geometry.spacing,
         geometry.affine,
         storage,
+        times=len(stacks),
         format="dicom",
+        time_axis=_time_axis(stacks),
         modality=first.text("Modality") or None,
-        other_unit=unit if unit in _OTHER_UNITS else "",
-        padding=None if np.isnan(padding).all() else padding,
+        other_unit=unit,
+        padding=_padding(frames, layouts, storage, len(stacks)),
         runs=geometry.runs,
         gap=geometry.gap,
         is_inverted=first.text("PhotometricInterpretation") == "MONOCHROME1",
         is_placed=stack.orientation is not None,
         warnings=tuple(notes),
-        native=DicomOrigin(stack, is_template, geometry.keeps_positions, given is not None),
+        native=DicomOrigin(stacks, is_template, geometry.keeps_positions, given is not None, geometry.is_moved),
+        positions=stack.positions if geometry.runs else None,
+        acquisition=_acquisition(stacks),
     )
-    return header, layouts
-
-
-def tube_mas(header: Header) -> Matrix | None:
-    """The mAs of each plane, where the headers give it."""
-    with warnings.catch_warnings(action="ignore"):
-        return _mas(header.native.stack.frames)
 
 
 def open_dicom(path: Path, series: str | None, given: Spacing | None) -> Source:
-    # pydicom warns of every small departure from the standard; those that matter become errors here.
-    with warnings.catch_warnings(action="ignore"):
-        return DicomSource(*_header(pick_stack(path, series), given))
+    with muted(), ExitStack() as on_fault:
+        unpacker = on_fault.enter_context(Unpacker())
+        stacks = pick_stacks(path, series, unpacker)
+        frames = [frame for stack in stacks for frame in stack.frames]
+        layouts = _layouts(frames, unpacker)
+        source = DicomSource(_header(stacks, frames, layouts, given), path, frames, layouts, unpacker)
+        on_fault.pop_all()
+    return source

@@ -1,9 +1,8 @@
 """Write a derived series: one classic file for each plane."""
 
 import struct
-import warnings
+import uuid
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,16 @@ from pydicom import uid
 from pydicom.datadict import keyword_for_tag
 
 from ctdenoise.formats.derived import Derived
-from ctdenoise.formats.dicom import modules
-from ctdenoise.formats.dicom.elements import Encoded, Encoder, decimal, tag_of
-from ctdenoise.formats.dicom.files import Frame, optional
+from ctdenoise.formats.dicom import facts, modules
+from ctdenoise.formats.dicom.elements import Encoded, Encoder, decimal, joined, sequence, tag_of
+from ctdenoise.formats.dicom.files import Frame
 from ctdenoise.formats.dicom.geometry import pixel_spacing
 from ctdenoise.formats.dicom.identity import IMPLEMENTATION_UID
-from ctdenoise.formats.dicom.lineage import lineage, local_time
-from ctdenoise.formats.storage import stored_padding
-from ctdenoise.image.source import Source
-from ctdenoise.image.volume import Storage
+from ctdenoise.formats.dicom.lineage import descriptions, equipment, lineage, local_time
+from ctdenoise.formats.dicom.source import origin_of
+from ctdenoise.formats.format import Target
+from ctdenoise.formats.muting import muted
+from ctdenoise.formats.storage import stored_limits, stored_padding
 from ctdenoise.version import __version__
 
 _SERIES_OFFSETS = {Derived.DENOISED: 1000, Derived.SIMULATED: 2000, Derived.RESIDUAL: 3000, Derived.NOISE: 4000}
@@ -43,33 +43,22 @@ def _new_uid() -> str:
 
 
 class SeriesWriter:
-    def __init__(
-        self,
-        folder: Path,
-        source: Source,
-        storage: Storage,
-        label: str,
-        description: str,
-        derived: Derived,
-        is_difference: bool,
-    ) -> None:
-        folder.mkdir()
-        self._folder, self._header, self._storage, self._label = folder, source.header, storage, label
-        self._origin = source.header.native if source.header.format == "dicom" else None
-        self._is_template = modules.keeps_class(source.header, storage, is_difference)
+    def __init__(self, target: Target) -> None:
+        source, storage, self._folder = target.source, target.storage, target.staged[0]
+        self._folder.mkdir(exist_ok=True)
+        self._target, self._header, self._storage = target, source.header, storage
+        self._origin, self._is_difference = origin_of(source.header), target.is_difference
+        self._frames = [frame for stack in self._origin.stacks for frame in stack.frames] if self._origin else []
+        self._is_template = modules.keeps_class(source.header, storage, target.is_difference)
         self._encoder, self._done = Encoder(), 0
-        self._derived, self._is_difference = derived, is_difference
         self._outdated = self._outdated_tags()
-        first = self._origin.stack.frames[0] if self._origin else None
-        now = local_time(first)
-        self._fallback = {"StudyInstanceUID": _new_uid()}
         self._kind = "" if self._is_template else modules.classic_kind(source)
-        self._frame_of_reference = _new_uid()
-        self._series = {
-            "SeriesInstanceUID": _new_uid(),
+        self._series_uids: dict[str, str] = {}
+        with muted():
+            self._now = now = local_time(self._frames[0] if self._frames else None)
+        self._constant = {
             "InstanceCreationDate": f"{now:%Y%m%d}",
             "InstanceCreationTime": f"{now:%H%M%S}",
-            "DerivationDescription": f"ctdenoise {__version__}, research use only. {description}"[:1024],
             "Rows": source.header.shape[1],
             "Columns": source.header.shape[2],
             "SamplesPerPixel": 1,
@@ -78,34 +67,69 @@ class SeriesWriter:
             "BitsStored": storage.used_bits,
             "HighBit": storage.used_bits - 1,
             "PixelRepresentation": int(storage.dtype.kind == "i"),
-            **self._series_names(first),
         }
-        self._shared: dict[str, Encoded] = {}
+
+    def _shared_uid(self, purpose: str) -> str:
+        """The same in every output that is made from one opened image."""
+        return f"2.25.{uuid.uuid5(self._header.identity, purpose).int}"
 
     def _outdated_tags(self) -> list[int]:
-        keywords = list(modules.OF_VALUES if self._is_difference else ())
-        if not modules.keeps_scaling(self._header, self._storage):
-            keywords.append("RealWorldValueMappingSequence")  # it maps stored values
+        keywords = list(modules.OF_VALUES if self._is_difference or self._header.rescale else ())
+        keywords.append(facts.MAPPING)  # written anew
         if self._origin and self._origin.has_new_spacing:
             keywords += modules.OF_PIXEL_SIZE
         if self._origin and not self._origin.keeps_positions and self._header.shape[0] > 1:
             keywords += modules.OF_POSITIONS
         return [tag_of(keyword) for keyword in keywords]
 
-    def _series_names(self, frame: Frame | None) -> dict[str, Any]:
-        number, name = (frame.file.text(key) if frame else "" for key in ("SeriesNumber", "SeriesDescription"))
-        offset = _SERIES_OFFSETS.get(self._derived, 5000)
-        name = name.replace("\\", " ")  # which would part two values
-        while len(f"{name} {self._label}".encode()) > 64:
-            name = name[:-1]
+    def _series(self, first: Frame | None) -> dict[str, Any]:
+        """`first` begins the time point. Phases that were series of their own stay so."""
+        known = {key: first.file.text(key) if first else "" for key in ("SeriesInstanceUID", "SeriesNumber")}
+        number = int(known["SeriesNumber"]) if known["SeriesNumber"].isdecimal() else 0
         return {
-            "SeriesNumber": (int(number) if number.isdecimal() else 0) % 10**9 + offset,
-            "SeriesDescription": f"{name} {self._label}".strip(),
+            "StudyInstanceUID": (first and first.file.text("StudyInstanceUID")) or self._shared_uid("study"),
+            "SeriesInstanceUID": self._series_uids.setdefault(known["SeriesInstanceUID"], _new_uid()),
+            "SeriesNumber": number % 10**9 + _SERIES_OFFSETS.get(self._target.kind, 5000),
         }
+
+    def _frame_of_reference(self, first: Frame | None) -> str:
+        """Voxels that have moved no longer match what was drawn in the source's frame."""
+        is_kept = first and self._origin and not self._origin.is_moved
+        return (first.file.text("FrameOfReferenceUID") if first and is_kept else "") or self._shared_uid("frame")
+
+    def _phase(self, time: int) -> dict[str, Any]:
+        """A copied header already says which phase it is of."""
+        if self._header.times == 1 or self._is_template:
+            return {}
+        return {
+            "AcquisitionNumber": time + 1,
+            "TemporalPositionIdentifier": time + 1,
+            "NumberOfTemporalPositions": self._header.times,
+            "TemporalResolution": decimal(1000 * self._header.time_axis[0]),
+        }
+
+    def _mappings(self, z: int, frame: Frame | None) -> Encoded:
+        """They start from stored values, so a new rescale needs new factors, and outdates a table."""
+        if not frame or self._header.rescale:
+            return {}
+        (old_slope, old_intercept), (slope, intercept) = self._header.storage.scaling(z), self._storage.scaling(z)
+        is_alike = (old_slope, old_intercept, self._header.storage.dtype) == (slope, intercept, self._storage.dtype)
+        kind, items = "SS" if self._storage.dtype.kind == "i" else "US", []
+        low, high = stored_limits(self._storage._replace(bits=min(self._storage.used_bits, 16)))
+        for mapping in facts.mappings_of(frame):
+            if is_alike and not self._is_difference:
+                items.append(self._encoder.copied(mapping))
+            elif line := facts.line_of(mapping):
+                per_value = line[0] / old_slope
+                start = 0.0 if self._is_difference else line[1] + per_value * (intercept - old_intercept)
+                factors = {"RealWorldValueSlope": per_value * slope, "RealWorldValueIntercept": start}
+                ends = {"RealWorldValueFirstValueMapped": (kind, low), "RealWorldValueLastValueMapped": (kind, high)}
+                items.append(self._encoder.copied(mapping) | self._encoder.made(factors | ends))
+        return sequence(facts.MAPPING, items) if items else {}
 
     def _has_pixel_size(self, frame: Frame) -> bool:
         """An assumed size is not written as if it were known, unless the image's place needs one."""
-        return self._header.is_placed or bool(pixel_spacing(frame, self._header.shape[1:]).any())
+        return self._header.is_placed or self._kind == "CT" or bool(pixel_spacing(frame, self._header.shape[1:]).any())
 
     def _geometry(self, z: int, frame: Frame | None) -> dict[str, Any]:
         header, origin = self._header, self._origin
@@ -115,9 +139,12 @@ class SeriesWriter:
         elif not self._is_template and header.spacing[1] != header.spacing[2]:
             values["PixelAspectRatio"] = [str(size) for size in frame.get("PixelAspectRatio")]
         is_kept = bool(origin and origin.keeps_positions)
-        if (self._is_template and is_kept) or (origin and not header.is_placed and header.shape[0] == 1):
+        if (self._is_template and is_kept) or (
+            origin and not header.is_placed and header.shape[0] == 1 and self._kind != "CT"
+        ):
             return values
-        position = origin.stack.positions[z] if origin and is_kept else (header.affine @ [0, 0, z, 1])[:3]
+        stated = origin.stacks[0].positions if origin and is_kept else None
+        position = (header.affine @ [0, 0, z, 1])[:3] if stated is None else stated[z]
         axes = header.affine[:3, :2] / np.linalg.norm(header.affine[:3, :2], axis=0)
         thickness = frame.get("SliceThickness") if frame else None
         return values | {
@@ -126,7 +153,6 @@ class SeriesWriter:
             "SliceThickness": decimal(
                 thickness if isinstance(thickness, float) and 0 < thickness < 1e12 else header.spacing[0]
             ),
-            "FrameOfReferenceUID": (frame and frame.file.text("FrameOfReferenceUID")) or self._frame_of_reference,
         }
 
     def _scaling(self, z: int, frame: Frame | None) -> dict[str, Any]:
@@ -135,8 +161,10 @@ class SeriesWriter:
         was_scaled = bool(frame and any(frame.get(key) is not None for key in ("RescaleSlope", "RescaleIntercept")))
         if (slope, intercept) != (1, 0) or self._kind == "CT" or was_scaled:
             values |= {"RescaleSlope": decimal(slope), "RescaleIntercept": decimal(intercept)}
-            if not (self._is_template and was_scaled):
-                is_ct = (self._kind or self._header.modality) == "CT"
+            if self._header.rescale:
+                values["RescaleType"] = "HU"
+            elif not (self._is_template and was_scaled):
+                is_ct = (self._kind or self._header.modality) == "CT" and not self._header.other_unit
                 values["RescaleType"] = str((frame and frame.get("RescaleType")) or ("HU" if is_ct else "US"))
         if not self._is_difference and (padding := stored_padding(self._header, storage, z)):
             value, limit = padding[::-1] if self._header.is_inverted else padding
@@ -146,28 +174,35 @@ class SeriesWriter:
                 values["PixelPaddingRangeLimit"] = (kind, limit)
         return values
 
-    def _elements(self, z: int, instance: str) -> tuple[Encoded, str]:
-        frame = self._origin.stack.frames[z] if self._origin else None
-        encoder, character_set = self._encoder, frame and optional(frame.file.dataset, "SpecificCharacterSet")
+    def _inherited(self, frame: Frame | None) -> Encoded:
+        encoder = self._encoder
         if frame and self._is_template:
-            kind = frame.file.text("SOPClassUID")
-            elements = encoder.made(self._fallback) | encoder.copied(frame.file.dataset, character_set, _is_stale)
+            elements = encoder.copied(frame.file.dataset, _is_stale)
+            if overlays := facts.embedded_overlays(frame.file.dataset):  # their bits are gone
+                elements = {tag: data for tag, data in elements.items() if tag >> 16 not in overlays}
         else:
-            kind = modules.SOP_CLASSES[self._kind]
-            elements = encoder.made(self._fallback | modules.required(self._kind, frame))
-            if frame:
-                elements |= encoder.copied(frame.file.dataset, character_set, _is_not_inherited)
+            elements = encoder.made(modules.required(self._kind, frame))
+            elements |= encoder.copied(frame.file.dataset, _is_not_inherited) if frame else {}
         for tag in self._outdated:
             elements.pop(tag, None)
-        if self._derived is Derived.SIMULATED:  # emptied, not removed, since some classes require them
+        if self._target.kind is Derived.SIMULATED:  # emptied, not removed, since some classes require them
             elements |= encoder.made({keyword: None for keyword in modules.OF_DOSE if tag_of(keyword) in elements})
-        if str(character_set) not in self._shared:
-            self._shared[str(character_set)] = Encoder().made(self._series, character_set)
-        own = {"SOPClassUID": kind, "SOPInstanceUID": instance}
+        return elements
+
+    def _elements(self, index: int, instance: str) -> tuple[Encoded, str]:
+        time, z = divmod(index, self._header.shape[0])
+        frame, first = (self._frames[index], self._frames[index - z]) if self._frames else (None, None)
+        kind = frame.file.text("SOPClassUID") if frame and self._is_template else modules.SOP_CLASSES[self._kind]
+        elements, target = self._inherited(frame), self._target
+        own: dict[str, Any] = {"SOPClassUID": kind, "SOPInstanceUID": instance, **self._constant, **self._series(first)}
         if not (frame and self._is_template and frame.file.text("InstanceNumber")):
-            own["InstanceNumber"] = str(z + 1)
-        own |= lineage(frame, kind, self._is_template) | self._geometry(z, frame) | self._scaling(z, frame)
-        return elements | self._shared[str(character_set)] | encoder.made(own), kind
+            own["InstanceNumber"] = str(index + 1)
+        own |= lineage(frame, kind, self._is_template, bool(self._header.other_unit))
+        own |= self._geometry(z, frame) | self._phase(time) | self._scaling(index, frame)
+        if "ImagePositionPatient" in own or tag_of("FrameOfReferenceUID") in elements:
+            own["FrameOfReferenceUID"] = self._frame_of_reference(first)
+        elements |= descriptions(frame, target.label, target.description) | self._mappings(index, frame)
+        return elements | equipment(frame, self._encoder, target.label, self._now) | self._encoder.made(own), kind
 
     def _file_meta(self, kind: str, instance: str) -> bytes:
         group = b"".join(
@@ -187,7 +222,7 @@ class SeriesWriter:
     def add(self, planes: NDArray[Any]) -> None:
         for plane in planes:
             instance = _new_uid()
-            with warnings.catch_warnings(action="ignore"):
+            with muted():
                 elements, kind = self._elements(self._done, instance)
             pixels = np.ascontiguousarray(plane, plane.dtype.newbyteorder("<"))
             filler = bytes(pixels.nbytes % 2)
@@ -196,9 +231,7 @@ class SeriesWriter:
             )
             self._done += 1
             with (self._folder / f"{self._done:05d}.dcm").open("wb") as file:
-                file.write(
-                    b"".join([self._file_meta(kind, instance), *map(elements.__getitem__, sorted(elements)), start])
-                )
+                file.write(b"".join([self._file_meta(kind, instance), joined(elements), start]))
                 file.write(pixels.data)
                 file.write(filler)
 

@@ -23,6 +23,13 @@ class Image(TypedDict):
     format: str
     shape: Annotated[list[int], {"type": "array", "items": {"type": "integer"}, "minItems": 3, "maxItems": 4}]
     spacing_mm: Annotated[Numbers, {"type": "array", "items": {"type": "number"}, "minItems": 3, "maxItems": 3}]
+    # Where the header has them.
+    manufacturer: NotRequired[str]
+    kernel: NotRequired[str]
+    kvp: NotRequired[float]
+    mas: NotRequired[float]  # the mean over the slices
+    unit: NotRequired[str]  # of values that are not HU
+    rescale: NotRequired[Numbers]  # the slope and intercept that --rescale gave
 
 
 class Output(TypedDict):

@@ -5,11 +5,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ctdenoise.errors import CtdenoiseError, InputError, OutputError, ParameterError
-from ctdenoise.formats.names import DTYPES, image_suffix, output_format, stem_of
+from ctdenoise.formats.format import Format, Found
+from ctdenoise.formats.names import DTYPES, image_suffix, input_stem, is_misleading, output_format, stem_of
+from ctdenoise.formats.reading import format_of_input
+from ctdenoise.formats.registry import PIPED, UNNAMED, WRITTEN
+from ctdenoise.image.source import checked_rescale
 from ctdenoise.image.volume import checked_spacing
 from ctdenoise.system.resources import parse_size
-from ctdenoise.workflows.batch.discovery import Found, find_scans
+from ctdenoise.workflows.batch.discovery import find_scans
 from ctdenoise.workflows.batch.manifest import PATH_COLUMNS, read_manifest
+from ctdenoise.workflows.batch.stamps import release_warnings
 from ctdenoise.workflows.filter.like import asked_for
 from ctdenoise.workflows.inputs import Reading
 
@@ -31,6 +36,7 @@ def _check(options: dict[str, Any]) -> None:
     asked_for(options.get("method"), of_filter, options.get("like"))
     output_format(Path("any"), options.get("format"))
     checked_spacing(options.get("spacing", (1, 1, 1)))
+    checked_rescale(options.get("rescale", (1, 0)))
     parse_size(options.get("max_memory", 1))
     if options.get("dtype", DTYPES[0]) not in DTYPES:
         raise ParameterError(f"--dtype is {options['dtype']!r}. Choose from {', '.join(DTYPES)}.")
@@ -40,20 +46,31 @@ def _absolute(path: Any) -> Path:
     return Path(os.path.abspath(path))
 
 
-def _suffix(scan: Found, format: str | None) -> str:
-    own = image_suffix(scan.path)
-    if format is None or (own and output_format(scan.path, None) == format):
-        return own
-    return {"dicom": "", "nifti": ".nii.gz", "mha": ".mha"}[format]
+def _own_format(path: Path) -> Format:
+    """The format that a scan is written in, unless another is asked for."""
+    if image_suffix(path) and not path.is_dir():
+        return WRITTEN[output_format(path, None)]
+    try:
+        format = format_of_input(path)
+    except InputError:  # its job will fail with the cause
+        return UNNAMED
+    return format if path.is_dir() else UNNAMED if format.is_written else PIPED
+
+
+def _output_kind(scan: Found, requested: str | None) -> tuple[Format, str]:
+    """The format and the suffix, which is empty for a folder."""
+    own = _own_format(scan.path)
+    format = WRITTEN[requested] if requested else own
+    if format is own and (scan.path.is_dir() or image_suffix(scan.path)):
+        return format, "" if scan.path.is_dir() else image_suffix(scan.path)
+    return format, next(iter(format.suffixes), "")
 
 
 def _name(scan: Found, base: Path) -> Path:
     """Below the output folder, without a suffix."""
     relative = scan.path.relative_to(base)
-    if scan.part:
-        return relative / scan.part
-    is_file = scan.path.suffix.lower() in (".dcm", ".ima") and not scan.path.is_dir()
-    return relative.parent / (scan.path.stem if is_file else stem_of(scan.path))
+    stem = relative.parent / input_stem(scan.path)
+    return (relative if scan.path.is_dir() else stem) / scan.part if scan.part else stem
 
 
 class _Names:
@@ -98,7 +115,7 @@ def plan_jobs(
             raise InputError(f"{manifest}, row {number}: {fault}") from None
         entries.append((Found(path), options | values, own))
     if not entries:
-        remedy = "Give DICOM folders, NIfTI or MetaImage files, or a tree that holds them."
+        remedy = "Give image files, folders of slices, or a tree that holds them."
         raise InputError(" ".join(["No scan was found.", *notes, remedy]))
 
     # The layout starts at the deepest folder that holds every input.
@@ -111,14 +128,18 @@ def plan_jobs(
     wanted = [Path(own).parent / stem_of(Path(own)) if own else _name(scan, base) for scan, _, own in entries]
     names, jobs = _Names(wanted), []
     for (scan, settings, own), name in zip(entries, wanted, strict=True):
-        suffix = image_suffix(Path(own)) or _suffix(scan, settings.get("format"))
+        format, suffix = _output_kind(scan, settings.get("format"))
+        suffix = image_suffix(Path(own)) or suffix
         endings = [ending.removesuffix(".nii.gz") for key, ending in EXTRA_OUTPUTS.items() if key in settings]
         stem = os.path.normpath(folder / names.take(name, not suffix, endings))
         final = {key: str(_absolute(value)) if key in PATH_COLUMNS else value for key, value in settings.items()}
         final |= {key: stem + ending for key, ending in EXTRA_OUTPUTS.items() if key in final}
         final |= {"series": scan.series} if scan.series else {}
-        if image_suffix(scan.path):
+        if not scan.path.is_dir() and not _own_format(scan.path).has_series(scan.path):
             final.pop("series", None)
         final.pop("format", None)
+        if not suffix and (format is not UNNAMED or is_misleading(Path(stem))):
+            final["format"] = format.name
         jobs.append(Job(str(scan.path), stem + suffix, str(folder), final))
+    notes += release_warnings(str(folder), (job.output for job in jobs))
     return jobs

@@ -4,57 +4,49 @@ The record is written before the work too, with the state of the old output. An 
 then known to be this job's, even if the process was killed before it could say so.
 """
 
-import hashlib
-import json
 import os
 import uuid
 from pathlib import Path
 from typing import Any
 
-from ctdenoise.errors import InputError, OutputError
-from ctdenoise.formats.names import raw_beside, report_beside
-from ctdenoise.report.document import Report, load_report, new_report, to_json
+from ctdenoise.errors import OutputError
+from ctdenoise.formats.names import report_beside
+from ctdenoise.formats.registry import UNNAMED
+from ctdenoise.report.document import Report, new_report, to_json
 from ctdenoise.workflows.batch.jobs import EXTRA_OUTPUTS, Job
 from ctdenoise.workflows.batch.manifest import PATH_COLUMNS
-
-RECORDS = ".ctdenoise-batch"
-
-
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
-
-
-def _stamp(name: str, but: str | None = None) -> str | None:
-    """Names, sizes and times of a file, its data file, or a folder's files. None when there is nothing."""
-    path, files = Path(name), []
-    if path.is_dir():
-        for parent, folders, names in os.walk(path):
-            folders[:] = sorted(folder for folder in folders if os.path.join(parent, folder) != but)
-            files += [Path(parent, each) for each in sorted(names) if not each.startswith(".")]
-    else:
-        is_header = path.suffix.lower() == ".mhd"
-        data = [path.with_suffix(".raw"), path.with_suffix(".zraw"), raw_beside(path)] if is_header else []
-        files = list(dict.fromkeys([path, *data]))
-    states = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
-    return _digest(states) if states else None
+from ctdenoise.workflows.batch.stamps import RECORDS as RECORDS
+from ctdenoise.workflows.batch.stamps import Stamp, digest, record_path, saved_record
 
 
 class Record:
     def __init__(self, job: Job) -> None:
-        self._job = job
-        self._path = Path(job.folder, RECORDS, _digest(os.path.relpath(job.output, job.folder)) + ".json")
+        self._job, self._path = job, record_path(job.folder, job.output)
+        self._saved, spacing = saved_record(job.folder, job.output), job.options.get("spacing")
+        self._series = digest(str(job.options["series"])) if "series" in job.options else None
+        stamps = {name: Stamp(value, spacing) for name, value in job.options.items() if name in PATH_COLUMNS}
+        stamps["input"] = Stamp(job.input, spacing, but=job.folder)
+        self._input_stamp = stamps["input"].value
+        self._fingerprint = self._fingerprint_of({name: stamp.value for name, stamp in stamps.items()})
+        if self._saved and not self._saved.get("stamps_every_file"):
+            self._update_old(stamps)
+
+    def _fingerprint_of(self, stamps: dict[str, str | None]) -> str:
         settings = {
-            name: _stamp(value) if name in PATH_COLUMNS else name in EXTRA_OUTPUTS or value
-            for name, value in job.options.items()
-            if name not in ("threads", "max_memory", "report")
+            name: stamps[name] if name in PATH_COLUMNS else name in EXTRA_OUTPUTS or value
+            for name, value in self._job.options.items()
+            if name not in ("threads", "max_memory", "report") and (name, value) != ("format", UNNAMED.name)
         }
-        self._input_stamp = _stamp(job.input, but=job.folder)
-        self._series = _digest(str(job.options["series"])) if "series" in job.options else None
-        self._fingerprint = _digest([self._input_stamp, settings])
-        try:
-            self._saved: Report = load_report(self._path, "batch record")
-        except InputError:
-            self._saved = {}
+        return digest([stamps["input"], settings])
+
+    def _update_old(self, stamps: dict[str, Stamp]) -> None:
+        """Read a record of 0.1.0 as if it had stamped every file, unless one has changed since."""
+        since = self._path.stat().st_mtime_ns
+        old = {name: stamp.as_first_released(since) for name, stamp in stamps.items()}
+        if self._saved.get("fingerprint") == self._fingerprint_of(old):
+            self._saved["fingerprint"] = self._fingerprint
+        if self._saved.get("input_stamp") == old["input"]:
+            self._saved["input_stamp"] = self._input_stamp
 
     def _owns(self, now: str | None) -> bool:
         """A batch wrote the output whose stamp is `now`, so a batch may replace it."""
@@ -76,7 +68,7 @@ class Record:
 
     def finished_row(self) -> Report | None:
         """The summary's row if the output is up to date; empty if the run was killed just after writing it."""
-        saved, job, now = self._saved, self._job, _stamp(self._job.output)
+        saved, job, now = self._saved, self._job, Stamp(self._job.output).value
         others = [job.options[name] for name in EXTRA_OUTPUTS if name in job.options]
         others += [report_beside(Path(job.output))] * job.options.get("report", True)
         if saved.get("fingerprint") != self._fingerprint or now is None or not all(map(os.path.exists, others)):
@@ -88,7 +80,12 @@ class Record:
         return {} if now != saved["output_before"] else None
 
     def _save(self, **content: Any) -> None:
-        scan = {"input": self._job.input, "input_stamp": self._input_stamp, "series": self._series}
+        scan = {
+            "input": self._job.input,
+            "input_stamp": self._input_stamp,
+            "series": self._series,
+            "stamps_every_file": True,
+        }
         self._saved = new_report(
             "batch record", dict(fingerprint=self._fingerprint, output=self._job.output, **scan, **content)
         )
@@ -102,7 +99,7 @@ class Record:
 
     def begin(self, force: bool) -> bool:
         """Whether the job may replace what is there."""
-        now = _stamp(self._job.output)
+        now = Stamp(self._job.output).value
         if not force and (other := self._other_scan(now)):
             raise OutputError(
                 f"{self._job.output} is the result for {other}. Choose another --output-dir, or add --force."
@@ -112,4 +109,4 @@ class Record:
         return force or is_owned
 
     def finish(self, row: Report) -> None:
-        self._save(owned=True, output_before=None, output_after=_stamp(self._job.output), row=row)
+        self._save(owned=True, output_before=None, output_after=Stamp(self._job.output).value, row=row)

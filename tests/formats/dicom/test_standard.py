@@ -100,11 +100,12 @@ def test_lookup_tables_stay_with_the_image_and_leave_the_residual(run, flag, ent
         assert written()[keyword][0] == table[0] and keyword not in written("removed")
 
 
-def test_a_mapping_of_stored_values_goes_when_they_shift(run):
+def test_a_mapping_of_stored_values_follows_when_they_shift(run):
     save(slices(HU, RealWorldValueMappingSequence=item(RealWorldValueSlope=1, RealWorldValueIntercept=-1024)))
     run("filter", "series", "out")
     run("filter", "series", "shifted", "--dtype", "int16")
-    assert "RealWorldValueMappingSequence" in written() and "RealWorldValueMappingSequence" not in written("shifted")
+    mappings = [written(name).RealWorldValueMappingSequence[0] for name in ("out", "shifted")]
+    assert [(each.RealWorldValueSlope, each.RealWorldValueIntercept) for each in mappings] == [(1, -1024), (1, 0)]
 
 
 def test_an_intercept_without_a_slope_follows_the_stored_values(run):
@@ -249,10 +250,9 @@ def test_deflated_pixels_must_match_their_header():
         ctdenoise.read(save([dataset]))
 
 
-def test_gzipped_dicom_is_named_as_such():
+def test_one_gzipped_dicom_file_is_read():
     Path("a.dcm.gz").write_bytes(gzip.compress((save(slices(HU)) / "0.dcm").read_bytes()))
-    with pytest.raises(InputError, match=r"is DICOM.*Unpack"):
-        ctdenoise.read("a.dcm.gz")
+    np.testing.assert_array_equal(ctdenoise.read("a.dcm.gz").data, HU[:1])
 
 
 @pytest.mark.parametrize("said", [None, "00"])

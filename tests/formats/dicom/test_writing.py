@@ -117,7 +117,7 @@ def test_real_scans_are_valid_and_where_other_programs_put_them(real, run, name,
         run("filter", source, output, *picked)
     run("filter", source, "signed", "--dtype", "int16", "--residual", "removed", "--noise-map", "map", *picked)
     run("simulate-lowdose", source, "low", "--noise", 10, "--model", "gaussian", "--noise-image", "added", *picked)
-    first = ctdenoise.read(source, series=series)._header.native.stack.files[0].path
+    first = ctdenoise.read(source, series=series)._header.native.stacks[0].files[0].path
     for output in ("out", "signed", "removed", "map", "low", "added"):
         assert validation_errors(f"{output}/00001.dcm") <= validation_errors(first), output
     if name == "radiograph.dcm":

@@ -1,0 +1,82 @@
+"""A header in .hdr with its voxels in .img: a NIfTI pair, or the older Analyze 7.5. Either file may be gzipped."""
+
+import re
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ctdenoise.errors import InputError
+from ctdenoise.formats.format import Choice, Format, Found, Tree, suffix_among
+from ctdenoise.formats.nifti import NiftiOrigin, byte_stream, nifti_source, parse_header, version_of
+from ctdenoise.formats.raw import ByteStream
+from ctdenoise.formats.tree import Peek
+from ctdenoise.image.source import Source
+
+_HEADER_BYTES = 348
+_HEADERS, _DATA = (".hdr", ".hdr.gz"), (".img", ".img.gz")
+_UNPLACED = (
+    "Analyze 7.5 gives no reliable orientation, so the voxels are taken as stored, and left and right may be "
+    "swapped. Check the sides before you rely on them."
+)
+
+
+def _beside(path: Path, suffixes: tuple[str, ...]) -> Path | None:
+    stem = re.sub(r"(?i)\.(hdr|img)(\.gz)?$", "", path.name)
+    names = [path] if suffix_among(path, suffixes) else []
+    names += [path.with_name(stem + case(suffix)) for suffix in suffixes for case in (str.lower, str.upper)]
+    return next((name for name in names if name.is_file()), None)
+
+
+def _is_header(start: bytes) -> bool:
+    sizes = {int.from_bytes(start[:4], "little"), int.from_bytes(start[:4], "big")}
+    return version_of(start, b"i") is not None or (_HEADER_BYTES in sizes and version_of(start) is None)
+
+
+def _as_nifti(stream: ByteStream) -> tuple[NiftiOrigin, int]:
+    """Only the fields that mean the same in both formats. SPM keeps its scaling where NIfTI later put it."""
+    from nibabel import Nifti1Header
+
+    start = stream.read(0, _HEADER_BYTES)
+    if len(start) < _HEADER_BYTES or not _is_header(start):
+        raise InputError(f"{stream.name} is not a whole Analyze or NIfTI header. Export the image again.")
+    order = "<" if int.from_bytes(start[:4], "little") == _HEADER_BYTES else ">"
+    old, new = Nifti1Header(start, order, check=False), Nifti1Header(endianness=order)
+    for key in ("dim", "datatype", "bitpix", "pixdim", "scl_slope", "scl_inter"):
+        new[key] = old[key]
+    new["pixdim"] = [1, *np.abs(old["pixdim"][1:])]
+    new["xyzt_units"] = {b"um": 3, b"m": 1}.get(start[56:60].rstrip(b"\0 ."), 2)
+    if not 0 <= float(old["vox_offset"]) < 2**40:
+        raise InputError(f"{stream.name} has a damaged data offset. Export the image again.")
+    return NiftiOrigin(new, b""), int(old["vox_offset"])
+
+
+class Analyze(Format):
+    name, title, read_suffixes = "analyze", ".hdr/.img", (*_HEADERS, *_DATA)
+    is_written = False
+
+    def recognises(self, peek: Peek) -> bool:
+        header = _beside(peek.path, _HEADERS) if suffix_among(peek.path, self.read_suffixes) else None
+        return header is not None and _is_header(Peek.at(header).start)
+
+    def find(self, tree: Tree, notes: list[str]) -> list[Found]:
+        headers = [path for paths in tree.values() for path in paths if suffix_among(path, _HEADERS)]
+        return [Found(path) for path in headers if _beside(path, _DATA)]
+
+    def open(self, path: Path, choice: Choice) -> Source:
+        header, data, notes = _beside(path, _HEADERS), _beside(path, _DATA), list[str]()
+        if not header or not data:
+            raise InputError(f"{path} needs its {'.img' if header else '.hdr'} file beside it. Copy that file too.")
+        with header.open("rb") as file:
+            stream = byte_stream(file, header)
+            is_nifti = version_of(stream.read(0, _HEADER_BYTES), b"i") is not None
+            origin, offset = parse_header(stream, notes, is_pair=True) if is_nifti else _as_nifti(stream)
+        with ExitStack() as on_fault:
+            # Bare voxels may begin like gzip by chance, so here the name decides.
+            stream = ByteStream(on_fault.enter_context(data.open("rb")), data, data.suffix.lower() == ".gz")
+            source = nifti_source(origin, stream, offset, (header, data), choice.spacing, notes)
+            on_fault.pop_all()
+        if not is_nifti:
+            source.header = replace(source.header, format=self.name, warnings=(_UNPLACED, *source.header.warnings))
+        return source

@@ -1,0 +1,88 @@
+"""What the headers say about a scan, apart from its place and its pixels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pydicom.dataset import Dataset
+
+from ctdenoise.formats.dicom.files import Frame, optional, values_of
+from ctdenoise.image.volume import Matrix
+
+# Defined terms of RescaleType. "US" is left out, since scanners give it to values in HU too.
+_OTHER_UNITS = ("MGML", "Z_EFF", "ED", "EDW", "PCT", "OD")
+_HOUNSFIELD = ("[hnsf'U]", "HU")
+MAPPING = "RealWorldValueMappingSequence"
+
+
+def positive(frame: Frame, *keywords: str) -> float:
+    """The first of these elements that is set; 0 for none."""
+    try:
+        value = float(next(filter(None, map(frame.get, keywords)), 0))
+    except (TypeError, ValueError):
+        return 0.0
+    return value if 0 < value < 1e12 else 0.0
+
+
+def words(frame: Frame, keyword: str) -> str:
+    return "\\".join(map(str, values_of(frame.get(keyword))))
+
+
+def tube_mas(frames: Sequence[Frame]) -> Matrix | None:
+    exposure = np.array([positive(frame, "Exposure", "ExposureInmAs") for frame in frames])
+    current = np.array([positive(frame, "XRayTubeCurrent", "XRayTubeCurrentInmA") for frame in frames])
+    if exposure.all():
+        # Some scanners log one exposure for the series and modulate only the current.
+        return exposure * current / current.mean() if current.all() and not np.ptp(exposure) else exposure
+    product = current * [positive(frame, "ExposureTime", "ExposureTimeInms") / 1000 for frame in frames]
+    return product if product.all() else None
+
+
+def mappings_of(frame: Frame) -> list[Dataset]:
+    """Each says how stored values become a quantity with a unit."""
+    found: list[object] = next((items for holder in frame.holders if (items := optional(holder, MAPPING))), [])
+    return [item for item in found if isinstance(item, Dataset)]
+
+
+def line_of(mapping: Dataset) -> tuple[float, float] | None:
+    """The slope and intercept of a mapping that is not a table."""
+    slope, intercept = (optional(mapping, f"RealWorldValue{key}") for key in ("Slope", "Intercept"))
+    return (slope, intercept) if isinstance(slope, float) and isinstance(intercept, float) else None
+
+
+def _unit(mapping: Dataset) -> str:
+    codes = optional(mapping, "MeasurementUnitsCodeSequence")
+    return str((codes and (optional(codes[0], "CodeValue") or optional(codes[0], "LongCodeValue"))) or "unnamed units")
+
+
+def other_unit(frame: Frame, scaling: tuple[float, float], notes: list[str]) -> str:
+    """The unit of values that are not HU, where the header names one."""
+    if tables := optional(frame.file.dataset, "ModalityLUTSequence"):
+        unit = optional(tables[0], "ModalityLUTType") or "unnamed units"
+        notes.append(
+            "The modality lookup table is not applied: the stored values are filtered, and not taken for HU. "
+            f"Only DICOM output keeps the table, which gives {unit}."
+        )
+        return "stored values"
+    mappings = mappings_of(frame)
+    if not mappings or any(_unit(mapping) in _HOUNSFIELD for mapping in mappings):
+        return unit if (unit := words(frame, "RescaleType").strip()) in _OTHER_UNITS else ""
+    unit, line = _unit(mappings[0]), line_of(mappings[0])
+    if line and np.allclose(line, scaling, 1e-5):
+        if frame.file.text("Modality") == "CT":
+            notes.append(f"The values are in {unit}, not HU. Only DICOM output records that unit.")
+        return unit
+    slope = line[0] / scaling[0] if line else 0.0
+    rule = f" ({unit} = value × {slope:g} + {line[1] - slope * scaling[1]:g})" if line else ""
+    notes.append(
+        f"The real-world value mapping to {unit} is not applied{rule}, and the values are not taken for HU. "
+        "Only DICOM output keeps the mapping."
+    )
+    return "stored values" if scaling == (1, 0) else "rescaled values"
+
+
+def embedded_overlays(dataset: Dataset) -> list[int]:
+    """The groups of overlays that have no data of their own, since it lies in the pixels' unused bits."""
+    tags = dataset.keys()
+    return [
+        group for group in range(0x6000, 0x6020, 2) if group << 16 | 0x0100 in tags and group << 16 | 0x3000 not in tags
+    ]

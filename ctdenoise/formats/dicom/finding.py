@@ -1,0 +1,61 @@
+"""Find the series in a tree of folders and zips."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+from ctdenoise.errors import InputError
+from ctdenoise.formats.dicom.files import inspect
+from ctdenoise.formats.dicom.packing import Entry, Unpacker
+from ctdenoise.formats.dicom.stacks import heights_of, stacks_of
+from ctdenoise.formats.format import Found, Tree
+from ctdenoise.formats.muting import muted
+
+
+class _Series(NamedTuple):
+    found: Found
+    uid: str
+    heights: tuple[float, float] | None
+
+
+def _series_in(place: Path, paths: Iterable[Path] | None = None) -> list[_Series]:
+    """In some of a folder's files, or else in a zip."""
+    try:
+        with muted(), Unpacker() as unpacker:
+            entries = unpacker.entries(place) if paths is None else map(Entry, paths)
+            files = [file for entry in entries if (file := inspect(entry, unpacker))]
+            stacks = [stack for stack in stacks_of(files, unpacker) if stack.is_scan]
+    except (InputError, OSError):
+        return [_Series(Found(place), "", None)]  # its job will fail with the cause
+    uids = [stack.files[0].text("SeriesInstanceUID") for stack in stacks]
+    return [
+        _Series(
+            Found(place, uid if uid and uids.count(uid) == 1 else stack.label, f"series-{stack.label}"),
+            uid,
+            None if stack.positions is None else tuple(heights_of(stack)[[0, -1]]),
+        )
+        for stack, uid in zip(stacks, uids, strict=True)
+    ]
+
+
+def _joined(series: list[_Series]) -> Iterator[Found]:
+    """An export may spread one series over sibling folders. Copies of a series overlap, and stay apart."""
+    groups = defaultdict(list)
+    for each in series:
+        groups[each.found.path.parent, each.uid].append(each)
+    for (parent, uid), group in groups.items():
+        spans = sorted(each.heights for each in group if each.heights)
+        if uid and len(spans) == len(group) > 1 and all(a[1] < b[0] for a, b in pairwise(spans)):
+            yield Found(parent, uid, group[0].found.part)
+        else:
+            yield from (each.found for each in group)
+
+
+def find_series(tree: Tree) -> list[Found]:
+    loose, zipped = list[_Series](), list[_Series]()
+    for folder, paths in tree.items():
+        loose += _series_in(folder, filter(Path.is_file, paths))
+        zipped += [series for path in paths if path.suffix.lower() == ".zip" for series in _series_in(path)]
+    return [*_joined(loose), *(series.found for series in zipped)]

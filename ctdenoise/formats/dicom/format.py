@@ -1,0 +1,83 @@
+"""DICOM's entry in the list of formats. pydicom is imported only once a DICOM file is at hand."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctdenoise.errors import ParameterError
+from ctdenoise.formats.dicom import storage
+from ctdenoise.formats.dicom.identity import is_directory, is_ours, is_zip, may_be_dicom
+from ctdenoise.formats.format import Choice, Format, Found, Target, Tree, Writer
+from ctdenoise.formats.tree import Peek, files_below
+from ctdenoise.image.source import Source
+from ctdenoise.image.volume import Header, Storage
+from ctdenoise.system.staging import Outputs
+
+
+class Dicom(Format):
+    name, title = "dicom", "DICOM"
+    slice_suffixes = (".dcm", ".ima")
+    read_suffixes = (*slice_suffixes, ".dcm.gz", ".ima.gz", ".zip")
+    has_folders = holds_scaling = holds_gaps = holds_meaning = True
+
+    def recognises(self, peek: Peek) -> bool:
+        return peek.start[128:132] == b"DICM" or (is_zip(peek) and peek.path.suffix.lower() != ".npz")
+
+    def may_be(self, peek: Peek) -> bool:
+        """Old files have no preamble, and so no sure sign."""
+        return may_be_dicom(peek.path, peek.start)
+
+    def recognises_folder(self, folder: Path) -> bool:
+        return any(self.may_be(Peek.at(path)) for path in files_below(folder))
+
+    def has_series(self, path: Path) -> bool:
+        return True
+
+    def open(self, path: Path, choice: Choice) -> Source:
+        from ctdenoise.formats.dicom.source import open_dicom
+
+        return open_dicom(path, choice.series, choice.spacing)
+
+    def open_segment(self, path: Path, choice: Choice, grid: Header) -> Source | None:
+        from ctdenoise.formats.dicom.segmentation import open_segmentation
+
+        return open_segmentation(path, choice, grid)
+
+    def files(self, path: Path, choice: Choice) -> Iterable[Path]:
+        return files_below(path.parent) if is_directory(Peek.at(path)) else [path]
+
+    def find(self, tree: Tree, notes: list[str]) -> Iterable[Found]:
+        from ctdenoise.formats.dicom.finding import find_series
+
+        return find_series(tree)
+
+    def check(self, path: Path, header: Header, dtype: np.dtype[Any] | None) -> list[str]:
+        x, y = header.affine[:3, :2].T
+        if max(header.shape[1:]) >= 2**16 or abs(x @ y) > 1e-3 * np.linalg.norm(x) * np.linalg.norm(y):
+            raise ParameterError("DICOM cannot hold planes that are sheared or so large. Write NIfTI or MHA.")
+        return []
+
+    def storage(self, source: Source, dtype: np.dtype[Any] | None, notes: list[str]) -> Storage:
+        from ctdenoise.formats.dicom.source import origin_of
+
+        origin = origin_of(source.header)
+        if dtype is not None:
+            return storage.requested(source.header, dtype, origin is not None)
+        chosen = source.header.storage if origin and origin.is_template else storage.nearest(source)
+        if source.header.storage.dtype.itemsize > 2 >= chosen.dtype.itemsize:
+            notes.append(f"DICOM holds 16-bit integers: values are in steps of {chosen.slope:g}.")
+        return chosen
+
+    def difference_storage(self, source: Source) -> Storage:
+        low, high = source.value_range
+        return storage.scaled_int16(high - low)
+
+    def claim(self, outputs: Outputs, path: Path) -> list[Path]:
+        return [outputs.claim(path, is_ours)]
+
+    def writer(self, target: Target) -> Writer:
+        from ctdenoise.formats.dicom.writer import SeriesWriter
+
+        return SeriesWriter(target)

@@ -1,0 +1,158 @@
+"""A DICOM segmentation (SEG) or RT structure set (RTSTRUCT) as a mask."""
+
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydicom.dataset import Dataset
+from pydicom.pixels import iter_pixels
+
+from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.formats.dicom.contours import SAME_PLANE, area_vector, contour_sheets, distinct
+from ctdenoise.formats.dicom.facts import positive
+from ctdenoise.formats.dicom.files import ImageFile, frames_of, header_of, inspect, optional
+from ctdenoise.formats.dicom.packing import Entry, Unpacker
+from ctdenoise.formats.dicom.source import origin_of
+from ctdenoise.formats.format import Choice
+from ctdenoise.formats.muting import muted
+from ctdenoise.formats.placing import Sheets, packed, placed, unit_normal
+from ctdenoise.formats.segments import pick_segment
+from ctdenoise.image.source import Source
+from ctdenoise.image.volume import Array, Header, Matrix
+
+_THICKEST_SLICE = 10.0  # mm
+
+
+def _items(dataset: Dataset, keyword: str) -> list[Dataset]:
+    return list(optional(dataset, keyword) or ())
+
+
+def _is_drawn_on(dataset: Dataset, grid: Header) -> bool:
+    """Whether it names the grid's own series."""
+    origin = origin_of(grid)
+    series = _items(dataset, "ReferencedSeriesSequence") + [
+        item
+        for frame in _items(dataset, "ReferencedFrameOfReferenceSequence")
+        for study in _items(frame, "RTReferencedStudySequence")
+        for item in _items(study, "RTReferencedSeriesSequence")
+    ]
+    return bool(origin and any(optional(item, "SeriesInstanceUID") in origin.stacks[0].names for item in series))
+
+
+def _step(heights: Matrix, normal: Matrix, grid: Header, is_drawn_on_grid: bool, declared: float = 0.0) -> float:
+    """How thick a plane is. Empty planes are left out of these files, so the gaps alone do not tell."""
+    own = float(abs(grid.affine[:3, :3].T @ normal).max())
+    gaps = np.diff(distinct(heights))
+    if is_drawn_on_grid and grid.shape[0] > 1:
+        return float(abs(np.diff(grid.origins @ normal)).min())
+    if declared:
+        return float(gaps.min(initial=declared))
+    return float(gaps.min()) if len(gaps) > 1 and gaps.min() <= _THICKEST_SLICE else own
+
+
+def _flags(file: ImageFile, unpacker: Unpacker, indices: list[int], number: int) -> Iterator[Array]:
+    kind, full = file.text("SegmentationType"), file.integer("MaximumFractionalValue", 255)
+    with unpacker.open(file.entry) as stream:
+        planes: Any
+        if file.integer("BitsAllocated") == 1 and not file.syntax.is_compressed:  # frames need not begin on a byte
+            rows, width = file.integer("Rows"), file.integer("Columns")
+            if (file.pixel_bytes or 0) * 8 < file.frame_count * rows * width:
+                raise file.error("is truncated: it holds fewer pixels than its header describes")
+            for index in indices:
+                start, skipped = divmod(index * rows * width, 8)
+                stream.seek(file.pixel_start + start)
+                bits = np.unpackbits(np.frombuffer(stream.read(rows * width // 8 + 2), "u1"), bitorder="little")
+                yield bits[skipped : skipped + rows * width].reshape(rows, width)
+            return
+        planes = iter_pixels(stream, indices=indices)  # type: ignore[arg-type]
+        for plane in planes:
+            yield plane == number if kind == "LABELMAP" else plane >= full / 2 if kind == "FRACTIONAL" else plane > 0
+
+
+def _segmentation(file: ImageFile, unpacker: Unpacker, wanted: str | None, grid: Header) -> Sheets:
+    if file.fault:
+        raise file.error(file.fault)
+    is_map, frames = file.text("SegmentationType") == "LABELMAP", frames_of(file)
+    segments = _items(file.dataset, "SegmentSequence")
+    names = {int(item.SegmentNumber): str(optional(item, "SegmentLabel") or "") for item in segments}
+    names.pop(0, None)  # a label map's background
+    number = pick_segment(file.path, names or {1: ""}, wanted)
+    own = [frame for frame in frames if is_map or (frame.get("ReferencedSegmentNumber") or 1) == number]
+    if not own:
+        raise file.error(f"has no voxel in segment {number}", "Draw the region, and export it again.")
+    orientation, sizes = own[0].numbers("ImageOrientationPatient", 6), own[0].numbers("PixelSpacing", 2)
+    places = np.array([place for frame in frames if (place := frame.numbers("ImagePositionPatient", 3)) is not None])
+    if orientation is None or sizes is None or len(places) < len(frames):
+        raise file.error("does not say where its frames lie", "Export it again, or as a NIfTI or NRRD label map.")
+    axes, indices = orientation.reshape(2, 3) * sizes[::-1, None], [frame.index for frame in own]
+    heights = places @ unit_normal(axes)
+    if len(distinct(heights[indices])) < len(indices):
+        raise file.error("has several frames of one segment in one plane", "Export one time point by itself.")
+    declared = positive(own[0], "SpacingBetweenSlices", "SliceThickness")
+    step = _step(heights, unit_normal(axes), grid, _is_drawn_on(file.dataset, grid), declared)
+    return Sheets(packed(_flags(file, unpacker, indices, number)), file.integer("Columns"), places[indices], axes, step)
+
+
+def _structure(dataset: Dataset, path: Path, wanted: str | None, grid: Header) -> Sheets:
+    regions = _items(dataset, "StructureSetROISequence")
+    names = {int(item.ROINumber): str(optional(item, "ROIName") or "") for item in regions}
+    number = pick_segment(path, names, wanted)
+    every = [
+        (int(region.ReferencedROINumber), np.array(contour.ContourData, float).reshape(-1, 3))
+        for region in _items(dataset, "ROIContourSequence")
+        for contour in _items(region, "ContourSequence")
+        if str(optional(contour, "ContourGeometricType")).startswith("CLOSED")
+    ]
+    own = [points for owner, points in every if owner == number]
+    normal = max(map(area_vector, own), key=lambda vector: float(vector @ vector), default=np.zeros(3))
+    if not normal.any():
+        raise InputError(f"{path} has no closed contour for {names[number] or number!r}. Draw it, and export it again.")
+    normal = normal / np.linalg.norm(normal)
+    # Points are rounded, so where they lie in the grid's own planes, those give the better normal.
+    axes = grid.affine[:3, :3].T
+    normal = next((n for k in range(3) if abs((n := unit_normal(axes[[k - 1, k]])) @ normal) > 1 - 1e-5), normal)
+    if max(np.ptp(points @ normal) for points in own) > 25 * SAME_PLANE:
+        raise InputError(f"{path} has contours in planes that are not parallel. Export the region as a label map.")
+    heights = np.array([points.mean(0) @ normal for _, points in every])
+    return contour_sheets(own, normal, grid, _step(heights, normal, grid, _is_drawn_on(dataset, grid)))
+
+
+def _frame_warnings(dataset: Dataset, grid: Header) -> list[str]:
+    holders = [dataset, *_items(dataset, "ReferencedFrameOfReferenceSequence")]
+    frames = {optional(holder, "FrameOfReferenceUID") for holder in holders} - {None}
+    own = origin.stacks[0].files[0].text("FrameOfReferenceUID") if (origin := origin_of(grid)) else ""
+    is_foreign = bool(own and frames and own not in frames)
+    return ["It was drawn in another frame of reference than the image's. Check that it fits."] * is_foreign
+
+
+def _sheets(entry: Entry, dataset: Dataset, unpacker: Unpacker, wanted: str | None, grid: Header) -> Sheets:
+    try:
+        file = inspect(entry, unpacker) if optional(dataset, "Modality") == "SEG" else None
+        return _segmentation(file, unpacker, wanted, grid) if file else _structure(dataset, entry.path, wanted, grid)
+    except (InputError, MemoryError):
+        raise
+    except Exception as fault:  # pydicom raises many kinds for a malformed element
+        raise InputError(f"{entry.path} is truncated or damaged ({str(fault)[:160]}). Export it again.") from None
+
+
+def open_segmentation(path: Path, choice: Choice, grid: Header) -> Source | None:
+    """Archives give each such file a folder of its own, which may be named in its place."""
+    with muted(), Unpacker() as unpacker:
+        headers = ((entry, found) for entry in unpacker.entries(path) if (found := header_of(entry, unpacker)))
+        first_two = list(islice(headers, 2))
+        if len(first_two) != 1 or optional(first_two[0][1], "Modality") not in ("SEG", "RTSTRUCT"):
+            return None
+        entry, dataset = first_two[0]
+        if choice.spacing or not grid.is_placed:
+            raise ParameterError(
+                f"{path} is placed by its position in the patient, which the image lacks or --spacing overrides. "
+                "Use the scan as it was exported, or give a mask on the image's own grid."
+            )
+        sheets = _sheets(entry, dataset, unpacker, choice.segment, grid)
+        low, high = (" ".join(f"{value:.1f}" for value in sheets.origins[k]) for k in (0, -1))
+        where = f"{len(sheets.bits)} planes, from ({low}) to ({high})"
+        mask = placed([sheets], grid, path, where, _frame_warnings(dataset, grid))
+    mask.files = (entry.file,)
+    return mask

@@ -1,0 +1,37 @@
+"""Fit an image's values into DICOM's 16-bit integers."""
+
+from typing import Any
+
+import numpy as np
+
+from ctdenoise.errors import ParameterError
+from ctdenoise.formats.storage import INT16, UINT16, fits, is_whole
+from ctdenoise.image.source import Source
+from ctdenoise.image.volume import Header, Storage
+
+
+def scaled_int16(largest: float) -> Storage:
+    """The finest power-of-two step that leaves room for filtering's overshoot. Whole numbers stay exact."""
+    return Storage(INT16, 2.0 ** np.ceil(np.log2(largest / 24_000)) if largest else 1.0)
+
+
+def requested(header: Header, dtype: np.dtype[Any], is_from_dicom: bool) -> Storage:
+    if dtype not in (INT16, UINT16):
+        raise ParameterError(f"DICOM images cannot hold {dtype}. Use int16 or uint16, or write NIfTI or MHA.")
+    if is_from_dicom:
+        return Storage(dtype, header.storage.slope, header.storage.intercept if dtype == UINT16 else 0.0)
+    if header.rescale and dtype == UINT16:  # values that were unsigned before they became HU
+        return header.storage if header.storage.dtype == UINT16 else Storage(dtype, 1.0, -1024.0)
+    return Storage(dtype)
+
+
+def nearest(source: Source) -> Storage:
+    storage = source.header.storage
+    if storage.dtype.kind in "iu" and storage.dtype.itemsize <= 2 and np.all(storage.slope > 0):
+        return Storage(UINT16 if storage.dtype.kind == "u" else INT16, storage.slope, storage.intercept)
+    if is_whole(storage) and fits(source, INT16):
+        return Storage(INT16)
+    low, high = source.value_range
+    if source.is_ct and max(-low, high) < 2**15:
+        return Storage(INT16)
+    return scaled_int16(max(-low, high))

@@ -1,0 +1,78 @@
+"""TIFF's entry in the list of formats. tifffile is imported only once a TIFF is at hand."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctdenoise.errors import ParameterError
+from ctdenoise.formats.format import Choice, Format, Found, Target, Tree, Writer, suffix_among
+from ctdenoise.formats.tree import PEEK_BYTES, Peek, walk
+from ctdenoise.image.source import Source
+from ctdenoise.image.volume import Header
+from ctdenoise.system.staging import Outputs
+
+SOFTWARE = "ctdenoise"
+OME_SUFFIXES = (".ome.tif", ".ome.tiff")
+_MAGICS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+def _is_ours(path: Path) -> bool:
+    if path.is_symlink() or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        start = file.read(2 * PEEK_BYTES)
+    return start.startswith(_MAGICS) and f"{SOFTWARE}\0".encode() in start
+
+
+class Tiff(Format):
+    name, title, suffixes = "tiff", "TIFF", (".tif", ".tiff", *OME_SUFFIXES)
+    has_folders = True
+
+    def _among(self, paths: list[Path]) -> list[Path]:
+        return [path for path in paths if suffix_among(path, self.suffixes) and not path.name.startswith(".")]
+
+    def _directly_in(self, folder: Path) -> list[Path]:
+        return self._among(next(walk(folder))[1])
+
+    def recognises(self, peek: Peek) -> bool:
+        return not peek.is_gzipped and peek.start.startswith(_MAGICS)
+
+    def recognises_folder(self, folder: Path) -> bool:
+        """One TIFF among other files may be a mere preview."""
+        paths = next(walk(folder))[1]
+        return len(self._among(paths)) >= min(2, len(paths)) > 0
+
+    def has_series(self, path: Path) -> bool:
+        return path.is_dir()
+
+    def open(self, path: Path, choice: Choice) -> Source:
+        from ctdenoise.formats.tiff.slices import open_slices
+        from ctdenoise.formats.tiff.stack import open_stack
+
+        return open_slices(path, self._directly_in(path), choice) if path.is_dir() else open_stack(path, choice.spacing)
+
+    def find(self, tree: Tree, notes: list[str]) -> list[Found]:
+        folders = {folder: own for folder, paths in tree.items() if (own := self._among(paths))}
+        if not folders:
+            return []
+        from ctdenoise.formats.tiff.slices import scans_in
+
+        return [found for folder, paths in folders.items() for found in scans_in(folder, paths)]
+
+    def check(self, path: Path, header: Header, dtype: np.dtype[Any] | None) -> list[str]:
+        if header.times > 1 and not suffix_among(path, self.suffixes):
+            raise ParameterError("A folder of TIFF slices cannot hold time points. End the name with .tif for a stack.")
+        if suffix_among(path, OME_SUFFIXES) and (dtype or header.storage.dtype).name in ("int64", "uint64"):
+            raise ParameterError("OME-TIFF cannot hold 64-bit integers. Give --dtype, or end the name with plain .tif.")
+        if header.is_placed and header.format != self.name:
+            return ["Other programs will read the TIFF's voxel size, but not its position, orientation or tilt."]
+        return []
+
+    def claim(self, outputs: Outputs, path: Path) -> list[Path]:
+        return [outputs.claim(path) if suffix_among(path, self.suffixes) else outputs.claim(path, _is_ours)]
+
+    def writer(self, target: Target) -> Writer:
+        from ctdenoise.formats.tiff.writer import SliceWriter, StackWriter
+
+        return StackWriter(target) if suffix_among(target.name, self.suffixes) else SliceWriter(target)

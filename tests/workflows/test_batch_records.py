@@ -1,0 +1,56 @@
+"""A rerun redoes what has changed, in any file of a scan, and nothing else."""
+
+import json
+import os
+from pathlib import Path
+
+import pytest
+import SimpleITK as sitk
+from helpers import hounsfield, save, slices
+
+import ctdenoise
+from ctdenoise.workflows.batch.jobs import plan_jobs
+from ctdenoise.workflows.batch.records import Record
+from ctdenoise.workflows.batch.stamps import digest, record_path
+
+HU = hounsfield()
+
+
+def renamed_data():
+    sitk.WriteImage(sitk.GetImageFromArray(HU), "a.mhd")
+    Path("a.mhd").write_text(Path("a.mhd").read_text().replace("a.raw", "voxels.bin"))
+    Path("a.raw").rename("voxels.bin")
+    return "a.mhd", ["a.mhd"], lambda: Path("voxels.bin").write_bytes(HU[::-1].tobytes())
+
+
+def linked_folder():
+    datasets = slices(HU)
+    save(datasets[:2], "series/first")
+    Path("series/more").symlink_to(save(datasets[2:4], "elsewhere").resolve())
+    return "series", ["series/first/0.dcm", "series/first/1.dcm"], lambda: save(datasets[4:], "elsewhere", "new{}.dcm")
+
+
+@pytest.mark.parametrize("is_old", [False, True])
+@pytest.mark.parametrize("make", [renamed_data, linked_folder])
+def test_a_change_in_any_file_of_a_scan_is_seen(make, is_old):
+    name, seen_by_old, change = make()
+    for path in Path().rglob("*"):
+        os.utime(path, (1e9, 1e9))
+    Path("out").mkdir()
+    (job,) = plan_jobs([Path(name)], None, Path("out"), {}, [])
+    job.options["report"] = False
+    record = Record(job)
+    record.begin(force=False)
+    ctdenoise.write(ctdenoise.read(name), job.output)
+    record.finish({"method": "hdcs"})
+    path = record_path(job.folder, job.output)
+    if is_old:
+        stamp = digest([(Path(file).name, os.stat(file).st_size, os.stat(file).st_mtime_ns) for file in seen_by_old])
+        old = {"version": "0.0.9", "stamps_every_file": False, "fingerprint": digest([stamp, {}])}
+        path.write_text(json.dumps(json.loads(path.read_text()) | old))
+    os.utime(path, (1.5e9, 1.5e9))
+    plan_jobs([Path(name)], None, Path("out"), {}, notes := [])
+    assert ["two releases" in note for note in notes] == [True] * is_old
+    assert Record(job).finished_row()
+    change()
+    assert Record(job).finished_row() is None
