@@ -123,9 +123,13 @@ class Format(ABC):
     def difference_storage(self, source: Source) -> Storage:
         return Storage(FLOAT32)
 
+    def data_files(self, path: Path) -> list[Path]:
+        """What is written beside an output of this name, for formats whose header may be a file of its own."""
+        return []
+
     def claim(self, outputs: Outputs, path: Path) -> list[Path]:
         """The temporary path of each file or folder that the output consists of."""
-        return [] if str(path) == STREAM else [outputs.claim(path)]
+        return [] if str(path) == STREAM else [outputs.claim(name) for name in (path, *self.data_files(path))]
 
     def writer(self, target: Target) -> Writer:
         raise NotImplementedError(f"{self.title} is only read.")

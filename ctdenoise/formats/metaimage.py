@@ -17,7 +17,6 @@ from ctdenoise.formats.raw import ByteStream, RawSource, RawWriter, data_file, r
 from ctdenoise.formats.tree import Peek
 from ctdenoise.image.source import Source, check_size
 from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, settle_spacing, spacing_of
-from ctdenoise.system.staging import Outputs
 
 # MetaIO's LONG has four bytes on every system. The first name of each type is the one to write.
 _TYPES = {
@@ -162,8 +161,8 @@ class MetaImage(Format):
     def open(self, path: Path, choice: Choice) -> Source:
         return _open(path, choice.spacing)
 
-    def claim(self, outputs: Outputs, path: Path) -> list[Path]:
-        return [outputs.claim(name) for name in ([path, raw_beside(path)] if suffix_among(path, [".mhd"]) else [path])]
+    def data_files(self, path: Path) -> list[Path]:
+        return [raw_beside(path)] if suffix_among(path, [".mhd"]) else []
 
     def writer(self, target: Target) -> RawWriter:
         is_detached = len(target.staged) > 1

@@ -72,6 +72,11 @@ def output_format(path: Path, requested: str | None) -> str:
     return requested or (implied or UNNAMED).name
 
 
+def data_files(output: Path) -> list[Path]:
+    format = _BY_SUFFIX.get(image_suffix(output))
+    return format.data_files(output) if format else []
+
+
 def folder_title(path: Path, format: str) -> str:
     """What an output is, if it is a folder; otherwise empty."""
     return f"{WRITTEN[format].title} folder" if WRITTEN[format].has_folders and not image_suffix(path) else ""

@@ -18,7 +18,6 @@ from ctdenoise.formats.tree import Peek
 from ctdenoise.formats.units import mm_per_unit
 from ctdenoise.image.source import Source, check_size
 from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, settle_spacing, spacing_of
-from ctdenoise.system.staging import Outputs
 
 _C_NAMES = {
     "int8": ("signed char",),
@@ -278,8 +277,8 @@ class Nrrd(Format):
     def find(self, tree: Tree, notes: list[str]) -> list[Found]:
         return [found for found in super().find(tree, notes) if not suffix_among(found.path, [".seg.nrrd"])]
 
-    def claim(self, outputs: Outputs, path: Path) -> list[Path]:
-        return [outputs.claim(name) for name in ([path, _data_name(path)] if suffix_among(path, [".nhdr"]) else [path])]
+    def data_files(self, path: Path) -> list[Path]:
+        return [_data_name(path)] if suffix_among(path, [".nhdr"]) else []
 
     def writer(self, target: Target) -> RawWriter:
         header, dtype, is_detached = target.source.header, target.storage.dtype, len(target.staged) > 1
