@@ -119,6 +119,13 @@ def test_slices_are_read_in_numeric_order_and_none_may_be_missing():
         ctdenoise.read(folder, spacing=SPACING)
 
 
+def test_one_tiff_among_other_files_is_not_the_folders_image():
+    for name in ("preview.tif", "scan.nrrd"):
+        sitk.WriteImage(oblique(), name)
+    with pytest.raises(ctdenoise.InputError, match="name the file"):
+        ctdenoise.read(".", spacing=SPACING)
+
+
 def test_a_batch_finds_every_format_and_skips_it_next_time():
     scanner_folder()
     for name in ("a.nhdr", "b.hdr", "c.tif"):

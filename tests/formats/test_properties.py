@@ -17,7 +17,9 @@ from scipy.spatial.transform import Rotation
 import ctdenoise
 from ctdenoise import InputError, ParameterError
 
-TARGETS = st.lists(st.sampled_from(["", ".nii", ".nii.gz", ".mha", ".mhd"]), min_size=1, max_size=3)
+TARGETS = st.lists(
+    st.sampled_from(["", ".nii", ".nii.gz", ".mha", ".mhd", ".nrrd", ".nhdr", ".tif"]), min_size=1, max_size=3
+)
 
 
 @settings(max_examples=80)
@@ -52,7 +54,8 @@ def test_a_chain_of_formats_keeps_each_value_at_its_place(seed, dtype, scaling, 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    ("name", "header_bytes"), [("a.nii", 352), ("a.nii.gz", 300), ("a.mha", 260), ("series/1.dcm", 950)]
+    ("name", "header_bytes"),
+    [("a.nii", 352), ("a.nii.gz", 300), ("a.mha", 260), ("a.nrrd", 150), ("a.tif", 500), ("series/1.dcm", 950)],
 )
 def test_damaged_headers_give_a_result_or_an_error_and_nothing_else(name, header_bytes):
     values, source = hounsfield((3, 16, 40)), name.split("/")[0]

@@ -131,23 +131,27 @@ def _bare_dataset(file: ImageFile, layout: PixelFormat, data: bytes) -> Dataset:
     return bare
 
 
-def _compressed(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:
-    data = _code_stream(frame, unpacker)
-    if frame.file.syntax in uid.JPEGTransferSyntaxes and _jpeg_precision(data) not in (None, layout.allocated):
-        # SimpleITK decodes these too, but only after its first try has printed an error.
-        from imagecodecs import jpeg8_decode
-
-        return _used_bits(jpeg8_decode(data).astype(layout.dtype), layout)
-    bare = _bare_dataset(frame.file, layout, data)
-    if frame.file.syntax in _BY_PYDICOM:
-        return get_decoder(frame.file.syntax).as_array(bare)[0]
+def _by_simpleitk(bare: Dataset) -> NDArray[Any]:
+    """pydicom's own decoder for lossless JPEG is GPL. A temporary name also spares SimpleITK an odd path."""
     import SimpleITK
 
-    # pydicom's own decoder for lossless JPEG is GPL. A temporary name also spares SimpleITK an odd path.
     with tempfile.TemporaryDirectory() as folder:
         path = os.path.join(folder, "frame.dcm")
         bare.save_as(path, enforce_file_format=True)
         return np.asarray(SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(path, imageIO="GDCMImageIO")))
+
+
+def _compressed(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:
+    data = _code_stream(frame, unpacker)
+    if frame.file.syntax in _BY_PYDICOM:
+        return get_decoder(frame.file.syntax).as_array(_bare_dataset(frame.file, layout, data))[0]
+    precision = _jpeg_precision(data) if frame.file.syntax in uid.JPEGTransferSyntaxes else None
+    bits = next((bits for bits in (8, 12) if precision and precision <= bits < layout.allocated), None)
+    if bits is None:
+        return _by_simpleitk(_bare_dataset(frame.file, layout, data))
+    # SimpleITK picks its JPEG decoder by the allocated bits, and a wrong one prints an error before the next is tried.
+    narrow = layout._replace(allocated=bits, stored=bits, is_signed=False)
+    return _used_bits(_by_simpleitk(_bare_dataset(frame.file, narrow, data)).astype(layout.dtype), layout)
 
 
 def decode(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:

@@ -8,6 +8,7 @@ import tracemalloc
 import zipfile
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 import pydicom
 import pytest
@@ -115,6 +116,19 @@ def test_twelve_bit_jpeg_prints_nothing(capfd):
     tool("dcmcjpeg", "+ee", "+q", 100, save(slices(HU[:1])) / "0.dcm", "a.dcm")
     tool("dcmdjpeg", "a.dcm", "b.dcm")
     assert ctdenoise.read("a.dcm").data == pytest.approx(ctdenoise.read("b.dcm").data, abs=1)
+    assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize(("bits", "is_signed"), [(8, False), (10, False), (12, False), (12, True), (14, True)])
+def test_lossless_jpeg_of_fewer_bits_is_exact_and_quiet(capfd, bits, is_signed):
+    stored = np.random.default_rng(0).integers(0, 2**bits, HU.shape[1:]).astype("u1" if bits == 8 else "u2")
+    about = {"BitsStored": bits, "HighBit": bits - 1, "PixelRepresentation": int(is_signed), "RescaleIntercept": 0}
+    (dataset,) = slices(HU[:1], **about)
+    dataset.file_meta.TransferSyntaxUID = uid.JPEGLosslessSV1
+    code = imagecodecs.jpeg8_encode(stored, lossless=True, predictor=1, bitspersample=bits)
+    dataset.PixelData = pydicom.encaps.encapsulate([bytes(code)])
+    expected = stored.astype(int) - 2**bits * (is_signed & (stored >= 2 ** (bits - 1)))
+    assert np.array_equal(ctdenoise.read(save([dataset])).data[0], expected)
     assert capfd.readouterr().err == ""
 
 
