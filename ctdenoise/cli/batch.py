@@ -41,6 +41,7 @@ def _warn_of_scans(summary: dict[str, Any]) -> None:
 @click.option("--preview", is_flag=True, help="Also write NAME.png for each scan.")
 @window_option
 @options.reading_options
+@options.rescale_option
 @options.writing_options
 @options.threads_option
 @options.common_options(report_by_default=True)

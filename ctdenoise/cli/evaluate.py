@@ -53,6 +53,7 @@ def _print(report: dict[str, Any]) -> None:
 @picture_options
 @click.option("--max-memory", metavar="SIZE", help="Stay within this much memory, such as 2G.")
 @options.reading_options
+@options.rescale_option
 @options.threads_option
 @options.common_options()
 def command(**given: Any) -> None:
@@ -65,6 +66,8 @@ def command(**given: Any) -> None:
       ctdenoise evaluate scan.nii.gz
       ctdenoise evaluate scan.nii.gz --reference full.nii.gz --csv errors.csv --html compare.html
     """
+    if given["segment"] and not (given["mask"] or given["segmentation"]):
+        raise click.UsageError("--segment picks a part of a mask. Give --mask or --segmentation too.")
     with progress_bar("Measuring") as progress:
         report = ctdenoise.evaluate(**given, progress=progress)
     warn(report)

@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import Any
 
 import click
@@ -5,6 +6,7 @@ import click
 import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.terminal import log, progress_bar, warn
+from ctdenoise.formats.names import folder_title
 from ctdenoise.simulate.names import MODELS
 
 
@@ -26,6 +28,7 @@ from ctdenoise.simulate.names import MODELS
 @options.file_option("--noise-image", "Also write the added noise alone.")
 @click.option("--max-memory", metavar="SIZE", help="Stay within this much memory, such as 2G.")
 @options.reading_options
+@options.rescale_option
 @options.writing_options
 @options.threads_option
 @options.common_options(report_by_default=True)
@@ -43,4 +46,6 @@ def command(**given: Any) -> None:
     with progress_bar("Simulating") as progress:
         report = ctdenoise.simulate_file(**given, progress=progress)
     warn(report)
-    log.info("Wrote %s with the %s model and seed %d.", given["output"], report["model"], report["seed"])
+    folder = folder_title(Path(given["output"]), report["output"]["format"])
+    what = f"the {folder} {given['output']}" if folder else given["output"]
+    log.info("Wrote %s with the %s model and seed %d.", what, report["model"], report["seed"])

@@ -49,6 +49,7 @@ def _named_paths(ctx: click.Context, param: click.Parameter, values: tuple[str, 
 @click.option("--position", type=float, help="Where the slabs lie, from 0 to 1. Default: at random from 0.4 to 0.6.")
 @click.option("--seed", type=int, help="Of the order. Default: a random one, which the key gives.")
 @options.reading_options
+@options.rescale_option
 @options.common_options()
 def create(**given: Any) -> None:
     """Write PAGE for the readers, and a key to keep from them.

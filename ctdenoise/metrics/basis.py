@@ -5,7 +5,7 @@ from enum import Flag, auto
 from functools import cached_property
 from typing import Any
 
-from ctdenoise.image.volume import Header
+from ctdenoise.image.volume import Array, Header
 from ctdenoise.metrics import edges, fidelity, regions, segmentation, transfer
 from ctdenoise.metrics.images import Planes, value_span
 from ctdenoise.metrics.regions import Region, RegionValues
@@ -96,8 +96,14 @@ class Basis:
         return edges.beta_threshold(self.noisy)
 
     @cached_property
-    def noisy_errors(self) -> fidelity.ErrorSums:
-        return fidelity.ErrorSums(*fidelity.error_sums(self.noisy, self.reference, False, self.workers).sum((0, 1)))
+    def _noisy_error_sums(self) -> Array:
+        return fidelity.error_sums(self.noisy, self.reference, self.is_ct, self.workers)
+
+    def error_sums(self, image: Planes) -> Array:
+        """Those of the unfiltered image serve every other image too, so they are kept."""
+        if image is self._given.noisy:
+            return self._noisy_error_sums
+        return fidelity.error_sums(image, self.reference, self.is_ct, self.workers)
 
     @cached_property
     def noisy_energy(self) -> float:

@@ -73,7 +73,7 @@ def ssim(pair: Comparison) -> float:
 @metric(Group.CHANGE, needs=Needs.REFERENCE | Needs.NOISY, better=Better.LOWER)
 def nmse(pair: Comparison) -> float:
     """Squared error over that of the unfiltered image. Below 1 is a gain."""
-    before = pair.basis.noisy_errors
+    before = Comparison(pair.basis.noisy, pair.basis).errors
     return float(np.divide(pair.errors.mean(pair.errors.squared), before.mean(before.squared)))
 
 

@@ -34,7 +34,7 @@ class Comparison:
 
     @cached_property
     def _error_sums(self) -> Array:
-        return fidelity.error_sums(self.image, self.basis.reference, self.basis.is_ct, self.basis.workers)
+        return self.basis.error_sums(self.image)
 
     @cached_property
     def errors(self) -> ErrorSums:

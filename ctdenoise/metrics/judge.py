@@ -65,8 +65,7 @@ class Judge:
                 self.warnings.append(
                     f"The values of {name} are {how} those of the {'reference' if is_reference else 'unfiltered image'}"
                     " nearly everywhere, so the metrics mostly measure that. If their units differ, convert one of "
-                    "them, as `filter --strength 0 --rescale SLOPE,INTERCEPT` does. Here, --rescale applies to all "
-                    "inputs alike."
+                    "them, or give --rescale SLOPE,INTERCEPT, which applies to every input that is not in HU already."
                 )
         if Needs.INSERTS in has and pair.task.total_cnr < LEAST_TOTAL_CNR:
             self.warnings.append(

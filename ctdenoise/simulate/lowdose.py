@@ -38,6 +38,9 @@ class _Noise(Source):
     def _stored(self, first: int, end: int) -> Array:
         return self._make(first, end)
 
+    def padding(self, values: Array, z0: int) -> None:
+        """Its zeros are values like any other."""
+
 
 @dataclass
 class _Reconstructed:

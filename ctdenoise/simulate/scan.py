@@ -51,7 +51,8 @@ class LowDose:
         scan = in_hounsfield(source)
         self.model, self._is_model_given = model or target.default_model(scan), model is not None
         self._parts, self._found = parts(scan), list[dict[str, Any]]()
-        self._fractions = target.fractions(None if target.mas is None else source.tube_mas(), source.header.shape[0])
+        depth, times = source.header.shape[0], source.header.times
+        self._fractions = [target.fractions(source.tube_mas(time), depth) for time in range(times)]
         gap = f"The slices are not evenly spaced: {source.header.gap}. Each even run got its noise by itself."
         self.warnings = [gap] if source.header.runs else []
         self._prepared = [self._prepare(0)]
@@ -63,7 +64,8 @@ class LowDose:
     def _prepare(self, number: int) -> Source:
         """A part's noise, in the part's own axis order."""
         part = self._parts[number]
-        own = None if self._fractions is None else self._fractions[part.z0 : part.z0 + part.planes]
+        fractions = self._fractions[part.time]
+        own = None if fractions is None else fractions[part.z0 : part.z0 + part.planes]
         # A dose that differs by stored plane cannot follow the planes' turn.
         axis = long_axis(part.header) if self.model == "ct" and (own is None or not np.ptp(own)) else 0
         if axis and own is not None:
@@ -120,4 +122,7 @@ class LowDose:
                 {"time": part.time, "first_slice": part.z0, **own}
                 for part, own in zip(self._parts, self._found, strict=False)
             ]
-        return found | ({"slice_dose_fractions": self._fractions} if self._target.mas is not None else {})
+        if self._target.mas is not None:
+            each = np.array(self._fractions)
+            found["slice_dose_fractions"] = each[0] if np.all(each == each[0]) else each.ravel()
+        return found

@@ -263,3 +263,21 @@ def test_little_memory_gives_the_same_metrics_and_page(report, run, sample, monk
     monkeypatch.setattr(images, "_SLAB_VOXELS", 3 * 160 * 208)
     assert measured("--max-memory", "1G") == whole
     assert "Raise it" in run("evaluate", noisy, "--max-memory", "50M", status=2).stderr
+
+
+def test_rescale_brings_an_image_in_other_units_to_the_references(report, scan, noisy_body):
+    ctdenoise.write(noisy_body.with_data((noisy_body.data + 1024) / 4096), "unit.nii", dtype="float32")
+    assert "--rescale" in report("evaluate", "unit.nii", "--reference", scan)["warnings"][0]
+    found = report("evaluate", "unit.nii", "--reference", scan, "--rescale", "4096,-1024")
+    assert found["results"][0]["metrics"]["rmse_lung"] == 0
+
+
+def test_a_cropped_mask_is_placed_by_its_geometry(report, sample):
+    noisy, truth, liver = (sample / f"{name}.nii.gz" for name in ("low_dose", "noise_free", "liver_mask"))
+    whole = nibabel.load(liver)
+    nibabel.save(whole.slicer[ndimage.find_objects((whole.get_fdata() > 0).astype(int))[0]], "cropped.nii")
+    first, second = (
+        report("evaluate", noisy, "--reference", truth, "--mask", mask, "--segmentation", mask)["results"]
+        for mask in (liver, "cropped.nii")
+    )
+    assert first == second and "rmse_lung" not in first[0]["metrics"]

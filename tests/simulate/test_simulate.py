@@ -220,3 +220,10 @@ def test_little_memory_gives_the_same_voxels(run, sample, monkeypatch, order):
     assert (
         "Raise it" in run("simulate-lowdose", "in.nii.gz", "no.nii", *options, "--max-memory", "50M", status=2).stderr
     )
+
+
+def test_rescale_gives_ct_noise_in_the_inputs_own_units(run, scan, noisy_body):
+    ctdenoise.write(noisy_body.with_data((noisy_body.data + 1024) / 4096), "unit.nii", dtype="float32")
+    run("simulate-lowdose", scan, "hu.nii", "--noise", 30, "--seed", 2, "--dtype", "float32")
+    run("simulate-lowdose", "unit.nii", "out.nii", "--noise", 30, "--seed", 2, "--rescale", "4096,-1024")
+    np.testing.assert_allclose(voxels("out.nii") * 4096 - 1024, voxels("hu.nii"), atol=0.01)

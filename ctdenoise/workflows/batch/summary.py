@@ -1,6 +1,5 @@
 """The files that sum a batch up: JSON, CSV and one page."""
 
-import hashlib
 import os
 import re
 from collections import Counter
@@ -13,15 +12,14 @@ from ctdenoise.report.document import Report, ReportOutput, claim_text, is_repor
 from ctdenoise.report.table import write_csv
 from ctdenoise.report.types.batching import ScanRow, WarningKind
 from ctdenoise.system.staging import Outputs
-from ctdenoise.workflows.batch.records import RECORDS
+from ctdenoise.workflows.batch.stamps import record_path
 
 _COLUMNS = ("input", "series", "output", "status", "error", "method", "iterations", "noise_before", "noise_after")
 
 
 def thumbnail_path(folder: str | Path, output: str) -> Path:
-    """Among the records, so that a later run that skips the scan still finds it."""
-    name = hashlib.sha256(os.fsencode(os.path.relpath(output, folder))).hexdigest()[:32]
-    return Path(folder, RECORDS, f"{name}.jpg")
+    """Beside the scan's record, so that a later run that skips the scan still finds it."""
+    return record_path(str(folder), output).with_suffix(".jpg")
 
 
 def kind_of(warning: str) -> str:
