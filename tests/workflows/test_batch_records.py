@@ -54,3 +54,18 @@ def test_a_change_in_any_file_of_a_scan_is_seen(make, is_old):
     assert Record(job).finished_row()
     change()
     assert Record(job).finished_row() is None
+
+
+@pytest.mark.parametrize("late", ["in/a.hdr", "in/ct/drawn.nrrd"])
+def test_a_finished_scan_keeps_its_result_when_another_turns_up(late):
+    save(slices(HU), "in/ct")
+    sitk.WriteImage(sitk.GetImageFromArray(HU), "in/a.nii.gz")
+    Path("out").mkdir()
+    before = plan_jobs([Path("in")], None, Path("out"), {}, [])
+    for record in map(Record, before):
+        record.begin(force=False)
+        record.finish({})
+    sitk.WriteImage(sitk.GetImageFromArray(HU), late)
+    after = plan_jobs([Path("in")], None, Path("out"), {}, notes := [])
+    assert [job for job in after if not job.input.endswith(late)] == before
+    assert len(after) + len(notes) == 3  # the new one is a job, or is named as left out

@@ -14,7 +14,7 @@ from ctdenoise.image.volume import checked_spacing
 from ctdenoise.system.resources import parse_size
 from ctdenoise.workflows.batch.discovery import find_scans
 from ctdenoise.workflows.batch.manifest import PATH_COLUMNS, read_manifest
-from ctdenoise.workflows.batch.stamps import release_warnings
+from ctdenoise.workflows.batch.stamps import release_warnings, saved_record
 from ctdenoise.workflows.filter.like import asked_for
 from ctdenoise.workflows.inputs import Reading
 
@@ -94,6 +94,46 @@ class _Names:
         return candidate
 
 
+class _Entry(NamedTuple):
+    scan: Found
+    settings: dict[str, Any]
+    own: str  # the output's name, where a manifest gives one
+
+    @property
+    def kind(self) -> tuple[Format, str]:
+        format, suffix = _output_kind(self.scan, self.settings.get("format"))
+        return format, image_suffix(Path(self.own)) or suffix
+
+
+def _job(entry: _Entry, format: Format, stem: str, suffix: str, folder: Path) -> Job:
+    scan = entry.scan
+    final = {key: str(_absolute(value)) if key in PATH_COLUMNS else value for key, value in entry.settings.items()}
+    final |= {key: stem + ending for key, ending in EXTRA_OUTPUTS.items() if key in final}
+    final |= {"series": scan.series} if scan.series else {}
+    if not scan.path.is_dir() and not _own_format(scan.path).has_series(scan.path):
+        final.pop("series", None)
+    final.pop("format", None)
+    if not suffix and (format is not UNNAMED or is_misleading(Path(stem))):
+        final["format"] = format.name
+    return Job(str(scan.path), stem + suffix, str(folder), final)
+
+
+def _named_jobs(entries: list[_Entry], wanted: list[Path], folder: Path) -> list[Job]:
+    """Of scans that want one name, one that already has it goes first."""
+    kinds, names, jobs = [entry.kind for entry in entries], _Names(wanted), {}
+
+    def is_new(k: int) -> bool:
+        record = saved_record(str(folder), os.path.normpath(folder / wanted[k]) + kinds[k][1])
+        return record.get("input") != str(entries[k].scan.path)
+
+    for k in sorted(range(len(entries)), key=is_new):
+        (format, suffix), settings = kinds[k], entries[k].settings
+        endings = [ending.removesuffix(".nii.gz") for key, ending in EXTRA_OUTPUTS.items() if key in settings]
+        stem = os.path.normpath(folder / names.take(wanted[k], not suffix, endings))
+        jobs[k] = _job(entries[k], format, stem, suffix, folder)
+    return [jobs[k] for k in sorted(jobs)]
+
+
 def plan_jobs(
     inputs: list[Path], manifest: Path | None, folder: Path, options: dict[str, Any], notes: list[str]
 ) -> list[Job]:
@@ -104,7 +144,7 @@ def plan_jobs(
     scans = dict.fromkeys(scan for root in roots for scan in find_scans(root, folder, notes))
     if "series" in options:
         scans = dict.fromkeys(Found(scan.path) for scan in scans)
-    entries: list[tuple[Found, dict[str, Any], str]] = [(scan, options, "") for scan in scans]
+    entries = [_Entry(scan, options, "") for scan in scans]
     for number, values in read_manifest(manifest, notes) if manifest else ():
         path, own = _absolute(values.pop("input")), values.pop("output", "").replace("\\", "/")
         try:
@@ -113,7 +153,7 @@ def plan_jobs(
                 raise ParameterError(f"The output {own} is not inside --output-dir. Give a relative name.")
         except CtdenoiseError as fault:
             raise InputError(f"{manifest}, row {number}: {fault}") from None
-        entries.append((Found(path), options | values, own))
+        entries.append(_Entry(Found(path), options | values, own))
     if not entries:
         remedy = "Give image files, folders of slices, or a tree that holds them."
         raise InputError(" ".join(["No scan was found.", *notes, remedy]))
@@ -126,20 +166,6 @@ def plan_jobs(
     ]
     base = Path(os.path.commonpath(tops))
     wanted = [Path(own).parent / stem_of(Path(own)) if own else _name(scan, base) for scan, _, own in entries]
-    names, jobs = _Names(wanted), []
-    for (scan, settings, own), name in zip(entries, wanted, strict=True):
-        format, suffix = _output_kind(scan, settings.get("format"))
-        suffix = image_suffix(Path(own)) or suffix
-        endings = [ending.removesuffix(".nii.gz") for key, ending in EXTRA_OUTPUTS.items() if key in settings]
-        stem = os.path.normpath(folder / names.take(name, not suffix, endings))
-        final = {key: str(_absolute(value)) if key in PATH_COLUMNS else value for key, value in settings.items()}
-        final |= {key: stem + ending for key, ending in EXTRA_OUTPUTS.items() if key in final}
-        final |= {"series": scan.series} if scan.series else {}
-        if not scan.path.is_dir() and not _own_format(scan.path).has_series(scan.path):
-            final.pop("series", None)
-        final.pop("format", None)
-        if not suffix and (format is not UNNAMED or is_misleading(Path(stem))):
-            final["format"] = format.name
-        jobs.append(Job(str(scan.path), stem + suffix, str(folder), final))
+    jobs = _named_jobs(entries, wanted, folder)
     notes += release_warnings(str(folder), (job.output for job in jobs))
     return jobs

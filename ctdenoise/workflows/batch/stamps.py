@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -61,6 +62,15 @@ def saved_record(folder: str, output: str) -> Report:
         return load_report(record_path(folder, output), "batch record")
     except InputError:
         return {}
+
+
+def done_whole(folder: Path) -> set[str]:
+    """The inputs that an earlier batch into `folder` took as one scan each."""
+    records = []
+    for path in (folder / RECORDS).glob("*.json"):
+        with suppress(InputError):
+            records.append(load_report(path, "batch record"))
+    return {record["input"] for record in records if "output_after" in record and record.get("series", "") is None}
 
 
 def release_warnings(folder: str, outputs: Iterable[str]) -> list[str]:
