@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ctdenoise.workflows.simulating import phantom_file, simulate_file, simulate_lowdose
     from ctdenoise.workflows.study.create import create_study
     from ctdenoise.workflows.study.score import score_study
+    from ctdenoise.workflows.training import train
 
 __all__ = [
     "CtdenoiseError",
@@ -42,6 +43,7 @@ __all__ = [
     "score_study",
     "simulate_file",
     "simulate_lowdose",
+    "train",
     "write",
 ]
 
@@ -61,6 +63,7 @@ _HOMES = {
     "score_study": "workflows.study.score",
     "simulate_file": "workflows.simulating",
     "simulate_lowdose": "workflows.simulating",
+    "train": "workflows.training",
     "write": "formats.writing",
 }
 

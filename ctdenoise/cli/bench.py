@@ -4,13 +4,17 @@ import click
 
 import ctdenoise
 from ctdenoise.cli import options
+from ctdenoise.cli.filter_options import METHOD_NAME, setting_options
 from ctdenoise.cli.terminal import print_table, progress_bar, warn
 
 
 @click.command("bench")
 @click.argument("input", required=False, type=options.PATH)
 @click.option(
-    "--suite", type=click.Choice(["speed", "quality", "papers", "scaling"]), default="speed", help="Default: speed."
+    "--suite",
+    type=click.Choice(["speed", "quality", "papers", "scaling", "harm"]),
+    default="speed",
+    help="Default: speed.",
 )
 @options.file_option("--reference", "INPUT's full-dose twin. Without it, INPUT is the full dose.")
 @options.file_option("--segmentation", "A liver mask of INPUT, for Platero's table.")
@@ -26,11 +30,20 @@ from ctdenoise.cli.terminal import print_table, progress_bar, warn
     "--realisations", type=int, default=5, help="Of the noise in Hussain's tables. Default: 5; the paper has 100."
 )
 @options.file_option("--html", "Also write the tables and figures as a page.")
+@click.option("--method", type=METHOD_NAME, multiple=True, metavar="NAME", help="For harm. Repeat it. Default: hdcs.")
+@options.file_option("--like", "For harm: the settings in this report.")
+@options.file_option("--mask", "For harm: filter and measure only where this image is not 0.")
+@options.segment_option
+@setting_options
 @options.reading_options
+@options.rescale_option
 @options.threads_option
 @options.common_options()
 def command(**given: Any) -> None:
     """Run a benchmark suite on built-in phantoms, or on INPUT.
+
+    harm tells what a filter will do to your scans: it puts lesions, calcifications, vessels and nodules into INPUT,
+    and measures how much of each is left. It takes the options of filter, and needs no reference.
 
     speed times every method beside other tools. quality races the default filter against those tools at their best
     settings. papers redoes the four papers' tables. scaling measures time and memory against size and threads; it
@@ -39,6 +52,7 @@ def command(**given: Any) -> None:
     \b
     Examples:
       ctdenoise bench --suite speed --size 128,128,16 --repeats 1
+      ctdenoise bench scan.nii.gz --suite harm --method hdcs --method gaussian
     """
     with progress_bar("Measuring") as progress:
         report = ctdenoise.bench(**given, progress=progress)

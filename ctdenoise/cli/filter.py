@@ -6,6 +6,7 @@ import click
 import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.filter_options import filter_options
+from ctdenoise.cli.picture_options import picture_options
 from ctdenoise.cli.terminal import log, progress_bar, warn
 from ctdenoise.formats.names import folder_title
 from ctdenoise.report.numbers import format_cell
@@ -19,6 +20,7 @@ from ctdenoise.report.numbers import format_cell
 @options.file_option("--residual", "Also write the input minus the output.")
 @options.file_option("--noise-map", "Also write the measured noise SD of each voxel.")
 @options.file_option("--preview", "Also write a PNG picture of before, after and residual.")
+@picture_options
 @options.reading_options
 @options.rescale_option
 @options.writing_options
@@ -44,4 +46,6 @@ def command(**given: Any) -> None:
     before, after = (format_cell(report["metrics"][key]) for key in ("noise_before", "noise_after"))
     folder = folder_title(Path(given["output"]), report["output"]["format"])
     what = f"the {folder} {given['output']}" if folder else given["output"]
-    log.info("Wrote %s in %.1f s. Noise SD: %s before, %s after.", what, report["seconds"]["total"], before, after)
+    log.info(
+        "Wrote %s in %.1f s. Typical noise SD: %s before, %s after.", what, report["seconds"]["total"], before, after
+    )

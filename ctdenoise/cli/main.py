@@ -21,6 +21,7 @@ COMMANDS = {
     "simulate-lowdose": "Make a noisier copy of a scan.",
     "batch": "Denoise many scans, on one machine or a cluster.",
     "bench": "Time the filters, race other tools, redo the papers.",
+    "train": "Train the learned filter on your own scans.",
     "info": "Show an image's series, geometry and noise.",
     "methods": "Describe the filters and their options.",
     "phantom": "Write a test object.",

@@ -1,7 +1,7 @@
 """The `auto` preset: each parameter from the noise model, by a fitted log-linear rule.
 
-`examples/fit_auto_rule.py` fits the coefficients in `auto_rule.json`. Every quantity is relative to the pixel
-size and the noise, so the rule holds at any scale.
+`training/rule.py` fits the coefficients in `auto_rule.json`. Every quantity is relative to the noise's grain and
+level, so the rule holds at any scale.
 """
 
 import json
@@ -33,16 +33,18 @@ UNITS: dict[str, Callable[[Scan], float]] = {
 
 
 def features(scan: Scan) -> Array:
-    """A constant, then five properties of the scan, each held within the range that was fitted."""
-    along_z, *in_plane = scan.noise.correlation
+    """A constant, then seven properties of the scan, each held within the range that was fitted."""
+    along_z, down, across = scan.noise.correlation
     return np.array(
         [
             1.0,
-            (np.clip(np.mean(in_plane), 0, 0.8) - 0.4) / 0.25,
+            (np.clip((down + across) / 2, 0, 0.8) - 0.4) / 0.25,
             np.clip(np.log(scan.level / (0.04 * scan.noise.contrast)), -1.5, 1.2) / 0.7,
-            0.0 if scan.planar else (np.clip(along_z, 0, 0.8) - 0.3) / 0.3,
-            0.0 if scan.planar else (np.clip(np.log(scan.spacing[0] / scan.pixel), -0.7, 1.9) - 0.5) / 0.7,
+            0.0 if scan.planar else (-np.log(1 - np.clip(along_z, 0, 0.92)) - 0.5) / 0.6,
+            0.0 if scan.planar else (np.clip(np.log(scan.slice_step / scan.pixel), -0.7, 2.2) - 0.5) / 0.7,
             (min(scan.noise.whiteness, 1.0) ** 2 - 0.15) / 0.35,
+            (min(abs(down - across), 0.8) - 0.3) / 0.25,  # streaks
+            min(np.log(scan.noise.grain), 0.9) / 0.35,
         ]
     )
 
@@ -62,7 +64,7 @@ def values_from(method: Method, scan: Scan, scores: Mapping[str, float]) -> Valu
 
 @cache
 def _rules() -> dict[str, dict[str, list[float]]]:
-    return dict(json.loads(RULE_FILE.read_text()))
+    return dict(json.loads(RULE_FILE.read_text())["rules"])
 
 
 def rule_name(method: Method, planar: bool) -> str:
@@ -70,6 +72,8 @@ def rule_name(method: Method, planar: bool) -> str:
 
 
 def fitted_values(method: Method, scan: Scan) -> Values:
+    if not method.fitted:
+        return {}
     measured = features(scan)
     rule = _rules()[rule_name(method, scan.planar)]
     return values_from(method, scan, {name: float(measured @ weights) for name, weights in rule.items()})

@@ -71,7 +71,9 @@ class Budget:
         def needed(slab: int) -> int:
             streamed = bytes_needed(scan.shape, plan.iterations, step.halo, slab, scan.source.value_type.itemsize)
             loose = (min(_LOOSE_PLANES, 2 * slab + 6) + len(scan.measured.probes)) * plane_bytes(scan.source)
-            return streamed + loose + 4 * scan.threads * step.scratch.floats + self._later + _SLACK
+            return (
+                streamed + loose + 4 * (scan.threads * step.scratch.floats + step.shared_floats) + self._later + _SLACK
+            )
 
         slab = plan.best_slab
         probes = len(scan.measured.probes) * plane_bytes(scan.source)
@@ -82,7 +84,9 @@ class Budget:
         used = min(resident_memory() or 2**62, PROGRAM_BYTES + self._held + probes)
         while used + needed(slab) > self.limit:
             if plan.needs_whole_volume:
-                what = f"{plan.request.method.name} in 3-D solves whole lines along z, so it cannot work in slabs. It"
+                what = (
+                    f"{plan.request.method.name} in 3-D works across the stored slices, so it cannot work in slabs. It"
+                )
                 raise self._refuse(what, used + needed(slab), ", or use --dims 2")
             if slab == 1:
                 what = f"In the thinnest slabs, a run of {plan.iterations} iterations"
@@ -95,6 +99,6 @@ def require_memory(what: str, size: int) -> None:
     """For jobs that hold whole volumes."""
     if (free := usable_memory()) and size > free:
         raise CtdenoiseError(
-            f"{what} needs about {format_size(size)}, but only {format_size(free)} is free. It holds whole volumes: "
-            "only `filter` works in slabs, with --max-memory. Crop the image, or use a larger machine."
+            f"{what} needs about {format_size(size)}, but only {format_size(free)} is free. It holds whole volumes. "
+            "Crop the image, or use a larger machine."
         )

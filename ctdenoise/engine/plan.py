@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -15,7 +15,10 @@ from ctdenoise.image.volume import Array, Volume
 from ctdenoise.kernels import stream
 from ctdenoise.kernels.layout import Floats, Pool, Step, Table
 from ctdenoise.methods.method import Scan, Values, by_slice
-from ctdenoise.noise.model import closed_voxels, measure_noise
+from ctdenoise.noise.alterations import Alterations
+from ctdenoise.noise.measure import measure_noise
+from ctdenoise.noise.probes import closed_voxels
+from ctdenoise.noise.rician import without_bias
 from ctdenoise.system.resources import Workers
 
 _SLAB_VOXELS = 2**23
@@ -31,7 +34,15 @@ class Plan:
     @staticmethod
     def make(request: Request, source: Source, mask: Source | None, workers: Workers) -> "Plan":
         planar = source.header.shape[0] == 1 or (request.dims or request.method.dims[0]) == 2
-        scan = Scan(source, mask, planar, measure_noise(source, workers, mask), request.noise, workers.count)
+        model = measure_noise(
+            source,
+            workers,
+            mask,
+            in_acquired_planes=not planar,
+            is_magnitude=request.is_rician,
+            version=request.noise_model,
+        )
+        scan = Scan(source, mask, planar, model, request.noise, workers.count)
         return Plan(request, scan, settle(request, scan))
 
     @cached_property
@@ -83,19 +94,52 @@ class Plan:
     ) -> Iterator[tuple[int, Array, Floats]]:
         """(first plane, input, output) in order. `source` is the scan, or another time point of it."""
 
+        # With no noise around it, a flat region is no fill.
+        altered = self.scan.measured.material.alterations if self.scan.noise.level else Alterations()
+        keep = self.values["keep_noise"]
+        unclips = altered.is_clipped and self.iterations > 0 and not self.request.method.promises_mean
+
         def read(z0: int, z1: int) -> stream.Slab:
             with reading():
                 values = source.read(z0, z1)
-                return stream.Slab(values, closed_voxels(source, mask, values, z0))
+                flags = [
+                    each
+                    for each in (closed_voxels(source, mask, values, z0), altered.filled(values))
+                    if each is not None
+                ]
+                closed = reduce(np.logical_or, flags) if flags else None
+                return stream.Slab(values, closed, altered.unclipped(values, self.scan.level) if unclips else None)
 
-        shape, slab = self.scan.shape, slab or self.best_slab
-        return stream.run(read, shape, self.step, self.iterations, slab, workers, out=out, observe=observe)
+        slabs = stream.run(
+            read,
+            self.scan.shape,
+            self.step,
+            self.iterations,
+            slab or self.best_slab,
+            workers,
+            keep=keep,
+            out=out,
+            observe=observe,
+        )
+        for z0, before, after in slabs:
+            if unclips:
+                np.clip(after, np.fmin(before, altered.low), np.fmax(before, altered.high), out=after)
+            if bias := self.values.get("rician_sd"):
+                np.copyto(after, without_bias(after, bias), where=after != before)
+            yield z0, before, after
+
+    def apply(self, image: Array, workers: Workers) -> Floats:
+        """Filter other values on the scan's grid, with the very same settings."""
+        out = np.empty(self.scan.shape, np.float32)
+        for _ in self.run(ArraySource(Volume(image, self.scan.source.header)), self.scan.mask, workers, out=out):
+            pass
+        return out
 
     def moments(self, workers: Workers, reference: Source | None = None, slab: int | None = None) -> Moments:
         """Run once on the scan, only to measure each iteration."""
         from ctdenoise.kernels.moments import plane_sums
 
-        source = self.scan.source
+        source, keep = self.scan.source, self.values["keep_noise"]
         sums = np.zeros((self.iterations + 1, self.scan.shape[0], 8))
         probe = next(iter(self.scan.measured.probes.values()))
         centre = float(np.nanmean(probe, dtype=float)) if not np.isnan(probe).all() else 0.0
@@ -107,7 +151,7 @@ class Plan:
             )
             workers.map(
                 lambda k: plane_sums(
-                    pool.plane(table[move.z0 + k]), start[k], truth[k], centre, sums[move.level, move.z0 + k]
+                    pool.plane(table[move.z0 + k]), start[k], truth[k], centre, keep, sums[move.level, move.z0 + k]
                 ),
                 range(len(start)),
             )

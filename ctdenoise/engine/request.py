@@ -8,6 +8,8 @@ from ctdenoise.errors import ParameterError
 from ctdenoise.methods.method import Method, Values
 from ctdenoise.methods.parameters import Parameter, flag
 from ctdenoise.methods.registry import METHODS, PRESETS, method_named
+from ctdenoise.noise.model import VERSION
+from ctdenoise.system.paths import PathLike
 
 
 class FilterOptions(TypedDict, total=False):
@@ -18,6 +20,9 @@ class FilterOptions(TypedDict, total=False):
     noise: float | None
     stop: str | None
     dims: int | None
+    keep_noise: float | None
+    rician: bool | None
+    rician_sd: float | None
     iterations: int | None
     time_step: float | None
     sigma: float | None
@@ -37,6 +42,9 @@ class FilterOptions(TypedDict, total=False):
     alpha_th: float | None
     epsilon: float | None
     power: int | None
+    weights: PathLike | None
+    noise_sd: float | None
+    duration: float | None
     diffusivity: str | None
     regularize: str | None
 
@@ -54,6 +62,11 @@ GENERAL = (
     Parameter("noise", "", "The noise level, as an SD, in place of the measured one.", least=0),
     Parameter("stop", "", "Let a rule choose the number of iterations.", str, choices=STOP_RULES),
     Parameter("dims", "", "2 filters slice by slice, and 3 the volume.", int, 2, 3),
+    Parameter(
+        "keep_noise", "", "The share of what was removed that is put back, for a natural grain.", least=0, most=1
+    ),
+    Parameter("rician", "", "For magnitude MR: also remove the bias that noise leaves in dark tissue.", bool, 0, 1),
+    Parameter("rician_sd", "", "As --rician, with this noise SD for the bias in place of the noise level."),
 )
 
 
@@ -68,6 +81,10 @@ class Request:
     noise: float | None = None
     stop: str | None = None
     dims: int | None = None
+    keep_noise: float | None = None
+    rician: bool = False
+    rician_sd: float | None = None
+    noise_model: int = VERSION  # an earlier run may have measured the noise in an earlier way
     like: Values | None = None  # an earlier run's values, in place of the preset
 
     @staticmethod
@@ -86,7 +103,26 @@ class Request:
 
     @property
     def is_automatic(self) -> bool:
-        return self.preset == "auto" and not self.given and not self.like
+        return (
+            self.preset == "auto" and not self.like and all(self.method.parameters[name].is_path for name in self.given)
+        )
+
+    @property
+    def gives_threshold(self) -> bool:
+        return any(self.method.parameters[name].is_threshold for name in self.given)
+
+    @property
+    def is_rician(self) -> bool:
+        return self.rician or self.rician_sd is not None
+
+    @property
+    def _time_parameters(self) -> set[str]:
+        return {self.method.amount[0]} if self.method.amount else {"iterations", "time_step"}
+
+    @property
+    def takes_strength(self) -> bool:
+        """Nothing else sets the diffusion time."""
+        return not self.stop and not self._time_parameters <= self.given.keys()
 
     def _check_together(self) -> None:
         method = self.method
@@ -100,7 +136,6 @@ class Request:
             )
         if self.stop and "iterations" in self.given:
             raise ParameterError("--stop chooses the number of iterations. Give --stop or --iterations, not both.")
-        fixed = {method.amount[0]} if method.amount else {"iterations", "time_step"}
-        if self.strength not in (0, 1) and (self.stop or fixed <= self.given.keys()):
-            culprit = "--stop" if self.stop else " with ".join(map(flag, sorted(fixed)))
+        if self.strength not in (0, 1) and not self.takes_strength:
+            culprit = "--stop" if self.stop else " with ".join(map(flag, sorted(self._time_parameters)))
             raise ParameterError(f"--strength scales the diffusion time, which {culprit} sets too. Leave one out.")

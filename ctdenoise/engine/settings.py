@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ctdenoise.engine.auto import fitted_values
 from ctdenoise.engine.request import Request
 from ctdenoise.errors import ParameterError
@@ -12,10 +14,11 @@ STOP_CAP = 30
 _MOST_SCALE = 100  # voxels
 
 
-def preset_values(method: Method, scan: Scan, preset: str) -> Values:
+def preset_values(method: Method, scan: Scan, preset: str, fitted: Values | None = None) -> Values:
+    """`fitted` stands in for the shipped rule's values."""
     values = dict(method.paper)
     if preset == "auto":
-        values |= {**method.auto, **fitted_values(method, scan)}
+        values |= {**method.auto, **(fitted or fitted_values(method, scan))}
     elif preset in method.presets:
         values |= method.presets[preset](scan, values)
     return {name: value(scan) if callable(value) else value for name, value in values.items()}
@@ -51,7 +54,7 @@ def settle(request: Request, scan: Scan) -> Values:
     values = dict(request.like or preset_values(method, scan, request.preset))
     if given or not request.like:
         values |= method.follow(values, given | {"stop": request.stop})
-    if any(method.parameters[name].is_threshold for name in given) and "noise_adaptation" in values:
+    if request.gives_threshold and "noise_adaptation" in values:
         values["noise_adaptation"] = 0.0
     is_idle = request.strength == 0 or (request.is_automatic and scan.noise.level == 0)
     if method.amount is None:
@@ -66,4 +69,16 @@ def settle(request: Request, scan: Scan) -> Values:
     for name, parameter in method.parameters.items():
         if parameter.is_scale and values[name] > _MOST_SCALE * min(scan.spacing[scan.planar :]):
             raise ParameterError(f"{flag(name)} is {values[name]:g} mm, over {_MOST_SCALE} voxels. Give a smaller one.")
-    return values | {"dims": 3 - scan.planar}
+    # The rule's share goes with the rule's own values only.
+    share = values.pop("keep_noise", 0.0) * (request.is_automatic and not request.stop) / max(1.0, request.strength)
+    values |= {"keep_noise": share if request.keep_noise is None else request.keep_noise, "dims": 3 - scan.planar}
+    return values | _bias(request, scan)
+
+
+def _bias(request: Request, scan: Scan) -> Values:
+    if not request.is_rician:
+        return {}
+    if any(np.any(plane < 0) for plane in scan.measured.probes.values()):
+        raise ParameterError("--rician is for magnitude MR, but this image has negative values. Leave it out.")
+    level = request.rician_sd or scan.noise.level
+    return {"rician_sd": level} if level else {}

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from ctdenoise.errors import ParameterError
 from ctdenoise.formats.format import Format, suffix_among
-from ctdenoise.formats.raw import raw_beside as raw_beside
 from ctdenoise.formats.registry import ALL, PIPED, UNNAMED, WRITTEN
 from ctdenoise.formats.unread import unread_by_name
 from ctdenoise.system.paths import STREAM

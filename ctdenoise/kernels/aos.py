@@ -84,6 +84,8 @@ def _across_rows(
 
 
 class AosStep:
+    shared_floats = 0
+
     def __init__(
         self,
         shape: Shape,

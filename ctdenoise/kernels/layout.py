@@ -120,6 +120,10 @@ class Step(Protocol):
     def scratch(self) -> Scratch: ...
 
     @property
+    def shared_floats(self) -> int:
+        """What it holds beside the pool and each thread's scratch."""
+
+    @property
     def is_whole(self) -> bool:
         """It must have all planes at once."""
 
@@ -129,7 +133,7 @@ class Step(Protocol):
 class TiledStep:
     """A step whose kernel takes (pool, old, new, shape, tile, scratch, *arguments)."""
 
-    is_whole = False
+    is_whole, shared_floats = False, 0
 
     def __init__(self, kernel: Callable[..., None], shape: Shape, halo: int, scratch: int, *arguments: object) -> None:
         self.halo, self.scratch = halo, Scratch(scratch)

@@ -190,6 +190,20 @@ def slide(typing: Any, a: Any, b: Any, lanes: Any) -> Any:
     return _vec(a, b, lanes), lambda context, builder, call, values: builder.shuffle_vector(*values[:2], picked)
 
 
+def _shuffle(lanes: list[int]) -> Any:
+    """Picks lanes of two vectors, counted on from the first into the second."""
+
+    @intrinsic
+    def pick(typing: Any, a: Any, b: Any) -> Any:
+        return _vec(a, b), lambda context, builder, call, values: builder.shuffle_vector(*values, _INTEGERS(lanes))
+
+    return pick
+
+
+evens, odds = (_shuffle(list(range(first, 2 * LANES, 2))) for first in (0, 1))
+zip_low, zip_high = (_shuffle([first + k // 2 + k % 2 * LANES for k in range(LANES)]) for first in (0, LANES // 2))
+
+
 @intrinsic
 def where(typing: Any, flags: Any, a: Any, b: Any) -> Any:
     return _vec(flags, a, b), _lanewise(lambda builder, *values: builder.select(*values))

@@ -24,6 +24,7 @@ Flags = NDArray[np.bool_]
 class Slab(NamedTuple):
     values: NDArray[np.floating]
     closed: Flags | None  # voxels to leave alone; NaN and infinity always are
+    start: Floats | None = None  # what diffuses, if not the values themselves
 
 
 class Move(NamedTuple):
@@ -84,14 +85,16 @@ def _load(memory: Floats, table: Table, shape: Shape, tile: Tile, values: Floats
 
 
 @kernel
-def _unload(memory: Floats, table: Table, shape: Shape, tile: Tile, values: Floats, out: Floats, first: int) -> None:
+def _unload(
+    memory: Floats, table: Table, shape: Shape, tile: Tile, values: Floats, out: Floats, keep: float, first: int
+) -> None:
     z0, z1, y0, y1 = tile
     for z in range(z0, z1):
         for y in range(y0, y1):
             row, given, result = (row_at(start_of(memory), table, shape, z, y), values[z - first, y], out[z - first, y])
             for x in range(shape[2]):
                 value, before = peek(row, x), given[x]
-                result[x] = value if value == value else before
+                result[x] = value + keep * (before - value) if value == value else before
 
 
 def _as_input(values: NDArray[np.floating]) -> Floats:
@@ -110,10 +113,14 @@ def run(
     slab: int,
     workers: Workers,
     *,
+    keep: float = 0.0,
     out: Floats | None = None,
     observe: Callable[[Move, Pool, Table], None] | None = None,
 ) -> Iterator[tuple[int, NDArray[np.floating], Floats]]:
-    """Yield (first plane, input, output) in order. Closed voxels come out as they went in."""
+    """Yield (first plane, input, output) in order. Closed voxels come out as they went in.
+
+    `keep` is the share of what was removed that is put back.
+    """
     depth = shape[0]
     pool = Pool(shape, planes_needed(depth, iterations, step.halo, slab)[0], workers)
     tables = np.zeros((iterations + 1, depth), np.int64)
@@ -130,9 +137,9 @@ def run(
         if level <= iterations:
             tables[level, z0:z1] = pool.take(z1 - z0)
             if level == 0:
-                values, closed = read(z0, z1)
+                values, closed, first_state = read(z0, z1)
                 flags = np.zeros((0, 0, 0), bool) if closed is None else np.require(closed, bool, ["C", "W"])
-                each_tile(_load, 0, z0, z1, _as_input(values), flags)
+                each_tile(_load, 0, z0, z1, _as_input(values if first_state is None else first_state), flags)
                 waiting.append(values)
             else:
                 step(pool.memory, tables[level - 1], tables[level], z0, z1, workers)
@@ -147,7 +154,7 @@ def run(
                 piece = values[start : min(start + 8, z1 - z0)]
                 first, end = z0 + start, z0 + start + len(piece)
                 result = np.empty(piece.shape, np.float32) if out is None else out[first:end]
-                each_tile(_unload, iterations, first, end, _as_input(piece), result)
+                each_tile(_unload, iterations, first, end, _as_input(piece), result, np.float32(keep))
                 yield first, piece, result
             z0 += len(values)
         if level > 0:

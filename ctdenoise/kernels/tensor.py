@@ -226,7 +226,7 @@ def tensor_step(
     time_step: float,
     sigma: float | None,
     rho: float,
-    blend: tuple[float, float, float],
+    blend: tuple[float, ...],
     gain: Gain,
 ) -> Step:
     """`unit` is the gradient that counts as 1 in `contrast`. With `sigma` None, a median smooths instead."""
@@ -242,7 +242,7 @@ def tensor_step(
         np.float32,
     )
     # One spare knot along z and y lets the kernel interpolate without a test.
-    knots = np.pad(gain.knots, ((0, 1), (0, 1), (0, -shape[2] % LANES)), mode="edge")
+    knots = np.ascontiguousarray(np.pad(gain.knots, ((0, 1), (0, 1), (0, -shape[2] % LANES)), mode="edge"))
     halo = 0 if planar else (1 if sigma is None else len(sigma_taps[0]) - 1) + len(rho_taps[0]) + 1
     in_float32 = Contrast(contrast.rule, *np.array(contrast[1:], np.float32))
     smoothing = sigma_taps, tuple(taps / taps[0] for taps in rho_taps)

@@ -1,14 +1,14 @@
 """What a filter declares, and what it is told about the scan."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ctdenoise.image.source import Source
-from ctdenoise.image.volume import Array
+from ctdenoise.image.source import ArraySource, Source
+from ctdenoise.image.volume import Array, Volume
 from ctdenoise.methods.parameters import SHARED, Parameter
 from ctdenoise.noise.mad import gradient_mad
 from ctdenoise.noise.model import NoiseModel
@@ -45,6 +45,7 @@ class Scan:
     measured: NoiseModel
     given_level: float | None
     threads: int
+    whole: "Scan | None" = None  # that this is a crop of
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -56,7 +57,17 @@ class Scan:
 
     @property
     def pixel(self) -> float:
-        return float(np.sqrt(self.spacing[1] * self.spacing[2]))
+        """The width in mm that the noise's grain has, and a pixel had when the scan was reconstructed."""
+        height, width = np.delete(self.spacing, self.measured.axis)
+        return float(np.sqrt(height * width)) * self.measured.grain
+
+    @property
+    def slice_step(self) -> float:
+        return self.spacing[self.measured.axis]
+
+    @property
+    def is_ct(self) -> bool:
+        return self.measured.material.offset is not None
 
     @property
     def limit(self) -> float:
@@ -71,6 +82,15 @@ class Scan:
         """Never 0, so that thresholds made from it are valid."""
         return self.noise.level or 1e-6 * self.noise.contrast
 
+    def as_planar(self, planar: bool) -> "Scan":
+        return replace(self, planar=planar)
+
+    def cropped(self, image: Array, box: tuple[slice, ...]) -> "Scan":
+        """`image` in the place of this box, with what is known of the whole scan's noise."""
+        header = replace(self.source.header, shape=image.shape, padding=None)
+        measured = replace(self.measured, field=self.measured.field.cropped(box))
+        return replace(self, source=ArraySource(Volume(image, header)), mask=None, measured=measured, whole=self)
+
     def _mad(self, steps: tuple[float, ...]) -> Array:
         each = gradient_mad(self.source, self.mask, self.measured, steps, self.planar)
         if not each.any():
@@ -80,12 +100,14 @@ class Scan:
     @cached_property
     def difference_mad(self) -> Array:
         """For each plane, in values."""
-        return self._mad((1.0, 1.0, 1.0))
+        return (
+            np.full(self.shape[0], np.median(self.whole.difference_mad)) if self.whole else self._mad((1.0, 1.0, 1.0))
+        )
 
     @cached_property
     def gradient_mad(self) -> Array:
         """For each plane, in values per mm."""
-        return self._mad(self.spacing)
+        return np.full(self.shape[0], np.median(self.whole.gradient_mad)) if self.whole else self._mad(self.spacing)
 
 
 def by_slice(value: float, mad: Callable[[], Array], adaptation: float) -> Any:
@@ -112,11 +134,17 @@ class Method:
     narrowest: Mapping[str, float] = field(default_factory=dict)
     dims: tuple[int, ...] = (3, 2)  # the first is the default
     is_explicit: bool = True  # so that Eq. (10) limits its step
+    keeps_calcifications: bool = False  # so that the fit of its rule must too
+    promises_mean: bool = False  # on any input, so that clipped voxels must not be estimated first
     own_parameters: tuple[Parameter, ...] = ()  # beside the shared ones
     # Presets beside `auto` and `paper`, each as its changes to the paper's values.
     presets: Mapping[str, Callable[[Scan, Values], Values]] = field(default_factory=dict)
     # For a method without iterations: the parameter that `strength` scales, and to which power.
     amount: tuple[str, float] | None = None
+    # What the user should know before trusting it on this scan.
+    warnings: Callable[[Scan, Values], list[str]] = lambda scan, values: []
+    # The name and hash of a file that the result depends on, for the report.
+    provenance: Callable[[Values], dict[str, str]] | None = None
     # The threshold that follows each slice's own noise, with the measure that it follows.
     sliced: tuple[str, Callable[[Scan], Array]] | None = None
 

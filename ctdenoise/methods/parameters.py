@@ -1,6 +1,7 @@
 """What a parameter is, and those that several methods share. A method declares any other in its own file."""
 
 import math
+import os
 from collections.abc import Callable
 from numbers import Real
 from typing import Any, NamedTuple
@@ -22,10 +23,15 @@ class Parameter(NamedTuple):
     least: float | None = None  # None: anything above 0
     most: float = 1e30
     choices: tuple[str, ...] = ()
+    is_path: bool = False
     is_threshold: bool = False  # giving it turns the noise adaptation off
     is_scale: bool = False  # of a Gaussian, whose cost grows with it
 
     def checked(self, value: Any) -> Any:
+        if self.is_path:
+            if not isinstance(value, str | os.PathLike):
+                raise ParameterError(f"{flag(self.name)} is {value!r}. Give the path of a file.")
+            return os.fspath(value)
         if self.choices:
             if value not in self.choices:
                 raise ParameterError(f"{flag(self.name)} is {value!r}. Choose from {', '.join(self.choices)}.")

@@ -37,7 +37,7 @@ PERONA_MALIK = Method(
     MICHEL_GONZALEZ,
     {"iterations": 4, "time_step": pixel_step, "kappa": gradient_threshold}
     | {"diffusivity": "rational", "regularize": "median", "noise_adaptation": 1.0},
-    {"time": "area", "kappa": "gradient MAD"},
+    {"time": "area", "kappa": "gradient MAD", "keep_noise": "share"},
     _step,
     {"regularize": "none"},
     _widen_for_tukey,

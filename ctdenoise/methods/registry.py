@@ -3,6 +3,7 @@
 from ctdenoise.errors import ParameterError
 from ctdenoise.methods.gaussian import GAUSSIAN
 from ctdenoise.methods.geometric import GEOMETRIC, IM2DF, THREE_DF
+from ctdenoise.methods.learned import LEARNED
 from ctdenoise.methods.method import Method
 from ctdenoise.methods.perona_malik import PERONA_MALIK
 from ctdenoise.methods.platero import PLATERO_FILTER
@@ -12,7 +13,7 @@ METHODS = {
     method.name: method
     for method in (
         *(HDCS, EED, CED, RPM, GAUSSIAN, HFH, HFL),
-        *(GEOMETRIC, IM2DF, THREE_DF, PERONA_MALIK, WEICKERT, PLATERO_FILTER),
+        *(GEOMETRIC, IM2DF, THREE_DF, PERONA_MALIK, WEICKERT, PLATERO_FILTER, LEARNED),
     )
 }
 

@@ -54,7 +54,7 @@ def _step(rule: str) -> Callable[[Scan, Values], "Step"]:
             time_step=values["time_step"],
             sigma=values.get("sigma"),
             rho=values.get("rho", 0.0),
-            blend=(values["blend_z"], values["blend"], values["blend"]),
+            blend=tuple(values["blend_z" if axis == scan.measured.axis else "blend"] for axis in range(3)),
             gain=_gain(scan, values),
         )
 
@@ -110,7 +110,13 @@ _family = partial(Method, own_parameters=_PARAMETERS)
 _STENCIL = {"blend": 0.0, "blend_z": 0.0, "noise_adaptation": 0.0}
 _COMMON = {"time_step": 0.11, "sigma": 1.0, **_STENCIL}
 _FITTED = {"time": "area", "blend": "share", "blend_z": "share"}
-_FITTED_EDGE = {**_FITTED, "sigma": "length", "lambda_e": "gradient", "noise_adaptation": "share"}
+_FITTED_EDGE = {
+    **_FITTED,
+    "sigma": "length",
+    "lambda_e": "gradient",
+    "noise_adaptation": "share",
+    "keep_noise": "share",
+}
 _SWITCHED = {**_COMMON, "rho": 1.0, "lambda_e": 30.0, "lambda_c": 20.0, "t_ec": 500.0, "alpha": 0.001}
 _FITTED_SWITCH = {**_FITTED_EDGE, "rho": "length", "lambda_c": "gradient²", "t_ec": "gradient²"}
 _COHERENCE = {"rho": 1.0, "lambda_c": 15.0, "alpha": 0.001, "mu_floor": 0.001}
@@ -125,6 +131,7 @@ HDCS = _family(
     _step("HDCS"),
     {"mu_floor": _scaled_floor},
     _as_published,
+    keeps_calcifications=True,
     presets={"thorax": _thorax},
 )
 EED = _family(
@@ -188,7 +195,7 @@ WEICKERT = _family(
     MICHEL_GONZALEZ,
     {"iterations": 4, "time_step": pixel_step, "kappa": gradient_threshold, "rho": 0.0, **_STENCIL}
     | {"noise_adaptation": 1.0},
-    {**_FITTED, "rho": "length", "kappa": "gradient MAD"},
+    {**_FITTED, "rho": "length", "kappa": "gradient MAD", "keep_noise": "share"},
     _step("WEICKERT"),
     follow=_one_blend,
     sliced=("kappa", lambda scan: scan.gradient_mad),

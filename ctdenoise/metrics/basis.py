@@ -9,7 +9,8 @@ from ctdenoise.image.volume import Array, Header
 from ctdenoise.metrics import edges, fidelity, regions, segmentation, transfer
 from ctdenoise.metrics.images import Planes, value_span
 from ctdenoise.metrics.regions import Region, RegionValues
-from ctdenoise.noise.model import NoiseModel, measure_noise
+from ctdenoise.noise.measure import measure_noise
+from ctdenoise.noise.model import NoiseModel
 from ctdenoise.system.resources import Workers
 
 

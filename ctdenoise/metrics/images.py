@@ -7,7 +7,7 @@ import numpy as np
 
 from ctdenoise.image.source import PartSource, Source, in_hounsfield
 from ctdenoise.image.volume import Array, Volume
-from ctdenoise.noise.model import open_planes
+from ctdenoise.noise.probes import open_planes
 from ctdenoise.system.resources import Workers
 
 Result = TypeVar("Result")

@@ -1,6 +1,7 @@
 """A smooth map of the noise, kept as a coarse grid."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,19 +46,40 @@ class Field:
     positions: tuple[Array, ...]  # of each plane, row and column in the grid
 
     @staticmethod
-    def over(grid: Array, shape: tuple[int, ...], planes: list[int], block: int) -> "Field":
-        z = np.interp(np.arange(shape[0]), planes, np.arange(len(planes)))
-        in_plane = [np.clip((np.arange(shape[a]) + 0.5) / block - 0.5, 0, grid.shape[a] - 1) for a in (1, 2)]
-        return Field(grid, tuple(axis.astype(np.float32) for axis in (z, *in_plane)))
+    def over(grid: Array, shape: tuple[int, ...], axis: int, places: tuple[Any, ...], block: int) -> "Field":
+        """`grid` has a plane for each probe along `axis`. `places` are those of the probes, rows and columns."""
+        sizes = (shape[axis], *np.delete(shape, axis))
+        through, *in_plane = (
+            np.interp(np.arange(size), at, np.arange(len(at))) for size, at in zip(sizes, places, strict=True)
+        )
+        positions = [
+            np.clip((at + 0.5) / block - 0.5, 0, n - 1) for at, n in zip(in_plane, grid.shape[1:], strict=True)
+        ]
+        positions.insert(axis, through)
+        return Field(np.moveaxis(grid, 0, axis), tuple(each.astype(np.float32) for each in positions))
 
     @staticmethod
     def uniform(shape: tuple[int, ...]) -> "Field":
-        return Field.over(np.ones((1, 1, 1), np.float32), shape, [0], 1)
+        return Field(np.ones((1, 1, 1), np.float32), tuple(np.zeros(size, np.float32) for size in shape))
 
     def along_x(self, power: float) -> Array:
         """The grid to a power, with a value for every column."""
         return _interpolate(self.grid**power, self.positions[2], 2).astype(np.float32)
 
+    def cropped(self, box: tuple[slice, ...]) -> "Field":
+        """Only the knots that the box needs."""
+        inner = [places[side] for places, side in zip(self.positions, box, strict=True)]
+        knots = tuple(slice(int(places[0]), int(places[-1]) + 2) for places in inner)
+        return Field(self.grid[knots], tuple(places - side.start for places, side in zip(inner, knots, strict=True)))
+
     def planes(self, z0: int, z1: int) -> Array:
-        grid = _interpolate(self.grid, self.positions[0][z0:z1], 0)
-        return _interpolate(_interpolate(grid, self.positions[2], 2), self.positions[1], 1)
+        return self.box(np.s_[z0:z1, :, :])
+
+    def across(self, axis: int, place: int, stride: int = 1) -> Array:
+        """One plane, along any axis."""
+        sides = tuple(slice(place, place + 1) if k == axis else slice(None, None, stride) for k in range(3))
+        return self.box(sides).squeeze(axis)
+
+    def box(self, sides: tuple[slice, ...]) -> Array:
+        z, y, x = (places[side] for places, side in zip(self.positions, sides, strict=True))
+        return _interpolate(_interpolate(_interpolate(self.grid, z, 0), x, 2), y, 1)

@@ -1,14 +1,14 @@
-"""What a filter did, judged without a reference."""
+"""What a filter did, judged without a reference. `filtered` holds a plane for each of the model's probes."""
 
 import numpy as np
 
 from ctdenoise.image.volume import Array
-from ctdenoise.noise.blocks import mean_product
+from ctdenoise.noise.blocks import cut, mean_product
 from ctdenoise.noise.model import NoiseModel
 
-# Above this, a quarter more than the noise's own amplitude was removed at the edges.
-ANATOMY_THRESHOLD = 0.75
-_MOST_PIXELS = 512 * 512
+ANATOMY_THRESHOLD = 0.125
+_CLEAR = 4.0  # SDs of the noise, which noise alone passes in one voxel of 16,000
+_MOST_PIXELS = 4 * 512 * 512
 
 
 def remaining_noise(model: NoiseModel, filtered: list[Array]) -> float | None:
@@ -16,24 +16,40 @@ def remaining_noise(model: NoiseModel, filtered: list[Array]) -> float | None:
     if not model.is_pure.any():
         return None
     before, after = (model.pure_blocks(planes) / model.contrast for planes in (model.probes.values(), filtered))
-    return float(np.sqrt(np.nanmedian(mean_product(after, after) / mean_product(before, before))))
+    shares = mean_product(after, after) / mean_product(before, before)
+    return float(np.sqrt(np.nanmedian(shares))) if not np.isnan(shares).all() else None
+
+
+def _smoothed(plane: Array, step: int) -> Array:
+    for _ in range(2):
+        padded = np.concatenate([plane[:1].repeat(step, 0), plane, plane[-1:].repeat(step, 0)])
+        plane = (0.5 * plane + 0.25 * (padded[: -2 * step] + padded[2 * step :])).T
+    return plane
+
+
+def _detail(plane: Array) -> Array:
+    """What is two to four pixels wide."""
+    smooth = _smoothed(plane, 1)
+    return np.asarray(smooth - _smoothed(smooth, 2))
 
 
 def residual_structure(model: NoiseModel, filtered: list[Array]) -> float | None:
-    """RMS of what was removed at the strongest 5% of edges beyond what noise explains, in noise SDs."""
-    if model.level == 0 or min(filtered[0].shape) < 3:
+    """The share of its contrast that fine anatomy lost, from 0 to 1, where it stands clear of the noise."""
+    sample, size = model.lattice.sample, len(model.lattice.y) * len(model.lattice.x)
+    if model.level == 0 or min(len(model.lattice.y), len(model.lattice.x)) < 3:
         return None
-    stride = max(2, int(np.sqrt(filtered[0].size / _MOST_PIXELS)))
-    inner = slice(1, -1, stride)
-    slopes, removed = [], []
-    for (z, before), after in zip(model.probes.items(), filtered, strict=True):
-        rise = abs(after[2::stride, inner] - after[:-2:stride, inner])
-        slopes.append(rise + abs(after[inner, 2::stride] - after[inner, :-2:stride]))
-        local = model.level * model.field.planes(z, z + 1)[0, inner, inner]
-        removed.append((before[inner, inner] - after[inner, inner]) / local)
-    slope, residual = np.ravel(slopes), np.ravel(removed)
-    is_known = np.isfinite(slope) & np.isfinite(residual)
+    chosen = list(zip(model.probes, filtered, model.is_pure, strict=True))
+    found, noises = [], []
+    for place, after, is_pure in chosen[:: -(-len(chosen) // max(1, _MOST_PIXELS // size))]:
+        unit = sample(model.local_sd(place))
+        found.append([_detail(sample(plane)) / unit for plane in (model.probes[place], after)])
+        noises.append(cut(found[-1][0], model.block)[is_pure].ravel())
+    (before, after), noise = np.swapaxes(found, 0, 1), np.concatenate(noises)
+    is_known, noise = ~np.isnan(before + after), noise[~np.isnan(noise)]
     if not is_known.any():
         return None
-    slope, residual = slope[is_known], residual[is_known].astype(float)
-    return float(np.sqrt(max(0.0, np.mean(residual[slope >= np.percentile(slope, 95)] ** 2) - 1)))
+    # With no plain block, take the share of CT noise that is as wide as that detail.
+    is_clear = is_known & (abs(before) > _CLEAR * (noise.std() if noise.size else 0.45))
+    if np.count_nonzero(is_clear) < max(10, 0.004 * np.count_nonzero(is_known)):
+        return 0.0  # there is no such anatomy to lose
+    return float(np.clip(1 - np.mean(after[is_clear] / before[is_clear], dtype=float), 0, 1))

@@ -7,7 +7,17 @@ from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, NotRequired, Union, get_args, get_origin, get_type_hints, is_typeddict
 
 from ctdenoise.report.document import SCHEMA
-from ctdenoise.report.types import batching, benching, describing, evaluating, filtering, methods, simulating, studying
+from ctdenoise.report.types import (
+    batching,
+    benching,
+    describing,
+    evaluating,
+    filtering,
+    methods,
+    simulating,
+    studying,
+    training,
+)
 
 SCHEMA_FILE = Path(__file__).parents[1] / "report.schema.json"
 _REPORTS = {
@@ -18,6 +28,7 @@ _REPORTS = {
     "methods": methods.MethodsReport,
     "phantom": simulating.PhantomReport,
     "bench": benching.BenchReport,
+    "train": training.TrainingReport,
     "batch": batching.BatchReport,
     "study key": studying.StudyKey,
     "study score": studying.StudyScore,

@@ -9,7 +9,7 @@ from ctdenoise.image.orientation import view_of
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array, Header, Volume
 from ctdenoise.kernels.layout import LANES
-from ctdenoise.noise.model import open_planes
+from ctdenoise.noise.probes import open_planes
 from ctdenoise.system.spool import MakeSpool, Spool
 
 _FEWEST_PLANES = 32  # fewer leave too little of an axial plane to project

@@ -133,9 +133,10 @@ class Scanner:
         own = model.pure_blocks(model.probes.values()) / model.level
         own /= own.std(axis=(1, 2), keepdims=True)
         *known, wanted = (mean_frequency(*radial_spectrum(each, (1.0, 1.0))) for each in (*blocks, own))
-        return Texture(
-            float(np.interp(-wanted, -np.array(known), _ROLL_OFFS)), float(np.clip(model.correlation[0], 0, 0.95))
-        )
+        roll_off = float(np.interp(-wanted, -np.array(known), _ROLL_OFFS))
+        if model.grain > 1:  # the blocks have a sample for each grain, and a kernel that rises would never fall
+            roll_off = max(roll_off, DEFAULT_ROLL_OFF) * model.grain**2
+        return Texture(roll_off, float(np.clip(model.correlation[0], 0, 0.95)))
 
 
 class SliceBlur:

@@ -7,10 +7,11 @@ import numpy as np
 
 from ctdenoise.engine.memory import Budget
 from ctdenoise.errors import SeveralSeries
-from ctdenoise.image.source import Source, in_hounsfield, parts
+from ctdenoise.image.source import Source, parts
 from ctdenoise.image.volume import Header
 from ctdenoise.methods.method import time_step_limit
-from ctdenoise.noise.model import NoiseModel, measure_noise
+from ctdenoise.noise.measure import measure_noise
+from ctdenoise.noise.model import NoiseModel
 from ctdenoise.report.document import Report, describe_image
 from ctdenoise.report.types.describing import DescribedImage, InfoReport, Series
 from ctdenoise.report.types.noise import describe_noise
@@ -23,7 +24,7 @@ Listing = Sequence[Mapping[str, Any]]
 
 def _measure(source: Source, workers: Workers) -> NoiseModel:
     longest = max(parts(source), key=lambda part: part.planes)
-    return measure_noise(in_hounsfield(longest), workers)
+    return measure_noise(longest, workers, in_acquired_planes=True)
 
 
 def _image(name: PathLike, header: Header) -> DescribedImage:

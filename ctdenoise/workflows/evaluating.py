@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from copy import copy
 from typing import Any, Unpack, cast
 
+from ctdenoise.engine.room import Room
 from ctdenoise.errors import InputError, ParameterError
 from ctdenoise.formats.align import aligned, check_grid
 from ctdenoise.image.source import ArraySource, Source
@@ -18,7 +19,6 @@ from ctdenoise.report.types.evaluating import EvaluationReport, GivenImages, Ran
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.workflows.inputs import Inputs
 from ctdenoise.workflows.judging import Judging, Named
-from ctdenoise.workflows.room import Room
 from ctdenoise.workflows.workflow import Shared, Workflow
 
 Image = PathLike | Volume

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple, cast
 
+from ctdenoise.engine.room import Room
 from ctdenoise.image.source import Source
 from ctdenoise.metrics.basis import Basis, Given, Needs
 from ctdenoise.metrics.comparison import Comparison
@@ -15,7 +16,6 @@ from ctdenoise.report.document import Report
 from ctdenoise.report.types.common import Settings
 from ctdenoise.report.types.evaluating import Result
 from ctdenoise.system.resources import Workers
-from ctdenoise.workflows.room import Room
 
 
 class Named(NamedTuple):

@@ -9,6 +9,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from ctdenoise.engine.memory import require_memory
+from ctdenoise.engine.room import Room
 from ctdenoise.errors import CtdenoiseWarning, ParameterError
 from ctdenoise.formats.derived import Derived
 from ctdenoise.formats.writing import ImageOutput
@@ -21,7 +22,6 @@ from ctdenoise.simulate.scan import LowDose, working_bytes
 from ctdenoise.simulate.target import Target
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.system.stopwatch import Stopwatch
-from ctdenoise.workflows.room import Room
 from ctdenoise.workflows.workflow import Shared, Workflow, split_shared
 
 

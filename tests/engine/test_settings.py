@@ -57,7 +57,7 @@ def test_plateros_step_is_its_equation_eleven(report):
 
 
 @pytest.mark.parametrize("rule", ["bazan", "mrazek", "weickert"])
-@pytest.mark.parametrize("method", [name for name in METHODS if name != "gaussian"])
+@pytest.mark.parametrize("method", [name for name in METHODS if METHODS[name].is_iterative])
 def test_stopping_rules_follow_their_definitions(report, scan, noisy_body, method, rule):
     found = report("filter", scan, "out.nii", "--method", method, "--stop", rule, "--dtype", "float32")
     stop, f, curve = found["stopping"], noisy_body.data, np.array(found["stopping"]["curve"], float)

@@ -14,7 +14,7 @@ from ctdenoise.methods.registry import METHODS
 from ctdenoise.system.resources import Workers
 
 SPACING = (1.3, 0.6, 0.8)
-VARIANTS = [(name, {}) for name in METHODS]
+VARIANTS = [(name, {}) for name in METHODS if name != "learned"]  # which has a file of its own
 VARIANTS += [("perona-malik", {"diffusivity": kind, "regularize": "none"}) for kind in ("exponential", "tukey")]
 VARIANTS += [("platero", {"power": power}) for power in (0, 1, 2)]
 VARIANTS += [("hdcs", {"sigma": 2.0, "rho": 2.5, "blend": 1.0}), ("hdcs", {"sigma": 0.0, "rho": 0.3})]
@@ -81,7 +81,7 @@ def test_threads_and_slabs_do_not_change_a_bit(noisy_body, method):
             np.testing.assert_array_equal(np.concatenate([after for _, _, after in slabs]), expected)
 
 
-@pytest.mark.parametrize("method", [name for name in METHODS if name not in ("im2df", "3df", "platero")])
+@pytest.mark.parametrize("method", [name for name in METHODS if name not in ("im2df", "3df", "platero", "learned")])
 @pytest.mark.parametrize("order", [(2, 1, 0), (1, 2, 0)])
 def test_swapping_axes_with_their_spacings_swaps_the_result(image, method, order):
     fixed = {"kappa": 40.0, "delta": 25.0, "time_step": 0.09}

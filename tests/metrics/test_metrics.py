@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from scipy import integrate, ndimage, special, stats
 
 import ctdenoise
+from ctdenoise.engine.room import Room
 from ctdenoise.metrics import images
 from ctdenoise.metrics.catalogue import METRICS
 from ctdenoise.metrics.transfer import EYE_PEAK, detectability
 from ctdenoise.noise.spectrum import power_spectrum
-from ctdenoise.workflows.room import Room
 
 RANDOM = np.random.default_rng(0)
 

@@ -6,7 +6,7 @@ from scipy import ndimage
 import ctdenoise
 from ctdenoise.image.source import ArraySource
 from ctdenoise.noise.blocks import detrended
-from ctdenoise.noise.model import measure_noise
+from ctdenoise.noise.measure import measure_noise
 from ctdenoise.system.resources import Workers
 
 

@@ -9,13 +9,13 @@ from scipy import ndimage
 
 import ctdenoise
 from ctdenoise import CtdenoiseWarning, simulate_lowdose
+from ctdenoise.engine.room import Room
 from ctdenoise.kernels.projection import back_project, project, ray_geometry
 from ctdenoise.noise.blocks import detrended
 from ctdenoise.noise.model import NoiseModel
 from ctdenoise.noise.spectrum import mean_frequency, radial_spectrum
 from ctdenoise.simulate.ct import correlate_slices
 from ctdenoise.simulate.names import PHANTOMS
-from ctdenoise.workflows.room import Room
 
 
 @pytest.fixture(scope="module")

@@ -84,7 +84,7 @@ def test_force_never_replaces_an_input_or_other_peoples_files(run, scan):
 
 def test_a_report_is_replaced_only_once_its_image_is_gone(run, scan):
     run("filter", scan, "out.nii")
-    assert "out.ctdenoise.json exists" in run("filter", scan, "out.mha", status=4).stderr
+    assert "out.nii exists" in run("filter", scan, "out.nii", status=4).stderr
     Path("out.nii").unlink()
     run("filter", scan, "out.mha")
     assert json.loads(Path("out.ctdenoise.json").read_text())["output"]["format"] == "mha"

@@ -120,9 +120,9 @@ def test_another_series_result_is_not_replaced(run):
 
 def test_scans_in_other_formats_are_named_and_extra_outputs_take_no_scans_name(run):
     Path("in").mkdir()
-    for name in ("a.nii.gz", "a.residual.nii.gz", "pair.hdr"):
+    for name in ("a.nii.gz", "a.residual.nii.gz", "pair.mgz"):
         save_nifti(f"in/{name}", hounsfield())
-    assert "pair.hdr" in run("batch", "in", "--output-dir", "out", "--residual").stderr
+    assert "pair.mgz" in run("batch", "in", "--output-dir", "out", "--residual").stderr
     assert [Path(row["output"]).name for row in summary()["scans"]] == ["a.nii.gz", "a.residual_2.nii.gz"]
 
 

@@ -24,6 +24,27 @@ class Plot(TypedDict):
     series: list[Curve]
 
 
+class HarmRow(TypedDict):
+    method: str
+    structure: str
+    diameter_mm: float
+    contrast: float
+    direction: str | None
+    sites: int
+    contrast_kept: float
+    contrast_kept_interval: Numbers
+    d_prime_before: float
+    d_prime_ratio: float
+    d_prime_ratio_interval: Numbers
+
+
+class NoiseRow(TypedDict):
+    method: str
+    specks_per_thousand: float
+    noise_sd: float
+    mean_frequency: float
+
+
 class BenchReport(Content):
     suite: str
     input: NotRequired[Image]
@@ -31,3 +52,5 @@ class BenchReport(Content):
     repeats: int
     tables: list[Table]
     plots: list[Plot]
+    harm: NotRequired[list[HarmRow]]
+    noise_left: NotRequired[list[NoiseRow]]

@@ -37,4 +37,5 @@ class FilterReport(Content, PieceSettings, OtherFiles):
     strength: float
     metrics: Figures
     slab_slices: int
+    weights: NotRequired[Mapping[str, str]]
     runs: NotRequired[list[EvenRun]]

@@ -11,9 +11,26 @@ class Noise(TypedDict):
     correlation: Numbers
     whiteness: NotRequired[float]
     sd_range: Numbers
+    grain: NotRequired[float]
+    slice_axis: NotRequired[str]
+    plain_blocks: NotRequired[int]
+    sure: NotRequired[bool]
+    given: NotRequired[bool]
+    model: NotRequired[int]
 
 
 def describe_noise(model: NoiseModel) -> Noise:
+    along_z, *correlation = model.correlation
+    correlation.insert(model.axis, along_z)
     return Noise(
-        sd=model.level, correlation=model.correlation[::-1], whiteness=model.whiteness, sd_range=model.sd_range
+        sd=model.level,
+        correlation=correlation[::-1],
+        whiteness=model.whiteness,
+        sd_range=model.sd_range,
+        grain=model.grain,
+        slice_axis="zyx"[model.axis],
+        plain_blocks=int(model.is_pure.sum()),
+        sure=not model.doubts,
+        given=model.is_given,
+        model=model.version,
     )

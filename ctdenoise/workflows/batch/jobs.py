@@ -11,6 +11,7 @@ from ctdenoise.formats.reading import format_of_input
 from ctdenoise.formats.registry import PIPED, UNNAMED, WRITTEN
 from ctdenoise.image.source import checked_rescale
 from ctdenoise.image.volume import checked_spacing
+from ctdenoise.methods.registry import PARAMETERS
 from ctdenoise.system.resources import parse_size
 from ctdenoise.workflows.batch.discovery import find_scans
 from ctdenoise.workflows.batch.manifest import PATH_COLUMNS, read_manifest
@@ -32,7 +33,7 @@ class Job(NamedTuple):
 
 
 def _check(options: dict[str, Any]) -> None:
-    of_filter = {name: value for name, value in options.items() if name not in _NOT_THE_FILTERS}
+    of_filter = {name: value for name, value in options.items() if name in PARAMETERS or name not in _NOT_THE_FILTERS}
     asked_for(options.get("method"), of_filter, options.get("like"))
     output_format(Path("any"), options.get("format"))
     checked_spacing(options.get("spacing", (1, 1, 1)))

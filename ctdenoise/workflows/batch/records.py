@@ -15,7 +15,6 @@ from ctdenoise.formats.registry import UNNAMED
 from ctdenoise.report.document import Report, new_report, to_json
 from ctdenoise.workflows.batch.jobs import EXTRA_OUTPUTS, Job
 from ctdenoise.workflows.batch.manifest import PATH_COLUMNS
-from ctdenoise.workflows.batch.stamps import RECORDS as RECORDS
 from ctdenoise.workflows.batch.stamps import Stamp, digest, record_path, saved_record
 
 

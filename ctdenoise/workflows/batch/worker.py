@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import cast
 
 from ctdenoise.errors import CtdenoiseError
-from ctdenoise.formats.names import raw_beside, report_beside
+from ctdenoise.formats.names import data_files, report_beside
 from ctdenoise.report.document import Report, load_report
 from ctdenoise.report.types.batching import ScanFigures, ScanRow, Status
 from ctdenoise.system.staging import clear_leftovers
@@ -56,7 +56,7 @@ def lost_row(job: Job, cause: str) -> ScanRow:
     output = Path(job.output)
     extras = [Path(job.options[name]) for name in EXTRA_OUTPUTS if name in job.options]
     clear_leftovers(
-        [output, raw_beside(output), report_beside(output), thumbnail_path(job.folder, job.output), *extras]
+        [output, *data_files(output), report_beside(output), thumbnail_path(job.folder, job.output), *extras]
     )
     return row_of(job, "failed", cause)
 

@@ -11,6 +11,7 @@ from ctdenoise.engine.plan import Plan
 from ctdenoise.engine.request import Request
 from ctdenoise.image.source import ArraySource
 from ctdenoise.image.volume import Array, Volume
+from ctdenoise.report.types.benching import Curve, HarmRow, NoiseRow, Plot, Table
 from ctdenoise.simulate.phantoms import phantom
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.simulating import simulate_lowdose
@@ -27,8 +28,14 @@ class Bench:
     shape: tuple[int, ...] | None
     repeats: int
     realisations: int
-    tables: list[Row] = field(default_factory=list)
-    plots: list[Row] = field(default_factory=list)
+    requests: list[Request] = field(default_factory=list)
+    mask: Array | None = None
+    has_page: bool = False
+    advance: Callable[[float], None] = lambda share: None
+    harm: list[HarmRow] = field(default_factory=list)
+    noise_left: list[NoiseRow] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    plots: list[Plot] = field(default_factory=list)
     pictures: list[Row] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -36,7 +43,7 @@ class Bench:
         self.tables.append({"name": name, "title": title, "rows": rows, "note": note})
 
     def plot(self, title: str, x: str, y: str, curves: Mapping[str, tuple[Any, Any]], log_x: bool = False) -> None:
-        series = [{"name": name, "x": xs, "y": ys} for name, (xs, ys) in curves.items()]
+        series = [Curve(name=name, x=xs, y=ys) for name, (xs, ys) in curves.items()]
         self.plots.append({"title": title, "x_label": x, "y_label": y, "log_x": log_x, "series": series})
 
     def picture(self, title: str, planes: Mapping[str, Array], level: float, width: float) -> None:
@@ -65,10 +72,7 @@ class Bench:
 
 
 def run_plan(plan: Plan, workers: Workers) -> Array:
-    out = np.empty(plan.scan.shape, np.float32)
-    for _ in plan.run(plan.scan.source, None, workers, out=out):
-        pass
-    return out
+    return plan.apply(plan.scan.source.read(0, plan.scan.shape[0]), workers)
 
 
 def race(runners: Mapping[str, Callable[[], object]], repeats: int, warm_bytes: int = 0) -> dict[str, Array]:

@@ -2,33 +2,38 @@
 
 import os
 import platform
+from collections.abc import Iterable
 from importlib import metadata
-from pathlib import Path
+from typing import Any, Unpack
 
 from llvmlite import binding
 
-from ctdenoise.engine.memory import plane_bytes, require_memory
+from ctdenoise.engine.memory import Budget, plane_bytes, require_memory
+from ctdenoise.engine.request import Request
 from ctdenoise.errors import ParameterError
-from ctdenoise.formats.align import aligned
-from ctdenoise.report.document import Report, ReportOutput, claim_text, describe_image, new_report
+from ctdenoise.methods.registry import method_named
+from ctdenoise.report.document import Report, describe_image
+from ctdenoise.report.types.benching import BenchReport
+from ctdenoise.report.types.common import Image
 from ctdenoise.system.paths import STREAM, PathLike
-from ctdenoise.system.resources import Workers, usable_cpus, usable_memory
-from ctdenoise.system.staging import Outputs
-from ctdenoise.system.stopwatch import Stopwatch
+from ctdenoise.system.resources import usable_cpus, usable_memory
 from ctdenoise.workflows.bench.common import Bench
+from ctdenoise.workflows.bench.harm import harm
 from ctdenoise.workflows.bench.papers_ct import mendrik, platero
 from ctdenoise.workflows.bench.papers_geometric import hussain, michel_gonzalez
 from ctdenoise.workflows.bench.quality import quality
 from ctdenoise.workflows.bench.scaling import scaling
 from ctdenoise.workflows.bench.speed import speed
-from ctdenoise.workflows.inputs import Inputs
-from ctdenoise.workflows.workflow import Progress
+from ctdenoise.workflows.filter.like import asked_for
+from ctdenoise.workflows.filter.run import FilterKeywords
+from ctdenoise.workflows.workflow import Workflow, split_shared
 
 _SUITES = {
     "speed": [speed],
     "quality": [quality],
     "papers": [michel_gonzalez, hussain, mendrik, platero],
     "scaling": [scaling],
+    "harm": [harm],
 }
 _PACKAGES = ("numpy", "scipy", "numba", "simpleitk", "diplib", "scikit-image")
 
@@ -45,68 +50,91 @@ def _machine() -> Report:
     }
 
 
+def _requests(
+    suite: str, method: str | Iterable[str] | None, like: PathLike | None, options: dict[str, Any]
+) -> list[Request]:
+    """An option goes to those of the methods that take it."""
+    names = [method] if isinstance(method, str) else list(dict.fromkeys(method or ()))
+    given = {name: value for name, value in options.items() if value is not None}
+    if suite != "harm":
+        if names or given or like:
+            raise ParameterError("--method and the options of a filter are for --suite harm. Leave them out.")
+        return []
+    if like or len(names) < 2:
+        return [asked_for(name, given, like).requests[0] for name in names or [""]]
+    taken = {name for each in names for name in method_named(each).paper}
+    return [
+        Request.of(
+            each, **{key: value for key, value in given.items() if key not in taken or key in method_named(each).paper}
+        )
+        for each in names
+    ]
+
+
+def _open(work: Workflow, job: Bench, input: PathLike, others: dict[str, PathLike | None]) -> Image:
+    source, budget = work.inputs.open(input, is_main=True), Budget(None)
+    if source.header.times > 1 or sorted(source.header.shape)[1] < 32:
+        raise ParameterError("bench needs one volume, with slices of 32 × 32 pixels or more.")
+    require_memory("bench", (3 if job.requests else 12) * source.planes * plane_bytes(source))
+    job.scan = source.volume()
+    found = {
+        key: work.inputs.on_grid(name, source, budget, key != "reference").volume()
+        for key, name in others.items()
+        if name
+    }
+    job.reference = found.get("reference")
+    job.organ, job.mask = (abs(found[key].data) > 0 if key in found else None for key in ("segmentation", "mask"))
+    return describe_image(input, source.header)
+
+
 def bench(
     input: PathLike | None = None,
     *,
     suite: str = "speed",
+    method: str | Iterable[str] | None = None,
     reference: PathLike | None = None,
     segmentation: PathLike | None = None,
+    mask: PathLike | None = None,
+    like: PathLike | None = None,
     shape: tuple[int, ...] | None = None,
     repeats: int = 3,
     realisations: int = 5,
     html: PathLike | None = None,
-    series: int | str | None = None,
-    spacing: tuple[float, ...] | None = None,
-    report: PathLike | bool = False,
-    threads: int | None = None,
-    force: bool = False,
-    progress: Progress | None = None,
+    **keywords: Unpack[FilterKeywords],
 ) -> Report:
-    """Do what `ctdenoise bench` does, and return the report. `shape` is that of the built-in phantom."""
-    watch = Stopwatch()
+    """Do what `ctdenoise bench` does, and return the report. `shape` is that of the built-in phantom.
+
+    The suite `harm` takes one `method` or several, and the options of `denoise`.
+    """
+    shared, options = split_shared(keywords)
     if suite not in _SUITES or min(repeats, realisations) < 1 or str(html) == STREAM:
         raise ParameterError(f"Choose a suite from {', '.join(_SUITES)}, counts from 1 up, and a file name for --html.")
-    if (reference or segmentation) and not input:
-        raise ParameterError("--reference and --segmentation belong to a scan. Give it as INPUT.")
-    with (
-        Workers(threads) as workers,
-        Outputs(force) as outputs,
-        Inputs(outputs, {"series": series, "spacing": spacing}) as inputs,
-    ):
-        job, about = Bench(workers, None, None, None, shape, repeats, realisations), {}
-        if input:
-            source = inputs.open(input, is_main=True)
-            if source.header.times > 1 or min(source.header.shape[1:]) < 32:
-                raise ParameterError("bench needs one volume, with slices of 32 × 32 pixels or more.")
-            require_memory("bench", 12 * source.planes * plane_bytes(source))
-            job.scan, about = source.volume(), {"input": describe_image(input, source.header)}
-            job.reference, organ = (
-                aligned(inputs.open(name), source.header, name, input).volume() if name else None
-                for name in (reference, segmentation)
-            )
-            job.organ = abs(organ.data) > 0 if organ else None
-        page = claim_text(outputs, Path(html)) if html else None
-        report_output = ReportOutput(outputs, report)
+    others = {"reference": reference, "segmentation": segmentation, "mask": mask}
+    if any(others.values()) and not input:
+        raise ParameterError("--reference, --segmentation and --mask belong to a scan. Give it as INPUT.")
+    if mask and suite != "harm":
+        raise ParameterError("--mask is for --suite harm. Leave it out.")
+    requests = _requests(suite, method, like, options)
+    with Workflow("bench", shared) as work:
+        job = Bench(
+            work.workers, None, None, None, shape, repeats, realisations, requests, None, bool(html), work.advance
+        )
+        image = _open(work, job, input, others) if input else None
+        page = work.claim_text(html)
+        work.claim_report()
         for done, part in enumerate(_SUITES[suite], 1):
             part(job)
-            if progress:
-                progress(done / len(_SUITES[suite]))
-        document = new_report(
-            "bench",
-            dict(
-                suite=suite,
-                **about,
-                machine=_machine(),
-                repeats=repeats,
-                tables=job.tables,
-                plots=job.plots,
-                warnings=inputs.warnings + job.warnings,
-                threads=workers.count,
-                seconds=watch.report(),
-            ),
+            work.advance(done / len(_SUITES[suite]))
+        content = BenchReport(
+            suite=suite, machine=_machine(), repeats=repeats, tables=job.tables, plots=job.plots, warnings=job.warnings
         )
+        if image:
+            content["input"] = image
+        if job.harm:
+            content.update({"harm": job.harm, "noise_left": job.noise_left})
+        report = work.finish(content)
         if page:
             from ctdenoise.pages.page import write_bench_page
 
-            write_bench_page(page, document, job.pictures)
-        return report_output.write(document)
+            write_bench_page(page, report, job.pictures)
+        return report

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from ctdenoise.engine.request import Request
 from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.noise.model import VERSION
 from ctdenoise.report.document import load_report
 from ctdenoise.system.paths import PathLike
 
@@ -30,5 +31,30 @@ def _repeated(path: PathLike, method: str | None, options: dict[str, Any]) -> As
     if missing := {name for run in earlier for name in run.method.paper.keys() - run.given.keys()}:
         raise InputError(f"{path} lacks the parameters {', '.join(sorted(missing))}. Give an unedited report.")
     request = Request.of(report["method"], **options)
-    requests = [replace(request, like=run.given, dims=request.dims or run.dims) for run in earlier]
+    provenance, values = request.method.provenance, earlier[0].given
+    if (
+        provenance
+        and not any(request.method.parameters[name].is_path for name in request.given)
+        and provenance(values)["sha256"] != report.get("weights", {}).get("sha256")
+    ):
+        raise InputError(
+            f"{provenance(values)['name']} has changed since the run in {path}. Give the file that it used."
+        )
+    model = report.get("noise", {}).get("model", 1)
+    if model not in range(1, VERSION + 1):
+        raise InputError(f"{path} measured the noise in a way that this ctdenoise does not know. Upgrade to read it.")
+    requests = [
+        replace(
+            request,
+            like=run.given,
+            dims=request.dims or run.dims,
+            keep_noise=run.keep_noise if request.keep_noise is None else request.keep_noise,
+            rician_sd=request.rician_sd or run.rician_sd,
+            noise=report["noise"]["sd"]
+            if request.noise is None and report.get("noise", {}).get("given")
+            else request.noise,
+            noise_model=model,
+        )
+        for run in earlier
+    ]
     return Asked(requests, "mask" in report)

@@ -8,11 +8,11 @@ import numpy as np
 
 from ctdenoise.engine.filtering import Images, Slab
 from ctdenoise.engine.plan import Plan
+from ctdenoise.engine.room import Room
 from ctdenoise.formats.derived import Derived
 from ctdenoise.formats.writing import ImageOutput
 from ctdenoise.report.document import Report
 from ctdenoise.workflows.filter.files import Files
-from ctdenoise.workflows.room import Room
 from ctdenoise.workflows.workflow import Workflow
 
 

@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from ctdenoise.engine.filtering import Images
+from ctdenoise.engine.room import Room
 from ctdenoise.image.volume import Array
 from ctdenoise.report.document import Report, plain
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.filter.files import Files
 from ctdenoise.workflows.judging import Judging, Named
-from ctdenoise.workflows.room import Room
 
 # `filter` has an `snr_gain` of its own: that of the noise model's plain blocks.
 _RENAMED = {"snr_gain": "region_snr_gain"}

@@ -42,6 +42,8 @@ def filter_report(files: Files, asked: Asked, filtering: Filtering, results: Fil
         "warnings": [*results.image.warnings, *filtering.tally.warnings()],
         "slab_slices": filtering.main.slab,
     }
+    if request.method.provenance:
+        report["weights"] = request.method.provenance(filtering.main.plan.values)
     if header.runs:
         report["warnings"].append(
             f"The slices are not evenly spaced: {header.gap}. Each even run was filtered by itself."

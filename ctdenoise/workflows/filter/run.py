@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 from ctdenoise.engine.filtering import Filtering, Images
 from ctdenoise.engine.request import FilterOptions
+from ctdenoise.engine.room import Room
 from ctdenoise.errors import ParameterError
 from ctdenoise.pages.display import Look, Window
 from ctdenoise.report.document import Report
@@ -14,7 +15,6 @@ from ctdenoise.workflows.filter.files import Files
 from ctdenoise.workflows.filter.like import Asked, asked_for
 from ctdenoise.workflows.filter.outputs import FilterOutputs, describe
 from ctdenoise.workflows.filter.reporting import filter_report
-from ctdenoise.workflows.room import Room
 from ctdenoise.workflows.workflow import Shared, Workflow, split_shared
 
 _log = logging.getLogger("ctdenoise")

@@ -1,0 +1,117 @@
+"""A convolution of many channels, a row at a time. A row holds each of its channels in turn, `pitch` apart.
+
+A 3 × 3 layer makes two rows at once from four products in place of six: Winograd's F(2, 3), along y.
+"""
+
+import numba
+import numpy as np
+from llvmlite import binding
+
+from ctdenoise.kernels.jit import inline, kernel, routine
+from ctdenoise.kernels.layout import LANES, Floats, Table
+from ctdenoise.kernels.simd import Row, Vec, greater, peek, splat, start_of
+
+_FEATURES = numba.config.CPU_FEATURES if numba.config.CPU_NAME else binding.get_host_cpu_features().flatten()
+# AVX-512 has the registers for 16 vectors of sums, and other CPUs for 4. Each sum is formed in the same order.
+_IS_WIDE = "+avx512f" in (_FEATURES or "")
+OUTPUTS, SPAN = (8, 2 * LANES) if _IS_WIDE else (4, LANES)
+Four = tuple[Vec, Vec, Vec, Vec]
+
+
+def packed(kernels: Floats, bias: Floats) -> Floats:
+    """(groups of outputs, 1 + taps, outputs): the bias, then a tap for each input channel, row and column."""
+    table = np.column_stack([bias, kernels.reshape(len(kernels), -1)])
+    table = np.pad(table, ((0, -len(table) % OUTPUTS), (0, 0)))
+    return np.ascontiguousarray(table.reshape(-1, OUTPUTS, table.shape[1]).swapaxes(1, 2), np.float32)
+
+
+def packed_pairs(kernels: Floats, bias: Floats) -> Floats:
+    """The four products' tables. The second product enters both rows, so it carries the bias."""
+    top, middle, bottom = np.moveaxis(kernels.astype(float), 2, 0)
+    mixes = top, (top + middle + bottom) / 2, (top - middle + bottom) / 2, bottom
+    return np.array([packed(mix, bias * (k == 1)) for k, mix in enumerate(mixes)])
+
+
+@inline
+def _biases(weights: Row) -> Four:
+    return splat(peek(weights, 0)), splat(peek(weights, 1)), splat(peek(weights, 2)), splat(peek(weights, 3))
+
+
+@inline
+def _added(sums: Four, value: Vec, weights: Row) -> Four:
+    a, b, c, d = sums
+    a, b = a + value * peek(weights, 0), b + value * peek(weights, 1)
+    return a, b, c + value * peek(weights, 2), d + value * peek(weights, 3)
+
+
+@inline
+def _store(sums: Four, out: Row, pitch: int) -> None:
+    out[0], out[pitch], out[2 * pitch], out[3 * pitch] = sums
+
+
+@routine
+def convolve_row(source: Row, taps: Table, table: Floats, out: Row, width: int, pitch: int) -> None:
+    """`taps` are offsets from `source`."""
+    for x in range(0, width, SPAN):
+        for group in range(len(table)):
+            weights, result = start_of(table) + group * table.shape[1] * OUTPUTS, out + (group * OUTPUTS * pitch + x)
+            a = b = _biases(weights)
+            c = d = _biases(weights + (OUTPUTS - 4))
+            for k in range(len(taps)):
+                weights, values = weights + OUTPUTS, source + (taps[k] + x)
+                left = values[0]
+                a = _added(a, left, weights)
+                if _IS_WIDE:
+                    right = values[LANES]
+                    b, c, d = _added(b, right, weights), _added(c, left, weights + 4), _added(d, right, weights + 4)
+            _store(a, result, pitch)
+            if _IS_WIDE:
+                _store(b, result + LANES, pitch)
+                _store(c, result + 4 * pitch, pitch)
+                _store(d, result + (4 * pitch + LANES), pitch)
+
+
+def scratch_floats(channels: int, pitch: int) -> int:
+    """For `convolve_band`, with the larger count of channels."""
+    return 8 * channels * pitch + LANES
+
+
+@kernel
+def convolve_band(
+    memory: Floats,
+    band: tuple[int, int],
+    inputs: Table,
+    taps: Table,
+    tables: Floats,
+    scratch: Floats,
+    out: int,
+    earlier: int,
+    size: tuple[int, int],
+    pitch: int,
+) -> None:
+    """`inputs` lead to each channel in `memory`, and `taps` to its three columns in a mixed row.
+
+    With an `earlier` plane it is a residual layer, ReLU first. `band` counts pairs of rows.
+    """
+    base, (rows, width), count, channels = start_of(memory), size, len(inputs), tables.shape[1] * OUTPUTS
+    mixed, room = start_of(scratch) + LANES, max(count, channels) * pitch
+    products, floor = mixed + 4 * room, np.float32(0 if earlier else -np.inf)
+    for y in range(2 * band[0], 2 * band[1], 2):
+        for channel in range(count):
+            row, stride = base + (inputs[channel] + y * count * pitch), count * pitch
+            for x in range(-LANES, width + 1, LANES):
+                above, upper = greater(row[x - stride], floor), greater(row[x], floor)
+                lower, below = greater(row[x + stride], floor), greater(row[x + 2 * stride], floor)
+                _store(
+                    (above - lower, upper + lower, lower - upper, upper - below), mixed + (channel * pitch + x), room
+                )
+        for k in range(4):
+            convolve_row(mixed + k * room, taps, tables[k], products + k * room, width, pitch)
+        for half in range(min(2, rows - y)):
+            for channel in range(channels):
+                at, sign = ((y + half) * channels + channel) * pitch, np.float32(1 - 2 * half)
+                product, result, before = products + channel * pitch, base + (out + at), base + (earlier + at)
+                for x in range(0, width, LANES):
+                    total = product[room + x] + sign * (product[2 * room + x] + product[3 * half * room + x])
+                    result[x] = before[x] + total if earlier else total
+                result[width] = 0.0  # the border that the next layer sees

@@ -1,0 +1,124 @@
+"""Put structures into a scan, filter it with and without them, and compare."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ctdenoise.image.volume import Array, Spacing
+from ctdenoise.metrics.harm import observer
+from ctdenoise.metrics.harm.sites import Sites, squares
+from ctdenoise.metrics.harm.structures import Structure, core_of, drawn
+from ctdenoise.noise.blocks import MAD_TO_SD, detrended
+from ctdenoise.noise.spectrum import mean_frequency, radial_spectrum
+
+Filter = Callable[[Array], Array]
+FEWEST_SITES, ENOUGH_SITES = 40, 300
+_MOST_LAYOUTS = 5
+_CHANNEL_WIDTH, _REGION = 1.5, 1.2  # in diameters, and in channel widths from the site
+_GAP_MM = 4.0
+_EVENEST, _MOST_SQUARES = 0.4, 3000
+_SPECK_SDS, _SPECK_HALF = 4.0, 8
+
+
+class Harm(NamedTuple):
+    """Each figure comes with its 95% interval."""
+
+    sites: int
+    contrast_kept: tuple[float, float, float]
+    d_prime_ratio: tuple[float, float, float]
+    d_prime_before: float
+    examples: Array  # (before and after, site, rows, columns), with the structure
+
+
+class NoiseLeft(NamedTuple):
+    specks: float  # per thousand voxels
+    sd: float
+    mean_frequency: float  # 1/mm
+
+
+def specks(blocks: Array) -> float:
+    """The voxels per thousand that lie beyond 4 robust SDs of their own block."""
+    sizes = abs(blocks - np.median(blocks, axis=(1, 2), keepdims=True))
+    return float(1000 * np.mean(sizes > _SPECK_SDS * MAD_TO_SD * np.median(sizes, axis=(1, 2), keepdims=True)))
+
+
+def boxes(shape: tuple[int, ...], places: Array, size: tuple[int, ...]) -> Iterator[tuple[Array, ...]]:
+    """For each place: the indices of a box of `size` around it, and which of its planes lie in the volume."""
+    for z, y, x in places:
+        planes = z + np.arange(size[0]) - size[0] // 2
+        is_inside = (planes >= 0) & (planes < shape[0])
+        yield (
+            *np.ix_(planes[is_inside], *(at + np.arange(n) - n // 2 for at, n in zip((y, x), size[1:], strict=True))),
+            is_inside,
+        )
+
+
+class Ruler:
+    """For CT in HU, with NaN for closed voxels. Every filter is tried at the same sites."""
+
+    def __init__(self, image: Array, spacing: Spacing, grain: float = 1.0, enough: int = ENOUGH_SITES) -> None:
+        self.image, self._spacing, self._grain, self._enough = image, spacing, grain, enough
+        self._sites = {in_lung: Sites(image, spacing, in_lung) for in_lung in (False, True)}
+        self._layouts: dict[Structure, list[Array]] = {}
+
+    def _width(self, structure: Structure) -> float:
+        """Of the channels, which must span a few pixels."""
+        return max(_CHANNEL_WIDTH * structure.diameter, 4 * max(self._spacing[1:]))
+
+    def _halves(self, structure: Structure) -> tuple[int, int]:
+        down, across = (int(np.ceil(_REGION * self._width(structure) / step)) for step in self._spacing[1:])
+        return down, across
+
+    def layouts(self, structure: Structure) -> list[Array]:
+        """Each is one filter run's sites. A small scan takes several to have enough."""
+        if structure not in self._layouts:
+            own = np.array(drawn(structure, self._spacing, self._grain).shape) // 2
+            seen = np.maximum(own, [0, *self._halves(structure)])
+            apart = own + seen + np.ceil(np.maximum(_GAP_MM / np.array(self._spacing), [2, 0, 0])).astype(int)
+            found: list[Array] = []
+            while len(found) < _MOST_LAYOUTS and sum(map(len, found)) < self._enough:
+                found.append(self._sites[structure.in_lung].layout(apart, tuple(seen), len(found))[: 2 * ENOUGH_SITES])
+            self._layouts[structure] = found
+        return self._layouts[structure]
+
+    def count(self, structure: Structure) -> int:
+        """Of the distinct sites."""
+        return len(np.unique(np.concatenate(self.layouts(structure)), axis=0))
+
+    def harm(self, structure: Structure, apply: Filter, plain: Array) -> Harm:
+        """`plain` is what `apply` makes of the scan itself."""
+        shape, halves = drawn(structure, self._spacing, self._grain), self._halves(structure)
+        core, kept, regions = core_of(shape), [], []
+        for places in self.layouts(structure):
+            marked, where = self.image.copy(), list(boxes(self.image.shape, places, shape.shape))
+            for *box, planes in where:
+                marked[*box] += shape[planes]
+            result = apply(marked)
+            kept += [
+                np.nansum((result[*box] - plain[*box])[core[planes]]) / shape[planes][core[planes]].sum()
+                for *box, planes in where
+            ]
+            regions.append([squares(image, places, halves) for image in (self.image, marked, plain, result)])
+        seen = np.concatenate(regions, axis=1).astype(float)
+        seen = np.where(np.isnan(seen), np.nanmean(seen, axis=(2, 3), keepdims=True), seen)
+        responses = seen.reshape(4, len(kept), -1) @ observer.channels(
+            halves, self._spacing[1:], self._width(structure)
+        )
+        draws = observer.resamples(len(kept))
+        before, after = (
+            np.array([observer.d_prime(*pair[:, draw]) for draw in draws]) for pair in (responses[:2], responses[2:])
+        )
+        contrast = observer.interval(np.array(kept)[draws].mean(1))
+        return Harm(len(kept), contrast, observer.interval(after / before), float(before[0]), seen[1::2, :6])
+
+    def noise_left(self, image: Array) -> NoiseLeft:
+        """In squares of 16 pixels in the most uniform tissue, since a small vessel would count as a speck."""
+        places = np.random.default_rng(0).permutation(self._sites[False].evenest(_EVENEST))[:_MOST_SQUARES]
+        places = places[
+            np.all((places[:, 1:] >= _SPECK_HALF) & (places[:, 1:] < np.subtract(image.shape[1:], _SPECK_HALF)), 1)
+        ]
+        blocks = squares(image, places, (_SPECK_HALF, _SPECK_HALF))[:, :-1, :-1]
+        blocks = detrended(np.ascontiguousarray(blocks[~np.isnan(blocks).any(axis=(1, 2))], np.float32))
+        frequency = mean_frequency(*radial_spectrum(blocks, self._spacing[1:]))
+        return NoiseLeft(specks(blocks), float(np.median(blocks.std(axis=(1, 2)))), frequency)

@@ -1,0 +1,131 @@
+"""The noise level and its map, from the blocks that hold nothing but noise.
+
+CT noise is correlated, so fine-scale estimators read low. The SD is therefore taken in plain blocks. Those
+calibrate a robust fine-scale measure, which then maps the noise through anatomy.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctdenoise.image.volume import Array
+from ctdenoise.noise.alterations import Alterations
+from ctdenoise.noise.blocks import MAD_TO_SD, BlockStats, block_stats
+from ctdenoise.noise.field import smooth_grid
+from ctdenoise.noise.rician import sd_share
+from ctdenoise.system.resources import Workers
+
+SOFT_TISSUE = (-30.0, 400.0)
+BODY = -300.0
+BLOCKS = (16, 8)
+FEW, _PLENTY = 20, 100  # blocks
+_LEAST_SHARE, _CLEARLY_LOWER = 0.06, 0.75
+_MOST_OVER_AIR = 3.5  # tissue has 2 to 3 times the noise of the air around it
+_NORMAL_QUARTILE = 0.3186  # of |x|
+_BAND_PIXELS = 256 * 512
+_MOST_COARSE = 0.6
+
+
+class Material(NamedTuple):
+    """What is known of the values."""
+
+    offset: float | None  # of CT from HU; None for anything else
+    contrast: float  # the span of the anatomy's values
+    alterations: Alterations
+    is_magnitude: bool
+
+
+def _tissue(means: Array, is_live: Array, is_noise: Array, is_ct: bool) -> Array:
+    """The blocks whose noise counts as the level."""
+    if is_ct:
+        choices = [(means > low) & (means < SOFT_TISSUE[1]) for low in (SOFT_TISSUE[0], BODY)]
+    else:
+        # An MR background has less noise than the object, so leave out the darkest blocks.
+        low, high = np.percentile(means[is_live], [2, 95])
+        choices = [means > low + 0.2 * (high - low)]
+    enough = min(30, max(4, 0.02 * np.count_nonzero(is_noise)))
+    return next((c & is_live for c in choices if np.count_nonzero(c & is_noise) >= enough), is_live)
+
+
+def least_level(probes: list[Array], offset: float | None) -> float:
+    """For an image with no plain block. Exact for white noise; low, which is the safe side, for any other."""
+    middle = tuple(slice(max(0, n // 2 - 256), n // 2 + 256) for n in probes[0].shape)
+    planes = np.array([plane[middle] for plane in probes], float) - (offset or 0)
+    # Air is far quieter than tissue, and may fill most of the image.
+    has_body = offset is not None and np.mean(planes > BODY) > _LEAST_SHARE
+    for axes in ((1, 2), (2,), (1,)):  # one axis, where a narrow image or scattered NaN leaves no room for two
+        rises, is_object = planes, planes > (BODY if has_body else np.nanmin(planes, initial=np.inf))
+        for axis in axes:
+            rises, is_object = (
+                np.diff(rises, 2, axis) / np.sqrt(6),
+                is_object.take(range(1, planes.shape[axis] - 1), axis),
+            )
+        sizes = abs(rises[is_object & ~np.isnan(rises)])
+        if sizes.size >= 8:
+            # Rounding can make the quartile 0.
+            return float(np.percentile(sizes, 25) / _NORMAL_QUARTILE or MAD_TO_SD * np.median(sizes))
+    return 0.0
+
+
+class Blocks(NamedTuple):
+    size: int
+    level: float
+    is_pure: Array
+    grid: Array
+    is_in_air: bool
+
+
+def _measure_blocks(planes: list[Array], size: int, material: Material, workers: Workers) -> Blocks | None:
+    """None when too few blocks look like noise."""
+    (rows, width), unit, is_ct = planes[0].shape, material.contrast, material.offset is not None
+    # Bands, so that one large image is shared among the threads too.
+    height = size * max(1, _BAND_PIXELS // (size * width))
+    bands = [plane[y : y + height] for plane in planes for y in range(0, rows - size + 1, height)]
+    each = workers.map(
+        lambda band: block_stats(material.alterations.completed(band, size) / np.float32(unit), size), bands
+    )
+    stats = BlockStats(
+        *(np.concatenate(part).reshape(len(planes), rows // size, -1) for part in zip(*each, strict=True))
+    )
+    is_noise = stats.is_live & stats.is_gaussian & (stats.coarse < _MOST_COARSE)
+    if np.count_nonzero(is_noise) <= _LEAST_SHARE * np.count_nonzero(stats.sd > 0):
+        return None
+    means = stats.mean * unit - (material.offset or 0)
+    tissue = _tissue(means, stats.is_live, is_noise, is_ct)
+    # At full dose, only a tenth of the soft tissue may be free of anatomy.
+    coarse = np.sort(stats.coarse[tissue & is_noise])
+    plainest = coarse[max(len(coarse) // 12, min(len(coarse) // 3, 6))]
+    is_pure = tissue & is_noise & (stats.coarse <= 1.4 * plainest)
+    # Picking the plainest blocks also picks quiet ones, which the 60th percentile offsets.
+    level = float(np.percentile(stats.sd[is_pure], 60))
+    if material.is_magnitude:
+        for _ in range(8):
+            share = sd_share(stats.mean, level)
+            level = float(np.percentile((stats.sd / share)[is_pure], 60))
+        stats = stats._replace(sd=stats.sd / share, fine=stats.fine / share)
+    local = np.minimum(np.median(stats.sd[is_pure] / stats.fine[is_pure]) * stats.fine, 1.1 * stats.sd)
+    # Bowel and spongy bone look like strong noise, so only a plain block may claim much more than the level.
+    local = np.where(is_noise & (stats.coarse <= 2.5 * plainest), local, np.minimum(local, 1.2 * level))
+    grid = smooth_grid(np.where(stats.is_live, local / level, np.nan))
+    if size == BLOCKS[0]:  # the trend takes a part of coarse noise with it; the factor is measured on blurred noise
+        level /= 1 - 0.8 * float(np.clip(np.median(stats.coarse[is_pure]) - 0.05, 0, 0.25))
+    is_air = is_ct and bool(np.median(means[is_pure]) < BODY)
+    return Blocks(size, level * unit, is_pure, np.clip(grid, 0.25, 4), is_air)
+
+
+def _is_better(small: Blocks, large: Blocks) -> bool:
+    if large.is_in_air and not small.is_in_air and np.count_nonzero(small.is_pure) >= 2 * FEW:
+        return small.level < _MOST_OVER_AIR * large.level
+    return small.level < _CLEARLY_LOWER * large.level
+
+
+def plainest_blocks(planes: list[Array], material: Material, workers: Workers) -> Blocks | None:
+    """Large blocks measure correlated noise best, but may not fit between the edges of a small or busy image."""
+    best = None
+    for size in BLOCKS:
+        found = _measure_blocks(planes, size, material, workers) if size <= min(planes[0].shape) else None
+        if found and (best is None or _is_better(found, best)):
+            best = found
+        if best and not best.is_in_air and np.count_nonzero(best.is_pure) >= _PLENTY:
+            break
+    return best

@@ -1,0 +1,148 @@
+"""Measure a scan's noise: choose the probes, see how they were altered, find the grain, then the level and texture."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ctdenoise.image.source import Source
+from ctdenoise.image.volume import Array
+from ctdenoise.noise import probes as probing
+from ctdenoise.noise.alterations import Alterations
+from ctdenoise.noise.blocks import block_stats, mean_product
+from ctdenoise.noise.doubts import FINE_TEXTURE, LEAST_WHITENESS, doubts_about
+from ctdenoise.noise.field import Field
+from ctdenoise.noise.grain import Lattice, has_fine_grain, plain_lattice
+from ctdenoise.noise.level import BLOCKS, FEW, Material, least_level, plainest_blocks
+from ctdenoise.noise.model import VERSION, NoiseModel
+from ctdenoise.noise.survey import Survey
+from ctdenoise.system.resources import Workers
+
+_CT_CONTRAST, _AIR = 1000.0, -1000.0
+_MOST_OVER_LEAST, _ROUNDING = 6.0, 1e-6
+_LOST_IN_SMALL_BLOCKS = 0.65  # for each unit of correlation
+_MOST_ANTICORRELATED = -0.15
+
+
+def _contrast(planes: list[Array]) -> float:
+    step = max(1, planes[0].size * len(planes) // 200_000) | 1
+    values = np.concatenate([plane.ravel()[::step] for plane in planes])
+    values = values[~np.isnan(values)].astype(float)
+    return float(np.ptp(np.percentile(values, [1, 99])) or np.ptp(values) or 1.0) if values.size else 1.0
+
+
+def _correlation(a: Array, b: Array) -> float:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        each = mean_product(a, b) / np.sqrt(mean_product(a, a) * mean_product(b, b))
+    each = each[np.isfinite(each)]
+    return round(float(np.median(each)), 4) if each.size else 0.0
+
+
+def _corners(blocks: Array) -> Array:
+    """The finest checkerboard, scaled so that white noise keeps its SD."""
+    return np.asarray(np.diff(np.diff(blocks, 2, axis=1), 2, axis=2) / 6)
+
+
+def _with_texture(model: NoiseModel, planes: dict[int, Array]) -> NoiseModel:
+    own = model.pure_blocks(model.probes.values()) / model.contrast
+    following = [planes[place + 1] for place in model.probes if place + 1 in planes]
+    along_z = _correlation(own, model.pure_blocks(following) / model.contrast) if following else 0.0
+    in_plane = _correlation(own[:, 1:], own[:, :-1]), _correlation(own[..., 1:], own[..., :-1])
+    corners = _corners(own)
+    whiteness = float(np.sqrt(np.median(mean_product(corners, corners) / mean_product(own, own))))
+    return replace(model, correlation=(along_z, *in_plane), whiteness=round(whiteness, 4))
+
+
+def _with_trend_restored(model: NoiseModel) -> NoiseModel:
+    """A small block's trend takes a share of correlated noise with it, which leaves the rest weaker and finer."""
+    along_z, *in_plane = model.correlation
+    left = 1 - _LOST_IN_SMALL_BLOCKS * max(0.0, sum(in_plane) / 2) * (model.block == BLOCKS[1])
+    down, across = (round(1 - (1 - each) * left, 4) for each in in_plane)
+    # The level gets less than its due of 0.5, since small blocks are used where anatomy adds to it.
+    level, whiteness = model.level / left**0.4, round(model.whiteness * left**0.5, 4)
+    return replace(model, level=level, correlation=(along_z, down, across), whiteness=whiteness)
+
+
+def _model(
+    survey: Survey, lattice: Lattice, material: Material, shape: tuple[int, ...], workers: Workers
+) -> NoiseModel:
+    probes, sampled = dict(zip(survey.places, survey.probes, strict=True)), list(map(lattice.sample, survey.probes))
+    blocks = plainest_blocks(sampled, material, workers)
+    if blocks is None or np.count_nonzero(blocks.is_pure) < FEW:
+        least = least_level(sampled, material.offset)
+        least *= least > _ROUNDING * material.contrast
+        most = _MOST_OVER_LEAST * least * (2 if lattice.grain > 1 else 1)
+        if blocks is None or blocks.level > most:  # a few blocks can pass for noise by chance
+            size = min(BLOCKS[0], *sampled[0].shape)
+            none = np.zeros((len(probes), sampled[0].shape[0] // size, sampled[0].shape[1] // size), bool)
+            return NoiseModel(least, Field.uniform(shape), material, probes, lattice, none, size, survey.axis)
+    field = Field.over(blocks.grid, shape, survey.axis, (survey.places, lattice.y, lattice.x), blocks.size)
+    model = NoiseModel(blocks.level, field, material, probes, lattice, blocks.is_pure, blocks.size, survey.axis)
+    return _with_texture(replace(model, is_in_air=blocks.is_in_air), survey.planes)
+
+
+def _at_own_grain(survey: Survey, material: Material, shape: tuple[int, ...], workers: Workers) -> NoiseModel:
+    model = _model(survey, survey.fitted(plain_lattice(survey.probes)), material, shape, workers)
+    if model.lattice.repeats_pixels or (
+        model.is_pure.sum() >= FEW and has_fine_grain(model.pure_blocks(model.probes.values()))
+    ):
+        return model
+    lattice = survey.wide_lattice(material)
+    if lattice.grain > 1:
+        wide = _model(survey, survey.fitted(lattice), material, shape, workers)
+        # Ribs and vessels can make the grain look wide, but then they leave little that is plain.
+        needed = FEW if model.is_pure.sum() >= FEW and model.whiteness > 2 * LEAST_WHITENESS else 1
+        model = wide if wide.is_pure.sum() >= needed else model
+    is_noise = model.is_pure.sum() >= FEW and model.whiteness > LEAST_WHITENESS
+    if lattice.is_smooth and material.alterations.fills and not is_noise:
+        return replace(model, level=0.0)  # flat regions, and between them only soft edges
+    return model
+
+
+def _is_mr_texture(model: NoiseModel) -> bool:
+    """MR noise is nearly white, so a level that is not comes from anatomy."""
+    material = model.material
+    if material.offset is not None or not model.is_pure.any() or model.grain > 1 or model.whiteness > 0.85:
+        return False
+    if material.is_magnitude:
+        return True
+    # With no header to say so: values from 0, too much noise for CT with air, and not anticorrelated as CT's is.
+    darkest = min(np.nanmin(plane, initial=np.inf) for plane in model.probes.values())
+    own = model.pure_blocks(model.probes.values()) / model.contrast
+    apart = min(_correlation(own[:, 2:], own[:, :-2]), _correlation(own[..., 2:], own[..., :-2]))
+    is_busy = 0 <= darkest < 0.1 * model.level and model.level > 0.1 * model.contrast
+    return bool(is_busy and not material.alterations.is_clipped and apart > _MOST_ANTICORRELATED)
+
+
+def _as_white_noise(model: NoiseModel) -> NoiseModel:
+    """The level that the finest checkerboard shows, in the quieter of the blocks."""
+    corners = _corners(model.pure_blocks(model.probes.values()))
+    level = float(np.percentile(np.sqrt(mean_product(corners, corners)), 25))
+    model = replace(model, level=level, block=BLOCKS[1], correlation=(0.0, 0.0, 0.0), whiteness=1.0)
+    stats = [block_stats(model.lattice.sample(plane), model.block) for plane in model.probes.values()]
+    is_pure = np.array([each.is_live & (each.sd < 1.4 * level) & (each.mean > 3 * level) for each in stats])
+    return replace(model, is_pure=is_pure, doubts=(FINE_TEXTURE,))
+
+
+def measure_noise(
+    source: Source,
+    workers: Workers,
+    mask: Source | None = None,
+    *,
+    in_acquired_planes: bool = False,
+    is_magnitude: bool = False,
+    version: int = VERSION,
+) -> NoiseModel:
+    """The probes are stored planes, unless `in_acquired_planes`. DICOM MR counts as a magnitude in any case."""
+    header = source.header
+    if version == 1:
+        survey, offset = Survey(source, mask, 0), 0.0 if source.is_plainly_ct else None
+        material = Material(offset, _contrast(survey.probes) if offset is None else _CT_CONTRAST, Alterations(), False)
+        return replace(_model(survey, Lattice.whole(header.shape[1:]), material, header.shape, workers), version=1)
+    offset = source.hu_offset
+    survey = Survey(source, mask, probing.acquired_axis(header, offset is not None) if in_acquired_planes else 0)
+    contrast = _contrast(survey.probes) if offset is None else _CT_CONTRAST
+    survey.allow_for_alterations(None if offset is None else _AIR + offset)
+    is_magnitude |= header.modality == "MR" and not any(np.any(plane < 0) for plane in survey.probes)
+    model = _at_own_grain(survey, Material(offset, contrast, survey.alterations, is_magnitude), header.shape, workers)
+    model = _as_white_noise(model) if _is_mr_texture(model) else _with_trend_restored(model)
+    return replace(model, doubts=doubts_about(model, header)) if model.level else model

@@ -1,0 +1,78 @@
+"""The probes of one measurement: which they are, what was done to them, and where they are sampled."""
+
+import numpy as np
+
+from ctdenoise.image.source import Source
+from ctdenoise.image.volume import Array
+from ctdenoise.noise import probes as probing
+from ctdenoise.noise.alterations import Alterations, find_alterations
+from ctdenoise.noise.grain import Lattice, wide_lattice
+from ctdenoise.noise.level import BLOCKS, BODY, Material
+
+_ENOUGH_PIXELS = 12 * 100 * 100  # in all probes together
+_MOST_SMALL_PROBES = 64
+
+
+class Survey:
+    """The probes, as they are read and then freed of any fill."""
+
+    def __init__(self, source: Source, mask: Source | None, axis: int) -> None:
+        self._source, self._mask, self.axis, shape = source, mask, axis, source.header.shape
+        self._plane_size, self.alterations = int(np.prod(shape)) // shape[axis], Alterations()
+        self.usable = np.arange(max(1, shape[axis] - 1))
+        if mask is not None:
+            self._keep(probing.planes_that_hold(mask.slabs(), axis))
+        self.read(probing.MOST_PROBES)
+
+    def _keep(self, holds: Array) -> None:
+        self.usable = self.usable[holds[self.usable]] if holds[self.usable].any() else self.usable
+
+    def read(self, most: int) -> None:
+        self.places = probing.spread_over(self.usable, self._plane_size, most)
+        self.planes = probing.read_probes(self._source, self._mask, self.axis, self.places)
+        self._close_fill()
+
+    @property
+    def probes(self) -> list[Array]:
+        return [self.planes[place] for place in self.places]
+
+    def _close_fill(self) -> None:
+        for plane in self.planes.values():
+            if (filled := self.alterations.filled(plane[None])) is not None:
+                plane[filled[0]] = np.nan
+
+    def allow_for_alterations(self, air: float | None) -> None:
+        self.alterations = find_alterations(self.probes, air)
+        self._close_fill()
+        is_empty = [np.isnan(plane[::2, ::2]).all() for plane in self.probes]
+        if 2 * sum(is_empty) > len(is_empty) and len(self.places) < len(self.usable):  # the region is in few planes
+            bounds, fills = probing.slab_bounds(self._source.header.shape), self.alterations.fills
+            slabs = (probing.open_planes(self._source, self._mask, *each) for each in bounds)
+            self._keep(probing.planes_that_hold((~np.isin(s, fills) & ~np.isnan(s) for s in slabs), self.axis))
+            self.read(probing.MOST_PROBES)
+
+    def _unclipped(self) -> list[Array]:
+        low, high = self.alterations.low, self.alterations.high
+        if not self.alterations.is_clipped:
+            return self.probes
+        return [np.where((plane > low) & (plane < high), plane, np.nan) for plane in self.probes]
+
+    def wide_lattice(self, material: Material) -> Lattice:
+        planes = self._unclipped()
+        sample = np.concatenate([plane[::4, ::4].ravel() for plane in planes])
+        sample = sample[~np.isnan(sample)]
+        if not sample.size or min(planes[0].shape) < BLOCKS[0]:
+            return Lattice.whole(planes[0].shape)
+        is_ct = material.offset is not None
+        floor = BODY + (material.offset or 0) if is_ct else np.percentile(sample, 2) + 0.2 * material.contrast
+        return wide_lattice(planes, floor if np.mean(sample > floor) > 0.05 else -np.inf)
+
+    def fitted(self, lattice: Lattice) -> Lattice:
+        """A small region gets more probes, and blocks that are centred on it."""
+        pixels = 16 * sum(np.count_nonzero(~np.isnan(plane[::4, ::4])) for plane in self._unclipped())
+        if not 0 < pixels < _ENOUGH_PIXELS * lattice.grain**2:
+            return lattice
+        if len(self.places) < min(len(self.usable), _MOST_SMALL_PROBES):
+            self.read(_MOST_SMALL_PROBES)
+        is_open = np.any([~np.isnan(plane) for plane in self.probes], axis=0)
+        return lattice if is_open.all() else lattice.within(is_open, BLOCKS[1])

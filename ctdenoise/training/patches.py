@@ -1,0 +1,79 @@
+"""Random patches of the cases, some with a small structure put in."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctdenoise.image.volume import Array
+from ctdenoise.kernels.sizes import TISSUE_SCALE
+from ctdenoise.methods.network import conditions
+from ctdenoise.training.cases import Case
+
+SHAPE = (6, 40, 40)
+_PLANAR_SHARE, _BLOB_SHARE, _TURNED_SHARE = 0.17, 0.3, 0.25
+_LESION_MM = 1.6  # the SD of a Gaussian as wide as a small lesion
+_LESION_DEPTH = 0.8  # of that, along z
+
+
+class Patch(NamedTuple):
+    image: Array  # noisy, in noise SDs
+    context: Array
+    conditions: Array
+    is_planar: bool
+    truth: Array
+    share: float  # of the noise variance that was added
+    emphasis: Array  # on each voxel's error
+    blurs: tuple[Array, ...]  # matrices that average over a lesion along z, y and x
+
+
+def context_of(image: Array, noise_map: Array, is_ct: bool) -> Array:
+    """For each cell of 2 × 2 pixels: its tissue, and the logarithm of the noise map."""
+    mean = (image[:, ::2, ::2] + image[:, 1::2, ::2] + image[:, ::2, 1::2] + image[:, 1::2, 1::2]) / 4
+    tissue = mean / TISSUE_SCALE * is_ct
+    return np.stack([tissue / np.sqrt(1 + tissue**2), np.log(noise_map[:, ::2, ::2])], 1)
+
+
+def _blur(size: int, width: float) -> Array:
+    weights = np.exp(-0.5 * (np.subtract.outer(np.arange(size), np.arange(size)) / width) ** 2)
+    return np.asarray(weights / weights.sum(1, keepdims=True), np.float32)
+
+
+def _blob(steps: Array, random: np.random.Generator) -> Array:
+    """One to three pixels wide, with a peak of 1."""
+    width = random.uniform(0.65, 1.3)
+    centre = [random.integers(SHAPE[0]), *random.uniform(6, SHAPE[1] - 6, 2)]
+    z, y, x = ((np.arange(size) - at) * step / width for size, at, step in zip(SHAPE, centre, steps, strict=True))
+    return np.exp(-0.5 * (z[:, None, None] ** 2 + y[:, None] ** 2 + x**2)).astype(np.float32)
+
+
+def draw_patch(case: Case, random: np.random.Generator) -> Patch:
+    scan, depth = case.scan, min(SHAPE[0], len(case.truth))
+    box = case.corner((depth, *SHAPE[1:]), random)
+    # Noise from a little way off, or negated, is as good as new.
+    moves = [
+        np.clip(random.integers(-4, 5), -side.start, n - side.stop)
+        for side, n in zip(box, case.truth.shape, strict=True)
+    ]
+    noise = case.noise[tuple(slice(side.start + d, side.stop + d) for side, d in zip(box, moves, strict=True))]
+    planes = np.array([case.truth[box], noise * random.choice([-1, 1]), scan.measured.field.box(box)], np.float32)
+    planes = np.flip(planes[:, np.arange(SHAPE[0]) % depth], tuple(1 + np.flatnonzero(random.random(3) < 0.5)))
+    truth, noise, noise_map = planes.swapaxes(2, 3) if random.random() < _TURNED_SHARE else planes
+    is_planar = depth < SHAPE[0] or random.random() < _PLANAR_SHARE
+    level, is_ct = scan.level * np.exp(random.normal(0, 0.1)), scan.is_ct
+    steps, emphasis = np.divide(scan.spacing, scan.pixel), np.ones(SHAPE, np.float32)
+    if random.random() < _BLOB_SHARE:
+        blob, height = _blob(steps, random), np.exp(random.uniform(np.log(3), np.log(20)))
+        truth, emphasis = truth + height * level * blob, 1 + 3 * height * blob**2
+    image = truth + noise
+    widths = (_LESION_MM / scan.pixel if is_ct else 2.0) / steps * [1e-3 if is_planar else _LESION_DEPTH, 1, 1]
+    centre = image.mean()
+    return Patch(
+        (image - centre) / level,
+        context_of(image, noise_map, is_ct),
+        conditions(scan.as_planar(is_planar), level),
+        is_planar,
+        (truth - centre) / level,
+        case.share,
+        emphasis,
+        tuple(map(_blur, SHAPE, widths)),
+    )

@@ -1,0 +1,76 @@
+"""Fit the automatic rule of a method by Adam, with slopes from finite differences on random crops."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from ctdenoise.engine import auto
+from ctdenoise.image.volume import Array
+from ctdenoise.methods.method import Method
+from ctdenoise.system.resources import Workers
+from ctdenoise.training.cases import Case, Patient
+from ctdenoise.training.objective import Trial
+
+Rule = dict[str, list[float]]
+# Where each fit starts, in its unit; a share is given as odds.
+_START = {"sigma": 0.5, "rho": 0.8, "lambda_e": 0.9, "lambda_h": 3.0, "lambda_s": 3.5, "lambda_c": 12.0, "t_ec": 2.5}
+_START |= {"time": 0.7, "alpha_th": 2.6, "blend": 1.8, "blend_z": 0.5, "noise_adaptation": 2.0, "keep_noise": 0.2}
+_NUDGE, _RATE, _SHRINKAGE = 0.05, 0.03, 0.001
+
+
+def _slopes(trial: Trial, scores: dict[str, float], errors: list[float]) -> Array:
+    """`errors` are those of earlier crops of the case. Their mean makes this the slope of the whole case's log."""
+    removed, steps = trial.removed(scores, None)
+    errors.append(trial.error(removed, scores))
+
+    def loss(name: str | None) -> float:
+        nudged = scores | ({name: scores[name] + _NUDGE} if name else {})
+        found = removed if name in (None, "keep_noise") else trial.removed(nudged, steps)[0]
+        return 0.5 * trial.error(found, nudged) / float(np.mean(errors[-8:]) + 1e-30) + trial.harm(found, nudged)
+
+    here = loss(None)
+    return np.array([0.0 if trial.scan.planar and name == "blend_z" else loss(name) - here for name in scores]) / _NUDGE
+
+
+def fit_rule(method: Method, planar: bool, cases: list[Case], steps: int, seed: int = 0) -> Rule:
+    random, names = np.random.default_rng(seed), list(method.fitted)
+    scans = [case.scan.as_planar(planar or case.scan.planar) for case in cases]
+    weights = np.zeros((len(names), len(auto.features(scans[0]))))
+    weights[:, 0] = [math.log(_START.get(name, 1)) for name in names]
+    is_slope = np.arange(weights.shape[1]) > 0
+    momentum, power, average = (np.zeros_like(weights) for _ in range(3))
+    errors: list[list[float]] = [[] for _ in cases]
+    with Workers(1) as workers:
+        for step in range(1, steps + 1):
+            k = random.integers(len(cases))
+            features = auto.features(scans[k])
+            trial = Trial(method, cases[k], scans[k], random, workers)
+            slopes = _slopes(trial, dict(zip(names, weights @ features, strict=True)), errors[k])
+            gradient = np.outer(np.clip(slopes, -0.3, 0.3), features) + _SHRINKAGE * weights * is_slope
+            momentum += 0.1 * (gradient - momentum)
+            power += 0.01 * (gradient**2 - power)
+            rate = (
+                max(_RATE, 12 / max(steps, 150))
+                * min(1, step / 20)
+                * (1.1 - step / steps)
+                * np.where(is_slope, 0.35, 1)
+            )
+            weights -= rate * momentum / (np.sqrt(power / (1 - 0.99**step)) + 1e-4)
+            average += (weights - average) / max(1, step - 0.6 * steps)
+    return {name: np.round(row, 3).tolist() for name, row in zip(names, average, strict=True)}
+
+
+def save_rules(path: Path, rules: Mapping[str, Rule], fitted: list[Patient], held_out: list[Patient]) -> None:
+    """Rules that the file already has stay, if they came from the same patients."""
+    data = {
+        key: {patient.name: patient.digest for patient in group}
+        for key, group in (("fitted_on", fitted), ("held_out", held_out))
+    }
+    earlier = json.loads(path.read_text()) if path.exists() else {}
+    kept = earlier["rules"] if earlier.get("fitted_on") == data["fitted_on"] else {}
+    lines = [f'  "{name}": {json.dumps(rule)}' for name, rule in sorted({**kept, **rules}.items())]
+    head = "".join(f' "{key}": {json.dumps(value)},\n' for key, value in data.items())
+    path.write_text("{\n" + head + ' "rules": {\n' + ",\n".join(lines) + "\n }\n}\n")

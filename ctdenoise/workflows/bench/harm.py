@@ -1,0 +1,183 @@
+"""What each filter does to faint and small structures that are put into the scan. It needs no reference."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ctdenoise.engine.plan import Plan
+from ctdenoise.engine.request import Request
+from ctdenoise.errors import InputError
+from ctdenoise.image.source import ArraySource, Source, in_hounsfield, parts
+from ctdenoise.image.volume import Array, Volume
+from ctdenoise.metrics.harm.ruler import ENOUGH_SITES, FEWEST_SITES, Filter, Harm, Ruler
+from ctdenoise.metrics.harm.structures import CALCIFICATION, LESION, STRUCTURES, Structure
+from ctdenoise.noise.probes import acquired_axis, open_planes
+from ctdenoise.report.types.benching import HarmRow, NoiseRow
+from ctdenoise.simulate.phantoms import phantom
+from ctdenoise.workflows.bench.common import Bench
+from ctdenoise.workflows.simulating import simulate_lowdose
+
+_MOST_PLANES, _PHANTOM_NOISE = 32, 30.0
+_STRENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0)
+_SHOWN_SITES = 4
+
+
+def _scan(bench: Bench) -> Source:
+    """Up to 32 acquired planes from the middle, in HU, with NaN for padding and outside the mask."""
+    if bench.scan is None:
+        clean = phantom("body", bench.size((24, 400, 400)), (2.0, 0.8, 0.8))
+        return ArraySource(simulate_lowdose(clean, noise=_PHANTOM_NOISE, seed=1, threads=bench.workers.count))
+    source = in_hounsfield(ArraySource(bench.scan))
+    if not source.is_ct:
+        raise InputError(
+            "The harm suite puts in lesions of so many HU, and this image is not CT. If it is, give --rescale "
+            "SLOPE,INTERCEPT. Without a scan, the suite uses a phantom."
+        )
+    part = max(parts(source), key=lambda each: each.planes)
+    data = open_planes(part, None, 0, part.planes)
+    if bench.mask is not None:
+        data[~bench.mask[part.z0 : part.z0 + part.planes]] = np.nan
+    axis, spacing = acquired_axis(part.header, True), list(part.header.spacing)
+    spacing.insert(0, spacing.pop(axis))
+    data = np.moveaxis(data, axis, 0)[max(0, data.shape[axis] - _MOST_PLANES) // 2 :][:_MOST_PLANES]
+    volume = Volume.from_array(np.ascontiguousarray(data), tuple(spacing))
+    return ArraySource(Volume(volume.data, replace(volume._header, modality="CT")))
+
+
+def _around_body(image: Array) -> tuple[slice, ...]:
+    """Filtering the air again and again would only cost time."""
+    is_body = np.mean(image > -500, axis=0) > 0.3
+    spans = [np.flatnonzero(np.count_nonzero(is_body, axis) > 8) for axis in (1, 0)]
+    return (slice(None), *(slice(at[0], at[-1] + 1) if len(at) else slice(None) for at in spans))
+
+
+class _Suite:
+    def __init__(self, bench: Bench) -> None:
+        self._bench, self._source = bench, _scan(bench)
+        self._plans = [Plan.make(request, self._source, None, bench.workers) for request in bench.requests]
+        image, scan = self._source.read(0, self._source.planes), self._plans[0].scan
+        if scan.measured.level == 0:
+            raise InputError("The scan has no noise, so every structure is detected. Add some with simulate-lowdose.")
+        self._box = _around_body(image)
+        self._ruler = Ruler(image[self._box].copy(), scan.spacing, scan.measured.grain)
+        bench.warnings += scan.noise.warnings()
+
+    def _filter(self, plan: Plan) -> Filter:
+        plan = plan.stopped(plan.moments(self._bench.workers)) if plan.request.stop else plan
+        cropped = replace(plan, scan=plan.scan.cropped(self._ruler.image, self._box))
+        return partial(cropped.apply, workers=self._bench.workers)
+
+    def _structures(self) -> list[Structure]:
+        counts = {structure: self._ruler.count(structure) for structure in STRUCTURES}
+        if counts[LESION] < FEWEST_SITES:
+            raise InputError(
+                f"Only {counts[LESION]} sites of uniform tissue were found, and {FEWEST_SITES} are needed. "
+                "Give more slices, or a scan with large organs such as the liver."
+            )
+        chosen = [structure for structure, count in counts.items() if count >= FEWEST_SITES]
+        if lacking := [each.label for each in STRUCTURES if each not in chosen and (counts[each] or not each.in_lung)]:
+            self._bench.warnings.append(f"Too few uniform sites, so left out: {'; '.join(lacking)}.")
+        if counts[LESION] < ENOUGH_SITES / 2:
+            self._bench.warnings.append(
+                f"There are only {counts[LESION]} uniform sites, which overlap, so d′ is rough. More slices help."
+            )
+        return chosen
+
+    def _sweep(self, request: Request) -> dict[str, list[float]]:
+        quick = Ruler(self._ruler.image, self._plans[0].scan.spacing, self._plans[0].scan.measured.grain, enough=1)
+        curves: dict[str, list[float]] = {"removed": [0.0], LESION.label: [1.0], CALCIFICATION.label: [1.0]}
+        for strength in _STRENGTHS:
+            scaled = replace(request, strength=request.strength * strength)
+            apply = self._filter(Plan.make(scaled, self._source, None, self._bench.workers))
+            plain = apply(quick.image)
+            curves["removed"].append(1 - quick.noise_left(plain).sd / quick.noise_left(quick.image).sd)
+            for structure in (LESION, CALCIFICATION):
+                curves[structure.label].append(quick.harm(structure, apply, plain).contrast_kept[0])
+        return curves
+
+    def _draw(self, found: dict[Structure, dict[str, Harm]]) -> None:
+        bench = self._bench
+        sweeps = {each.method.name: self._sweep(each) for each in bench.requests if each.takes_strength}
+        for structure in (LESION, CALCIFICATION) if sweeps else ():
+            curves = {name: (sweep["removed"], sweep[structure.label]) for name, sweep in sweeps.items()}
+            title = f"{structure.label}, at strengths from 0 to {_STRENGTHS[-1]:g}"
+            bench.plot(title, "share of the noise SD removed", "share of the contrast kept", curves)
+        for structure, harms in found.items():
+            shown = {"unfiltered": next(iter(harms.values())).examples[0]}
+            shown |= {name: harm.examples[1] for name, harm in harms.items()}
+            ground = np.median(shown["unfiltered"], axis=(1, 2), keepdims=True)
+            mosaics = {name: _mosaic((each - ground)[:_SHOWN_SITES]) for name, each in shown.items()}
+            width = max(2 * abs(structure.contrast) * (structure.kind != LESION.kind), 5 * self._plans[0].scan.level)
+            bench.picture(
+                f"{structure.label}, {structure.contrast:+g} HU, in the middle of each square", mosaics, 0, width
+            )
+
+    def run(self) -> None:
+        bench, ruler = self._bench, self._ruler
+        found: dict[Structure, dict[str, Harm]] = {structure: {} for structure in self._structures()}
+        bench.noise_left.append(_noise_row("unfiltered", ruler, ruler.image))
+        for k, plan in enumerate(self._plans):
+            name, apply = plan.request.method.name, self._filter(plan)
+            bench.warnings += plan.request.method.warnings(plan.scan, plan.values)
+            bench.noise_left.append(_noise_row(name, ruler, plain := apply(ruler.image)))
+            for done, structure in enumerate(found, k * len(found) + 1):
+                found[structure][name] = ruler.harm(structure, apply, plain)
+                bench.harm.append(_harm_row(name, structure, found[structure][name]))
+                bench.advance(done / (len(found) * len(self._plans)))
+        if bench.has_page:
+            self._draw(found)
+
+
+def _mosaic(squares: Array) -> Array:
+    framed = np.pad(squares, ((0, 0), (1, 1), (1, 1)), constant_values=-1e6)
+    return np.block([list(framed[:2]), list(framed[2:])])
+
+
+def _harm_row(method: str, structure: Structure, harm: Harm) -> HarmRow:
+    return HarmRow(
+        method=method,
+        structure=structure.kind,
+        diameter_mm=structure.diameter,
+        contrast=structure.contrast,
+        direction=structure.direction,
+        sites=harm.sites,
+        contrast_kept=harm.contrast_kept[0],
+        contrast_kept_interval=harm.contrast_kept[1:],
+        d_prime_before=harm.d_prime_before,
+        d_prime_ratio=harm.d_prime_ratio[0],
+        d_prime_ratio_interval=harm.d_prime_ratio[1:],
+    )
+
+
+def _noise_row(method: str, ruler: Ruler, image: Array) -> NoiseRow:
+    left = ruler.noise_left(image)
+    return NoiseRow(
+        method=method, specks_per_thousand=left.specks, noise_sd=left.sd, mean_frequency=left.mean_frequency
+    )
+
+
+def harm(bench: Bench) -> None:
+    _Suite(bench).run()
+
+    def with_interval(value: float, interval: Array) -> str:
+        return f"{value:.2f} ({interval[0]:.2f} to {interval[1]:.2f})"
+
+    rows = [
+        {
+            "method": row["method"],
+            "structure": Structure(row["structure"], row["diameter_mm"], 0, direction=row["direction"]).label,
+            "HU": row["contrast"],
+            "sites": row["sites"],
+            "contrast kept": with_interval(row["contrast_kept"], np.array(row["contrast_kept_interval"])),
+            "d′ after / before": with_interval(row["d_prime_ratio"], np.array(row["d_prime_ratio_interval"])),
+        }
+        for row in bench.harm
+    ]
+    note = (
+        "With 95% intervals. d′ is how well a model observer detects the structure in its middle slice. No filter "
+        "adds information, so a ratio above 1 means only that neighbouring slices were averaged into that one."
+    )
+    bench.table("harm", "What is kept of structures that were put into the scan", rows, note)
+    note = "In uniform tissue. A speck lies beyond 4 robust SDs; Gaussian noise has 0.1 to 0.2 per thousand."
+    bench.table("noise_left", "The noise that is left", [dict(row) for row in bench.noise_left], note)
