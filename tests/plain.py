@@ -66,15 +66,19 @@ def diffusivities(method, mu, gradient2, p):
     return brake * ((1 - share) * np.array(ced) + share * np.array(eed))
 
 
-def tensor_step(u, spacing, axes, method, p, gain=1.0):
+def tensor_step(u, spacing, axes, method, p, gain=1.0, rounding=None):
+    """`rounding` is a random generator that disturbs J as much as float32 does."""
     smooth = median(u, axes) if method == "weickert" else gaussian(u, p["sigma"], spacing, axes)
     g = gradient(smooth, spacing, axes)
     count = len(axes)
     structure = np.empty((*u.shape, count, count))
     for i, j in np.ndindex(count, count):
         structure[..., i, j] = gain * gaussian(g[..., i] * g[..., j], p.get("rho", 0.0), spacing, axes)
+    if rounding:
+        noise = np.triu(rounding.uniform(-1, 1, structure.shape))
+        structure += 1e-6 * np.einsum("...ii", structure)[..., None, None] * (noise + noise.swapaxes(-1, -2))
     mu, vectors = np.linalg.eigh(structure)
-    mu, vectors = np.moveaxis(mu[..., ::-1], -1, 0), vectors[..., ::-1]
+    mu, vectors = np.moveaxis(np.maximum(mu[..., ::-1], 0), -1, 0), vectors[..., ::-1]
     lambdas = np.moveaxis(np.array(diffusivities(method, mu, gain * (g**2).sum(-1), p)), 0, -1)
     tensor = np.einsum("...ik,...k,...jk->...ij", vectors, lambdas, vectors)
     slope = gradient(u, spacing, axes)

@@ -23,6 +23,7 @@ COMMANDS = {
     "bench": "Time the filters, race other tools, redo the papers.",
     "train": "Train the learned filter on your own scans.",
     "info": "Show an image's series, geometry and noise.",
+    "compile": "Compile all kernels ahead of time.",
     "methods": "Describe the filters and their options.",
     "phantom": "Write a test object.",
     "study": "Create or score a blinded reader study.",

@@ -9,6 +9,7 @@ from ctdenoise.engine.request import Request
 from ctdenoise.engine.tally import Tally
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
+from ctdenoise.kernels.stream import PIECE_PLANES
 from ctdenoise.system.resources import Workers
 from ctdenoise.system.stopwatch import Stopwatch
 
@@ -38,6 +39,11 @@ class Filtering:
         self.pieces = plan_pieces(requests, *images, budget, workers)
         self.main = max(self.pieces, key=lambda piece: piece.source.planes)
         self.tally = Tally(self.main.plan)
+
+    @property
+    def most_waiting(self) -> int:
+        """How many of the `slabs` may wait to be written."""
+        return -(-self.main.slab // PIECE_PLANES) * all(piece.overlaps for piece in self.pieces)
 
     def slabs(self, watch: Stopwatch | None = None, out: Array | None = None) -> Iterator[Slab]:
         """In order. `out` is float32 with a row for each piece, and gets the result."""

@@ -1,5 +1,7 @@
 """Fit a filter run into the memory that it may use."""
 
+from functools import partial
+
 import numpy as np
 
 from ctdenoise.engine.plan import Plan
@@ -64,24 +66,30 @@ class Budget:
         source.hold()
         self._held += source.stored_bytes
 
+    def _needed(self, plan: Plan, slab: int) -> int:
+        scan, step = plan.scan, plan.step
+        streamed = bytes_needed(scan.shape, plan.iterations, step.halo, slab, scan.source.value_type.itemsize)
+        loose = (min(_LOOSE_PLANES, 2 * slab + 6) + len(scan.measured.probes)) * plane_bytes(scan.source)
+        return streamed + loose + 4 * (scan.threads * step.scratch.floats + step.shared_floats) + self._later + _SLACK
+
+    def _in_use(self, plan: Plan) -> int:
+        """At most, before the run starts."""
+        return PROGRAM_BYTES + self._held + len(plan.scan.measured.probes) * plane_bytes(plan.scan.source)
+
+    def allows_overlap(self, plan: Plan) -> bool:
+        """One more slab is read, and the input and output of another wait to be written."""
+        scan, slab = plan.scan, plan.best_slab
+        more = slab * plane_bytes(scan.source) * scan.source.value_type.itemsize
+        return scan.threads > 1 and self._in_use(plan) + self._needed(plan, slab) + more <= self.limit
+
     def slab(self, plan: Plan) -> int:
         """How many planes to take at a time."""
-        scan, step = plan.scan, plan.step
-
-        def needed(slab: int) -> int:
-            streamed = bytes_needed(scan.shape, plan.iterations, step.halo, slab, scan.source.value_type.itemsize)
-            loose = (min(_LOOSE_PLANES, 2 * slab + 6) + len(scan.measured.probes)) * plane_bytes(scan.source)
-            return (
-                streamed + loose + 4 * (scan.threads * step.scratch.floats + step.shared_floats) + self._later + _SLACK
-            )
-
-        slab = plan.best_slab
-        probes = len(scan.measured.probes) * plane_bytes(scan.source)
-        if PROGRAM_BYTES + self._held + probes + needed(slab) <= self.limit:
+        slab, needed = plan.best_slab, partial(self._needed, plan)
+        if self._in_use(plan) + needed(slab) <= self.limit:
             return slab
         plan.warm_up()
         # A large caller's own memory is not this job's.
-        used = min(resident_memory() or 2**62, PROGRAM_BYTES + self._held + probes)
+        used = min(resident_memory() or 2**62, self._in_use(plan))
         while used + needed(slab) > self.limit:
             if plan.needs_whole_volume:
                 what = (

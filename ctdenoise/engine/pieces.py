@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -22,13 +23,15 @@ class Piece:
     mask: Source | None
     plan: Plan
     slab: int
+    overlaps: bool  # there is room to read the next slab and write the last one while this one is filtered
     errors: list[float] = field(default_factory=list)
 
     def filtered(
         self, workers: Workers, watch: Stopwatch, out: Array | None = None
     ) -> Iterator[tuple[int, Array, Array]]:
         """(first plane, input, output) in order."""
-        slabs = self.plan.run(self.source, self.mask, workers, self.slab, out, reading=lambda: watch.phase("read"))
+        reading = partial(watch.phase, "read")
+        slabs = self.plan.run(self.source, self.mask, workers, self.slab, out, None, reading, self.overlaps)
         while True:
             with watch.phase("filter"):
                 slab = next(slabs, None)
@@ -54,10 +57,10 @@ def plan_pieces(
     for k, part in enumerate(sources):
         part_mask = masks[k % len(masks)]
         if part.time > 0:  # every time point gets the first one's settings
-            pieces.append(Piece(part, part_mask, pieces[0].plan, pieces[0].slab))
+            pieces.append(Piece(part, part_mask, pieces[0].plan, pieces[0].slab, pieces[0].overlaps))
             continue
         plan = Plan.make(requests[k if len(requests) == len(sources) else 0], part, part_mask, workers)
-        pieces.append(Piece(part, part_mask, plan, budget.slab(plan)))
+        pieces.append(Piece(part, part_mask, plan, budget.slab(plan), budget.allows_overlap(plan)))
     for piece, truth in zip(pieces, references * len(pieces), strict=False):
         if piece.source.time > 0:
             piece.plan = pieces[0].plan

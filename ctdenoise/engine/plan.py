@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ctdenoise.noise.alterations import Alterations
 from ctdenoise.noise.measure import measure_noise
 from ctdenoise.noise.probes import closed_voxels
 from ctdenoise.noise.rician import without_bias
+from ctdenoise.system.overlap import ahead
 from ctdenoise.system.resources import Workers
 
 _SLAB_VOXELS = 2**23
@@ -82,6 +83,25 @@ class Plan:
             request = Request(self.request.method, {}, like=self.values, dims=self.values["dims"])
             list(Plan.make(request, tiny, None, workers).run(tiny, None, workers))
 
+    @cached_property
+    def _altered(self) -> Alterations:
+        """With no noise around it, a flat region is no fill."""
+        altered = self.scan.measured.material.alterations if self.scan.noise.level else Alterations()
+        unclips = self.iterations > 0 and not self.request.method.promises_mean
+        return altered if unclips else Alterations(altered.fills)
+
+    def _read(self, source: Source, mask: Source | None, z0: int, z1: int) -> stream.Slab:
+        values, altered = source.read(z0, z1), self._altered
+        flags = [each for each in (closed_voxels(source, mask, values, z0), altered.filled(values)) if each is not None]
+        start = altered.unclipped(values, self.scan.level) if altered.is_clipped else None
+        return stream.Slab(values, reduce(np.logical_or, flags) if flags else None, start)
+
+    def _finish(self, before: Array, after: Floats) -> None:
+        if self._altered.is_clipped:
+            np.clip(after, np.fmin(before, self._altered.low), np.fmax(before, self._altered.high), out=after)
+        if bias := self.values.get("rician_sd"):
+            np.copyto(after, without_bias(after, bias), where=after != before)
+
     def run(
         self,
         source: Source,
@@ -91,42 +111,20 @@ class Plan:
         out: Floats | None = None,
         observe: Callable[[stream.Move, Pool, Table], None] | None = None,
         reading: Callable[[], AbstractContextManager[None]] = nullcontext,
+        reads_ahead: bool = False,
     ) -> Iterator[tuple[int, Array, Floats]]:
         """(first plane, input, output) in order. `source` is the scan, or another time point of it."""
 
-        # With no noise around it, a flat region is no fill.
-        altered = self.scan.measured.material.alterations if self.scan.noise.level else Alterations()
-        keep = self.values["keep_noise"]
-        unclips = altered.is_clipped and self.iterations > 0 and not self.request.method.promises_mean
-
-        def read(z0: int, z1: int) -> stream.Slab:
+        def timed(z0: int, z1: int) -> stream.Slab:
             with reading():
-                values = source.read(z0, z1)
-                flags = [
-                    each
-                    for each in (closed_voxels(source, mask, values, z0), altered.filled(values))
-                    if each is not None
-                ]
-                closed = reduce(np.logical_or, flags) if flags else None
-                return stream.Slab(values, closed, altered.unclipped(values, self.scan.level) if unclips else None)
+                return read(z0, z1)
 
-        slabs = stream.run(
-            read,
-            self.scan.shape,
-            self.step,
-            self.iterations,
-            slab or self.best_slab,
-            workers,
-            keep=keep,
-            out=out,
-            observe=observe,
-        )
-        for z0, before, after in slabs:
-            if unclips:
-                np.clip(after, np.fmin(before, altered.low), np.fmax(before, altered.high), out=after)
-            if bias := self.values.get("rician_sd"):
-                np.copyto(after, without_bias(after, bias), where=after != before)
-            yield z0, before, after
+        shape, plain = self.scan.shape, partial(self._read, source, mask)
+        with ahead(plain, shape[0]) if reads_ahead else nullcontext(plain) as read:
+            work = shape, self.step, self.iterations, slab or self.best_slab, workers
+            for z0, before, after in stream.run(timed, *work, keep=self.values["keep_noise"], out=out, observe=observe):
+                self._finish(before, after)
+                yield z0, before, after
 
     def apply(self, image: Array, workers: Workers) -> Floats:
         """Filter other values on the scan's grid, with the very same settings."""

@@ -1,6 +1,6 @@
 """One semi-implicit step by additive operator splitting: Platero, Eq. (6)-(8).
 
-Each axis is a set of tridiagonal systems, solved 16 lines to a vector. The Thomas algorithm is written as
+Each axis is a set of tridiagonal systems, with a line in each lane. The Thomas algorithm is written as
 running weighted means, with no subtraction of large terms, so the mean survives weights of 10⁶ in float32.
 """
 
@@ -13,7 +13,7 @@ from ctdenoise.kernels.simd import Row, lesser, or_zero, peek, poke, splat, star
 from ctdenoise.system.resources import Workers
 
 # Lines solved side by side: several vectors hide the latency of the divisions.
-_GROUP = 4 * LANES
+_GROUP = 64
 
 
 @routine

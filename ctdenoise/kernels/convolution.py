@@ -3,18 +3,15 @@
 A 3 × 3 layer makes two rows at once from four products in place of six: Winograd's F(2, 3), along y.
 """
 
-import numba
 import numpy as np
-from llvmlite import binding
 
+from ctdenoise.kernels.cpu import HAS_AVX512
 from ctdenoise.kernels.jit import inline, kernel, routine
 from ctdenoise.kernels.layout import LANES, Floats, Table
 from ctdenoise.kernels.simd import Row, Vec, greater, peek, splat, start_of
 
-_FEATURES = numba.config.CPU_FEATURES if numba.config.CPU_NAME else binding.get_host_cpu_features().flatten()
-# AVX-512 has the registers for 16 vectors of sums, and other CPUs for 4. Each sum is formed in the same order.
-_IS_WIDE = "+avx512f" in (_FEATURES or "")
-OUTPUTS, SPAN = (8, 2 * LANES) if _IS_WIDE else (4, LANES)
+# AVX-512 has the registers for 16 vectors of sums, and other CPUs for 8. Each sum is formed in the same order.
+OUTPUTS, SPAN = 8 if HAS_AVX512 else 4, 2 * LANES
 Four = tuple[Vec, Vec, Vec, Vec]
 
 
@@ -59,14 +56,13 @@ def convolve_row(source: Row, taps: Table, table: Floats, out: Row, width: int, 
             c = d = _biases(weights + (OUTPUTS - 4))
             for k in range(len(taps)):
                 weights, values = weights + OUTPUTS, source + (taps[k] + x)
-                left = values[0]
-                a = _added(a, left, weights)
-                if _IS_WIDE:
-                    right = values[LANES]
-                    b, c, d = _added(b, right, weights), _added(c, left, weights + 4), _added(d, right, weights + 4)
+                left, right = values[0], values[LANES]
+                a, b = _added(a, left, weights), _added(b, right, weights)
+                if HAS_AVX512:
+                    c, d = _added(c, left, weights + 4), _added(d, right, weights + 4)
             _store(a, result, pitch)
-            if _IS_WIDE:
-                _store(b, result + LANES, pitch)
+            _store(b, result + LANES, pitch)
+            if HAS_AVX512:
                 _store(c, result + 4 * pitch, pitch)
                 _store(d, result + (4 * pitch + LANES), pitch)
 

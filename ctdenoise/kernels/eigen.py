@@ -11,7 +11,7 @@ from ctdenoise.kernels.layout import LANES, Table
 from ctdenoise.kernels.simd import Row, Vec, greater, lesser, peek, splat, sqrt, where
 
 # A block of columns goes through several short loops, so that the CPU can overlap their long chains.
-BLOCK = 8 * LANES
+BLOCK = 128
 _XX, _XY, _YY, _XZ, _YZ, _ZZ = (k * BLOCK for k in range(6))
 _COFACTORS = 6 * BLOCK
 V1, V2, V3, EDGE, GAIN, _ROOT, _OVER_NORM, _OVER_GAP = (k * BLOCK for k in range(12, 20))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ctdenoise.kernels.eigen import EDGE, tensor_2d, tensor_3d
 from ctdenoise.kernels.jit import inline, routine
 from ctdenoise.kernels.layout import AHEAD, LANES
-from ctdenoise.kernels.simd import Row, Vec, or_zero, prefetch, slide, splat
+from ctdenoise.kernels.simd import BACK_1, Row, Vec, or_zero, prefetch, slide, splat
 
 Axes = tuple[float, float, float]  # z, y, x
 SPATIAL, PLANAR, ISOTROPIC = range(3)
@@ -55,7 +55,7 @@ def _advance(kind: int, block: Row, rows: Rows, stencil: Stencil, pitch: int, x0
         else:
             xx = yy = zz = b[EDGE]
             xy = xz = yz = splat(0.0)
-        from_west, from_north, from_below = u - slide(before, u, 15), u - up[x], u - below[x]
+        from_west, from_north, from_below = u - slide(before, u, BACK_1), u - up[x], u - below[x]
         gx = (or_zero(slide(u, after, 1) - u) + or_zero(from_west)) * sx
         gy = (or_zero(down[x] - u) + or_zero(from_north)) * sy
         along_x, along_y = bx * xx * gx + xy * gy, by * yy * gy + xy * gx
@@ -73,7 +73,9 @@ def _advance(kind: int, block: Row, rows: Rows, stencil: Stencil, pitch: int, x0
         t[0], t[LANES] = conductance, flux
         p[-3 * pitch] += north
         conductance, flux = kx * xx, cx * along_x
-        west = _face(slide(x_conductance, conductance, 15) + conductance, from_west, slide(x_flux, flux, 15) + flux)
+        west = _face(
+            slide(x_conductance, conductance, BACK_1) + conductance, from_west, slide(x_flux, flux, BACK_1) + flux
+        )
         x_conductance, x_flux = conductance, flux
         before, u = u, after
         t[2 * LANES], p[0] = west, -(north + floor) - west

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import numba
-from llvmlite import binding
-from numba.core import codegen, event
+from numba.core import event
 
 from ctdenoise.errors import ParameterError
+from ctdenoise.kernels.cpu import target_cpu
 
 _log = logging.getLogger("ctdenoise")
 
@@ -33,18 +33,10 @@ def _cache_roots() -> Iterator[tuple[Path, bool]]:
     yield Path(os.environ.get("TMPDIR") or "/tmp") / with_owner, True
 
 
-def _target_cpu() -> str:
-    """Its name and features. A virtual machine may hide some features of a CPU of the same name."""
-    features = numba.config.CPU_FEATURES
-    if features is None:
-        features = codegen.get_host_cpu_features()
-    return f"{numba.config.CPU_NAME or binding.get_host_cpu_name()} {features}"
-
-
 @cache
-def _cache_folder() -> str | None:
+def cache_folder() -> str | None:
     # Numba notices a change in a kernel's own file only, and a cluster's CPUs share one home folder.
-    digest = hashlib.sha256(_target_cpu().encode())
+    digest = hashlib.sha256(target_cpu().encode())
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
     for root, is_shared in _cache_roots():
@@ -67,7 +59,7 @@ class _SayCompiling(event.Listener):
     def on_start(self, started: Any) -> None:
         if not self.said and started.data["dispatcher"].py_func.__module__.startswith("ctdenoise."):
             self.said = True
-            _log.info("Compiling the kernels for this machine. Later runs skip this.")
+            _log.info("Compiling a kernel at its first use here. `ctdenoise compile` builds all of them at once.")
 
     def on_end(self, ended: Any) -> None:
         pass
@@ -79,7 +71,9 @@ event.register("numba:compile", _SayCompiling())
 def _tolerate_cache_faults(dispatcher: Any) -> None:
     """A full disk or a damaged cache costs a compilation, never the run."""
     store = dispatcher._cache
-    load, save = store.load_overload, store.save_overload
+    # The public loader first imports all that Numba can compile, SciPy included, which takes a quarter of a second.
+    # Cached kernels need none of it.
+    load, save = getattr(store, "_load_overload", store.load_overload), store.save_overload
 
     def tolerant(action: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
@@ -107,7 +101,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """An entry point that Python calls. It releases the GIL."""
     if numba.config.DISABLE_JIT:
         return _refuse_to_interpret
-    folder = _cache_folder()
+    folder = cache_folder()
     before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
     try:
         compiled = numba.njit(cache=folder is not None, **_OPTIONS)(function)

@@ -12,16 +12,19 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from ctdenoise.kernels.cpu import HAS_AVX512
 from ctdenoise.system.resources import Workers
 
 Floats = NDArray[np.float32]
 Table = NDArray[np.int64]
 Shape = tuple[int, int, int]
 
-LANES = 16
+# Floats in a vector. Two AVX2 registers for each would leave too few for the tensor's components.
+LANES = 16 if HAS_AVX512 else 8
+_CACHE_LINE = 16  # floats
 CLOSED_ROW = LANES
 AHEAD = 1024  # how many values ahead a loop asks for its memory
-_STAGGER = 21 * LANES  # keeps a voxel and its neighbours along z out of one cache set
+_STAGGER = 21 * _CACHE_LINE  # keeps a voxel and its neighbours along z out of one cache set
 _TILE_VOXELS = 96 * 512
 _FEWEST_ROWS = 8
 
@@ -36,8 +39,8 @@ def pitch_of(width: int) -> int:
 
 def aligned_floats(count: int) -> Floats:
     """Zeros that start on a cache line."""
-    memory = np.zeros(count + LANES, np.float32)
-    skip = -memory.ctypes.data % (4 * LANES) // 4
+    memory = np.zeros(count + _CACHE_LINE, np.float32)
+    skip = -memory.ctypes.data % (4 * _CACHE_LINE) // 4
     return memory[skip : skip + count]
 
 

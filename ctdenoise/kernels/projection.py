@@ -1,4 +1,4 @@
-"""Parallel-beam projection and back-projection of 16 slices at once, one in each lane.
+"""Parallel-beam projection and back-projection of 16 slices at once.
 
 Images are (rows, columns, 16) and sinograms (views, detectors, 16). `rays[view]` holds the detector position of
 pixel (0, 0) and its change along a row and down a column.
@@ -11,7 +11,8 @@ from ctdenoise.kernels.jit import inline, kernel
 from ctdenoise.kernels.layout import LANES, Floats, aligned_floats
 from ctdenoise.kernels.simd import start_of
 
-PATCH = LANES  # pixels on a side: a patch stays in the first-level cache through all views
+SLICES = 16  # in one vector or two
+PATCH = 16  # pixels on a side: a patch stays in the first-level cache through all views
 VIEWS_AT_ONCE = 4  # added to a pixel while it is in a register
 _AREA = PATCH * PATCH
 
@@ -29,14 +30,16 @@ def ray_geometry(shape: tuple[int, ...], steps: tuple[float, float], views: int)
 def project(image: Floats, rays: Floats, sinogram: Floats) -> None:
     rows, columns, _ = image.shape
     for view in range(len(rays)):
-        detector = start_of(sinogram) + view * sinogram.shape[1] * LANES
+        detector = start_of(sinogram) + view * sinogram.shape[1] * SLICES
         for y in range(rows):
             for x in range(columns):
                 position = rays[view, 0] + np.float32(x) * rays[view, 1] + np.float32(y) * rays[view, 2]
-                k, value = int(position), start_of(image)[(y * columns + x) * LANES]
-                far = value * (position - np.float32(k))
-                detector[k * LANES] += value - far
-                detector[(k + 1) * LANES] += far
+                k = int(position)
+                for lane in range(0, SLICES, LANES):
+                    value = start_of(image)[(y * columns + x) * SLICES + lane]
+                    far = value * (position - np.float32(k))
+                    detector[k * SLICES + lane] += value - far
+                    detector[(k + 1) * SLICES + lane] += far
 
 
 @inline
@@ -46,7 +49,8 @@ def _locate(rays: Floats, view: int, top: int, left: int, positions: Floats, fir
         positions[first + y] = rays[view, 0] + np.float32(top + y) * rays[view, 2] + np.float32(left) * rays[view, 1]
     table = start_of(positions) + first
     for x in range(1, PATCH):
-        table[x * PATCH] = table[(x - 1) * PATCH] + rays[view, 1]
+        for lane in range(0, PATCH, LANES):
+            table[x * PATCH + lane] = table[(x - 1) * PATCH + lane] + rays[view, 1]
 
 
 @kernel
@@ -54,23 +58,24 @@ def _back_project_band(
     sinogram: Floats, rays: Floats, image: Floats, top: int, shares: Floats, places: NDArray[np.int32]
 ) -> None:
     rows, columns, _ = image.shape
-    pitch = sinogram.shape[1] * LANES
+    pitch = sinogram.shape[1] * SLICES
     for left in range(0, columns, PATCH):
         for view in range(0, len(sinogram), VIEWS_AT_ONCE):
             for k in range(VIEWS_AT_ONCE):
                 _locate(rays, min(view + k, len(rays) - 1), top, left, shares, k * _AREA)
             for at in range(VIEWS_AT_ONCE * _AREA):
                 whole = np.int32(shares[at])
-                places[at], shares[at] = whole * np.int32(LANES), shares[at] - np.float32(whole)
+                places[at], shares[at] = whole * np.int32(SLICES), shares[at] - np.float32(whole)
             for y in range(min(PATCH, rows - top)):
-                row = start_of(image) + ((top + y) * columns + left) * LANES
+                row = start_of(image) + ((top + y) * columns + left) * SLICES
                 for x in range(min(PATCH, columns - left)):
-                    total = row[x * LANES]
-                    for k in range(VIEWS_AT_ONCE):
-                        pixel = np.uint64(k * _AREA + x * PATCH + y)
-                        near = start_of(sinogram) + (view + k) * pitch + places[pixel]
-                        total += near[0] + shares[pixel] * (near[LANES] - near[0])
-                    row[x * LANES] = total
+                    for lane in range(0, SLICES, LANES):
+                        total = row[x * SLICES + lane]
+                        for k in range(VIEWS_AT_ONCE):
+                            pixel = np.uint64(k * _AREA + x * PATCH + y)
+                            near = start_of(sinogram) + ((view + k) * pitch + lane) + places[pixel]
+                            total += near[0] + shares[pixel] * (near[SLICES] - near[0])
+                        row[x * SLICES + lane] = total
 
 
 def back_project(sinogram: Floats, rays: Floats, image: Floats, top: int) -> None:

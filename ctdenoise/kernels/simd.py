@@ -1,7 +1,7 @@
-"""Vectors of 16 floats for Numba.
+"""Vectors of `LANES` floats for Numba: 16 with AVX-512, and otherwise 8.
 
-`row[x]` loads the 16 values from x on, `row[x] = v` stores them, and `row + n` is the row n values further.
-LLVM maps a vector to one AVX-512, two AVX2 or four NEON registers. Unlike automatic vectorisation this cannot
+`row[x]` loads the values from x on, `row[x] = v` stores them, and `row + n` is the row n values further.
+A vector is one AVX-512 or AVX2 register, or two of NEON. Unlike automatic vectorisation this cannot
 silently fall back to scalars, and every voxel takes the same instructions wherever a tile starts.
 """
 
@@ -19,6 +19,7 @@ from ctdenoise.kernels.jit import inline
 from ctdenoise.kernels.layout import LANES
 
 LOG2_E = 1.4426950409
+BACK_1, BACK_2, BACK_3, BACK_4 = (LANES - k for k in (1, 2, 3, 4))  # for `slide`
 
 Vec: TypeAlias = Any
 Row: TypeAlias = Any
@@ -183,7 +184,7 @@ def splat(typing: Any, value: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def slide(typing: Any, a: Any, b: Any, lanes: Any) -> Any:
-    """The 16 values that start a constant number of lanes into a, and go on in b."""
+    """The values that start a constant number of lanes into a, and go on in b."""
     if not isinstance(lanes, types.IntegerLiteral):
         return None
     picked = _INTEGERS([lanes.literal_value + lane for lane in range(LANES)])

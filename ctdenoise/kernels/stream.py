@@ -19,6 +19,7 @@ from ctdenoise.kernels.simd import peek, poke, start_of
 from ctdenoise.system.resources import Workers
 
 Flags = NDArray[np.bool_]
+PIECE_PLANES = 8  # at most, in what `run` yields
 
 
 class Slab(NamedTuple):
@@ -150,8 +151,8 @@ def run(
             if len(values) > z1 - z0:
                 waiting.appendleft(values[z1 - z0 :])
             # Short pieces keep what the caller makes of them small.
-            for start in range(0, min(len(values), z1 - z0), 8):
-                piece = values[start : min(start + 8, z1 - z0)]
+            for start in range(0, min(len(values), z1 - z0), PIECE_PLANES):
+                piece = values[start : min(start + PIECE_PLANES, z1 - z0)]
                 first, end = z0 + start, z0 + start + len(piece)
                 result = np.empty(piece.shape, np.float32) if out is None else out[first:end]
                 each_tile(_unload, iterations, first, end, _as_input(piece), result, np.float32(keep))

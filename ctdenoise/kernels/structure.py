@@ -10,7 +10,7 @@ from ctdenoise.kernels.eigen import Tensor
 from ctdenoise.kernels.jit import inline, routine
 from ctdenoise.kernels.layout import LANES, Floats, Table
 from ctdenoise.kernels.rows import mirror_ends, mirrored
-from ctdenoise.kernels.simd import Row, Vec, or_zero, peek, poke, slide, start_of
+from ctdenoise.kernels.simd import BACK_1, BACK_2, BACK_3, BACK_4, Row, Vec, or_zero, peek, poke, slide, start_of
 
 
 @routine
@@ -60,7 +60,7 @@ def _products(rows: Row, offsets: Table, taps: Row, radius: int, x: int) -> Tens
 @inline
 def _five_taps(before: Vec, own: Vec, after: Vec, w1: float, w2: float) -> Vec:
     """Sliding between registers is cheaper than loads that straddle two cache lines."""
-    near, far = slide(before, own, 15) + slide(own, after, 1), slide(before, own, 14) + slide(own, after, 2)
+    near, far = slide(before, own, BACK_1) + slide(own, after, 1), slide(before, own, BACK_2) + slide(own, after, 2)
     return own + w1 * near + w2 * far
 
 
@@ -85,9 +85,9 @@ def _blur_along_x(row: Row, taps: Floats, out: Row, width: int) -> None:
     before, own = row[-LANES], row[0]
     for x in range(0, width, LANES):
         after = row[x + LANES]
-        total = _five_taps(before, own, after, w1, w2) + w3 * (slide(before, own, 13) + slide(own, after, 3))
+        total = _five_taps(before, own, after, w1, w2) + w3 * (slide(before, own, BACK_3) + slide(own, after, 3))
         if len(taps) > 4:
-            total += taps[4] * (slide(before, own, 12) + slide(own, after, 4))
+            total += taps[4] * (slide(before, own, BACK_4) + slide(own, after, 4))
             for k in range(5, len(taps)):
                 total += taps[k] * (row[x - k] + row[x + k])
         out[6 * x] = total

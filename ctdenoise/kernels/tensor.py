@@ -192,7 +192,7 @@ def _plan(
     shape: Shape, threads: int, planar: bool, rule: int, median: bool, sigma: Taps, rho: Taps
 ) -> tuple[_Plan, int]:
     margin = scratch_margin(sigma, rho)
-    # An odd number of cache lines keeps the rows of a ring out of each other's cache sets.
+    # An odd number of vectors keeps the rows of a ring out of each other's cache sets.
     pitch = (whole_vectors(shape[2]) + 2 * margin) | LANES
     rz, ry = len(rho[0]) - 1, len(rho[1]) - 1
     band = band_height(shape, threads) + 2 * ry + 4

@@ -10,6 +10,7 @@ from ctdenoise.report.document import SCHEMA
 from ctdenoise.report.types import (
     batching,
     benching,
+    compiling,
     describing,
     evaluating,
     filtering,
@@ -29,6 +30,7 @@ _REPORTS = {
     "phantom": simulating.PhantomReport,
     "bench": benching.BenchReport,
     "train": training.TrainingReport,
+    "compile": compiling.CompilingReport,
     "batch": batching.BatchReport,
     "study key": studying.StudyKey,
     "study score": studying.StudyScore,

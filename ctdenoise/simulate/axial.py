@@ -8,7 +8,7 @@ import numpy as np
 from ctdenoise.image.orientation import view_of
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array, Header, Volume
-from ctdenoise.kernels.layout import LANES
+from ctdenoise.kernels.projection import SLICES
 from ctdenoise.noise.probes import open_planes
 from ctdenoise.system.spool import MakeSpool, Spool
 
@@ -30,8 +30,8 @@ class _Turned(Source):
         super().__init__(replace(plain, modality="CT" if source.is_ct else None))
         # Kept with the old first axis as its rows, so that a slab lands in one piece in each plane.
         self._axis, self._kept = axis, spool(replace(plain, shape=(shape[0], others[0], others[1])))
-        for z in range(0, source.planes, LANES):
-            slab = open_planes(source, None, z, min(z + LANES, source.planes))
+        for z in range(0, source.planes, SLICES):
+            slab = open_planes(source, None, z, min(z + SLICES, source.planes))
             self._kept.put(0, np.moveaxis(slab, axis, 0), row=z)
 
     def _stored(self, first: int, end: int) -> Array:

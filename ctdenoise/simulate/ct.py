@@ -7,8 +7,8 @@ import numpy as np
 from scipy import fft, ndimage, optimize
 
 from ctdenoise.image.volume import Array
-from ctdenoise.kernels.layout import LANES, aligned_floats
-from ctdenoise.kernels.projection import PATCH, VIEWS_AT_ONCE, back_project, project, ray_geometry
+from ctdenoise.kernels.layout import aligned_floats
+from ctdenoise.kernels.projection import PATCH, SLICES, VIEWS_AT_ONCE, back_project, project, ray_geometry
 from ctdenoise.noise.blocks import cut, detrended
 from ctdenoise.noise.model import NoiseModel
 from ctdenoise.noise.spectrum import mean_frequency, radial_spectrum
@@ -26,7 +26,7 @@ _ROLL_OFFS = np.array([-6, -4, -2.5, -1, 0.5, 2, 3.5, 5, 7, 9, 12, 16, 22, 32, 5
 
 
 def _lanes(*shape: int) -> Array:
-    return aligned_floats(int(np.prod(shape)) * LANES).reshape(*shape, LANES)
+    return aligned_floats(int(np.prod(shape)) * SLICES).reshape(*shape, SLICES)
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,8 @@ class Scanner:
     @property
     def working_bytes(self) -> int:
         """What `noise` needs beside its planes: two copies of the result, and the sinograms of lanes and threads."""
-        sinograms = LANES + 6 * min(LANES, self._workers.count)
-        return 4 * (2 * LANES * self._shape[0] * self._shape[1] + sinograms * self.views * self._detectors)
+        sinograms = SLICES + 6 * min(SLICES, self._workers.count)
+        return 4 * (2 * SLICES * self._shape[0] * self._shape[1] + sinograms * self.views * self._detectors)
 
     def _attenuation(self, plane: Array) -> Array:
         """Coarse, since only the noise's size comes from it. A body cut by the field of view tapers off."""

@@ -10,7 +10,7 @@ import numpy as np
 from ctdenoise.errors import InputError, ParameterError
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array, Header, Storage
-from ctdenoise.kernels.layout import LANES
+from ctdenoise.kernels.projection import SLICES
 from ctdenoise.noise.blocks import mean_product
 from ctdenoise.noise.field import Field, smooth_grid
 from ctdenoise.noise.level import SOFT_TISSUE
@@ -172,9 +172,9 @@ class Simulation:
             seeds = [self._seed_of(z) for z in range(first, first + len(image))]
             return scanner.noise(image, electronic[first:], texture, seeds)
 
-        raw, middle = self.spool(self.source.header), (self._depth - 1) // 2 // LANES * LANES
-        for first in dict.fromkeys([middle, *range(0, self._depth, LANES)]):
-            image = self._image(first, first + LANES)
+        raw, middle = self.spool(self.source.header), (self._depth - 1) // 2 // SLICES * SLICES
+        for first in dict.fromkeys([middle, *range(0, self._depth, SLICES)]):
+            image = self._image(first, first + SLICES)
             raw.put(first, self._fresh(image, partial(group, first, image)) if first == middle else group(first, image))
             self.progress(len(image))
         return raw

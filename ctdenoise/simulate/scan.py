@@ -7,7 +7,7 @@ import numpy as np
 
 from ctdenoise.image.source import PartSource, Source, in_hounsfield, parts
 from ctdenoise.image.volume import Array, Header
-from ctdenoise.kernels.layout import LANES
+from ctdenoise.kernels.projection import SLICES
 from ctdenoise.simulate.axial import long_axis, turned
 from ctdenoise.simulate.ct import Scanner
 from ctdenoise.simulate.lowdose import Simulation
@@ -26,7 +26,7 @@ def working_bytes(header: Header, model: str, workers: Workers) -> int:
     if model == "ct" and (axis := long_axis(header)):
         shapes.append((header.shape[axis], header.shape[0], header.shape[3 - axis]))
     sizes = [
-        4 * rows * width * (min(depth, 2 * LANES) + 8 + 6 * min(depth, workers.count))
+        4 * rows * width * (min(depth, 2 * SLICES) + 8 + 6 * min(depth, workers.count))
         + (Scanner((rows, width), header.spacing[1:], workers).working_bytes if model == "ct" else 0)
         for depth, rows, width in shapes
     ]
@@ -104,7 +104,7 @@ class LowDose:
     def slabs(self) -> Iterator[tuple[Array, Array]]:
         """The input in its own units, and the noise to add, as the planes are stored."""
         plane = self._source.header.shape[1:]
-        count = max(self._workers.count, min(LANES, _SLAB_VOXELS // (plane[0] * plane[1])))
+        count = max(self._workers.count, min(SLICES, _SLAB_VOXELS // (plane[0] * plane[1])))
         for number, part in enumerate(parts(self._source)):
             noise = self._prepare(number) if number else self._prepared.pop()
             for first in range(0, part.planes, count):

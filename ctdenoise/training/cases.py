@@ -12,7 +12,7 @@ from scipy import ndimage
 from ctdenoise.errors import InputError
 from ctdenoise.image.source import ArraySource, Source, in_hounsfield
 from ctdenoise.image.volume import Array, Spacing, Volume
-from ctdenoise.kernels.layout import LANES
+from ctdenoise.kernels.projection import SLICES
 from ctdenoise.methods.method import Scan
 from ctdenoise.noise.alterations import Alterations
 from ctdenoise.noise.blocks import mean_product
@@ -22,7 +22,7 @@ from ctdenoise.noise.probes import open_planes
 from ctdenoise.simulate.ct import Scanner, Texture, correlate_slices
 from ctdenoise.system.resources import Workers
 
-DEPTH = LANES  # planes in a case: as many as one pass of the projector makes
+DEPTH = SLICES  # planes in a case: as many as one pass of the projector makes
 SMALLEST_PLANE = 48
 _AIR = -1000.0
 _THICKEST = 6.0  # mm

@@ -128,7 +128,10 @@ def test_the_papers_suite_puts_our_figures_beside_the_printed_ones(report):
     found = report("bench", "--suite", "papers", "--size", "96,96,8", "--realisations", 2)
     tables = {table["name"]: table["rows"] for table in found["tables"]}
     for row in tables["michel_table_1"][:4]:
-        assert row["ours"] == pytest.approx(row["paper"], rel=0.5 if row["metric"] == "snr_gain" else 0.15)
+        if row["metric"] == "snr_gain":  # it depends on regions that the paper does not give
+            assert row["ours"] >= row["paper"]
+        else:
+            assert row["ours"] == pytest.approx(row["paper"], rel=0.15 if row["metric"] == "nmse" else 0.02)
     gains = [row["snr_gain"] for row in tables["hussain"][:3]]
     assert gains == sorted(gains) and len(tables["hussain"]) == 12
     assert tables["mendrik_ranking"][0]["slab_rms"] < tables["mendrik_ranking"][-1]["slab_rms"]

@@ -1,9 +1,15 @@
 """Each compiled kernel against the printed equations."""
 
+import os
+import platform
+import subprocess
+import sys
+
 import numpy as np
 import plain
 import pytest
 from helpers import rms
+from scipy import ndimage
 
 import ctdenoise
 from ctdenoise.engine.plan import Plan
@@ -30,6 +36,20 @@ def plan_of(image, method, workers, **options):
     return Plan.make(Request.of(method, **options), source, None, workers)
 
 
+def allowance(image, method, values, expected):
+    """For each voxel: 0.05 HU, and what rounding J to float32 can do to the equations themselves there.
+
+    That is little, except where a hard switch is about to fall, or where μ2 and μ3 have few digits beside μ1.
+    """
+    if method not in ("hdcs", "ced", "hfh", "hfl"):
+        return 0.05
+    random = np.random.default_rng(0)
+    shifts = [abs(plain.denoise(image, SPACING, method, values, rounding=random) - expected) for _ in range(3)]
+    allowed = 0.05 + 2 * ndimage.maximum_filter(np.max(shifts, axis=0), 3)
+    assert np.median(allowed) < 0.1
+    return allowed
+
+
 @pytest.mark.parametrize("preset", ["paper", "auto"])
 @pytest.mark.parametrize("dims", [2, 3])
 @pytest.mark.parametrize(("method", "options"), VARIANTS)
@@ -37,13 +57,11 @@ def test_kernel_agrees_with_the_equations(image, method, options, dims, preset):
     fixed = {"iterations": 2, "noise_adaptation": 0}
     options = options | {key: value for key, value in fixed.items() if key in METHODS[method].paper}
     options |= {"preset": preset, "dims": 2 if method == "im2df" else dims}
-    expected = plain.denoise(image, SPACING, method, plan_of(image, method, Workers(1), **options).values)
-
-    error = ctdenoise.denoise(image, SPACING, method, **options) - expected
-
+    values = plan_of(image, method, Workers(1), **options).values
+    expected = plain.denoise(image, SPACING, method, values)
+    error = ctdenoise.denoise(image, SPACING, method, keep_noise=0, **options) - expected
     assert rms(expected - image) > 1
-    # In float32 a hard switch can fall the other way, and beside a sharp edge μ2 and μ3 have few digits left.
-    assert np.percentile(abs(error), 98 if method in ("hdcs", "ced", "hfh", "hfl") else 100) < 0.05
+    assert np.all(abs(error) < allowance(image, method, values, expected))
     assert rms(error) < 0.01 * rms(expected - image)
 
 
@@ -84,13 +102,27 @@ def test_threads_and_slabs_do_not_change_a_bit(noisy_body, method):
 @pytest.mark.parametrize("method", [name for name in METHODS if name not in ("im2df", "3df", "platero", "learned")])
 @pytest.mark.parametrize("order", [(2, 1, 0), (1, 2, 0)])
 def test_swapping_axes_with_their_spacings_swaps_the_result(image, method, order):
-    fixed = {"kappa": 40.0, "delta": 25.0, "time_step": 0.09}
+    fixed = {"kappa": 40.0, "delta": 25.0, "time_step": 0.09, "iterations": 2}
     options = {key: value for key, value in fixed.items() if key in METHODS[method].paper}
     options |= {"preset": "paper", "dims": 3}
+    values = plan_of(image, method, Workers(1), **options).values
+    expected = plain.denoise(image, SPACING, method, values)
     swapped = ctdenoise.denoise(image.transpose(order), [SPACING[axis] for axis in order], method, **options)
+    assert np.all(abs(swapped.transpose(np.argsort(order)) - expected) < allowance(image, method, values, expected))
 
-    error = swapped - ctdenoise.denoise(image, SPACING, method, **options).transpose(order)
-    assert np.percentile(abs(error), 90 if method in ("hfh", "hfl") else 98) < 0.05
+
+def test_vectors_of_8_give_the_same_voxels_as_the_cpus_own(noisy_body):
+    if platform.machine() != "x86_64":
+        pytest.skip("AVX2 is an x86 target")
+    np.save("image.npy", noisy_body.data)
+    script = (
+        "import numpy, ctdenoise; image = numpy.load('image.npy'); "
+        "numpy.save('out.npy', [ctdenoise.denoise(image, (1.3, 0.6, 0.8), name) for name in ('hdcs', 'learned')])"
+    )
+    narrow = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+    subprocess.run([sys.executable, "-c", script], env=os.environ | narrow, check=True)
+    expected = [ctdenoise.denoise(noisy_body.data, SPACING, name) for name in ("hdcs", "learned")]
+    np.testing.assert_array_equal(np.load("out.npy"), expected)
 
 
 @pytest.mark.parametrize("shape", [(1, 4800, 3600), (1, 512, 512), (4, 512, 512), (300, 64, 64)])

@@ -1,5 +1,8 @@
 """The default filter: it lowers the error, and it does no harm."""
 
+from dataclasses import replace
+from functools import partial
+
 import harm
 import numpy as np
 import pytest
@@ -7,15 +10,20 @@ from helpers import central_error, rms
 
 import ctdenoise
 from ctdenoise import denoise
+from ctdenoise.engine.plan import Plan
+from ctdenoise.engine.request import Request
 from ctdenoise.image.source import ArraySource
 from ctdenoise.methods.registry import METHODS
+from ctdenoise.metrics.harm.ruler import Ruler
+from ctdenoise.metrics.harm.structures import LESION
 from ctdenoise.simulate.ct import Texture
 from ctdenoise.simulate.lowdose import Simulation, Target
 from ctdenoise.simulate.names import PHANTOMS
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.bench.papers_ct import FIGURE_3, tube_figures
 
-BEST_PEERS = {"chest": 43.51, "abdomen": 25.07, "thick": 14.71}
+BEST_PEERS = {"chest": 43.51, "abdomen": 25.07, "thick": 14.71, "liver": 18.81}
+BM4D = {"chest": 37.76, "abdomen": 23.69, "thick": 13.38, "liver": 16.49}
 UNIFORM_PLACES = {
     "chest": [(262, 276), (182, 242)],
     "abdomen": [(270, 135), (370, 215)],
@@ -36,7 +44,26 @@ def test_the_default_beats_the_best_tuned_peer(pairs):
         central_error(denoise(low.data, low.spacing), full.data) / BEST_PEERS[n] for n, (low, full) in pairs.items()
     ]
     assert max(ratios) < 1
-    assert np.prod(ratios) ** (1 / 3) < 0.95
+    assert np.mean(ratios) < 0.95
+
+
+def test_the_learned_filter_beats_bm4d(pairs):
+    errors = {
+        n: central_error(denoise(low.data, low.spacing, "learned"), full.data) for n, (low, full) in pairs.items()
+    }
+    assert np.mean([errors[name] / BM4D[name] for name in pairs]) < 1
+
+
+@pytest.mark.parametrize(("method", "most_specks"), [("hdcs", 3), ("learned", 2.5)])
+@pytest.mark.parametrize("name", ["thick", "liver"])
+def test_faint_lesions_survive_and_few_specks_are_left(pairs, name, method, most_specks):
+    low, box = pairs[name][0], np.s_[:, 128:384, 128:384]
+    plan = Plan.make(Request.of(method), ArraySource(low), None, workers := Workers(1))
+    ruler = Ruler(low.data[box].copy(), low.spacing)
+    apply = partial(replace(plan, scan=plan.scan.cropped(ruler.image, box)).apply, workers=workers)
+    found = ruler.harm(LESION, apply, plain := apply(ruler.image))
+    assert found.contrast_kept[0] >= 0.7 and found.d_prime_ratio[2] >= 0.96
+    assert ruler.noise_left(plain).specks <= most_specks
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -120,7 +147,7 @@ def test_small_structures_survive_noise_of_50_hu(spacing, texture, blur):
     assert abs((denoise(noisy, spacing) - noisy)[4:20, 20:60, 20:60].mean()) < 1
 
 
-@pytest.mark.parametrize("name", BEST_PEERS)
+@pytest.mark.parametrize("name", UNIFORM_PLACES)
 def test_small_structures_survive_in_real_scans(pairs, name):
     low = pairs[name][0]
     assert_no_harm(harm.contrast_kept(low.data[:20], low.spacing, UNIFORM_PLACES[name]))

@@ -58,9 +58,12 @@ def test_spongy_bone_is_not_noise():
     assert model_of(bone).level == pytest.approx(30, rel=0.15)
 
 
-def test_a_crop_of_lung_and_ribs_has_the_noise_of_the_whole_scan(real):
-    data = ctdenoise.read(real / "lowdose/chest_full.nii.gz").data
-    assert model_of(data[:, 200:328, 90:190]).level == pytest.approx(model_of(data).level, rel=0.25)
+def test_a_crop_of_lung_and_ribs_has_the_noise_of_its_soft_tissue(real):
+    low, full = (ctdenoise.read(real / f"lowdose/chest_{dose}.nii.gz").data for dose in ("low", "full"))
+    box = np.s_[:, 200:328, 90:190]
+    added = (low - full)[box][(full[box] > -30) & (full[box] < 200)].std()
+    assert model_of(low[box]).level == pytest.approx(np.hypot(added, model_of(full).level), rel=0.1)
+    assert model_of(full[box]).grain == 1
 
 
 @pytest.mark.parametrize("order", [(1, 0, 2), (2, 0, 1)])

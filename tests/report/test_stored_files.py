@@ -15,7 +15,8 @@ def test_a_report_of_version_1_repeats_its_run(report, sample):
     stored = json.loads((VERSION_1 / "out.ctdenoise.json").read_text())
     again = report("filter", sample / "low_dose.nii.gz", "out.nii", "--like", VERSION_1 / "out.ctdenoise.json")
     assert again["parameters"].items() >= stored["parameters"].items()
-    assert again["metrics"]["noise_after"] == pytest.approx(stored["metrics"]["noise_after"], rel=0.05)
+    assert again["metrics"]["noise_after"] == pytest.approx(stored["metrics"]["noise_after"], rel=1e-4)
+    assert (again["parameters"]["keep_noise"], again["noise"]["model"]) == (0, 1)
 
 
 def test_a_study_of_version_1_is_scored(report):

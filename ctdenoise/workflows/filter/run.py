@@ -10,6 +10,7 @@ from ctdenoise.engine.room import Room
 from ctdenoise.errors import ParameterError
 from ctdenoise.pages.display import Look, Window
 from ctdenoise.report.document import Report
+from ctdenoise.system.overlap import behind
 from ctdenoise.system.paths import PathLike
 from ctdenoise.workflows.filter.files import Files
 from ctdenoise.workflows.filter.like import Asked, asked_for
@@ -85,9 +86,9 @@ def filter_file(
             filtering = Filtering(asked.requests, images, room, work.workers)
         main = filtering.main
         _log.debug("%s; slabs of %d slices, %d threads", describe(main.plan), main.slab, work.workers.count)
-        with work.watch.phase("write"), results.open(main.plan):
+        with work.watch.phase("write"), results.open(main.plan), behind(results.add, filtering.most_waiting) as write:
             for slab in filtering.slabs(work.watch):
-                results.add(slab)
+                write(slab)
         report = filter_report(files, asked, filtering, results)
         report["warnings"] += results.warnings
         return results.save_page(work.finish(report))

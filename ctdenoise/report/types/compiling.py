@@ -1,0 +1,5 @@
+from ctdenoise.report.types.common import Content
+
+
+class CompilingReport(Content):
+    folder: str
