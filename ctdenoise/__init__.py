@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from ctdenoise.errors import CtdenoiseError, CtdenoiseWarning, InputError, OutputError, ParameterError
+from ctdenoise.errors import public as _public
 from ctdenoise.version import __version__
 
 if TYPE_CHECKING:
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from ctdenoise.simulate.phantoms import phantom
     from ctdenoise.workflows.batch.run import batch
     from ctdenoise.workflows.bench.run import bench
+    from ctdenoise.workflows.choosing import choose_parameters
     from ctdenoise.workflows.describing import info
     from ctdenoise.workflows.evaluating import evaluate
     from ctdenoise.workflows.filter.run import filter_file
@@ -32,6 +34,7 @@ __all__ = [
     "__version__",
     "batch",
     "bench",
+    "choose_parameters",
     "create_study",
     "denoise",
     "evaluate",
@@ -52,6 +55,7 @@ _HOMES = {
     "Volume": "image.volume",
     "batch": "workflows.batch.run",
     "bench": "workflows.bench.run",
+    "choose_parameters": "workflows.choosing",
     "create_study": "workflows.study.create",
     "denoise": "engine.api",
     "evaluate": "workflows.evaluating",
@@ -71,7 +75,8 @@ _HOMES = {
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'ctdenoise' has no attribute {name!r}")
-    return getattr(import_module(f"ctdenoise.{_HOMES[name]}"), name)
+    found = getattr(import_module(f"ctdenoise.{_HOMES[name]}"), name)
+    return globals().setdefault(name, found if isinstance(found, type) else _public(found))
 
 
 def __dir__() -> list[str]:

@@ -4,6 +4,7 @@ import gc
 import os
 import signal
 import sys
+from difflib import get_close_matches
 from importlib import import_module
 from types import FrameType
 from typing import Any, NoReturn
@@ -28,6 +29,9 @@ COMMANDS = {
     "phantom": "Write a test object.",
     "study": "Create or score a blinded reader study.",
 }
+# What newcomers try, and the command that they mean.
+_OTHER_WORDS = {"denoise": "filter", "smooth": "filter", "compare": "evaluate", "metrics": "evaluate"}
+_OTHER_WORDS |= {"simulate": "simulate-lowdose", "benchmark": "bench"}
 EXIT_STATUSES = {
     0: "Done.",
     1: "Failed while running.",
@@ -52,6 +56,15 @@ class _Group(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> Any:
         return import_module(f"ctdenoise.cli.{cmd_name.replace('-', '_')}").command if cmd_name in COMMANDS else None
 
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        word = args[0]
+        if word not in COMMANDS and not word.startswith("-") and not ctx.resilient_parsing:
+            near = get_close_matches(word.lower(), [*COMMANDS, *_OTHER_WORDS], n=1, cutoff=0.7)
+            meant = _OTHER_WORDS.get(near[0], near[0]) if near else "filter" if os.path.exists(word) else None
+            remedy = f"Did you mean `ctdenoise {meant}`?" if meant else f"The commands are {', '.join(COMMANDS)}."
+            ctx.fail(f"No such command {word!r}. {remedy}")
+        return super().resolve_command(ctx, args)
+
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
             formatter.write_dl(list(COMMANDS.items()))
@@ -61,7 +74,7 @@ class _Group(click.Group):
             super().invoke(ctx)
             sys.stdout.flush()
         except CtdenoiseError as fault:
-            _fail(fault, fault.exit_status)
+            _fail(fault.with_flags, fault.exit_status)
         except KeyboardInterrupt:
             _fail("Interrupted.", 130)
         except BrokenPipeError:

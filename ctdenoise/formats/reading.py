@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ctdenoise.errors import CtdenoiseError, InputError, ParameterError
 from ctdenoise.formats.format import Choice, Format
+from ctdenoise.formats.in_memory import is_path
 from ctdenoise.formats.names import format_of_suffix
 from ctdenoise.formats.registry import ALL, PIPED, READ_TITLES, UNNAMED
 from ctdenoise.formats.tree import Peek, files_below
@@ -116,6 +117,8 @@ def read(
     header's. `rescale` is (slope, intercept): it declares CT, and the data is then value × slope + intercept, in HU.
     The data is float32, or float64 where the file has more digits than that holds.
     """
+    if not is_path(path):
+        raise ParameterError(f"The path is of the type {type(path).__name__}. Give the name of a file or a folder.")
     with open_image(path, series, spacing, rescale) as source:
         if source.header.runs:
             raise InputError(

@@ -1,7 +1,6 @@
 """Write an image of any format, a slab at a time."""
 
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -10,14 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ctdenoise.errors import CtdenoiseError, CtdenoiseWarning, InputError, ParameterError
+from ctdenoise.errors import CtdenoiseError, InputError, ParameterError, warn_caller
 from ctdenoise.formats.derived import Derived
 from ctdenoise.formats.format import Target
+from ctdenoise.formats.in_memory import Sizes, hold, is_path
 from ctdenoise.formats.names import output_format
 from ctdenoise.formats.registry import WRITTEN
 from ctdenoise.formats.storage import checked_dtype, encode, step_off_padding
 from ctdenoise.image.source import ArraySource, Source, in_own_units, rescaled
-from ctdenoise.image.volume import Volume
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.system.staging import Outputs
 
@@ -127,15 +126,25 @@ class ImageOutput:
                 self.add(slab)
 
 
-def write(volume: Volume, path: PathLike, *, format: str | None = None, dtype: Any = None, force: bool = False) -> None:
+def write(
+    volume: Any,
+    path: PathLike,
+    *,
+    spacing: Sizes | None = None,
+    format: str | None = None,
+    dtype: Any = None,
+    force: bool = False,
+) -> None:
     """Write whole or not at all. The suffix picks the format; a name with none is a DICOM folder.
 
-    Values are rounded and clipped to the stored type that the volume was read with, unless `dtype` is given.
-    An existing output needs `force`.
+    `volume` is a Volume, a SimpleITK image, a nibabel image, or a (z, y, x) array with its `spacing`. Values are
+    rounded and clipped to the stored type that a Volume was read with, unless `dtype` is given. An existing output
+    needs `force`.
     """
-    source = ArraySource(volume)
+    if not is_path(path):
+        raise ParameterError(f"The path is of the type {type(path).__name__}. Give the image first, then its path.")
+    source = ArraySource(hold(volume, spacing).volume)
     with Outputs(force) as outputs:
         output = ImageOutput(outputs, path, source, format, dtype)
         output.add_all(source, "processed", "Processed with the ctdenoise Python API")
-    for note in output.warnings:
-        warnings.warn(note, CtdenoiseWarning, stacklevel=2)
+    warn_caller(output.warnings)

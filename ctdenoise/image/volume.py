@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.errors import InputError, ParameterError, with_keywords
 
 Spacing = tuple[float, float, float]
 Array = NDArray[Any]
@@ -194,7 +194,7 @@ class Volume:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self._header.warnings
+        return tuple(map(with_keywords, self._header.warnings))
 
     def with_data(self, data: ArrayLike) -> Self:
         """Other values on the same grid, to be written with the same header and stored type."""

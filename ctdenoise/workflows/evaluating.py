@@ -8,6 +8,7 @@ from typing import Any, Unpack, cast
 from ctdenoise.engine.room import Room
 from ctdenoise.errors import InputError, ParameterError
 from ctdenoise.formats.align import aligned, check_grid
+from ctdenoise.formats.in_memory import Sizes, has_geometry, hold, is_path, mask_source, on_grid_of
 from ctdenoise.image.source import ArraySource, Source
 from ctdenoise.image.volume import Volume
 from ctdenoise.metrics.judge import compare
@@ -21,45 +22,76 @@ from ctdenoise.workflows.inputs import Inputs
 from ctdenoise.workflows.judging import Judging, Named
 from ctdenoise.workflows.workflow import Shared, Workflow
 
-Image = PathLike | Volume
+Image = Any  # a path, a Volume, a SimpleITK image, a nibabel image or an array
 _MASKS = ("mask", "segmentation")
 
 
 def _name(image: Image, fallback: str) -> str:
-    return fallback if isinstance(image, Volume) else str(image)
+    return str(image) if is_path(image) else fallback
+
+
+def _is_array(image: Image) -> bool:
+    return not is_path(image) and not has_geometry(image)
+
+
+def _listed(images: Image | Iterable[Image]) -> list[Image]:
+    is_one = is_path(images) or has_geometry(images) or hasattr(images, "__array__")
+    return [images] if is_one or not isinstance(images, Iterable) else list(images)
 
 
 class _Images:
     """Opens each image again when it is measured, so that only a few are open at a time."""
 
-    def __init__(self, inputs: Inputs, first: Image, room: Room) -> None:
-        self._inputs, self._room, self._grid_name = inputs, room, _name(first, "image 1")
-        self.grid = ArraySource(first) if isinstance(first, Volume) else inputs.open_first(first)
-        self._kept: dict[Any, Source] = {first: self.grid}
+    def __init__(self, inputs: Inputs, scans: list[tuple[Image, str]], spacing: Sizes | None, room: Room) -> None:
+        """The grid is that of the first scan that has one. Arrays lie on it."""
+        first, self._grid_name = next((scan for scan in scans if not _is_array(scan[0])), scans[0])
+        self._inputs, self._room, self._first = inputs, room, first
+        if is_path(first):
+            self.grid = inputs.open_first(first)
+        else:
+            volume = hold(first, spacing if _is_array(first) else None, self._grid_name).volume
+            self.grid = self._in_units(volume, self._grid_name, is_alone=len(scans) == 1)
+        self._kept: dict[Any, Source] = {first: self.grid} if is_path(first) else {}
 
-    def _at_hand(self, image: Image) -> Source | None:
-        return ArraySource(image) if isinstance(image, Volume) else self._kept.get(image)
+    def _in_units(self, volume: Volume, name: str, is_alone: bool = False) -> Source:
+        source = ArraySource(volume)
+        return source if source.header.rescale else self._inputs._in_declared_units(source, name, is_alone)
+
+    def _volume(self, image: Image, name: str) -> Volume:
+        if not _is_array(image):
+            return hold(image, name=name).volume
+        declared = self.grid.header.rescale
+        return on_grid_of(image, self._first, declared.own if declared else self.grid.header, name)
+
+    def _at_hand(self, image: Image, name: str) -> Source | None:
+        if is_path(image):
+            return self._kept.get(image)
+        return self.grid if image is self._first else self._in_units(self._volume(image, name), name)
 
     def _check_times(self, source: Source, name: str) -> None:
         if source.header.times != self.grid.header.times:
             raise InputError(f"{name} and {self._grid_name} have different numbers of time points.")
 
     def check(self, image: Image, name: str) -> None:
-        source = self._at_hand(image) or self._inputs.open(cast(PathLike, image))
+        source = self._at_hand(image, name) or self._inputs.open(image)
         check_grid(source.header, self.grid.header, name, self._grid_name)
         self._check_times(source, name)
-        if not source.files:  # a pipe cannot be opened twice
+        if is_path(image) and not source.files:  # a pipe cannot be opened twice
             self._kept[image] = source
         elif source is not self.grid:
             source.close()
 
     def _placed(self, image: Image, name: str, room: Room, is_mask: bool = False) -> Source:
-        if source := self._at_hand(image):
+        if is_mask and not is_path(image):
+            mask = mask_source(self._volume(image, name), self.grid.header, name)
+            self._inputs.warnings += [f"{name}: {note}" for note in mask.header.warnings]
+            return mask
+        if source := self._at_hand(image, name):
             return aligned(source, self.grid.header, name, self._grid_name)
-        return self._inputs.on_grid(cast(PathLike, image), self.grid, room, is_mask=is_mask)
+        return self._inputs.on_grid(image, self.grid, room, is_mask=is_mask)
 
     def other(self, image: Image, role: str) -> Named:
-        """A reference or a mask, which stays open."""
+        """An image that stays open: the first, a reference or a mask."""
         name = _name(image, role)
         source = self._placed(image, name, self._room, is_mask=role in _MASKS)
         if role not in _MASKS:
@@ -70,7 +102,7 @@ class _Images:
     def opened(self, image: Image, name: str) -> Iterator[Source]:
         source = self._placed(image, name, copy(self._room))  # a copy, since the memory is free again afterwards
         yield source
-        if source not in self._kept.values():
+        if source is not self.grid and source not in self._kept.values():
             source.close()
 
 
@@ -104,18 +136,24 @@ def evaluate(
     max_memory: str | int | None = None,
     **shared: Unpack[Shared],
 ) -> Report:
-    """Do what `ctdenoise evaluate` does, and return the report. Each image is a path or a Volume.
+    """Do what `ctdenoise evaluate` does, and return the report.
+
+    Each image is a path, a Volume, a SimpleITK image, a nibabel image or an array. Arrays lie on the grid of the first
+    image that has one; where all are arrays, give `spacing`.
 
     Each `roi` is (x, y, z, size), in voxels of the first image. `window`, `slice` and `all_slices` are for the page.
     """
-    todo: list[Any] = list(images) if isinstance(images, Iterable) and not isinstance(images, str) else [images]
+    todo = _listed(images)
     if not todo or STREAM in (str(csv), str(html)):
         raise ParameterError("Give at least one image, and file names for --csv and --html.")
     names = [_name(image, f"image {k}") for k, image in enumerate(todo, 1)]
     given = {"reference": reference, "noisy": noisy, "mask": mask, "segmentation": segmentation}
     look, room = Look.of(window, slice, all_slices, has_page=bool(html)), Room(max_memory)
     with Workflow("evaluate", shared) as work:
-        opened = _Images(work.inputs, todo[0], room)
+        compared = [
+            (given[role], _name(given[role], role)) for role in ("reference", "noisy") if given[role] is not None
+        ]
+        opened = _Images(work.inputs, [*zip(todo, names, strict=True), *compared], shared.get("spacing"), room)
         for image, name in zip(todo, names, strict=True):
             opened.check(image, name)
         others = {role: opened.other(image, role) for role, image in given.items() if image is not None}
@@ -126,7 +164,7 @@ def evaluate(
         work.claim_report()
 
         others |= {role: _mask_at_hand(others[role], room) for role in _MASKS if role in others}
-        judging.begin(opened.grid, others, regions)
+        judging.begin(opened.other(todo[0], names[0]).source, others, regions)
         results = []
         for image, name in zip(todo, names, strict=True):
             with opened.opened(image, name) as source:

@@ -1,17 +1,17 @@
 """Make a low-dose copy of a scan, or write a phantom."""
 
 import secrets
-import warnings
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, TypeVar, Unpack, cast
 
 import numpy as np
 
 from ctdenoise.engine.memory import require_memory
 from ctdenoise.engine.room import Room
-from ctdenoise.errors import CtdenoiseWarning, ParameterError
+from ctdenoise.errors import ParameterError, warn_caller
 from ctdenoise.formats.derived import Derived
+from ctdenoise.formats.in_memory import Sizes, hold
 from ctdenoise.formats.writing import ImageOutput
 from ctdenoise.image.source import ArraySource, Source, in_hounsfield
 from ctdenoise.image.volume import Volume
@@ -23,6 +23,8 @@ from ctdenoise.simulate.target import Target
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.system.stopwatch import Stopwatch
 from ctdenoise.workflows.workflow import Shared, Workflow, split_shared
+
+Kind = TypeVar("Kind")
 
 
 class SimulationKeywords(Shared, total=False):
@@ -67,23 +69,35 @@ def _write(dose: LowDose, description: str, image: ImageOutput, pure: ImageOutpu
                         pure.add(noise)
 
 
-def simulate_lowdose(
-    volume: Volume,
-    *,
-    model: str | None = None,
-    seed: int | None = None,
-    threads: int | None = None,
-    **target: float | None,
-) -> Volume:
-    """A noisier copy. `target` is one of `dose_fraction`, `mas` (with `input_mas`), `noise`, `snr_db`, `density`."""
+def noisier_copy(
+    volume: Volume, model: str | None, seed: int | None, threads: int | None, **target: float | None
+) -> tuple[Volume, list[str]]:
+    """With the simulation's warnings."""
     wanted, source = Target(**target), ArraySource(volume)
     wanted.check(model)
     with Workflow("simulate-lowdose", {"threads": threads}, "read", "simulate") as work:
         dose = _begun(source, wanted, model, checked_seed(seed), work, Room(None))
         noise = np.concatenate([added for _, added in dose.slabs()])
-    for note in dose.warnings:
-        warnings.warn(note, CtdenoiseWarning, stacklevel=2)
-    return volume.with_data(volume.data + noise.reshape(volume.data.shape))
+    return volume.with_data(volume.data + noise.reshape(volume.data.shape)), dose.warnings
+
+
+def simulate_lowdose(
+    volume: Kind,
+    *,
+    spacing: Sizes | None = None,
+    model: str | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    **target: float | None,
+) -> Kind:
+    """A noisier copy of a Volume, a SimpleITK image, a nibabel image, or a (z, y, x) array with its `spacing`.
+
+    `target` is one of `dose_fraction`, `mas` (with `input_mas`), `noise`, `snr_db`, `density`.
+    """
+    held = hold(volume, spacing)
+    noisy, notes = noisier_copy(held.volume, model, seed, threads, **target)
+    warn_caller(notes)
+    return cast(Kind, held.same_kind(noisy.data))
 
 
 def simulate_file(

@@ -86,7 +86,7 @@ def test_ct_stored_with_an_offset_becomes_dicom_in_hu(offset):
     values = HU.astype(int)
     values[:, 20:, 8:] -= 140  # fat
     volume = ctdenoise.read(save_nifti("a.nii", (values + offset).astype("u2")))
-    with pytest.warns(ctdenoise.CtdenoiseWarning, match=f"HU . {offset}.*--rescale"):
+    with pytest.warns(ctdenoise.CtdenoiseWarning, match=f"HU . {offset}.*rescale="):
         ctdenoise.write(volume, "dicom")
     ctdenoise.write(volume, "b.nii")
     assert np.array_equal(ctdenoise.read("dicom").data, values) and np.array_equal(voxels("b.nii"), values + offset)

@@ -74,7 +74,7 @@ def test_a_tiff_gives_its_own_spacing(options):
 
 def test_a_tiff_without_a_slice_step_needs_one():
     sitk.WriteImage(oblique(), "a.tif")
-    with pytest.raises(ctdenoise.InputError, match="--spacing"):
+    with pytest.raises(ctdenoise.InputError, match="spacing="):
         ctdenoise.read("a.tif")
     assert np.array_equal(ctdenoise.read("a.tif", spacing=SPACING).data, HU)
 

@@ -1,0 +1,173 @@
+"""The images that Python callers hold: arrays, Volumes, SimpleITK images and nibabel images."""
+
+import os
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctdenoise.errors import ParameterError
+from ctdenoise.formats.align import aligned, is_same_order
+from ctdenoise.formats.masks import mask_on_grid
+from ctdenoise.formats.units import known_unit
+from ctdenoise.image.source import ArraySource, Source
+from ctdenoise.image.volume import Array, Header, Matrix, Volume, as_real, checked_spacing, is_usable_affine, spacing_of
+
+Sizes = tuple[float, ...]
+
+_RAS_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_SECONDS_PER_UNIT = {"msec": 1e-3, "usec": 1e-6}
+_KINDS = "Give a NumPy array, a Volume, a SimpleITK image or a nibabel image."
+
+
+class Held(NamedTuple):
+    volume: Volume
+    same_kind: Callable[[Array], Any]  # an image like the caller's, from other values in the order of `volume`
+
+
+def _is_a(image: object, module: str, name: str) -> bool:
+    """Whoever holds such an image has imported its library, so we need not."""
+    return isinstance(image, getattr(sys.modules.get(module), name, ()))
+
+
+def _is_simpleitk(image: object) -> bool:
+    return _is_a(image, "SimpleITK", "Image")
+
+
+def _is_nibabel(image: object) -> bool:
+    return _is_a(image, "nibabel.spatialimages", "SpatialImage")
+
+
+def is_path(image: object) -> bool:
+    return isinstance(image, str | os.PathLike)
+
+
+def has_geometry(image: object) -> bool:
+    return isinstance(image, Volume) or _is_simpleitk(image) or _is_nibabel(image)
+
+
+def _array_of(image: Any, name: str) -> Array:
+    """The values in the order in which the image's own library gives them."""
+    if isinstance(image, Volume):
+        return image.data
+    if _is_simpleitk(image):
+        if image.GetNumberOfComponentsPerPixel() > 1:
+            raise ParameterError(f"The {name} has pixels of the type {image.GetPixelIDTypeAsString()}. Give grey ones.")
+        return as_real(sys.modules["SimpleITK"].GetArrayFromImage(image))
+    if is_path(image):
+        raise ParameterError(f"The {name} is the path {str(image)!r}. Open it with ctdenoise.read first.")
+    try:
+        array = np.asarray(image.dataobj if _is_nibabel(image) else image)
+    except (TypeError, ValueError):
+        array = np.array(None)
+    if array.dtype == object or array.ndim == 0:
+        raise ParameterError(f"The {name} is of the type {type(image).__name__}. {_KINDS}")
+    return as_real(array)
+
+
+def _placed(values: Array, affine: Matrix, name: str, **facts: Any) -> Volume:
+    if not is_usable_affine(affine):
+        raise ParameterError(f"The {name} has no usable voxel size or orientation. Mend it, or give an array.")
+    volume = Volume.from_array(values, spacing_of(affine))
+    return Volume(volume.data, replace(volume._header, affine=affine, **facts))
+
+
+def _from_simpleitk(image: Any, name: str) -> Held:
+    values, count = _array_of(image, name), image.GetDimension()
+    axes, affine = min(count, 3), np.eye(4)
+    affine[:axes, :axes] = (np.reshape(image.GetDirection(), (count, count)) * image.GetSpacing())[:axes, :axes]
+    affine[:axes, 3] = image.GetOrigin()[:axes]
+    time_axis = (image.GetSpacing()[3], image.GetOrigin()[3]) if count == 4 else (1.0, 0.0)
+
+    def same_kind(other: Array) -> Any:
+        made = sys.modules["SimpleITK"].GetImageFromArray(np.asarray(other, "f4").reshape(values.shape), isVector=False)
+        made.CopyInformation(image)
+        return made
+
+    return Held(_placed(values, affine, name, time_axis=time_axis), same_kind)
+
+
+def _from_nibabel(image: Any, name: str) -> Held:
+    values, header = _array_of(image, name).T, image.header
+    is_nifti = hasattr(header, "get_xyzt_units")
+    length, time = header.get_xyzt_units() if is_nifti else ("mm", "sec")
+    form = np.array(header.get_best_affine() if image.affine is None else image.affine, float)
+    form[:3] *= known_unit(length) or 1.0
+    # As in a file, no orientation is implied where neither form is set.
+    is_placed = not is_nifti or bool(header["sform_code"] or header["qform_code"])
+    affine = _RAS_LPS @ form if is_placed else np.diag([*np.linalg.norm(form[:3, :3], axis=0), 1.0])
+    step = float(header.get_zooms()[3]) * _SECONDS_PER_UNIT.get(time, 1.0) if values.ndim == 4 else 1.0
+
+    def same_kind(other: Array) -> Any:
+        made = type(image)(np.asarray(other, "f4").reshape(values.shape).T, image.affine, header)
+        made.set_data_dtype(np.float32)
+        return made
+
+    volume = _placed(np.ascontiguousarray(values), affine, name, is_placed=is_placed, time_axis=(step or 1.0, 0.0))
+    return Held(volume, same_kind)
+
+
+def _from_array(image: Any, spacing: Sizes | None, name: str) -> Held:
+    values = _array_of(image, name)
+    if spacing is None:
+        raise ParameterError(f"The {name} is an array, which has no voxel size. Give it in mm with --spacing X,Y,Z.")
+    checked_spacing(spacing)
+    if len(spacing) == 2 and values.ndim > 2 and values.shape[-3] > 1:
+        raise ParameterError(f"The {name} has the shape {values.shape}, so the spacing needs three values: z, y, x.")
+    return Held(Volume.from_array(values, spacing), lambda other: other.reshape(values.shape))
+
+
+def _are_alike(given: Any, own: Sizes) -> bool:
+    """But for rounding."""
+    try:
+        return len(given) == len(own) and np.allclose(given, own, rtol=0.02, atol=0)
+    except (TypeError, ValueError):
+        return False
+
+
+def as_array_if_spaced(image: Any, spacing: Any) -> tuple[Any, Any]:
+    """`denoise` has always taken a SimpleITK image that comes with a spacing for its array, which is z, y, x.
+
+    GetSpacing gives x, y, z, and is turned round. Any other spacing is in the array's order already.
+    """
+    if spacing is None or isinstance(spacing, str) or not _is_simpleitk(image):
+        return image, spacing
+    return _array_of(image, "image"), tuple(spacing)[:3][::-1] if _are_alike(spacing, image.GetSpacing()) else spacing
+
+
+def hold(image: Any, spacing: Sizes | None = None, name: str = "image") -> Held:
+    """`spacing` is for an array. An image that has its own may only have it repeated."""
+    if not has_geometry(image):
+        return _from_array(image, spacing, name)
+    if isinstance(image, Volume):
+        held = Held(image, image.with_data)
+    else:
+        held = _from_simpleitk(image, name) if _is_simpleitk(image) else _from_nibabel(image, name)
+    own = held.volume.spacing
+    if spacing is not None and not any(_are_alike(spacing, each) for each in (own, own[::-1], own[1:], own[:0:-1])):
+        raise ParameterError(
+            f"The {name} has a voxel size of its own, but the spacing {spacing!r} was given too. Leave it out, and "
+            "give the other arguments by their keywords."
+        )
+    return held
+
+
+def on_grid_of(values: Any, image: Any, grid: Header, name: str) -> Volume:
+    """An array that goes with `image`, whose grid is `grid`. It has the axis order of that image's own array."""
+    array, order = _array_of(values, name), -1 if _is_nibabel(image) else 1
+    turned, whole = array.T if order < 0 else array, (grid.times, *grid.shape)
+    if (1, 1, *turned.shape)[-4:] not in (whole, (1, *grid.shape)):
+        shape = whole[grid.times == 1 :][::order]
+        raise ParameterError(f"The {name} has the shape {array.shape}, but the image has {shape}.")
+    volume = Volume.from_array(turned, grid.spacing)
+    return Volume(volume.data, replace(grid, times=volume._header.times, storage=volume._header.storage))
+
+
+def mask_source(mask: Volume, grid: Header, name: str) -> Source:
+    """Placed by its position in the patient, as a file's mask is. Its header's warnings say how."""
+    source = ArraySource(Volume(mask.data, replace(mask._header, warnings=())))
+    if is_same_order(source.header, grid):
+        return aligned(source, grid, name, "the image")
+    return mask_on_grid(source, grid, name, is_spacing_given=False)

@@ -1,0 +1,42 @@
+"""Tell what `denoise` would do with an image in memory."""
+
+from typing import Any, Unpack
+
+from ctdenoise.engine.api import mask_warnings, open_held
+from ctdenoise.engine.filtering import Filtering
+from ctdenoise.engine.memory import UNLIMITED, Budget
+from ctdenoise.engine.request import FilterOptions, Request
+from ctdenoise.errors import warn_caller
+from ctdenoise.formats.in_memory import Sizes
+from ctdenoise.report.document import Report, plain
+from ctdenoise.report.types.noise import describe_noise
+from ctdenoise.system.resources import Workers
+
+
+def choose_parameters(
+    data: Any,
+    spacing: Sizes | None = None,
+    method: str = "hdcs",
+    *,
+    mask: Any = None,
+    rescale: tuple[float, float] | None = None,
+    threads: int | None = None,
+    **options: Unpack[FilterOptions],
+) -> Report:
+    """Measure the noise and settle every value, as `denoise` does with the same arguments.
+
+    The keys are `method`, `parameters`, `time_step_limit` and `noise`, as in the report of `filter`. With `stop`, the
+    filter has to run once, and `stopping` holds the rule's curve.
+    """
+    request = Request.of(method, **options)
+    _, images = open_held(data, spacing, mask, rescale)
+    with Workers(threads) as workers:
+        plan = Filtering([request], images, Budget(UNLIMITED), workers).main.plan
+    warn_caller([*mask_warnings(images), *plan.scan.noise.warnings()])
+    chosen = {
+        "method": request.method.name,
+        "parameters": plan.values,
+        "time_step_limit": plan.scan.limit,
+        "noise": describe_noise(plan.scan.noise),
+    }
+    return dict(plain(chosen | ({"stopping": plan.stopping} if plan.stopping else {})))
