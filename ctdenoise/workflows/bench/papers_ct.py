@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ctdenoise.engine.api import denoise
 from ctdenoise.image.source import ArraySource
 from ctdenoise.metrics.segmentation import segmentation_metrics
 from ctdenoise.simulate.phantoms import TUBES, phantom, phantom_with_mask, tube_masks
 from ctdenoise.workflows.bench.common import Bench, run_plan
+from ctdenoise.workflows.bench.quiet import filtered, low_dose_pair, noisier
 from ctdenoise.workflows.evaluating import evaluate
-from ctdenoise.workflows.simulating import simulate_lowdose
 
 _STEPS = {"sigma": 0.5, "iterations": 50, "time_step": 0.15}
 FIGURE_3: dict[str, dict[str, Any]] = {
@@ -46,10 +45,9 @@ def tube_figures(image: Any) -> dict[str, Any]:
 
 def _figure_3(bench: Bench) -> None:
     truth = phantom("tubes")
-    noisy = simulate_lowdose(truth, model="gaussian", noise=100, seed=1).data
-    images = {"noisy": noisy} | {
-        name: denoise(noisy, truth.spacing, name, preset="paper", threads=bench.workers.count, **options)
-        for name, options in FIGURE_3.items()
+    noisy = noisier(bench, truth, model="gaussian", noise=100, seed=1)
+    images = {"noisy": noisy.data} | {
+        name: filtered(bench, noisy, name, preset="paper", **options) for name, options in FIGURE_3.items()
     }
     note = "Tubes 1, 2 and 4 voxels wide at 20 HU, then at −500 HU. The paper prints pictures only."
     bench.table(
@@ -61,8 +59,8 @@ def _figure_3(bench: Bench) -> None:
     bench.picture("Mendrik, Fig. 3", {name: image[len(image) // 2] for name, image in images.items()}, -490, 1020)
 
 
-def _table_iii(bench: Bench) -> None:
-    noisy, truth = bench.low_dose_pair((40, 256, 256), noise=60)
+def table_iii(bench: Bench) -> None:
+    noisy, truth = low_dose_pair(bench, (40, 256, 256), noise=60)
     images, counts = [], []
     for name in list(_TABLE_III)[:-1]:
         plan = bench.plan(
@@ -98,7 +96,7 @@ def _table_iii(bench: Bench) -> None:
 
 def mendrik(bench: Bench) -> None:
     _figure_3(bench)
-    _table_iii(bench)
+    table_iii(bench)
 
 
 def platero(bench: Bench) -> None:
@@ -107,12 +105,12 @@ def platero(bench: Bench) -> None:
     else:
         body, liver = phantom_with_mask("body", bench.size((24, 256, 256)))
         assert liver
-        scan, organ = simulate_lowdose(body, noise=25, seed=1, threads=bench.workers.count), liver.data > 0
+        scan, organ = noisier(bench, body, noise=25, seed=1), liver.data > 0
     rows = []
     for power, printed in _TABLE_1.items():
         image = scan.data
         if power is not None:
-            image = denoise(image, scan.spacing, "platero", preset="paper", power=power, threads=bench.workers.count)
+            image = filtered(bench, scan, "platero", preset="paper", power=power)
         found = segmentation_metrics(image, organ)
         row = {"filter": "original" if power is None else f"power {power}", "organ_mean": found.get("organ_mean")}
         for key, figure in zip(("organ_sd", "overlap_error", "volume_difference"), printed, strict=True):

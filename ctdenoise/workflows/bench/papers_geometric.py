@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from ctdenoise.engine.api import denoise
 from ctdenoise.engine.stopping import choose_stop
 from ctdenoise.image.source import ArraySource
 from ctdenoise.image.volume import Array, Volume
@@ -12,8 +11,8 @@ from ctdenoise.metrics import fidelity, regions
 from ctdenoise.metrics.images import measured_image, value_span
 from ctdenoise.simulate.phantoms import LOW_CONTRASTS, phantom
 from ctdenoise.workflows.bench.common import Bench
+from ctdenoise.workflows.bench.quiet import filtered, noisier
 from ctdenoise.workflows.evaluating import evaluate
-from ctdenoise.workflows.simulating import simulate_lowdose
 
 _TABLE_1 = {
     "geometric": {"nerr": 0.979, "nmse": 0.0885, "snr_gain": 3.40, "beta": 0.987},
@@ -30,12 +29,12 @@ _TABLES_I_II = {
 
 
 def _paper(bench: Bench, volume: Volume, method: str, **options: Any) -> Array:
-    return denoise(volume.data, volume.spacing, method, preset="paper", threads=bench.workers.count, **options)
+    return filtered(bench, volume, method, preset="paper", **options)
 
 
 def _table_1_and_convergence(bench: Bench) -> None:
     truth = phantom("shepp-logan")
-    noisy = simulate_lowdose(truth, noise=0.03, seed=1)
+    noisy = noisier(bench, truth, noise=0.03, seed=1)
     images = {name: _paper(bench, noisy, name) for name in _TABLE_1}
     results = evaluate(map(truth.with_data, images.values()), reference=truth, noisy=noisy)["results"]
     rows = [
@@ -67,8 +66,9 @@ def _table_1_and_convergence(bench: Bench) -> None:
         paper = "4 to 6" if name == "geometric" else "more"
         rows.append({"filter": name, "least_error_at": int(moments.error.argmin()), **stops, "paper_bazan": paper})
     note = (
-        "The paper's curve is of a rat radiograph that is not public; this one is of the phantom. The correlation "
-        "bends most at the start, so Bazán's rule stops every filter early, and not the geometric one alone."
+        "The paper's curve is of a rat radiograph that is not public; this one is of the phantom. Bazán's rule is not "
+        "reproduced. These filters run at the stability limit, where the finest noise changes sign in every iteration. "
+        "So the correlation zigzags, and the rule takes the first upward bend that it looks at, at 4, for every filter."
     )
     bench.table("michel_stopping", "Michel-González, Fig. 12: iterations chosen by each rule", rows, note)
     bench.plot("Michel-González, Fig. 12: convergence", "iteration", "NMSE", curves)
@@ -76,7 +76,7 @@ def _table_1_and_convergence(bench: Bench) -> None:
 
 def _low_contrast(bench: Bench) -> None:
     truth = phantom("low-contrast")
-    noisy = simulate_lowdose(truth, noise=2 * LOW_CONTRASTS[0], seed=1)
+    noisy = noisier(bench, truth, noise=2 * LOW_CONTRASTS[0], seed=1)
     images = {"noisy": noisy.data} | {name: _paper(bench, noisy, name) for name in _TABLE_1}
     background, faintest = truth.data == 100, truth.data == 100 + LOW_CONTRASTS[0]
     rows = [
@@ -92,8 +92,8 @@ def _low_contrast(bench: Bench) -> None:
 
 
 def _salt_and_pepper(bench: Bench) -> None:
-    clean = simulate_lowdose(phantom("shepp-logan"), noise=0.03, seed=1)
-    noisy = simulate_lowdose(clean, density=0.02, seed=2)
+    clean = noisier(bench, phantom("shepp-logan"), noise=0.03, seed=1)
+    noisy = noisier(bench, clean, density=0.02, seed=2)
     images = {"noisy": noisy.data} | {name: _paper(bench, noisy, name) for name in _TABLE_1}
     images["perona-malik --regularize none"] = _paper(bench, noisy, "perona-malik", regularize="none")
     hit = abs(noisy.data - clean.data) > 0.5
@@ -129,14 +129,14 @@ def hussain(bench: Bench) -> None:
     # Away from the ends, where 3df has fewer neighbours, and uniform in the next slices too.
     middle = slice(max(0, len(reference) // 2 - 1), len(reference) // 2 + 2)
     guide = reference[middle].mean(0, keepdims=True)
-    speckled = simulate_lowdose(Volume.from_array(np.nan_to_num(guide), (1, 1)), model="gaussian", snr_db=20, seed=0)
+    speckled = noisier(bench, Volume.from_array(np.nan_to_num(guide), (1, 1)), model="gaussian", snr_db=20, seed=0)
     uniform = [
         each._replace(z=len(reference) // 2) for each in regions.find_regions(guide, speckled.data, source.is_ct)
     ]
     for level, decibels in enumerate(_DECIBELS):
         figures: dict[str, list[tuple[float, float]]] = {name: [] for name in _TABLES_I_II}
         for seed in range(bench.realisations):
-            noisy = simulate_lowdose(truth, model="gaussian", snr_db=decibels, seed=seed, threads=bench.workers.count)
+            noisy = noisier(bench, truth, model="gaussian", snr_db=decibels, seed=seed)
             for name, found in figures.items():
                 image = measured_image(ArraySource(truth.with_data(_paper(bench, noisy, name, iterations=3))))
                 gain = regions.region_metrics(image, noisy.data, uniform)["snr_gain"] if uniform else np.nan

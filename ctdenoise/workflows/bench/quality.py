@@ -5,11 +5,11 @@ from functools import cache, partial
 
 import numpy as np
 
-from ctdenoise.engine.api import denoise
 from ctdenoise.image.volume import Array
 from ctdenoise.methods.registry import METHODS
 from ctdenoise.workflows.bench.common import Bench, Row, race
 from ctdenoise.workflows.bench.peers import Peer, Task, for_peer, installed_peers
+from ctdenoise.workflows.bench.quiet import filtered, low_dose_pair
 
 _MOST_ITERATIONS, _MOST_MOVES, _FACTOR, _MARGIN = 60, 8, 1.4, 12
 
@@ -35,7 +35,7 @@ def _tune(peer: Peer, image: Array, task: Task, error: Callable[[Array], float])
 
 
 def quality(bench: Bench) -> None:
-    noisy, truth = bench.low_dose_pair((16, 256, 256), noise=50)
+    noisy, truth = low_dose_pair(bench, (16, 256, 256), noise=50)
     depth, rows, width = noisy.data.shape
     ends = 4 if depth > 8 else 0
     scored = np.s_[ends : depth - ends, rows // 4 : rows - rows // 4, width // 4 : width - width // 4]
@@ -53,7 +53,7 @@ def quality(bench: Bench) -> None:
     results: list[Row] = [{"filter": "unfiltered", "setting": "", "rmse": error(crop), "ns_per_voxel": None}]
     shown = {"noisy": crop[depth // 2], "reference": truth.data[near][depth // 2]}
     for name in METHODS:
-        ours = partial(denoise, noisy.data, noisy.spacing, name, threads=bench.workers.count)
+        ours = partial(filtered, bench, noisy, name)
         image = ours()[near]
         results.append(
             {
