@@ -4,10 +4,13 @@ import subprocess
 import sys
 from typing import Unpack
 
+import numpy as np
+
 from ctdenoise.engine.plan import Plan
 from ctdenoise.engine.request import Request
 from ctdenoise.errors import CtdenoiseError
 from ctdenoise.image.source import ArraySource
+from ctdenoise.kernels import peak
 from ctdenoise.kernels.jit import cache_folder
 from ctdenoise.methods.registry import METHODS
 from ctdenoise.report.document import Report
@@ -30,6 +33,7 @@ def _use_kernels(share: int, shares: int) -> None:
                 plan = Plan.make(Request.of(method.name, noise=20), ArraySource(noisy), None, workers)
                 plan.moments(workers)
     if share == 0:
+        peak.spin(np.zeros(32, np.float32), 1)
         evaluate(simulate_lowdose(clean, model="ct", noise=20, seed=0, threads=1), reference=clean, threads=1)
 
 

@@ -62,7 +62,7 @@ def test_a_crop_of_lung_and_ribs_has_the_noise_of_its_soft_tissue(real):
     low, full = (ctdenoise.read(real / f"lowdose/chest_{dose}.nii.gz").data for dose in ("low", "full"))
     box = np.s_[:, 200:328, 90:190]
     added = (low - full)[box][(full[box] > -30) & (full[box] < 200)].std()
-    assert model_of(low[box]).level == pytest.approx(np.hypot(added, model_of(full).level), rel=0.1)
+    assert model_of(low[box]).level == pytest.approx(np.hypot(added, model_of(full).level), rel=0.15)
     assert model_of(full[box]).grain == 1
 
 

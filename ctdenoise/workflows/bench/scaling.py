@@ -1,12 +1,15 @@
 """Time and memory against size and threads, and the whole command against a SimpleITK script."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -27,6 +30,7 @@ from ctdenoise.system.resources import resident_memory
 report = ctdenoise.filter_file(sys.argv[1], sys.argv[2], threads=int(sys.argv[3]), iterations=6, force=True)
 print(json.dumps([report["seconds"]["total"], resident_memory(peak=True)]))
 """
+_COPY_SCRIPT = "import sys, ctdenoise; ctdenoise.write(ctdenoise.read(sys.argv[1]), sys.argv[2], force=True)"
 _ITK_SCRIPT = """
 import sys, SimpleITK as sitk
 sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(int(sys.argv[3]))
@@ -55,8 +59,9 @@ class _Repeated(Source):
         return path
 
 
-def _python(*arguments: Any) -> str:
-    done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, check=False)
+def _python(*arguments: Any, **environment: str) -> str:
+    words = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(words, capture_output=True, text=True, check=False, env=os.environ | environment)
     if done.returncode:
         raise CtdenoiseError(f"A benchmark run failed: {done.stderr.strip().splitlines()[-1:]}")
     return done.stdout
@@ -96,24 +101,38 @@ def _by_threads(bench: Bench, volume: Volume) -> None:
 def _whole_command(bench: Bench, volume: Volume, depth: int, folder: Path) -> None:
     series, threads = _Repeated(volume, depth).save(folder / "series"), bench.workers.count
     loaded = read(series)
-    times = race(
-        {
-            "ours": partial(
-                _python, "-m", "ctdenoise", "filter", series, folder / "a.nii.gz", "--force", "--threads", threads
-            ),
-            "itk": partial(_python, "-c", _ITK_SCRIPT, series, folder / "b.nii.gz", threads),
-            "read": partial(read, series),
-            "write": partial(write, loaded, folder / "copy", force=True),
-            "help": partial(_python, "-m", "ctdenoise", "--help"),
-            "click": partial(_python, "-c", "import click"),
-        },
-        bench.repeats,
-    )
+
+    def command(*arguments: Any) -> Callable[..., str]:
+        return partial(_python, "-m", "ctdenoise", *arguments, "--force", "--threads", threads)
+
+    filtered, noisy = folder / "a.nii.gz", folder / "noisy.nii.gz"
+    runners: dict[str, Callable[[], object]] = {
+        "ours": command("filter", series, filtered),
+        "itk": partial(_python, "-c", _ITK_SCRIPT, series, folder / "b.nii.gz", threads),
+        "copy": partial(_python, "-c", _COPY_SCRIPT, series, folder / "c.nii.gz"),
+        "learned": command("filter", series, folder / "d.nii.gz", "--method", "learned"),
+        "simulate": command("simulate-lowdose", series, noisy, "--noise", 20),
+        "evaluate": command("evaluate", filtered, "--reference", series, "--noisy", noisy),
+        "read": partial(read, series),
+        "write": partial(write, loaded, folder / "copy", force=True),
+        "help": partial(_python, "-m", "ctdenoise", "--help"),
+        "click": partial(_python, "-c", "import click"),
+    }
     labels = {
         "SimpleITK script over ctdenoise filter": ("itk", "ours"),
+        "filter over only reading and writing": ("ours", "copy"),
+        "filter --method learned over filter": ("learned", "ours"),
+        "simulate-lowdose over filter": ("simulate", "ours"),
+        "evaluate over filter": ("evaluate", "ours"),
         "writing DICOM over reading it": ("write", "read"),
         "ctdenoise --help over importing click": ("help", "click"),
     }
+    times = race(runners, bench.repeats)
+    if bench.shape is None:  # it takes as long at any size
+        started = perf_counter()
+        command("filter", series, filtered)(NUMBA_CACHE_DIR=str(folder / "kernels"))
+        times["first"] = np.array([perf_counter() - started])
+        labels["the first run, which compiles, over a later one"] = ("first", "ours")
     rows = [
         {"times": label, **spread("ratio", times[a] / times[b]), "seconds": [np.median(times[a]), np.median(times[b])]}
         for label, (a, b) in labels.items()

@@ -6,14 +6,41 @@ from typing import Any
 
 import numpy as np
 
+from ctdenoise.engine.filtering import Filtering, Images
+from ctdenoise.engine.memory import UNLIMITED, Budget
+from ctdenoise.engine.request import Request
+from ctdenoise.image.source import ArraySource
+from ctdenoise.image.volume import Array, Spacing, Volume
+from ctdenoise.kernels import peak
+from ctdenoise.methods.geometric import GEOMETRIC, IM2DF, THREE_DF
+from ctdenoise.methods.learned import LEARNED
+from ctdenoise.methods.network import DESIGN
 from ctdenoise.methods.registry import METHODS
+from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.bench.common import Bench, race, run_plan, spread
 from ctdenoise.workflows.bench.peers import CURVATURE, DIPLIB, Task, for_peer, installed_peers
 from ctdenoise.workflows.simulating import simulate_lowdose
 
 _COPY = "numpy.copyto, one thread"
+_CALL, _PEAK = "hdcs through denoise()", "the multiply-adds of learned at the CPU's peak"
 _MOST_VOXELS = 64 * 512 * 512
 _ITERATIONS, _LIGHT_ITERATIONS, _PEER_ITERATIONS = 10, 30, 3
+
+
+def _call(data: Array, spacing: Spacing, iterations: int, threads: int) -> None:
+    """What `denoise` does, the measuring included, less its warnings."""
+    with Workers(threads) as workers:
+        images = Images(ArraySource(Volume.from_array(data, spacing)))
+        filtering = Filtering([Request.of(iterations=iterations)], images, Budget(UNLIMITED), workers)
+        for _ in filtering.slabs(out=np.empty((1, *data.shape), np.float32)):
+            pass
+        filtering.tally.warnings()
+
+
+def _at_peak(voxels: int, workers: Workers) -> None:
+    """As many multiply-adds as the network of `learned` stands for, and nothing else."""
+    rounds = DESIGN.multiply_adds * voxels // (peak.MULTIPLY_ADDS * workers.count)
+    workers.map(lambda _: peak.spin(np.full(32, 0.5, np.float32), rounds), range(workers.count))
 
 
 def speed(bench: Bench) -> None:
@@ -25,7 +52,7 @@ def speed(bench: Bench) -> None:
     variants += [("geometric --dims 3", "geometric", {"dims": 3}), ("hdcs --dims 2", "hdcs", {"dims": 2})]
     variants += [("perona-malik --regularize median", "perona-malik", {"regularize": "median"})]
     for label, method, options in variants:
-        count = _LIGHT_ITERATIONS if "delta" in METHODS[method].paper else _ITERATIONS
+        count = _LIGHT_ITERATIONS if METHODS[method] in (GEOMETRIC, IM2DF, THREE_DF) else _ITERATIONS
         plan = bench.plan(
             data, volume.spacing, method, **options, **({"iterations": count} if METHODS[method].is_iterative else {})
         )
@@ -36,6 +63,9 @@ def speed(bench: Bench) -> None:
         middle = data if peer.is_iterative else data[:8, data.shape[1] // 4 :, data.shape[2] // 4 :][:, :192, :192]
         runners[peer.name] = partial(peer.run, for_peer(middle), task, peer.strength, _PEER_ITERATIONS)
         work[peer.name] = middle.size * (_PEER_ITERATIONS if peer.is_iterative else 1)
+    runners[_CALL] = partial(_call, data, volume.spacing, _ITERATIONS, bench.workers.count)
+    work[_CALL] = _ITERATIONS * data.size
+    runners[_PEAK], work[_PEAK] = partial(_at_peak, data.size, bench.workers), data.size
     runners[_COPY], work[_COPY] = partial(np.copyto, np.empty_like(data), data), data.size
 
     seconds = race(runners, bench.repeats, warm_bytes=5 * data.nbytes)
@@ -51,8 +81,9 @@ def speed(bench: Bench) -> None:
         rows,
         f"Median of {bench.repeats}. A call of {_ITERATIONS} iterations ({_LIGHT_ITERATIONS} if geometric, "
         f"{_PEER_ITERATIONS} for the peers) over that number, with the automatic settings already chosen. "
-        "gaussian and scikit-image: the whole filter.",
+        "gaussian, learned and scikit-image: the whole filter.",
     )
     pairs = [(CURVATURE.name, "hdcs"), (DIPLIB.name, "geometric"), ("geometric", _COPY)]
+    pairs += [(CURVATURE.name, _CALL), (CURVATURE.name, LEARNED.name), (_PEAK, LEARNED.name)]
     ratios = [{"times": f"{a} over {b}", **spread("ratio", times[a] / times[b])} for a, b in pairs if a in times]
     bench.table("ratios", "Ratios, repeat by repeat", ratios, "")
