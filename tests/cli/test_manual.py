@@ -42,21 +42,45 @@ def shell(script):
     return done.stdout
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")], ids=lambda page: page.name)
-def test_the_commands_run(page):
-    """Blocks marked `bash` install things, need a cluster or take minutes."""
-    shell("".join(blocks(page, "sh")))
+# Blocks marked `bash` or `py` install things, need a cluster or take minutes.
+EXAMPLES = {
+    f"{page.name}-{language}-{number}": (language, code)
+    for page in PAGES
+    for language in ("sh", "python")
+    for number, code in enumerate(blocks(page, language), 1)
+}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_the_python_runs(page):
-    exec("".join(blocks(page, "python")), {})
+def names_in(language, code):
+    """The files and folders that an example may mean, but for those in a command that replaces its outputs."""
+    lines = [line for line in code.replace("\\\n", " ").splitlines() if not re.search("--force|force=True", line)]
+    text = re.sub(r"(^|\s)#.*", "", "\n".join(lines))
+    if language == "python":
+        without_keys = re.sub(r'(?<=[\w)\]])\["\w+"\]', "[]", text)
+        text = " ".join(re.findall(r'"[^"\n]*"', without_keys))
+    return {word.split("/")[0] for word in re.findall(r"[\w./-]+", text)}
+
+
+@pytest.mark.parametrize("example", EXAMPLES)
+def test_an_example_runs_by_itself_and_takes_no_name_of_another(example):
+    """So the examples run in any order. Since each works alone, one that names this one's output would write it too."""
+    (language, code), before = EXAMPLES[example], set(os.listdir())
+    if language == "sh":
+        shell(code)
+    else:
+        exec(code, {})
+    written = set(os.listdir()) - before
+    clashes = {other: written & names_in(*EXAMPLES[other]) for other in EXAMPLES if other != example}
+    assert not {other: names for other, names in clashes.items() if names}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists()
+    for target, anchor in re.findall(r"\]\(([\w/]+\.md)?#([^)]+)", page.read_text()):
+        headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.MULTILINE)
+        assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
 def test_the_docs_name_every_method_option_metric_and_public_name():
