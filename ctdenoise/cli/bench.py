@@ -52,7 +52,7 @@ def command(**given: Any) -> None:
     \b
     Examples:
       ctdenoise bench --suite speed --size 128,128,16 --repeats 1
-      ctdenoise bench scan.nii.gz --suite harm --method hdcs --method gaussian
+      ctdenoise bench --suite harm --size 400,400,6 --method gaussian
     """
     with progress_bar("Measuring") as progress:
         report = ctdenoise.bench(**given, progress=progress)

@@ -110,10 +110,11 @@ def _fills(planes: list[Array]) -> tuple[float, ...]:
 
 
 def _is_limit(sample: Array, limit: float, inward: int) -> bool:
-    """Single voxels at the extreme value, between others that are not, far outnumber those at the next value."""
+    """Short runs at the extreme value, which a fill does not have, far outnumber the voxels at the next value."""
     at = sample == limit
-    scattered = np.count_nonzero(at[:, 1:-1] & ~at[:, 2:] & ~at[:, :-2] & ~np.isnan(sample[:, 2:] + sample[:, :-2]))
-    others = sample[~at & ~np.isnan(sample)]
+    is_free = ~at & ~np.isnan(sample)
+    scattered = np.count_nonzero(is_free[:, :-4] & at[:, 1:-3] & (is_free[:, 2:-2] | is_free[:, 3:-1] | is_free[:, 4:]))
+    others = sample[is_free]
     if scattered < max(8, _LEAST_CLIPPED * others.size):
         return False
     following = others.min() if inward > 0 else others.max()

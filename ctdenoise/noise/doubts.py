@@ -55,9 +55,9 @@ def doubts_about(model: NoiseModel, header: Header) -> tuple[Doubt, ...]:
     if not doubts and (cause := _about_level(model, header)):
         doubts.append(Doubt(f"{cause} {_GIVE_LEVEL}"))
     altered = model.material.alterations
-    if altered.high - altered.low < _NARROW_WINDOW * model.level:
+    if altered.is_clipped and min(altered.high - altered.low, model.contrast) < _NARROW_WINDOW * model.level:
         message = (
-            f"The values are clipped to {altered.low:g} to {altered.high:g}, which is narrow for a noise SD of "
+            "The values are clipped to a window that is narrow for a noise SD of "
             f"{model.level:.3g}. Edges are hidden from the filter, so denoise before clipping if you can."
         )
         doubts.append(Doubt(message, is_about_level=False))

@@ -55,7 +55,7 @@ class _Images:
 
     def _in_units(self, volume: Volume, name: str, is_alone: bool = False) -> Source:
         source = ArraySource(volume)
-        return source if source.header.rescale else self._inputs._in_declared_units(source, name, is_alone)
+        return source if source.header.rescale else self._inputs.in_declared_units(source, name, is_alone)
 
     def _volume(self, image: Image, name: str) -> Volume:
         if not _is_array(image):

@@ -42,7 +42,7 @@ class Inputs(ExitStack):
     def open(self, name: PathLike, is_main: bool = False) -> Source:
         """`--series` is for the main input, and for any other that would be ambiguous without it."""
         source = self._keep(self._open(name, is_main), "" if is_main else f"{Path(name).name}: ")
-        return self._in_declared_units(source, name, is_alone=is_main)
+        return self.in_declared_units(source, name, is_alone=is_main)
 
     def open_first(self, name: PathLike) -> Source:
         """The main input of several, any of which `--series` may be meant for. `check_series` must follow."""
@@ -54,7 +54,7 @@ class Inputs(ExitStack):
                 source = open_image(name, None, self._spacing)
             except SeveralSeries:
                 raise fault from None
-        return self._in_declared_units(self._keep(source, ""), name, is_alone=False)
+        return self.in_declared_units(self._keep(source, ""), name, is_alone=False)
 
     def on_grid(self, name: PathLike, grid: Source, budget: Budget, is_mask: bool = False) -> Source:
         """A reference in the axis order of `grid`, or a mask laid on it."""
@@ -82,7 +82,7 @@ class Inputs(ExitStack):
         self._has_used_series = True
         return source
 
-    def _in_declared_units(self, source: Source, name: PathLike, is_alone: bool) -> Source:
+    def in_declared_units(self, source: Source, name: PathLike, is_alone: bool) -> Source:
         """Of several inputs, one may be in HU already, as DICOM written with the same --rescale is."""
         if not self._rescale:
             return source

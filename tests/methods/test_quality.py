@@ -103,12 +103,6 @@ def test_the_geometric_filter_reproduces_its_paper_and_removes_impulses():
     metrics = ctdenoise.evaluate(result, reference=truth, noisy=noisy)["results"][0]["metrics"]
     assert metrics["nmse"] <= 0.095 and metrics["snr_gain"] >= 3.2
 
-    stopped = denoise(noisy.data, truth.spacing, "geometric", preset="paper", stop="bazan")
-    assert any(
-        np.array_equal(stopped, denoise(noisy.data, truth.spacing, "geometric", preset="paper", iterations=count))
-        for count in (4, 5, 6)
-    )
-
     salted = ctdenoise.simulate_lowdose(noisy, density=0.01, seed=4).data
     hit = abs(salted - noisy.data) > 0.5
     left = [

@@ -9,7 +9,7 @@ from scipy import ndimage, stats
 
 import ctdenoise
 from ctdenoise.metrics.harm import observer
-from ctdenoise.metrics.harm.ruler import Ruler, specks
+from ctdenoise.metrics.harm.ruler import FEWEST_SITES, Ruler, specks
 from ctdenoise.metrics.harm.structures import CALCIFICATION, LESION, STRUCTURES, core_of, drawn
 
 SPACING = (2.0, 0.8, 0.8)
@@ -36,7 +36,7 @@ def test_the_observer_reaches_the_closed_form_for_a_known_signal_in_gaussian_noi
 @pytest.mark.parametrize("structure", [each for each in STRUCTURES if not each.in_lung], ids=lambda each: each.label)
 def test_a_filter_that_does_nothing_scores_one(ruler, structure):
     found = ruler.harm(structure, lambda image: image, ruler.image)
-    assert found.sites >= 100
+    assert found.sites >= FEWEST_SITES
     assert [*found.contrast_kept, *found.d_prime_ratio] == pytest.approx([1] * 6, abs=1e-4)
 
 
@@ -52,7 +52,8 @@ def test_a_linear_filter_keeps_what_it_keeps_of_the_structure_alone(ruler, struc
     )
 
 
-def test_a_filter_that_adds_noise_loses_d_prime_by_the_closed_form(ruler):
+def test_a_filter_that_adds_noise_loses_d_prime_by_the_closed_form():
+    ruler = Ruler(np.random.default_rng(0).normal(60, 20, (24, 256, 256)).astype("f4"), SPACING)  # no sites overlap
     extra = np.random.default_rng(1).normal(0, 20, ruler.image.shape)
     ratio, low, high = ruler.harm(LESION, lambda image: image + extra, ruler.image + extra).d_prime_ratio
     assert low < 0.5**0.5 < high and high - low < 0.15 and low < ratio < high

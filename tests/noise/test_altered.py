@@ -11,6 +11,7 @@ from scipy import ndimage
 
 import ctdenoise
 from ctdenoise import CtdenoiseWarning
+from ctdenoise.errors import with_keywords
 
 CORNERS = {"abdomen": (280, 120), "chest": (160, 190), "thick": (240, 40)}
 scans = st.sampled_from(sorted(CORNERS))
@@ -159,7 +160,7 @@ def test_denoise_gives_the_warnings_of_the_command_and_a_level_settles_them(repo
     notes = report("filter", save_nifti("a.nii", tiny), "b.nii")["warnings"]
     with pytest.warns(CtdenoiseWarning) as caught:
         ctdenoise.denoise(tiny, (1, 1, 1))
-    assert notes == [str(each.message) for each in caught]
+    assert [with_keywords(note) for note in notes] == [str(each.message) for each in caught]
     assert denoised(tiny, (1, 1, 1), noise=20)[1] == []
 
 

@@ -14,7 +14,6 @@ from ctdenoise.image.volume import Array, Volume
 from ctdenoise.report.types.benching import Curve, HarmRow, NoiseRow, Plot, Table
 from ctdenoise.simulate.phantoms import phantom
 from ctdenoise.system.resources import Workers
-from ctdenoise.workflows.simulating import simulate_lowdose
 
 Row = dict[str, Any]
 
@@ -56,14 +55,6 @@ class Bench:
         shape = self.size(usual)
         pixel = min(360 / shape[2], 1.0)
         return phantom("body", shape, (1.0, pixel, pixel))
-
-    def low_dose_pair(self, usual: tuple[int, int, int], noise: float) -> tuple[Volume, Volume]:
-        """Noisy and true: the user's pair, the user's scan at a quarter dose, or the body phantom."""
-        if self.scan and self.reference:
-            return self.scan, self.reference
-        truth = self.scan or self.body(usual)
-        target: dict[str, Any] = {"dose_fraction": 0.25} if self.scan else {"noise": noise}
-        return simulate_lowdose(truth, seed=1, threads=self.workers.count, **target), truth
 
     def plan(self, data: Array, spacing: tuple[float, ...], method: str, **options: Any) -> Plan:
         return Plan.make(
