@@ -91,7 +91,7 @@ class LearnedStep:
         return stages
 
     def _run(self, loop: Callable[..., None], rows: int, *arguments: Any) -> None:
-        height = -(-rows // (4 * self._workers.count - 3))
+        height = -(-rows // (4 * self._workers.count))
         bands = [(y, min(y + height, rows)) for y in range(0, rows, height)]
 
         def run(band: tuple[int, int]) -> None:

@@ -16,6 +16,7 @@ from ctdenoise.kernels.simd import (
     lesser,
     odds,
     or_zero,
+    prefetch,
     splat,
     sqrt,
     start_of,
@@ -145,9 +146,14 @@ def diffuse_band(
     """One step. `own` is the image and its 1 / (1 + S); `ends` has the conductance and those two for each partner."""
     for y in range(band[0], band[1]):
         links, rows = start_of(memory) + y * stride, start_of(memory) + y * pitch
+        values, limits, change = rows + own[0], rows + own[1], rows + out
         for x in range(0, width, LANES):
-            value, limit, change = rows[own[0] + x], rows[own[1] + x], splat(0.0)
-            for k in range(len(ends)):
-                weight = links[ends[k, 0] + x] * lesser(rows[ends[k, 2] + x], limit)
-                change += weight * or_zero(rows[ends[k, 1] + x] - value)
-            rows[out + x] = value + share * change
+            change[x] = 0.0
+        # A link at a time: the CPU can prefetch three streams, but not three for every link.
+        for k in range(len(ends)):
+            link, other, limit = links + ends[k, 0], rows + ends[k, 1], rows + ends[k, 2]
+            for x in range(0, width, LANES):
+                prefetch(link, x + stride)
+                change[x] += link[x] * lesser(limit[x], limits[x]) * or_zero(other[x] - values[x])
+        for x in range(0, width, LANES):
+            change[x] = values[x] + share * change[x]
