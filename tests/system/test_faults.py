@@ -18,17 +18,19 @@ from ctdenoise.system import resources
 
 OUTPUTS = ["out.nii", "out.nii.gz", "out.mha", "out.mhd", "out"]
 
-# Stops for good after the first planes are written, so that a signal lands in mid-write.
+# Waits after the first planes are written until its input closes, so that a signal lands in mid-write.
+# A run lets the write in progress end before it cleans up, so the wait cannot be endless.
 STALLED_RUN = """
-import sys, time
+import signal, sys
 from ctdenoise.cli.main import main
 from ctdenoise.formats.writing import ImageOutput
 add = ImageOutput.add
 def stall(self, values):
     add(self, values)
     print("writing", flush=True)
-    time.sleep(100)
+    sys.stdin.read()
 ImageOutput.add = stall
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
 main()
 """
 
@@ -41,6 +43,7 @@ def contents(hidden=True):
 def stalled(*arguments):
     child = subprocess.Popen(
         [sys.executable, "-c", STALLED_RUN, *map(str, arguments)],
+        stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
