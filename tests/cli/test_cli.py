@@ -112,7 +112,7 @@ def test_bench_suites_give_their_tables(report, suite):
     tables = {table["name"]: table["rows"] for table in found["tables"]}
     assert found["machine"]["versions"]["numba"]
     if suite == "scaling":
-        assert [row["slices"] for row in tables["size"]] == [2, 6, 18, 60] and len(tables["command"]) == 3
+        assert [row["slices"] for row in tables["size"]] == [2, 6, 18, 60] and len(tables["command"]) == 7
     else:
         rows = {row["filter"]: row for row in tables[suite]}
         assert {*METHODS, "SimpleITK curvature", "SimpleITK gradient"} <= rows.keys()
