@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import fft
 
+from ctdenoise.image.laplacian import laplacian
 from ctdenoise.image.volume import Array
 from ctdenoise.metrics.images import Image, map_planes
 from ctdenoise.noise.blocks import MAD_TO_SD
@@ -26,13 +27,9 @@ def high_pass_energy(image: Image, reference: Image, workers: Workers) -> float:
     return sum(map_planes(of_plane, workers, image, reference))
 
 
-def _laplacian(plane: Array) -> Array:
-    return np.asarray(plane[2:, 1:-1] + plane[:-2, 1:-1] + plane[1:-1, 2:] + plane[1:-1, :-2] - 4 * plane[1:-1, 1:-1])
-
-
 def beta_threshold(noisy: Image) -> float:
     """Four robust SDs of the noisy image's Laplacian, which noise seldom passes."""
-    sizes = abs(np.array([_laplacian(noisy[z]) for z in range(0, len(noisy), max(1, len(noisy) // 4))]))
+    sizes = abs(np.array([laplacian(noisy[z]) for z in range(0, len(noisy), max(1, len(noisy) // 4))]))
     sizes = sizes[sizes > 0]
     return float(BETA_SDS * MAD_TO_SD * np.median(sizes)) if sizes.size else 0.0
 

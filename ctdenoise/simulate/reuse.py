@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ctdenoise.image.laplacian import laplacian
 from ctdenoise.image.volume import Array
 
 _TILE = 8
@@ -12,7 +13,7 @@ _MOST_SIDE = 512
 def _detail(plane: Array) -> Array:
     """The Laplacian of the plane's middle."""
     part = plane[tuple(slice(max(0, (n - _MOST_SIDE) // 2), (n + _MOST_SIDE) // 2) for n in plane.shape)]
-    return np.nan_to_num(part[2:, 1:-1] + part[:-2, 1:-1] + part[1:-1, 2:] + part[1:-1, :-2] - 4 * part[1:-1, 1:-1])
+    return np.nan_to_num(laplacian(part))
 
 
 def holds(image: Array, noise: Array) -> bool:
