@@ -7,6 +7,8 @@ Each voxel gives its faces two terms: half of the conductance, and half of the c
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ctdenoise.kernels.eigen import EDGE, tensor_2d, tensor_3d
 from ctdenoise.kernels.jit import inline, routine
 from ctdenoise.kernels.layout import AHEAD, LANES
@@ -87,11 +89,11 @@ def advance(kind: int, block: Row, rows: Rows, stencil: Stencil, pitch: int, x0:
     """Add the fluxes between a block's voxels and those before them in x, y and z."""
     # The compiler makes a loop for each kind.
     if kind == SPATIAL:
-        _advance(SPATIAL, block, rows, stencil, pitch, x0, count)
+        _advance(np.int64(SPATIAL), block, rows, stencil, pitch, x0, count)
     elif kind == PLANAR:
-        _advance(PLANAR, block, rows, stencil, pitch, x0, count)
+        _advance(np.int64(PLANAR), block, rows, stencil, pitch, x0, count)
     else:
-        _advance(ISOTROPIC, block, rows, stencil, pitch, x0, count)
+        _advance(np.int64(ISOTROPIC), block, rows, stencil, pitch, x0, count)
 
 
 @routine

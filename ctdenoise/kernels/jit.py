@@ -14,12 +14,14 @@ import numba
 from numba.core import event
 
 from ctdenoise.errors import ParameterError
+from ctdenoise.kernels.compiler import KernelCompiler
 from ctdenoise.kernels.cpu import target_cpu
 
 _log = logging.getLogger("ctdenoise")
 
 # No reference counting: kernels allocate nothing. No fastmath: NaN marks a closed voxel.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS["pipeline_class"] = KernelCompiler
 
 
 def _cache_roots() -> Iterator[tuple[Path, bool]]:

@@ -7,7 +7,7 @@ silently fall back to scalars, and every voxel takes the same instructions where
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 from llvmlite import ir
 from numba import types
@@ -71,6 +71,7 @@ def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
 def _overload(function: Any, result: Any, generate: Callable[..., Any], *forms: tuple[type, ...]) -> None:
     class Template(AbstractTemplate):
         key = function
+        metadata: ClassVar = {"target": "cpu"}  # so that it is tried before Numba's own dozens
 
         def generic(self, arguments: Any, keywords: Any) -> Any:
             fits = any(len(form) == len(arguments) and all(map(isinstance, arguments, form)) for form in forms)
