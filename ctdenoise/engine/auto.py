@@ -19,6 +19,7 @@ RULE_FILE = Path(__file__).with_name("auto_rule.json")
 # At the limit itself, a checkerboard only changes its sign.
 STEP_SHARE = 0.9
 _FEWEST_STEPS = 2
+_USUAL_FAINT = 0.06
 
 UNITS: dict[str, Callable[[Scan], float]] = {
     "number": lambda scan: 1.0,
@@ -33,8 +34,9 @@ UNITS: dict[str, Callable[[Scan], float]] = {
 
 
 def features(scan: Scan) -> Array:
-    """A constant, then seven properties of the scan, each held within the range that was fitted."""
+    """A constant, then eight properties of the scan, each held within the range that was fitted."""
     along_z, down, across = scan.noise.correlation
+    faint = _USUAL_FAINT if scan.noise.faint_share is None else scan.noise.faint_share
     return np.array(
         [
             1.0,
@@ -45,6 +47,7 @@ def features(scan: Scan) -> Array:
             (min(scan.noise.whiteness, 1.0) ** 2 - 0.15) / 0.35,
             (min(abs(down - across), 0.8) - 0.3) / 0.25,  # streaks
             min(np.log(scan.noise.grain), 0.9) / 0.35,
+            np.log(np.clip(faint, 0.01, 0.15) / _USUAL_FAINT) / 0.6,
         ]
     )
 

@@ -14,12 +14,20 @@ def _neighbourhood(grid: Array) -> Array:
     return np.stack([padded[:, y : y + rows, x : x + columns] for y in range(3) for x in range(3)], axis=-1)
 
 
-def _blurred(grid: Array, axes: tuple[int, ...]) -> Array:
+def _blurred(grid: Array, axes: tuple[int, ...], step: int = 1) -> Array:
     for axis in axes:
         index = np.arange(grid.shape[axis])
-        before, after = (grid.take(np.maximum(index - 1, 0), axis), grid.take(np.minimum(index + 1, index[-1]), axis))
+        before, after = (grid.take(index + shift, axis, mode="clip") for shift in (-step, step))
         grid = 0.5 * grid + 0.25 * (before + after)
     return grid
+
+
+def typical_nearby(ratios: Array, block: int) -> Array:
+    """Their geometric mean over some 25 pixels each way, leaving out NaN. Far from any it fades to 1."""
+    total, weight = np.nan_to_num(np.log(ratios)), 1.0 - np.isnan(ratios)
+    for step in (1, 2, 4)[: 2 + (block < 16)]:
+        total, weight = _blurred(total, (0, 1, 2), step), _blurred(weight, (0, 1, 2), step)
+    return np.asarray(np.exp(total / (weight + 0.002)))
 
 
 def smooth_grid(ratios: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from ctdenoise.image.volume import Array
 from ctdenoise.noise.alterations import Alterations
 from ctdenoise.noise.blocks import MAD_TO_SD, BlockStats, block_stats
-from ctdenoise.noise.field import smooth_grid
+from ctdenoise.noise.field import smooth_grid, typical_nearby
 from ctdenoise.noise.rician import sd_share
 from ctdenoise.system.resources import Workers
 
@@ -33,6 +33,7 @@ class Material(NamedTuple):
     contrast: float  # the span of the anatomy's values
     alterations: Alterations
     is_magnitude: bool
+    follows_plain_blocks: bool = True  # the map does, where anatomy hides the noise; not in version 1
 
 
 def _tissue(means: Array, is_live: Array, is_noise: Array, is_ct: bool) -> Array:
@@ -104,8 +105,12 @@ def _measure_blocks(planes: list[Array], size: int, material: Material, workers:
             level = float(np.percentile((stats.sd / share)[is_pure], 60))
         stats = stats._replace(sd=stats.sd / share, fine=stats.fine / share)
     local = np.minimum(np.median(stats.sd[is_pure] / stats.fine[is_pure]) * stats.fine, 1.1 * stats.sd)
-    # Bowel and spongy bone look like strong noise, so only a plain block may claim much more than the level.
-    local = np.where(is_noise & (stats.coarse <= 2.5 * plainest), local, np.minimum(local, 1.2 * level))
+    # Lung vessels, bowel and spongy bone look like strong noise, so only a plain block may claim more than others.
+    is_plain = is_noise & (stats.coarse <= 2.5 * plainest)
+    most: Array | float = 1.2
+    if material.follows_plain_blocks:
+        most = 1.05 * typical_nearby(np.where(is_plain, local / level, np.nan), size)
+    local = np.where(is_plain, local, np.minimum(local, most * level))
     grid = smooth_grid(np.where(stats.is_live, local / level, np.nan))
     if size == BLOCKS[0]:  # the trend takes a part of coarse noise with it; the factor is measured on blurred noise
         level /= 1 - 0.8 * float(np.clip(np.median(stats.coarse[is_pure]) - 0.05, 0, 0.25))

@@ -9,6 +9,7 @@ from ctdenoise.image.volume import Array
 from ctdenoise.noise import probes as probing
 from ctdenoise.noise.alterations import Alterations
 from ctdenoise.noise.blocks import block_stats, mean_product
+from ctdenoise.noise.detail import faint_share
 from ctdenoise.noise.doubts import FINE_TEXTURE, LEAST_WHITENESS, doubts_about
 from ctdenoise.noise.field import Field
 from ctdenoise.noise.grain import Lattice, has_fine_grain, plain_lattice
@@ -21,6 +22,8 @@ _CT_CONTRAST, _AIR = 1000.0, -1000.0
 _MOST_OVER_LEAST, _ROUNDING = 6.0, 1e-6
 _LOST_IN_SMALL_BLOCKS = 0.65  # for each unit of correlation
 _MOST_ANTICORRELATED = -0.15
+_CLEARLY_FINE = 0.25  # whiteness
+_WIDEST_ON_TRUST = 5.0  # pixels of grain. The iterations grow with its square
 
 
 def _contrast(planes: list[Array]) -> float:
@@ -80,6 +83,15 @@ def _model(
     return _with_texture(replace(model, is_in_air=blocks.is_in_air), survey.planes)
 
 
+def _widest_grain(model: NoiseModel) -> float:
+    """Noise that clearly changes from one pixel to the next, beyond what rounding adds, has no wide grain."""
+    if model.is_pure.sum() < FEW:
+        return np.inf
+    is_rounded = not any(np.any(plane[::4, ::4] % 1 > 0) for plane in model.probes.values())
+    finest = model.whiteness**2 - is_rounded / (12 * model.level**2)
+    return 2.0 if finest > _CLEARLY_FINE**2 else np.inf
+
+
 def _at_own_grain(survey: Survey, material: Material, shape: tuple[int, ...], workers: Workers) -> NoiseModel:
     model = _model(survey, survey.fitted(plain_lattice(survey.probes)), material, shape, workers)
     if model.lattice.repeats_pixels or (
@@ -87,10 +99,11 @@ def _at_own_grain(survey: Survey, material: Material, shape: tuple[int, ...], wo
     ):
         return model
     lattice = survey.wide_lattice(material)
-    if lattice.grain > 1:
+    if 1 < lattice.grain <= _widest_grain(model):
         wide = _model(survey, survey.fitted(lattice), material, shape, workers)
         # Ribs and vessels can make the grain look wide, but then they leave little that is plain.
-        needed = FEW if model.is_pure.sum() >= FEW and model.whiteness > 2 * LEAST_WHITENESS else 1
+        is_plain = model.is_pure.sum() >= FEW and model.whiteness > 2 * LEAST_WHITENESS
+        needed = FEW if is_plain or lattice.grain > _WIDEST_ON_TRUST else 1
         model = wide if wide.is_pure.sum() >= needed else model
     is_noise = model.is_pure.sum() >= FEW and model.whiteness > LEAST_WHITENESS
     if lattice.is_smooth and material.alterations.fills and not is_noise:
@@ -136,7 +149,8 @@ def measure_noise(
     header = source.header
     if version == 1:
         survey, offset = Survey(source, mask, 0), 0.0 if source.is_plainly_ct else None
-        material = Material(offset, _contrast(survey.probes) if offset is None else _CT_CONTRAST, Alterations(), False)
+        contrast = _contrast(survey.probes) if offset is None else _CT_CONTRAST
+        material = Material(offset, contrast, Alterations(), is_magnitude=False, follows_plain_blocks=False)
         return replace(_model(survey, Lattice.whole(header.shape[1:]), material, header.shape, workers), version=1)
     offset = source.hu_offset
     survey = Survey(source, mask, probing.acquired_axis(header, offset is not None) if in_acquired_planes else 0)
@@ -145,4 +159,6 @@ def measure_noise(
     is_magnitude |= header.modality == "MR" and not any(np.any(plane < 0) for plane in survey.probes)
     model = _at_own_grain(survey, Material(offset, contrast, survey.alterations, is_magnitude), header.shape, workers)
     model = _as_white_noise(model) if _is_mr_texture(model) else _with_trend_restored(model)
-    return replace(model, doubts=doubts_about(model, header)) if model.level else model
+    if not model.level:
+        return model
+    return replace(model, doubts=doubts_about(model, header), faint_share=faint_share(model, workers))

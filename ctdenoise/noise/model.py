@@ -34,6 +34,7 @@ class NoiseModel:
     # Between neighbouring slices, then between neighbours on the lattice, down and across.
     correlation: tuple[float, float, float] = (0.0, 0.0, 0.0)
     whiteness: float = 1.0  # amplitude of the finest checkerboard: 1 in white noise, far less after back-projection
+    faint_share: float | None = None  # of the object, that is fine anatomy just above the noise
     is_in_air: bool = False  # the plain blocks
     doubts: tuple[Doubt, ...] = ()
     is_given: bool = False  # the level

@@ -4,11 +4,11 @@ import numpy as np
 
 from ctdenoise.image.volume import Array
 from ctdenoise.noise.blocks import cut, mean_product
+from ctdenoise.noise.detail import detail, some_probes
 from ctdenoise.noise.model import NoiseModel
 
 ANATOMY_THRESHOLD = 0.125
 _CLEAR = 4.0  # SDs of the noise, which noise alone passes in one voxel of 16,000
-_MOST_PIXELS = 4 * 512 * 512
 
 
 def remaining_noise(model: NoiseModel, filtered: list[Array]) -> float | None:
@@ -20,29 +20,16 @@ def remaining_noise(model: NoiseModel, filtered: list[Array]) -> float | None:
     return float(np.sqrt(np.nanmedian(shares))) if not np.isnan(shares).all() else None
 
 
-def _smoothed(plane: Array, step: int) -> Array:
-    for _ in range(2):
-        padded = np.concatenate([plane[:1].repeat(step, 0), plane, plane[-1:].repeat(step, 0)])
-        plane = (0.5 * plane + 0.25 * (padded[: -2 * step] + padded[2 * step :])).T
-    return plane
-
-
-def _detail(plane: Array) -> Array:
-    """What is two to four pixels wide."""
-    smooth = _smoothed(plane, 1)
-    return np.asarray(smooth - _smoothed(smooth, 2))
-
-
 def residual_structure(model: NoiseModel, filtered: list[Array]) -> float | None:
     """The share of its contrast that fine anatomy lost, from 0 to 1, where it stands clear of the noise."""
-    sample, size = model.lattice.sample, len(model.lattice.y) * len(model.lattice.x)
+    sample = model.lattice.sample
     if model.level == 0 or min(len(model.lattice.y), len(model.lattice.x)) < 3:
         return None
     chosen = list(zip(model.probes, filtered, model.is_pure, strict=True))
     found, noises = [], []
-    for place, after, is_pure in chosen[:: -(-len(chosen) // max(1, _MOST_PIXELS // size))]:
+    for place, after, is_pure in (chosen[k] for k in some_probes(model)):
         unit = sample(model.local_sd(place))
-        found.append([_detail(sample(plane)) / unit for plane in (model.probes[place], after)])
+        found.append([detail(sample(plane), 2) / unit for plane in (model.probes[place], after)])
         noises.append(cut(found[-1][0], model.block)[is_pure].ravel())
     (before, after), noise = np.swapaxes(found, 0, 1), np.concatenate(noises)
     is_known, noise = ~np.isnan(before + after), noise[~np.isnan(noise)]

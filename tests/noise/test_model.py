@@ -1,4 +1,7 @@
+from pathlib import Path
+
 import numpy as np
+import pydicom
 import pytest
 from helpers import AORTA, save_nifti, voxels
 from scipy import ndimage
@@ -103,3 +106,31 @@ def test_the_map_follows_noise_that_varies(run):
 def test_the_level_is_that_of_the_aorta(real, name, dose):
     data = ctdenoise.read(real / f"lowdose/{name}_{dose}.nii.gz").data
     assert model_of(data).level == pytest.approx(detrended(data[AORTA[name]].copy()).std(), rel=0.1)
+
+
+def dotted(height):
+    """Noise with an SD of 10, and in its upper half a dot on every twentieth pixel, like lung vessels."""
+    random = np.random.default_rng(0)
+    image = random.normal(100, 10, (4, 256, 256))
+    image[:, :128] += height * (random.random((4, 128, 256)) < 0.05)
+    return image.astype("f4")
+
+
+def test_the_map_does_not_take_fine_anatomy_for_noise():
+    model = model_of(dotted(80))
+    assert model.level * model.field.planes(0, 4)[:, 16:112].mean() == pytest.approx(10, rel=0.1)
+
+
+def test_the_soft_edges_of_a_hollow_phantom_are_no_wide_grain(real):
+    for series in (201, 301):
+        assert model_of(ctdenoise.read(real / "dicom/export", series=series).data).grain == 1
+
+
+def test_one_plain_block_does_not_prove_a_very_wide_grain():
+    bone_scan = ctdenoise.read(Path(pydicom.__file__).parent / "data/test_files/JPEG2000.dcm")
+    assert model_of(bone_scan.data).grain == 1
+
+
+def test_the_faint_share_counts_detail_just_above_the_noise():
+    assert model_of(dotted(0)).faint_share == pytest.approx(0.003, abs=0.002)
+    assert model_of(dotted(100)).faint_share > 0.025  # the dots alone are as many
