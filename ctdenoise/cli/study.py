@@ -64,7 +64,7 @@ def create(**given: Any) -> None:
     with progress_bar("Drawing") as progress:
         key = ctdenoise.create_study(**given, progress=progress)
     warn(key)
-    log.info("Wrote %d trials to %s. Keep %s from the readers.", len(key["trials"]), given["page"], key["key"])
+    log.info("Wrote %s. Trials: %d. Keep %s from the readers.", given["page"], len(key["trials"]), key["key"])
 
 
 def _cell(row: dict[str, Any]) -> str:

@@ -12,6 +12,9 @@ from ctdenoise.kernels.layout import LANES, Floats, Table
 from ctdenoise.kernels.rows import mirror_ends, mirrored
 from ctdenoise.kernels.simd import BACK_1, BACK_2, BACK_3, BACK_4, Row, Vec, or_zero, peek, poke, slide, start_of
 
+# AVX-512 slides in one instruction, and has the 32 registers that it takes. Elsewhere, loading again is faster.
+SLIDES = LANES == 16
+
 
 @routine
 def gradient_row(centre: Row, up: Row, down: Row, below: Row, above: Row, scales: Floats, out: Row, width: int) -> None:
@@ -79,7 +82,18 @@ def narrow_products(rows: Row, offsets: Table, z_taps: Floats, x_taps: Floats, o
 
 
 @routine
-def _blur_along_x(row: Row, taps: Floats, out: Row, width: int) -> None:
+def _blur_by_loads(row: Row, taps: Floats, out: Row, width: int) -> None:
+    """Into every sixth vector of `out`."""
+    w1, w2 = taps[1] if len(taps) > 1 else np.float32(0), taps[2] if len(taps) > 2 else np.float32(0)
+    for x in range(0, width, LANES):
+        total = row[x] + w1 * (row[x - 1] + row[x + 1]) + w2 * (row[x - 2] + row[x + 2])
+        for k in range(3, len(taps)):
+            total += taps[k] * (row[x - k] + row[x + k])
+        out[6 * x] = total
+
+
+@routine
+def _blur_by_slides(row: Row, taps: Floats, out: Row, width: int) -> None:
     """For seven taps or more, into every sixth vector of `out`."""
     w1, w2, w3 = taps[1], taps[2], taps[3]
     before, own = row[-LANES], row[0]
@@ -94,6 +108,9 @@ def _blur_along_x(row: Row, taps: Floats, out: Row, width: int) -> None:
         before, own = own, after
 
 
+_blur_along_x = _blur_by_slides if SLIDES else _blur_by_loads
+
+
 @routine
 def wide_products(
     rows: Row, offsets: Table, z_taps: Floats, x_taps: Floats, out: Row, width: int, lines: Row, pitch: int, count: int
@@ -104,6 +121,6 @@ def wide_products(
         products = _products(rows, offsets, start_of(z_taps), len(z_taps) - 1, x)
         o[0], o[pitch], o[2 * pitch], o[3 * pitch], o[4 * pitch], o[5 * pitch] = products
     for k in range(count):
-        mirror_ends(lines + k * pitch, width, len(x_taps) - 1)
+        mirror_ends(lines + k * pitch, width, max(2, len(x_taps) - 1))
     for k in range(count):
         _blur_along_x(lines + k * pitch, x_taps, out + k * LANES, width)

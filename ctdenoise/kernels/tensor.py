@@ -27,7 +27,7 @@ from ctdenoise.kernels.layout import (
 from ctdenoise.kernels.rows import interpolate, mirrored, row_at
 from ctdenoise.kernels.simd import start_of
 from ctdenoise.kernels.smoothing import MEDIAN_SCRATCH, Taps, gaussian_band, gaussian_taps, median_band, scratch_margin
-from ctdenoise.kernels.structure import gradient_row, mirror_gradients, narrow_products, wide_products
+from ctdenoise.kernels.structure import SLIDES, gradient_row, mirror_gradients, narrow_products, wide_products
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,8 @@ def _tensor_tile(
                     out,
                     width,
                 )
-                mirror_gradients(out, width, min(rx, 2))
+                if SLIDES:
+                    mirror_gradients(out, width, min(rx, 2))
             next_gradient += 1
 
         _ring_offsets(along_z, z, rz, depth, gradient_size)
@@ -145,7 +146,7 @@ def _tensor_tile(
             while contrast.rule != RPM and next_products < min(height, y + ry + 1):
                 gradients = base + (plan.gradients + 3 * (next_products - top) * pitch)
                 out = products + next_products % (2 * ry + 1) * 6 * pitch
-                if rx <= 2:
+                if SLIDES and rx <= 2:
                     narrow_products(gradients, along_z, rho[0], rho[2], out, width)
                 else:
                     wide_products(gradients, along_z, rho[0], rho[2], out, width, lines, pitch, components)
