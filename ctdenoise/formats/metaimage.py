@@ -15,6 +15,7 @@ from ctdenoise.errors import InputError
 from ctdenoise.formats.format import Choice, Format, Target, suffix_among
 from ctdenoise.formats.raw import ByteStream, RawSource, RawWriter, data_file, raw_beside
 from ctdenoise.formats.tree import Peek
+from ctdenoise.formats.units import known_unit
 from ctdenoise.image.source import Source, check_size
 from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, settle_spacing, spacing_of
 
@@ -25,7 +26,6 @@ _TYPES = {
     **{"MET_LONG_LONG": "i8", "MET_ULONG_LONG": "u8", "MET_FLOAT": "f4", "MET_DOUBLE": "f8"},
 }
 _MOST_HEADER_BYTES = 2**20
-_MM_PER_UNIT = {"um": 0.001, "cm": 10.0}
 _SLOPE, _OFFSET = "ElementToIntensityFunctionSlope", "ElementToIntensityFunctionOffset"
 _KEPT = ("DistanceUnits", "Modality", _SLOPE, _OFFSET)
 
@@ -36,7 +36,7 @@ class _Origin(NamedTuple):
 
 
 def _mm_per_unit(lines: dict[str, str]) -> float:
-    return _MM_PER_UNIT.get(lines.get("DistanceUnits", ""), 1.0)
+    return known_unit(lines.get("DistanceUnits", "")) or 1.0
 
 
 class _Fields:
