@@ -19,6 +19,7 @@ _RULES = {
     if method.fitted
 }
 _MOST_ZOOM = 2.2  # so that the rule knows upsampled scans
+_OWN_KERNELS = 0.6
 
 
 @click.command()
@@ -26,7 +27,7 @@ _MOST_ZOOM = 2.2  # so that the rule knows upsampled scans
 @click.option("--output", required=True, type=click.Path(path_type=Path), help="Saved after each rule.")
 @click.option("--rule", "chosen", multiple=True, type=click.Choice(list(_RULES)), help="Default: all.")
 @click.option("--steps", default=1500, help="For the default method; the others get a sixth.")
-@click.option("--cases", "count", default=100, help="Simulations to fit on.")
+@click.option("--cases", "count", default=120, help="Simulations to fit on.")
 def command(scans: tuple[Path, ...], output: Path, chosen: tuple[str, ...], steps: int, count: int) -> None:
     """Fit on the SCANS, of which a fifth are held out. The shipped rules are ctdenoise/engine/auto_rule.json."""
     patients = []
@@ -35,7 +36,7 @@ def command(scans: tuple[Path, ...], output: Path, chosen: tuple[str, ...], step
             patients.append(patient_from(stem_of(path), source))
     seen, unseen = split(patients)
     with Workers() as workers:
-        cases = list(make_cases(seen, count, 0, workers, _MOST_ZOOM))
+        cases = list(make_cases(seen, count, 0, workers, _MOST_ZOOM, _OWN_KERNELS))
     for name in chosen or _RULES:
         method, planar = _RULES[name]
         rule = fit_rule(method, planar, cases, steps if method is DEFAULT_METHOD else max(1, steps // 6))

@@ -28,6 +28,7 @@ _AIR = -1000.0
 _THICKEST = 6.0  # mm
 _NOISE_RATIOS = (1.3, 4.5)  # of the added noise to the scan's own
 _MOST_CT_NOISE = 130.0  # HU
+_SHARP = 0.55  # whiteness
 _ROLL_OFFS = (-3, 0, 2, 3, 4, 6, 8, 11, 16)
 
 
@@ -112,6 +113,11 @@ def _zoomed(data: Array, zoom: float) -> Array:
     return data if zoom == 1 else np.array([ndimage.zoom(plane, zoom, order=2) for plane in data])
 
 
+def _sharpened(data: Array, amount: float) -> Array:
+    """As a sharper kernel would give it: finer anatomy and finer noise, together."""
+    return np.asarray(data + np.float32(amount) * (data - ndimage.gaussian_filter(data, (0, 0.8, 0.8))))
+
+
 def _ct_noise(data: Array, spacing: Spacing, texture: Texture, random: np.random.Generator, workers: Workers) -> Array:
     seeds = [[int(seed)] for seed in random.integers(2**31, size=len(data))]
     electronic = np.full(len(data), random.uniform(1, 12))
@@ -133,13 +139,23 @@ def _around_object(data: Array, is_ct: bool) -> tuple[slice, ...]:
     return (slice(None), *(slice(start, start + 384) for start in starts))
 
 
-def make_case(patient: Patient, random: np.random.Generator, workers: Workers, most_zoom: float = 1.3) -> Case:
+def make_case(
+    patient: Patient, random: np.random.Generator, workers: Workers, most_zoom: float = 1.3, own_kernels: float = 0.0
+) -> Case:
+    """`own_kernels` is the share of cases whose noise has the scan's own texture, as at a truly lower dose."""
     data, step, overlap = _resliced(patient, random)
     zoom = random.choice([1, 1, 1, random.uniform(0.8, 1), random.uniform(1, most_zoom)])
     zoom = zoom if zoom * min(data.shape[1:]) >= SMALLEST_PLANE else 1
     data, spacing = _zoomed(data, zoom), (step, patient.spacing[1] / zoom, patient.spacing[2] / zoom)
+    has_own_kernel = patient.is_ct and zoom <= 1.3 and own_kernels > 0 and random.random() < own_kernels
     own = measure_noise(source_of(data, spacing, patient.is_ct), workers)
-    if patient.is_ct and random.random() < 0.92:
+    if has_own_kernel and own.whiteness < _SHARP and random.random() < 0.55:
+        data = _sharpened(data, random.uniform(1, 3.5))
+        own = measure_noise(source_of(data, spacing, patient.is_ct), workers)
+    if has_own_kernel:
+        texture = Scanner(data.shape[1:], spacing[1:], workers).fit_texture(own)
+        noise = _ct_noise(data, spacing, texture, random, workers)
+    elif patient.is_ct and random.random() < 0.92:
         texture = Texture(random.choice(_ROLL_OFFS) * own.grain**2, 0.0, random.uniform(0.5, 1.05))
         noise = _ct_noise(data, spacing, texture, random, workers)
     else:
@@ -183,12 +199,12 @@ def _case(patient: Patient, own: NoiseModel, noise: Array, ratio: float, workers
 
 
 def make_cases(
-    patients: list[Patient], count: int, seed: int, workers: Workers, most_zoom: float = 1.3
+    patients: list[Patient], count: int, seed: int, workers: Workers, most_zoom: float = 1.3, own_kernels: float = 0.0
 ) -> Iterator[Case]:
     """Scans with thin slices are rare and can stand for thick ones too, so they come up twice as often."""
     turns = [*patients, *(patient for patient in patients if patient.spacing[0] < 2 * patient.spacing[1])]
     for k in range(count):
-        yield make_case(turns[k % len(turns)], np.random.default_rng([seed, k]), workers, most_zoom)
+        yield make_case(turns[k % len(turns)], np.random.default_rng([seed, k]), workers, most_zoom, own_kernels)
 
 
 def split(patients: list[Patient]) -> tuple[list[Patient], list[Patient]]:

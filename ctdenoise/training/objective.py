@@ -19,11 +19,12 @@ from ctdenoise.system.resources import Workers
 from ctdenoise.training.cases import Case
 
 # A little stricter than what is wanted of real scans, whose tissue is never as plain as the noise here.
-_LESION_KEPT, _SMALL_KEPT, _MOST_SPECKS = 0.74, 0.9, 1.3
-_LESION_WEIGHT, _SMALL_WEIGHT, _SPECK_WEIGHT = 0.6, 0.5, 0.012
+_LESION_KEPT, _SMALL_KEPT, _MOST_SPECKS = 0.76, 0.92, 1.3
+_LESION_WEIGHT, _SMALL_WEIGHT, _SPECK_WEIGHT = 0.6, 0.5, 0.02
 _THICKEST_FOR_SMALL = 3.01  # mm
 # Wider scales and longer times gain under 0.5% of error and cost much time.
 _LARGEST = {"sigma": 0.95, "rho": 1.35, "time": 3.0, "keep_noise": 0.4}
+_TIME_WEIGHT = 0.02  # so that a tenth more iterations must lower the error by 0.2%
 _SIDE = 64
 
 
@@ -88,6 +89,7 @@ class Trial:
         total += _SMALL_WEIGHT * sum(max(0, _SMALL_KEPT - each[0]) for each in kept.values())
         specks = _soft_specks((self._noise - share * removed[1])[self._inner[0]])
         total += _SPECK_WEIGHT * max(0, specks - _MOST_SPECKS)
+        total += _TIME_WEIGHT * scores.get("time", 0.0)
         excess = [scores[name] - math.log(most) for name, most in _LARGEST.items() if name in scores]
         return float(total + 0.01 * sum(special.softplus(10 * each) for each in excess))
 
