@@ -7,7 +7,7 @@ import numpy as np
 from ctdenoise.engine.plan import Plan
 from ctdenoise.image.volume import Array
 from ctdenoise.noise.probes import Gatherer
-from ctdenoise.noise.residual import ANATOMY_THRESHOLD, remaining_noise, residual_structure
+from ctdenoise.noise.residual import DetailLost, detail_lost, remaining_noise
 
 _LEAST_CHANGE = 0.15  # noise SDs
 
@@ -26,13 +26,17 @@ class Tally:
         return [np.where(np.isnan(before), np.float32(np.nan), after) for before, after in pairs]
 
     @cached_property
+    def _lost(self) -> DetailLost | None:
+        return detail_lost(self._model, self._filtered)
+
+    @cached_property
     def metrics(self) -> dict[str, float | None]:
         level, left = self._model.level, remaining_noise(self._model, self._filtered)
         return {
             "noise_before": level,
             "noise_after": (0.0 if level == 0 else None) if left is None else level * left,
             "snr_gain": 1 / left if left else None,
-            "residual_structure": residual_structure(self._model, self._filtered),
+            "residual_structure": self._lost.share if self._lost else None,
         }
 
     def _removed_little(self) -> bool:
@@ -55,9 +59,9 @@ class Tally:
             follows_level = request.preset != "paper" and not request.like and not request.gives_threshold
             notes += [each.message for each in plan.scan.noise.doubts if follows_level or not each.is_about_level]
             notes += request.method.warnings(plan.scan, plan.values)
-        if (lost := self.metrics["residual_structure"] or 0) > ANATOMY_THRESHOLD:
+        if self._lost and self._lost.is_too_much:
             notes.append(
-                f"The residual holds anatomy, not only noise: fine detail lost {lost:.0%} of its contrast. "
+                f"The residual holds anatomy, not only noise: fine detail lost {self._lost.share:.0%} of its contrast. "
                 "Look at it with --residual, and lower --strength."
             )
         if self._removed_little():

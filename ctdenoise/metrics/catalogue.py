@@ -94,12 +94,12 @@ def beta(pair: Comparison) -> float:
     Group.CHANGE,
     needs=Needs.NOISY,
     better=Better.LOWER,
-    meaning=f"{summary_of(residual.residual_structure)} The filter command warns above {residual.ANATOMY_THRESHOLD:g}.",
+    meaning=f"{summary_of(residual.detail_lost)} The filter command warns when it is high.",
 )
 def residual_structure(pair: Comparison) -> float:
     noise = pair.basis.noise
-    found = residual.residual_structure(noise, [pair.image[z] for z in noise.probes])
-    return np.nan if found is None else found
+    found = residual.detail_lost(noise, [pair.image[z] for z in noise.probes])
+    return np.nan if found is None else found.share
 
 
 @metric(Group.NOISE, needs=Needs.REGIONS, unit=Unit.VALUE, better=Better.LOWER)

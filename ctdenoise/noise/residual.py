@@ -1,5 +1,7 @@
 """What a filter did, judged without a reference. `filtered` holds a plane for each of the model's probes."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ctdenoise.image.volume import Array
@@ -7,8 +9,19 @@ from ctdenoise.noise.blocks import cut, mean_product
 from ctdenoise.noise.detail import detail, some_probes
 from ctdenoise.noise.model import NoiseModel
 
-ANATOMY_THRESHOLD = 0.125
+_MOST_LOST = 0.125
+_MOST_BY_CHANCE = 0.2  # since the estimate runs high where detail is dense
+_USUAL_DETAIL = 0.45  # the share of CT noise that is as wide as the detail, as an SD
 _CLEAR = 4.0  # SDs of the noise, which noise alone passes in one voxel of 16,000
+
+
+class DetailLost(NamedTuple):
+    share: float
+    by_chance: float = 0.0  # what a perfect filter would score, since noise lifts faint detail over the limit
+
+    @property
+    def is_too_much(self) -> bool:
+        return self.share > min(max(_MOST_LOST, self.by_chance), _MOST_BY_CHANCE)
 
 
 def remaining_noise(model: NoiseModel, filtered: list[Array]) -> float | None:
@@ -20,7 +33,13 @@ def remaining_noise(model: NoiseModel, filtered: list[Array]) -> float | None:
     return float(np.sqrt(np.nanmedian(shares))) if not np.isnan(shares).all() else None
 
 
-def residual_structure(model: NoiseModel, filtered: list[Array]) -> float | None:
+def _share_of_noise(sizes: Array) -> float:
+    """In the mean clear voxel, by Stein's lemma. `sizes` are in SDs of the noise."""
+    clear, at_limit = sizes[sizes > _CLEAR], np.count_nonzero(abs(sizes - _CLEAR) < 0.5)
+    return max(0.0, float(at_limit / _CLEAR - np.sum(clear**-2.0)) / clear.size)
+
+
+def detail_lost(model: NoiseModel, filtered: list[Array]) -> DetailLost | None:
     """The share of its contrast that fine anatomy lost, from 0 to 1, where it stands clear of the noise."""
     sample = model.lattice.sample
     if model.level == 0 or min(len(model.lattice.y), len(model.lattice.x)) < 3:
@@ -35,8 +54,11 @@ def residual_structure(model: NoiseModel, filtered: list[Array]) -> float | None
     is_known, noise = ~np.isnan(before + after), noise[~np.isnan(noise)]
     if not is_known.any():
         return None
-    # With no plain block, take the share of CT noise that is as wide as that detail.
-    is_clear = is_known & (abs(before) > _CLEAR * (noise.std() if noise.size else 0.45))
+    spread = max(float(noise.std()), 1e-6) if noise.size else _USUAL_DETAIL
+    sizes = abs(before) / spread
+    is_clear = is_known & (sizes > _CLEAR)
     if np.count_nonzero(is_clear) < max(10, 0.004 * np.count_nonzero(is_known)):
-        return 0.0  # there is no such anatomy to lose
-    return float(np.clip(1 - np.mean(after[is_clear] / before[is_clear], dtype=float), 0, 1))
+        return DetailLost(0.0)  # there is no such anatomy to lose
+    share = float(np.clip(1 - np.mean(after[is_clear] / before[is_clear], dtype=float), 0, 1))
+    # A larger spread is texture in the plain blocks, as in MR, and a perfect filter keeps that.
+    return DetailLost(share, _share_of_noise(sizes[is_known]) * min(1, _USUAL_DETAIL / spread) ** 2)

@@ -12,6 +12,10 @@ from scipy import ndimage
 import ctdenoise
 from ctdenoise import CtdenoiseWarning
 from ctdenoise.errors import with_keywords
+from ctdenoise.image.source import ArraySource
+from ctdenoise.noise.measure import measure_noise
+from ctdenoise.noise.residual import detail_lost
+from ctdenoise.system.resources import Workers
 
 CORNERS = {"abdomen": (280, 120), "chest": (160, 190), "thick": (240, 40)}
 scans = st.sampled_from(sorted(CORNERS))
@@ -69,6 +73,16 @@ def test_linear_upsampling_needs_no_warning(blocks, factors):
     spacing = tuple(np.divide(blocks["abdomen"][3], factors))
     ratio, notes, _ = compared(blocks["abdomen"], upsampled(factors, 1), spacing)
     assert ratio < 1.1 and not notes
+
+
+def test_faint_detail_that_noise_lifted_is_not_taken_for_lost_anatomy(blocks):
+    factors, (low, full, _, spacing) = (1, 1.5, 1.5), blocks["abdomen"]
+    low, full = map(upsampled(factors, 1), (low, full))
+    volume = ctdenoise.Volume.from_array(low, tuple(np.divide(spacing, factors)))
+    model = measure_noise(ArraySource(volume), Workers(1))
+    perfect, faded = (detail_lost(model, [kept * full[z] for z in model.probes]) for kept in (1, 0.9))
+    assert perfect.share > 0.1 and perfect.by_chance > 0.1 and not perfect.is_too_much
+    assert faded.is_too_much
 
 
 def test_thick_slices_resampled_to_cubes(blocks):
@@ -199,6 +213,6 @@ def test_residual_structure_grows_with_the_strength_and_warns_of_lost_anatomy(re
     runs = [report("filter", "scan.nii", "a.nii", "--force", "--strength", strength) for strength in (0.5, 1, 3)]
     lost = [each["metrics"]["residual_structure"] for each in runs]
     assert 0 < lost[0] < lost[1] < lost[2] and lost[2] > 2 * lost[1]
-    harsh = report("filter", "scan.nii", "a.nii", "--force", "--noise", 10 * runs[0]["noise"]["sd"])
+    harsh = report("filter", "scan.nii", "a.nii", "--force", "--noise", 10 * runs[0]["noise"]["sd"], "--strength", 3)
     assert not any("anatomy, not only" in note for note in runs[1]["warnings"])
     assert any("anatomy, not only" in note for note in harsh["warnings"])
