@@ -13,18 +13,19 @@ from ctdenoise.engine.settings import preset_values
 from ctdenoise.image.volume import Array
 from ctdenoise.methods.method import Method, Scan
 from ctdenoise.metrics.harm.ruler import boxes
-from ctdenoise.metrics.harm.structures import CALCIFICATION, DIRECTIONS, LESION, Structure, core_of, drawn
+from ctdenoise.metrics.harm.structures import CALCIFICATION, LESION, Structure, core_of, drawn
 from ctdenoise.noise.blocks import MAD_TO_SD, cut
 from ctdenoise.system.resources import Workers
 from ctdenoise.training.cases import Case
 
 # A little stricter than what is wanted of real scans, whose tissue is never as plain as the noise here.
-_LESION_KEPT, _SMALL_KEPT, _MOST_SPECKS = 0.76, 0.92, 1.3
-_LESION_WEIGHT, _SMALL_WEIGHT, _SPECK_WEIGHT = 0.6, 0.5, 0.02
+_LESION_KEPT, _SMALL_KEPT, _MOST_SPECKS = 0.78, 0.92, 1.3
+_LESION_WEIGHT, _SMALL_WEIGHT, _SPECK_WEIGHT = 0.6, 0.5, 0.012
 _THICKEST_FOR_SMALL = 3.01  # mm
+_FRAGILE_DIRECTIONS = ("along x", "along y")  # such a vessel lies in a single slice
 # Wider scales and longer times gain under 0.5% of error and cost much time.
 _LARGEST = {"sigma": 0.95, "rho": 1.35, "time": 3.0, "keep_noise": 0.4}
-_TIME_WEIGHT = 0.02  # so that a tenth more iterations must lower the error by 0.2%
+_TIME_WEIGHT = 0.008  # so that twice the iterations must lower the error by half a percent
 _SIDE = 64
 
 
@@ -49,7 +50,7 @@ class Trial:
         self._inner = np.s_[:, 3:-3, 3:-3] if len(self._truth) < 6 else np.s_[1:-1, 3:-3, 3:-3]
         self._added, self._cores = np.zeros_like(self._noise), list[tuple[Structure, Array]]()
         if whole.is_ct:
-            vessel = Structure("vessel", 1.5, 850, direction=random.choice(list(DIRECTIONS)))
+            vessel = Structure("vessel", 1.5, 850, direction=random.choice(_FRAGILE_DIRECTIONS))
             has_small = method.keeps_calcifications and whole.slice_step <= _THICKEST_FOR_SMALL
             chosen = [LESION, LESION, *([CALCIFICATION, vessel] if has_small else [LESION] * 2)]
             for structure, (y, x) in zip(chosen, ((1, 1), (3, 3), (1, 3), (3, 1)), strict=True):
