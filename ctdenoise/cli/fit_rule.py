@@ -26,7 +26,9 @@ _OWN_KERNELS = 0.6
 @click.argument("scans", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
 @click.option("--output", required=True, type=click.Path(path_type=Path), help="Saved after each rule.")
 @click.option("--rule", "chosen", multiple=True, type=click.Choice(list(_RULES)), help="Default: all.")
-@click.option("--steps", default=1500, help="For the default method; the others divide it by their parameters.")
+@click.option(
+    "--steps", default=1500, help="For the default method; the others get a sixth, or more if they have few parameters."
+)
 @click.option("--cases", "count", default=120, help="Simulations to fit on.")
 def command(scans: tuple[Path, ...], output: Path, chosen: tuple[str, ...], steps: int, count: int) -> None:
     """Fit on the SCANS, of which a fifth are held out. The shipped rules are ctdenoise/engine/auto_rule.json."""
@@ -39,7 +41,7 @@ def command(scans: tuple[Path, ...], output: Path, chosen: tuple[str, ...], step
         cases = list(make_cases(seen, count, 0, workers, _MOST_ZOOM, _OWN_KERNELS))
     for name in chosen or _RULES:
         method, planar = _RULES[name]
-        divisor = 1 if method is DEFAULT_METHOD else len(method.fitted)
+        divisor = 1 if method is DEFAULT_METHOD else min(6, len(method.fitted))
         rule = fit_rule(method, planar, cases, max(1, steps // divisor))
         save_rules(output, {name: rule}, seen, unseen)
         click.echo(f"Fitted {name}.")

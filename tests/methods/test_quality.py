@@ -76,6 +76,7 @@ def test_every_method_lowers_the_error_on_real_scans(pairs, method):
 def test_hand_set_hdcs_on_the_chest(pairs):
     low, full = pairs["chest"]
     options = {"sigma": 0.45, "rho": 0.6, "lambda_e": 56, "lambda_h": 65, "lambda_c": 5, "iterations": 5}
+    options |= {"blend": 0.3, "blend_z": 0.36}  # or the automatic rule would set these
     assert central_error(denoise(low.data, low.spacing, time_step=0.096, **options), full.data) <= 40.5
 
 
