@@ -9,7 +9,8 @@ _GIVE_LEVEL = "Measure the SD in a uniform region, and give it with --noise."
 _FEWEST_PIXELS = 2000  # of plain noise; with fewer, the level is often off by over a quarter
 _SMALL_BODY, _COARSE_PIXEL = 150, 1.3  # pixels, mm
 LEAST_WHITENESS = 0.08  # half that of the smoothest scans as they are reconstructed
-_NARROW_WINDOW = 7.0  # noise SDs
+_NARROW_WINDOW, _NARROW_CONTRAST = 25.0, 7.0  # noise SDs
+_AIR = -900.0  # HU, at most
 
 FINE_TEXTURE = Doubt(
     "The image's fine texture cannot be told from noise, as is common in MR. The level was taken from the finest "
@@ -50,12 +51,20 @@ def _about_level(model: NoiseModel, header: Header) -> str | None:
     return None
 
 
+def _has_narrow_window(model: NoiseModel) -> bool:
+    """From the values' own span, since a limit that few voxels reach goes unnoticed."""
+    values, offset = np.array([plane[::2, ::2] for plane in model.probes.values()]), model.material.offset
+    low, high = np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)
+    keeps_air = offset is not None and low < offset + _AIR
+    is_narrow = not keeps_air and high - low < _NARROW_WINDOW * model.level
+    return bool(is_narrow or model.contrast < _NARROW_CONTRAST * model.level)
+
+
 def doubts_about(model: NoiseModel, header: Header) -> tuple[Doubt, ...]:
     doubts = list(model.doubts)
     if not doubts and (cause := _about_level(model, header)):
         doubts.append(Doubt(f"{cause} {_GIVE_LEVEL}"))
-    altered = model.material.alterations
-    if altered.is_clipped and min(altered.high - altered.low, model.contrast) < _NARROW_WINDOW * model.level:
+    if model.material.alterations.is_clipped and _has_narrow_window(model):
         message = (
             "The values are clipped to a window that is narrow for a noise SD of "
             f"{model.level:.3g}. Edges are hidden from the filter, so denoise before clipping if you can."

@@ -108,6 +108,22 @@ def test_clipped_is_as_good_or_warns(blocks, name, low, width, in_bytes):
     assert ratio < 1.1 or notes
 
 
+@pytest.mark.parametrize("name", ["lowdose/abdomen_low", "patients/acrinflt_001"])
+def test_a_window_hides_faint_detail_but_makes_the_settings_no_harsher(real, name):
+    scan = ctdenoise.read(real / f"{name}.nii.gz")
+    whole, clipped = (
+        ctdenoise.choose_parameters(each, scan.spacing)["parameters"]
+        for each in (scan.data[4:16], np.clip(scan.data[4:16], -200, 300))
+    )
+    assert clipped["iterations"] * clipped["time_step"] < 1.3 * whole["iterations"] * whole["time_step"]
+
+
+def test_a_display_window_warns_where_the_noise_is_low_too(real):
+    low = ctdenoise.read(real / "lowdose/thick_low.nii.gz")
+    assert "clipped to a window" in denoised(np.clip(low.data[4:16], -200, 300), low.spacing)[1][0]
+    assert not denoised(np.clip(low.data[4:16], -1000, 400), low.spacing)[1]
+
+
 def test_the_level_is_measured_through_a_narrow_window(blocks, report):
     low = blocks["thick"][0]
     whole, clipped = (report("info", save_nifti("a.nii", each))["noise"]["sd"] for each in (low, np.clip(low, 0, 100)))
