@@ -34,7 +34,8 @@ def _use_kernels(share: int, shares: int) -> None:
                 plan.moments(workers)
     if share == 0:
         peak.spin(np.zeros(32, np.float32), 1)
-        evaluate(simulate_lowdose(clean, model="ct", noise=20, seed=0, threads=1), reference=clean, threads=1)
+        low_dose = simulate_lowdose(clean, model="ct", noise=20, seed=0, threads=1)
+        evaluate(low_dose, reference=clean, noisy=noisy, threads=1)
 
 
 def compile_kernels(**shared: Unpack[Shared]) -> Report:
