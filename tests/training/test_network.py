@@ -16,6 +16,7 @@ from ctdenoise.methods.weights import SHIPPED, encoded, load_weights
 from ctdenoise.system.resources import Workers
 from ctdenoise.training.patches import context_of
 
+pytestmark = pytest.mark.torch
 torch = pytest.importorskip("torch")
 diffusion, model, schedule = (
     pytest.importorskip(f"ctdenoise.training.{name}") for name in ("diffusion", "model", "schedule")
