@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ctdenoise.engine.memory import Budget
-from ctdenoise.engine.pieces import Piece, plan_pieces
+from ctdenoise.engine.pieces import Piece, by_plan, plan_pieces
 from ctdenoise.engine.request import Request
 from ctdenoise.engine.tally import Tally
 from ctdenoise.image.source import Source
@@ -37,8 +37,8 @@ class Filtering:
     def __init__(self, requests: list[Request], images: Images, budget: Budget, workers: Workers) -> None:
         self._workers = workers
         self.pieces = plan_pieces(requests, *images, budget, workers)
-        self.main = max(self.pieces, key=lambda piece: piece.source.planes)
-        self.tally = Tally(self.main.plan)
+        self.main = max(self.pieces, key=lambda piece: (piece.source.planes, piece.plan.iterations > 0))
+        self.tally = Tally(self.main.plan, by_plan(self.pieces))
 
     @property
     def most_waiting(self) -> int:

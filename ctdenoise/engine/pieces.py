@@ -1,18 +1,21 @@
 """The parts of an image that are filtered by themselves, each with its plan."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 
 import numpy as np
 
 from ctdenoise.engine.memory import Budget
-from ctdenoise.engine.plan import Plan
+from ctdenoise.engine.plan import Plan, measured_scan
 from ctdenoise.engine.request import Request
 from ctdenoise.image.source import PartSource, Source, parts
 from ctdenoise.image.volume import Array
+from ctdenoise.methods.method import Scan
 from ctdenoise.system.resources import Workers
 from ctdenoise.system.stopwatch import Stopwatch
+
+_ALIKE = 1.25  # settings for a level that is off by this factor cost about 3% of error
 
 
 @dataclass
@@ -44,6 +47,17 @@ class Piece:
             yield z0, before, after
 
 
+def _is_alike(one: Scan, other: Scan) -> bool:
+    low, high = sorted([one.measured.level, other.measured.level])
+    return high <= _ALIKE * low and one.measured.not_a_scan == other.measured.not_a_scan
+
+
+def _earlier_twin(pieces: list[Piece], request: Request, scan: Scan | None) -> Piece | None:
+    """An earlier time point with the same request and, where that was measured, much the same noise."""
+    twins = (piece for piece in pieces if piece.plan.request is request)
+    return next((piece for piece in twins if scan is None or _is_alike(piece.plan.scan, scan)), None)
+
+
 def plan_pieces(
     requests: list[Request],
     source: Source,
@@ -52,20 +66,30 @@ def plan_pieces(
     budget: Budget,
     workers: Workers,
 ) -> list[Piece]:
+    """Time points share a plan while their noise is alike, so that the filter adds no change between them."""
     sources, pieces = parts(source), list[Piece]()
     masks, references = (parts(other) if other else [None] for other in (mask, reference))
     for k, part in enumerate(sources):
-        part_mask = masks[k % len(masks)]
-        if part.time > 0:  # every time point gets the first one's settings
-            pieces.append(Piece(part, part_mask, pieces[0].plan, pieces[0].slab, pieces[0].overlaps))
+        request = requests[k if len(requests) == len(sources) else 0]
+        part_mask, truth = masks[k % len(masks)], references[k % len(references)]
+        measure = cache(partial(measured_scan, request, part, part_mask, workers))
+        # A report says which time points shared a plan, so `like` measures only the first of each.
+        if part.time and (twin := _earlier_twin(pieces, request, None if request.like else measure())):
+            pieces.append(replace(twin, source=part, mask=part_mask, errors=[]))
             continue
-        plan = Plan.make(requests[k if len(requests) == len(sources) else 0], part, part_mask, workers)
-        pieces.append(Piece(part, part_mask, plan, budget.slab(plan), budget.allows_overlap(plan)))
-    for piece, truth in zip(pieces, references * len(pieces), strict=False):
-        if piece.source.time > 0:
-            piece.plan = pieces[0].plan
-        elif truth or (piece.plan.request.stop and piece.plan.iterations):
-            moments = piece.plan.moments(workers, truth, piece.slab)
+        plan = Plan.of(request, measure(), workers)
+        piece = Piece(part, part_mask, plan, budget.slab(plan), budget.allows_overlap(plan))
+        if truth or (request.stop and plan.iterations):
+            moments = plan.moments(workers, truth, piece.slab)
             piece.errors = moments.error.tolist() if truth else []
-            piece.plan = piece.plan.stopped(moments) if piece.plan.request.stop else piece.plan
+            piece.plan = plan.stopped(moments) if request.stop else plan
+        pieces.append(piece)
     return pieces
+
+
+def by_plan(pieces: list[Piece]) -> list[list[Piece]]:
+    """Those that share one, in order."""
+    groups: dict[int, list[Piece]] = {}
+    for piece in pieces:
+        groups.setdefault(id(piece.plan), []).append(piece)
+    return list(groups.values())

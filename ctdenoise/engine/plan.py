@@ -8,6 +8,7 @@ from functools import cached_property, partial, reduce
 import numpy as np
 
 from ctdenoise.engine.request import Request
+from ctdenoise.engine.safeguard import needs_trial, share_to_put_back
 from ctdenoise.engine.settings import settle
 from ctdenoise.engine.stopping import Moments, Stopping, choose_stop
 from ctdenoise.image.source import ArraySource, Source
@@ -17,12 +18,25 @@ from ctdenoise.kernels.layout import Floats, Pool, Step, Table
 from ctdenoise.methods.method import Scan, Values, by_slice
 from ctdenoise.noise.alterations import Alterations
 from ctdenoise.noise.measure import measure_noise
+from ctdenoise.noise.model import VERSION
 from ctdenoise.noise.probes import closed_voxels
 from ctdenoise.noise.rician import without_bias
 from ctdenoise.system.overlap import ahead
 from ctdenoise.system.resources import Workers
 
 _SLAB_VOXELS = 2**23
+
+
+def measured_scan(request: Request, source: Source, mask: Source | None, workers: Workers) -> Scan:
+    planar = source.header.shape[0] == 1 or (request.dims or request.method.dims[0]) == 2
+    if request.noise_model == VERSION:
+        measure = partial(measure_noise, grain=request.grain)
+    else:
+        from ctdenoise.noise.legacy.measure import measure_as_released
+
+        measure = partial(measure_as_released, request.noise_model)
+    model = measure(source, workers, mask, in_acquired_planes=not planar, is_magnitude=request.is_rician)
+    return Scan(source, mask, planar, model, request.noise, workers.count)
 
 
 @dataclass(frozen=True)
@@ -34,17 +48,16 @@ class Plan:
 
     @staticmethod
     def make(request: Request, source: Source, mask: Source | None, workers: Workers) -> "Plan":
-        planar = source.header.shape[0] == 1 or (request.dims or request.method.dims[0]) == 2
-        model = measure_noise(
-            source,
-            workers,
-            mask,
-            in_acquired_planes=not planar,
-            is_magnitude=request.is_rician,
-            version=request.noise_model,
-        )
-        scan = Scan(source, mask, planar, model, request.noise, workers.count)
-        return Plan(request, scan, settle(request, scan))
+        return Plan.of(request, measured_scan(request, source, mask, workers), workers)
+
+    @staticmethod
+    def of(request: Request, scan: Scan, workers: Workers) -> "Plan":
+        is_ours = request.is_automatic and request.keep_noise is None and not request.stop and request.strength > 0
+        if not (is_ours and scan.noise.level and needs_trial(scan)):
+            return Plan(request, scan, settle(request, scan))
+        plain = settle(replace(request, strength=1.0, keep_noise=0.0, rician=False, rician_sd=None), scan)
+        share = share_to_put_back(scan, lambda box, image: Plan(request, box.scan, plain).apply(image, workers))
+        return Plan(request, scan, settle(request, scan, share))
 
     @cached_property
     def step(self) -> Step:

@@ -18,6 +18,7 @@ class FilterOptions(TypedDict, total=False):
     preset: str | None
     strength: float | None
     noise: float | None
+    grain: float | None
     stop: str | None
     dims: int | None
     keep_noise: float | None
@@ -60,6 +61,7 @@ GENERAL = (
     ),
     Parameter("strength", "", "Scales the diffusion time: 0 changes nothing, 1 is the default.", least=0, most=100),
     Parameter("noise", "", "The noise level, as an SD, in place of the measured one.", least=0),
+    Parameter("grain", "pixels", "The width of the noise's grain, in place of the measured one.", least=1, most=16),
     Parameter("stop", "", "Let a rule choose the number of iterations.", str, choices=STOP_RULES),
     Parameter("dims", "", "2 filters slice by slice, and 3 the volume.", int, 2, 3),
     Parameter(
@@ -79,6 +81,7 @@ class Request:
     preset: str = "auto"
     strength: float = 1.0
     noise: float | None = None
+    grain: float | None = None
     stop: str | None = None
     dims: int | None = None
     keep_noise: float | None = None

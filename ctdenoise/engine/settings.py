@@ -49,7 +49,7 @@ def _timing(request: Request, values: Values, limit: float) -> tuple[int, float]
     return (count, step) if strength in (0, 1) else _steps_for(time * strength, step)
 
 
-def settle(request: Request, scan: Scan) -> Values:
+def settle(request: Request, scan: Scan, least_put_back: float = 0.0) -> Values:
     method, given = request.method, request.given
     values = dict(request.like or preset_values(method, scan, request.preset))
     if given or not request.like:
@@ -70,9 +70,10 @@ def settle(request: Request, scan: Scan) -> Values:
         if parameter.is_scale and values[name] > _MOST_SCALE * min(scan.spacing[scan.planar :]):
             raise ParameterError(f"{flag(name)} is {values[name]:g} mm, over {_MOST_SCALE} voxels. Give a smaller one.")
     # The rule's share goes with the rule's own values only.
-    share = values.pop("keep_noise", 0.0) * (request.is_automatic and not request.stop) / max(1.0, request.strength)
+    share = max(values.pop("keep_noise", 0.0), least_put_back) / max(1.0, request.strength)
+    share = share if request.is_automatic and not request.stop else 0.0
     values |= {"keep_noise": share if request.keep_noise is None else request.keep_noise, "dims": 3 - scan.planar}
-    return values | _bias(request, scan)
+    return values | _bias(request, scan) | ({"grain": request.grain} if request.grain else {})
 
 
 def _bias(request: Request, scan: Scan) -> Values:

@@ -4,19 +4,49 @@ from functools import cached_property
 
 import numpy as np
 
+from ctdenoise.engine.pieces import Piece
 from ctdenoise.engine.plan import Plan
 from ctdenoise.image.volume import Array
 from ctdenoise.noise.probes import Gatherer
-from ctdenoise.noise.residual import DetailLost, detail_lost, remaining_noise
+from ctdenoise.noise.residual import DetailLost, detail_lost, erases_anatomy, remaining_noise
 
 _LEAST_CHANGE = 0.15  # noise SDs
+_MUCH_PUT_BACK = 0.5
+
+
+def _before_filtering(plan: Plan) -> list[str]:
+    """What the noise model and the settings give cause to say."""
+    request, noise = plan.request, plan.scan.noise
+    if noise.not_a_scan:
+        outcome = "It was filtered as asked." if plan.iterations else "It is unchanged; --noise filters it even so."
+        return [f"The image looks like a {noise.not_a_scan}, whose values must not be averaged. {outcome}"]
+    if not plan.iterations:
+        return []
+    follows_level = request.preset != "paper" and not request.like and not request.gives_threshold
+    notes = [each.message for each in noise.doubts if follows_level or not each.is_about_level]
+    if request.is_automatic and request.keep_noise is None and plan.values["keep_noise"] > _MUCH_PUT_BACK:
+        notes.append(
+            "The anatomy is so fine that the filter would take much of it along with the noise, so "
+            f"{plan.values['keep_noise']:.0%} of what it removed was put back. --keep-noise sets that share."
+        )
+    return notes + request.method.warnings(plan.scan, plan.values)
+
+
+def _about_time_points(groups: list[list[Piece]]) -> list[str]:
+    if len(groups) == 1 or not groups[-1][0].source.time:
+        return []
+    levels = [
+        f"{group[0].plan.scan.measured.level:.3g} in {len(group)} from time point {group[0].source.time} on"
+        for group in groups
+    ]
+    return [f"The noise differs between the time points, so their settings do too. Its SD is {'; '.join(levels)}."]
 
 
 class Tally:
-    """The noise figures are those of the plan's own scan: the first time point, or the longest run."""
+    """The noise figures are those of the plan's own scan: the first time point with noise, or the longest run."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan, self._model = plan, plan.scan.measured
+    def __init__(self, plan: Plan, groups: list[list[Piece]]) -> None:
+        self._plan, self._model, self._groups = plan, plan.scan.measured, groups
         self._gatherer = Gatherer(plan.scan.shape, self._model.axis, self._model.probes)
         self.add = self._gatherer.add
 
@@ -53,16 +83,19 @@ class Tally:
 
     def warnings(self) -> list[str]:
         plan, request, notes = self._plan, self._plan.request, []
-        if plan.scan.noise.level == 0 and request.is_automatic and request.strength:
+        if plan.scan.noise.level == 0 and request.is_automatic and request.strength and not self._model.not_a_scan:
             notes.append("No noise was found, so the image is unchanged. --noise sets a level.")
-        if plan.iterations:
-            follows_level = request.preset != "paper" and not request.like and not request.gives_threshold
-            notes += [each.message for each in plan.scan.noise.doubts if follows_level or not each.is_about_level]
-            notes += request.method.warnings(plan.scan, plan.values)
+        notes += dict.fromkeys(note for group in self._groups for note in _before_filtering(group[0].plan))
+        notes += _about_time_points(self._groups)
         if self._lost and self._lost.is_too_much:
             notes.append(
                 f"The residual holds anatomy, not only noise: fine detail lost {self._lost.share:.0%} of its contrast. "
                 "Look at it with --residual, and lower --strength."
+            )
+        elif plan.iterations and erases_anatomy(list(self._model.probes.values()), self._filtered):
+            notes.append(
+                "The residual holds anatomy, not only noise: more was removed than the image's plainest parts vary by. "
+                "Look at it with --residual, and lower --noise or --strength."
             )
         if self._removed_little():
             notes.append(

@@ -114,6 +114,8 @@ def _from_array(image: Any, spacing: Sizes | None, name: str) -> Held:
     if spacing is None:
         raise ParameterError(f"The {name} is an array, which has no voxel size. Give it in mm with --spacing X,Y,Z.")
     checked_spacing(spacing)
+    if values.shape[-1] == 1 and values.ndim == len(spacing) + 1:  # a channel, as learning frameworks add
+        return Held(Volume.from_array(values[..., 0], spacing), lambda other: other.reshape(values.shape))
     if len(spacing) == 2 and values.ndim > 2 and values.shape[-3] > 1:
         raise ParameterError(f"The {name} has the shape {values.shape}, so the spacing needs three values: z, y, x.")
     return Held(Volume.from_array(values, spacing), lambda other: other.reshape(values.shape))
@@ -157,6 +159,8 @@ def hold(image: Any, spacing: Sizes | None = None, name: str = "image") -> Held:
 def on_grid_of(values: Any, image: Any, grid: Header, name: str) -> Volume:
     """An array that goes with `image`, whose grid is `grid`. It has the axis order of that image's own array."""
     array, order = _array_of(values, name), -1 if _is_nibabel(image) else 1
+    if array.shape[-1] == 1 < grid.shape[2] and order > 0:
+        array = array[..., 0]
     turned, whole = array.T if order < 0 else array, (grid.times, *grid.shape)
     if (1, 1, *turned.shape)[-4:] not in (whole, (1, *grid.shape)):
         shape = whole[grid.times == 1 :][::order]

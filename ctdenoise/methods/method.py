@@ -79,8 +79,8 @@ class Scan:
 
     @property
     def level(self) -> float:
-        """Never 0, so that thresholds made from it are valid."""
-        return self.noise.level or 1e-6 * self.noise.contrast
+        """What the settings follow. Never 0, so that thresholds made from it are valid."""
+        return self.noise.safe_level or 1e-6 * self.noise.contrast
 
     def as_planar(self, planar: bool) -> "Scan":
         return replace(self, planar=planar)

@@ -3,9 +3,7 @@
 import numpy as np
 
 from ctdenoise.image.volume import Array
-from ctdenoise.noise.blocks import MAD_TO_SD, cut
-from ctdenoise.noise.level import BODY, FEW
-from ctdenoise.noise.model import NoiseModel
+from ctdenoise.noise.model import BODY, NoiseModel
 from ctdenoise.system.resources import Workers
 
 _FAINT = (3.0, 8.0)  # SDs of the noise
@@ -39,21 +37,18 @@ def _inside(plane: Array, model: NoiseModel) -> Array:
     return np.logical_or.accumulate(is_object, 1) & np.logical_or.accumulate(is_object[:, ::-1], 1)[:, ::-1]
 
 
-def faint_share(model: NoiseModel, workers: Workers) -> float | None:
-    """Of the object's pixels. Noise alone gives 0.003, and lung vessels in a sharp scan 0.1 or more."""
+def faint_share(model: NoiseModel, of_noise: float, workers: Workers) -> float | None:
+    """Of the object's pixels. Noise alone gives 0.003, and lung vessels in a sharp scan 0.1 or more.
 
-    def measure(k: int) -> tuple[Array, Array]:
+    `of_noise` is the share of the noise's SD that is as wide as the detail.
+    """
+
+    def count(k: int) -> Array:
         plane = model.lattice.sample(model.probes[places[k]])
-        sizes = abs(detail(plane, 1)) / model.lattice.sample(model.local_sd(places[k]))
-        found = sizes[::2][_inside(plane[::2], model)], cut(sizes, model.block)[model.is_pure[k]].ravel()
-        return found[0][~np.isnan(found[0])], found[1][~np.isnan(found[1])]
+        sizes = abs(detail(plane, 1)[::2]) / (of_noise * model.lattice.sample(model.local_sd(places[k]))[::2])
+        sizes = sizes[_inside(plane[::2], model)]
+        return np.count_nonzero([(sizes > _FAINT[0]) & (sizes < _FAINT[1]), ~np.isnan(sizes)], axis=1)
 
-    if np.count_nonzero(model.is_pure) < FEW:
-        return None
     places = list(model.probes)
-    sizes, noise = map(np.concatenate, zip(*workers.map(measure, some_probes(model)), strict=True))
-    if not (sizes.size and noise.size):
-        return None
-    # The median, since an edge beside a plain block reaches into it.
-    low, high = np.multiply(_FAINT, MAD_TO_SD * np.median(noise[::3]))
-    return float(np.mean((sizes > low) & (sizes < high)))
+    faint, known = np.sum(workers.map(count, some_probes(model)), axis=0)
+    return float(faint / known) if known else None

@@ -14,20 +14,12 @@ def _neighbourhood(grid: Array) -> Array:
     return np.stack([padded[:, y : y + rows, x : x + columns] for y in range(3) for x in range(3)], axis=-1)
 
 
-def _blurred(grid: Array, axes: tuple[int, ...], step: int = 1) -> Array:
+def blurred(grid: Array, axes: tuple[int, ...], step: int = 1) -> Array:
     for axis in axes:
         index = np.arange(grid.shape[axis])
         before, after = (grid.take(index + shift, axis, mode="clip") for shift in (-step, step))
         grid = 0.5 * grid + 0.25 * (before + after)
     return grid
-
-
-def typical_nearby(ratios: Array, block: int) -> Array:
-    """Their geometric mean over some 25 pixels each way, leaving out NaN. Far from any it fades to 1."""
-    total, weight = np.nan_to_num(np.log(ratios)), 1.0 - np.isnan(ratios)
-    for step in (1, 2, 4)[: 2 + (block < 16)]:
-        total, weight = _blurred(total, (0, 1, 2), step), _blurred(weight, (0, 1, 2), step)
-    return np.asarray(np.exp(total / (weight + 0.002)))
 
 
 def smooth_grid(ratios: Array) -> Array:
@@ -37,7 +29,7 @@ def smooth_grid(ratios: Array) -> Array:
     medians = np.take_along_axis(around, (np.maximum(known - 1, 0) // 2)[..., None], -1)[..., 0]
     total, weight = np.nan_to_num(medians) * known, known.astype(float)
     for axes in ((0, 1, 2), (1, 2)):
-        total, weight = _blurred(total, axes), _blurred(weight, axes)
+        total, weight = blurred(total, axes), blurred(weight, axes)
     # Far from any measurement the map fades to the level.
     return np.exp(total / (weight + 0.05)).astype(np.float32)
 

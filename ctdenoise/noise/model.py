@@ -2,17 +2,28 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ctdenoise.image.volume import Array
+from ctdenoise.noise.alterations import Alterations
 from ctdenoise.noise.blocks import cut, detrended
 from ctdenoise.noise.field import Field
-from ctdenoise.noise.grain import Lattice
-from ctdenoise.noise.level import Material
+from ctdenoise.noise.lattice import Lattice
 
-# Of the way of measuring. Version 1 knows no grain, fill, clipping, offset or acquired planes; old reports need it.
-VERSION = 2
+VERSION = 3  # of the way of measuring, with the network's weights. `legacy` keeps the earlier ones for old reports
+SOFT_TISSUE, BODY = (-30.0, 400.0), -300.0  # HU
+_SAFE_EXCESS = 1.3  # a level that is too high by this factor does no harm
+
+
+class Material(NamedTuple):
+    """What is known of the values."""
+
+    offset: float | None  # of CT from HU; None for anything else
+    contrast: float  # the span of the anatomy's values
+    alterations: Alterations
+    is_magnitude: bool
 
 
 @dataclass(frozen=True)
@@ -35,8 +46,9 @@ class NoiseModel:
     correlation: tuple[float, float, float] = (0.0, 0.0, 0.0)
     whiteness: float = 1.0  # amplitude of the finest checkerboard: 1 in white noise, far less after back-projection
     faint_share: float | None = None  # of the object, that is fine anatomy just above the noise
-    is_in_air: bool = False  # the plain blocks
+    bounds: tuple[float, float] = (1.0, 1.0)  # over the level. The true SD lies between them in 19 scans of 20
     doubts: tuple[Doubt, ...] = ()
+    not_a_scan: str | None = None  # what kind of image it is, where its values must not be averaged
     is_given: bool = False  # the level
     version: int = VERSION
 
@@ -50,16 +62,26 @@ class NoiseModel:
         return self.lattice.grain
 
     @property
+    def doubt(self) -> float:
+        """Half the distance between the bounds, as a natural logarithm: 0.1 is about ±10%."""
+        return float(np.log(self.bounds[1] / self.bounds[0]) / 2)
+
+    @property
+    def safe_level(self) -> float:
+        """What a filter works with. Too high a level erases anatomy, and too low a one only leaves noise."""
+        return self.level * min(1.0, _SAFE_EXCESS * self.bounds[0])
+
+    @property
     def sd_range(self) -> Array:
-        """The map's 5th and 95th percentile."""
-        return np.asarray(self.level * np.percentile(self.field.grid, [5, 95]))
+        """The map's 5th and 95th percentile, widened to hold the level."""
+        low, high = np.percentile(self.field.grid, [5, 95])
+        return self.level * np.array([min(low, 1), max(high, 1)])
 
     def with_level(self, level: float | None) -> "NoiseModel":
         if level is None:
             return self
-        return replace(
-            self, level=float(level), is_given=True, doubts=tuple(d for d in self.doubts if not d.is_about_level)
-        )
+        doubts = tuple(doubt for doubt in self.doubts if not doubt.is_about_level)
+        return replace(self, level=float(level), bounds=(1.0, 1.0), is_given=True, doubts=doubts, not_a_scan=None)
 
     def warnings(self) -> list[str]:
         return [doubt.message for doubt in self.doubts]

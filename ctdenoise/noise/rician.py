@@ -23,6 +23,12 @@ def sd_share(mean: Array, level: float) -> Array:
     return np.asarray(np.interp(mean / level, _means(), np.sqrt(_SIGNALS**2 + 2 - _means() ** 2)))
 
 
+def with_bias(signal: Array, level: Array) -> Array:
+    """The mean of the magnitude."""
+    ratio = signal / level
+    return np.asarray(level * np.where(ratio < _SIGNALS[-1], np.interp(ratio, _SIGNALS, _means()), np.hypot(ratio, 1)))
+
+
 def without_bias(smooth: Array, level: float) -> Array:
     """The signal whose magnitude has this mean."""
     mean = smooth / np.float32(level)

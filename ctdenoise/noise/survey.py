@@ -6,8 +6,7 @@ from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
 from ctdenoise.noise import probes as probing
 from ctdenoise.noise.alterations import Alterations, find_alterations
-from ctdenoise.noise.grain import Lattice, wide_lattice
-from ctdenoise.noise.level import BLOCKS, BODY, Material
+from ctdenoise.noise.lattice import Lattice
 
 _ENOUGH_PIXELS = 12 * 100 * 100  # in all probes together
 _MOST_SMALL_PROBES = 64
@@ -51,28 +50,26 @@ class Survey:
             self._keep(probing.planes_that_hold((~np.isin(s, fills) & ~np.isnan(s) for s in slabs), self.axis))
             self.read(probing.MOST_PROBES)
 
-    def _unclipped(self) -> list[Array]:
+    def unclipped(self) -> list[Array]:
         low, high = self.alterations.low, self.alterations.high
         if not self.alterations.is_clipped:
             return self.probes
         return [np.where((plane > low) & (plane < high), plane, np.nan) for plane in self.probes]
 
-    def wide_lattice(self, material: Material) -> Lattice:
-        planes = self._unclipped()
-        sample = np.concatenate([plane[::4, ::4].ravel() for plane in planes])
-        sample = sample[~np.isnan(sample)]
-        if not sample.size or min(planes[0].shape) < BLOCKS[0]:
-            return Lattice.whole(planes[0].shape)
-        is_ct = material.offset is not None
-        floor = BODY + (material.offset or 0) if is_ct else np.percentile(sample, 2) + 0.2 * material.contrast
-        return wide_lattice(planes, floor if np.mean(sample > floor) > 0.05 else -np.inf)
-
-    def fitted(self, lattice: Lattice) -> Lattice:
+    def fitted(self, lattice: Lattice, block: int) -> Lattice:
         """A small region gets more probes, and blocks that are centred on it."""
-        pixels = 16 * sum(np.count_nonzero(~np.isnan(plane[::4, ::4])) for plane in self._unclipped())
+        pixels = 16 * sum(np.count_nonzero(~np.isnan(plane[::4, ::4])) for plane in self.unclipped())
         if not 0 < pixels < _ENOUGH_PIXELS * lattice.grain**2:
             return lattice
         if len(self.places) < min(len(self.usable), _MOST_SMALL_PROBES):
             self.read(_MOST_SMALL_PROBES)
         is_open = np.any([~np.isnan(plane) for plane in self.probes], axis=0)
-        return lattice if is_open.all() else lattice.within(is_open, BLOCKS[1])
+        return lattice if is_open.all() else lattice.within(is_open, block)
+
+
+def contrast_of(planes: list[Array]) -> float:
+    """The span of the values, without their extremes."""
+    step = max(1, planes[0].size * len(planes) // 200_000) | 1
+    values = np.concatenate([plane.ravel()[::step] for plane in planes])
+    values = values[~np.isnan(values)].astype(float)
+    return float(np.ptp(np.percentile(values, [1, 99])) or np.ptp(values) or 1.0) if values.size else 1.0

@@ -13,9 +13,8 @@ from ctdenoise.image.volume import Array, Header, Storage
 from ctdenoise.kernels.projection import SLICES
 from ctdenoise.noise.blocks import mean_product
 from ctdenoise.noise.field import Field, smooth_grid
-from ctdenoise.noise.level import SOFT_TISSUE
 from ctdenoise.noise.measure import measure_noise
-from ctdenoise.noise.model import NoiseModel
+from ctdenoise.noise.model import SOFT_TISSUE, NoiseModel
 from ctdenoise.noise.probes import open_planes
 from ctdenoise.simulate.ct import ELECTRONIC_SHARE, Scanner, SliceBlur, Texture
 from ctdenoise.simulate.pointwise import Pointwise, Values

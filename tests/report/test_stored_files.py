@@ -19,6 +19,18 @@ def test_a_report_of_version_1_repeats_its_run(report, sample):
     assert (again["parameters"]["keep_noise"], again["noise"]["model"]) == (0, 1)
 
 
+@pytest.mark.parametrize("method", ["hdcs", "learned"])
+def test_a_report_of_the_second_noise_model_repeats_its_run(report, sample, method):
+    path = VERSION_1 / f"noise-model-2-{method}.ctdenoise.json"
+    stored, again = (
+        json.loads(path.read_text()),
+        report("filter", sample / "low_dose.nii.gz", "out.nii", "--like", path),
+    )
+    assert again["parameters"].items() >= stored["parameters"].items()
+    assert again["metrics"] == pytest.approx(stored["metrics"], rel=1e-4, abs=1e-4)
+    assert (again["noise"]["sd"], again["noise"]["model"]) == (pytest.approx(stored["noise"]["sd"], rel=1e-5), 2)
+
+
 def test_a_study_of_version_1_is_scored(report):
     found = report("study", "score", VERSION_1 / "study.key.json", VERSION_1 / "answers.json")
     assert found["answers"] == 3

@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ctdenoise.image.volume import Array
-from ctdenoise.noise.alterations import Alterations
-from ctdenoise.noise.blocks import MAD_TO_SD, BlockStats, block_stats
-from ctdenoise.noise.field import smooth_grid, typical_nearby
+from ctdenoise.noise.blocks import MAD_TO_SD
+from ctdenoise.noise.field import blurred, smooth_grid
+from ctdenoise.noise.legacy.block_stats import BlockStats, block_stats
+from ctdenoise.noise.model import BODY, SOFT_TISSUE, Material
 from ctdenoise.noise.rician import sd_share
 from ctdenoise.system.resources import Workers
 
-SOFT_TISSUE = (-30.0, 400.0)
-BODY = -300.0
 BLOCKS = (16, 8)
 FEW, _PLENTY = 20, 100  # blocks
 _LEAST_SHARE, _CLEARLY_LOWER = 0.06, 0.75
@@ -24,16 +23,6 @@ _MOST_OVER_AIR = 3.5  # tissue has 2 to 3 times the noise of the air around it
 _NORMAL_QUARTILE = 0.3186  # of |x|
 _BAND_PIXELS = 256 * 512
 _MOST_COARSE = 0.6
-
-
-class Material(NamedTuple):
-    """What is known of the values."""
-
-    offset: float | None  # of CT from HU; None for anything else
-    contrast: float  # the span of the anatomy's values
-    alterations: Alterations
-    is_magnitude: bool
-    follows_plain_blocks: bool = True  # the map does, where anatomy hides the noise; not in version 1
 
 
 def _tissue(means: Array, is_live: Array, is_noise: Array, is_ct: bool) -> Array:
@@ -76,7 +65,17 @@ class Blocks(NamedTuple):
     is_in_air: bool
 
 
-def _measure_blocks(planes: list[Array], size: int, material: Material, workers: Workers) -> Blocks | None:
+def _typical_nearby(ratios: Array, block: int) -> Array:
+    """Their geometric mean over some 25 pixels each way, leaving out NaN. Far from any it fades to 1."""
+    total, weight = np.nan_to_num(np.log(ratios)), 1.0 - np.isnan(ratios)
+    for step in (1, 2, 4)[: 2 + (block < 16)]:
+        total, weight = blurred(total, (0, 1, 2), step), blurred(weight, (0, 1, 2), step)
+    return np.asarray(np.exp(total / (weight + 0.002)))
+
+
+def _measure_blocks(
+    planes: list[Array], size: int, material: Material, version: int, workers: Workers
+) -> Blocks | None:
     """None when too few blocks look like noise."""
     (rows, width), unit, is_ct = planes[0].shape, material.contrast, material.offset is not None
     # Bands, so that one large image is shared among the threads too.
@@ -108,8 +107,8 @@ def _measure_blocks(planes: list[Array], size: int, material: Material, workers:
     # Lung vessels, bowel and spongy bone look like strong noise, so only a plain block may claim more than others.
     is_plain = is_noise & (stats.coarse <= 2.5 * plainest)
     most: Array | float = 1.2
-    if material.follows_plain_blocks:
-        most = 1.05 * typical_nearby(np.where(is_plain, local / level, np.nan), size)
+    if version > 1:
+        most = 1.05 * _typical_nearby(np.where(is_plain, local / level, np.nan), size)
     local = np.where(is_plain, local, np.minimum(local, most * level))
     grid = smooth_grid(np.where(stats.is_live, local / level, np.nan))
     if size == BLOCKS[0]:  # the trend takes a part of coarse noise with it; the factor is measured on blurred noise
@@ -124,11 +123,11 @@ def _is_better(small: Blocks, large: Blocks) -> bool:
     return small.level < _CLEARLY_LOWER * large.level
 
 
-def plainest_blocks(planes: list[Array], material: Material, workers: Workers) -> Blocks | None:
+def plainest_blocks(planes: list[Array], material: Material, version: int, workers: Workers) -> Blocks | None:
     """Large blocks measure correlated noise best, but may not fit between the edges of a small or busy image."""
     best = None
     for size in BLOCKS:
-        found = _measure_blocks(planes, size, material, workers) if size <= min(planes[0].shape) else None
+        found = _measure_blocks(planes, size, material, version, workers) if size <= min(planes[0].shape) else None
         if found and (best is None or _is_better(found, best)):
             best = found
         if best and not best.is_in_air and np.count_nonzero(best.is_pure) >= _PLENTY:

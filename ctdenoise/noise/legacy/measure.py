@@ -8,29 +8,24 @@ from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
 from ctdenoise.noise import probes as probing
 from ctdenoise.noise.alterations import Alterations
-from ctdenoise.noise.blocks import block_stats, mean_product
-from ctdenoise.noise.detail import faint_share
-from ctdenoise.noise.doubts import FINE_TEXTURE, LEAST_WHITENESS, doubts_about
+from ctdenoise.noise.blocks import mean_product
 from ctdenoise.noise.field import Field
-from ctdenoise.noise.grain import Lattice, has_fine_grain, plain_lattice
-from ctdenoise.noise.level import BLOCKS, FEW, Material, least_level, plainest_blocks
-from ctdenoise.noise.model import VERSION, NoiseModel
-from ctdenoise.noise.survey import Survey
+from ctdenoise.noise.lattice import Lattice, plain_lattice
+from ctdenoise.noise.legacy.block_stats import block_stats
+from ctdenoise.noise.legacy.grain import has_fine_grain, wide_lattice
+from ctdenoise.noise.legacy.level import BLOCKS, FEW, least_level, plainest_blocks
+from ctdenoise.noise.model import Doubt, Material, NoiseModel
+from ctdenoise.noise.survey import Survey, contrast_of
 from ctdenoise.system.resources import Workers
 
 _CT_CONTRAST, _AIR = 1000.0, -1000.0
 _MOST_OVER_LEAST, _ROUNDING = 6.0, 1e-6
 _LOST_IN_SMALL_BLOCKS = 0.65  # for each unit of correlation
 _MOST_ANTICORRELATED = -0.15
+_LEAST_WHITENESS = 0.08  # half that of the smoothest scans as they are reconstructed
 _CLEARLY_FINE = 0.25  # whiteness
 _WIDEST_ON_TRUST = 5.0  # pixels of grain. The iterations grow with its square
-
-
-def _contrast(planes: list[Array]) -> float:
-    step = max(1, planes[0].size * len(planes) // 200_000) | 1
-    values = np.concatenate([plane.ravel()[::step] for plane in planes])
-    values = values[~np.isnan(values)].astype(float)
-    return float(np.ptp(np.percentile(values, [1, 99])) or np.ptp(values) or 1.0) if values.size else 1.0
+_NOT_CHECKED = Doubt("The noise was measured as an earlier release did it, which can take anatomy for noise.")
 
 
 def _correlation(a: Array, b: Array) -> float:
@@ -66,10 +61,10 @@ def _with_trend_restored(model: NoiseModel) -> NoiseModel:
 
 
 def _model(
-    survey: Survey, lattice: Lattice, material: Material, shape: tuple[int, ...], workers: Workers
+    survey: Survey, lattice: Lattice, material: Material, shape: tuple[int, ...], workers: Workers, version: int = 2
 ) -> NoiseModel:
     probes, sampled = dict(zip(survey.places, survey.probes, strict=True)), list(map(lattice.sample, survey.probes))
-    blocks = plainest_blocks(sampled, material, workers)
+    blocks = plainest_blocks(sampled, material, version, workers)
     if blocks is None or np.count_nonzero(blocks.is_pure) < FEW:
         least = least_level(sampled, material.offset)
         least *= least > _ROUNDING * material.contrast
@@ -80,7 +75,7 @@ def _model(
             return NoiseModel(least, Field.uniform(shape), material, probes, lattice, none, size, survey.axis)
     field = Field.over(blocks.grid, shape, survey.axis, (survey.places, lattice.y, lattice.x), blocks.size)
     model = NoiseModel(blocks.level, field, material, probes, lattice, blocks.is_pure, blocks.size, survey.axis)
-    return _with_texture(replace(model, is_in_air=blocks.is_in_air), survey.planes)
+    return _with_texture(model, survey.planes)
 
 
 def _widest_grain(model: NoiseModel) -> float:
@@ -93,20 +88,20 @@ def _widest_grain(model: NoiseModel) -> float:
 
 
 def _at_own_grain(survey: Survey, material: Material, shape: tuple[int, ...], workers: Workers) -> NoiseModel:
-    model = _model(survey, survey.fitted(plain_lattice(survey.probes)), material, shape, workers)
+    model = _model(survey, survey.fitted(plain_lattice(survey.probes), BLOCKS[1]), material, shape, workers)
     if model.lattice.repeats_pixels or (
         model.is_pure.sum() >= FEW and has_fine_grain(model.pure_blocks(model.probes.values()))
     ):
         return model
-    lattice = survey.wide_lattice(material)
+    lattice, is_smooth = wide_lattice(survey, material)
     if 1 < lattice.grain <= _widest_grain(model):
-        wide = _model(survey, survey.fitted(lattice), material, shape, workers)
+        wide = _model(survey, survey.fitted(lattice, BLOCKS[1]), material, shape, workers)
         # Ribs and vessels can make the grain look wide, but then they leave little that is plain.
-        is_plain = model.is_pure.sum() >= FEW and model.whiteness > 2 * LEAST_WHITENESS
+        is_plain = model.is_pure.sum() >= FEW and model.whiteness > 2 * _LEAST_WHITENESS
         needed = FEW if is_plain or lattice.grain > _WIDEST_ON_TRUST else 1
         model = wide if wide.is_pure.sum() >= needed else model
-    is_noise = model.is_pure.sum() >= FEW and model.whiteness > LEAST_WHITENESS
-    if lattice.is_smooth and material.alterations.fills and not is_noise:
+    is_noise = model.is_pure.sum() >= FEW and model.whiteness > _LEAST_WHITENESS
+    if is_smooth and material.alterations.fills and not is_noise:
         return replace(model, level=0.0)  # flat regions, and between them only soft edges
     return model
 
@@ -133,32 +128,28 @@ def _as_white_noise(model: NoiseModel) -> NoiseModel:
     model = replace(model, level=level, block=BLOCKS[1], correlation=(0.0, 0.0, 0.0), whiteness=1.0)
     stats = [block_stats(model.lattice.sample(plane), model.block) for plane in model.probes.values()]
     is_pure = np.array([each.is_live & (each.sd < 1.4 * level) & (each.mean > 3 * level) for each in stats])
-    return replace(model, is_pure=is_pure, doubts=(FINE_TEXTURE,))
+    return replace(model, is_pure=is_pure)
 
 
-def measure_noise(
-    source: Source,
-    workers: Workers,
-    mask: Source | None = None,
-    *,
-    in_acquired_planes: bool = False,
-    is_magnitude: bool = False,
-    version: int = VERSION,
+def measure_as_released(
+    version: int, source: Source, workers: Workers, mask: Source | None, *, in_acquired_planes: bool, is_magnitude: bool
 ) -> NoiseModel:
-    """The probes are stored planes, unless `in_acquired_planes`. DICOM MR counts as a magnitude in any case."""
+    """Version 1 knows no grain, fill, clipping, offset or acquired planes."""
     header = source.header
     if version == 1:
         survey, offset = Survey(source, mask, 0), 0.0 if source.is_plainly_ct else None
-        contrast = _contrast(survey.probes) if offset is None else _CT_CONTRAST
-        material = Material(offset, contrast, Alterations(), is_magnitude=False, follows_plain_blocks=False)
-        return replace(_model(survey, Lattice.whole(header.shape[1:]), material, header.shape, workers), version=1)
+        contrast = contrast_of(survey.probes) if offset is None else _CT_CONTRAST
+        material = Material(offset, contrast, Alterations(), is_magnitude=False)
+        return replace(
+            _model(survey, Lattice.whole(header.shape[1:]), material, header.shape, workers, 1),
+            version=1,
+            doubts=(_NOT_CHECKED,),
+        )
     offset = source.hu_offset
     survey = Survey(source, mask, probing.acquired_axis(header, offset is not None) if in_acquired_planes else 0)
-    contrast = _contrast(survey.probes) if offset is None else _CT_CONTRAST
+    contrast = contrast_of(survey.probes) if offset is None else _CT_CONTRAST
     survey.allow_for_alterations(None if offset is None else _AIR + offset)
     is_magnitude |= header.modality == "MR" and not any(np.any(plane < 0) for plane in survey.probes)
     model = _at_own_grain(survey, Material(offset, contrast, survey.alterations, is_magnitude), header.shape, workers)
     model = _as_white_noise(model) if _is_mr_texture(model) else _with_trend_restored(model)
-    if not model.level:
-        return model
-    return replace(model, doubts=doubts_about(model, header), faint_share=faint_share(model, workers))
+    return replace(model, version=2, doubts=(_NOT_CHECKED,))

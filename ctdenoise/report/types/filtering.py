@@ -20,6 +20,10 @@ class EvenRun(PieceSettings):
     slices: int
 
 
+class TimePoints(PieceSettings):
+    times: list[int]
+
+
 class OtherFiles(TypedDict, total=False):
     mask: str
     reference: str
@@ -39,3 +43,4 @@ class FilterReport(Content, PieceSettings, OtherFiles):
     slab_slices: int
     weights: NotRequired[Mapping[str, str]]
     runs: NotRequired[list[EvenRun]]
+    time_points: NotRequired[list[TimePoints]]

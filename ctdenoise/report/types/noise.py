@@ -11,6 +11,8 @@ class Noise(TypedDict):
     correlation: Numbers
     whiteness: NotRequired[float]
     sd_range: Numbers
+    sd_bounds: NotRequired[Numbers]
+    doubt: NotRequired[float]
     grain: NotRequired[float]
     slice_axis: NotRequired[str]
     plain_blocks: NotRequired[int]
@@ -27,6 +29,8 @@ def describe_noise(model: NoiseModel) -> Noise:
         correlation=correlation[::-1],
         whiteness=model.whiteness,
         sd_range=model.sd_range,
+        sd_bounds=[model.level * bound for bound in model.bounds],
+        doubt=model.doubt,
         grain=model.grain,
         slice_axis="zyx"[model.axis],
         plain_blocks=int(model.is_pure.sum()),

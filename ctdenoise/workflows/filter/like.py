@@ -11,7 +11,7 @@ from ctdenoise.system.paths import PathLike
 
 
 class Asked(NamedTuple):
-    requests: list[Request]  # one for each run of slices, or one for all
+    requests: list[Request]  # one for each run of slices or time point, or one for all
     had_mask: bool = False  # the earlier run
 
 
@@ -25,7 +25,11 @@ def _repeated(path: PathLike, method: str | None, options: dict[str, Any]) -> As
     if options.get("preset") or (method and method.lower() != report.get("method")):
         raise ParameterError(f"--like takes the method and its values from {path}. Leave out --preset and --method.")
     try:
-        earlier = [Request.of(report["method"], **run["parameters"]) for run in report.get("runs") or [report]]
+        groups = report.get("time_points", [])
+        earlier = [
+            Request.of(report["method"], **run["parameters"]) for run in groups or report.get("runs") or [report]
+        ]
+        order = sorted((time, k) for k, group in enumerate(groups) for time in group["times"])
     except (LookupError, TypeError, ParameterError) as fault:
         raise InputError(f"{path} has missing or wrong settings ({fault}). Give an unedited report.") from None
     if missing := {name for run in earlier for name in run.method.paper.keys() - run.given.keys()}:
@@ -53,8 +57,9 @@ def _repeated(path: PathLike, method: str | None, options: dict[str, Any]) -> As
             noise=report["noise"]["sd"]
             if request.noise is None and report.get("noise", {}).get("given")
             else request.noise,
-            noise_model=model,
+            grain=request.grain or run.grain,
+            noise_model=VERSION if request.grain else model,
         )
         for run in earlier
     ]
-    return Asked(requests, "mask" in report)
+    return Asked([requests[k] for _, k in order] or requests, "mask" in report)

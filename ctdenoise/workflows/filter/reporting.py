@@ -3,7 +3,7 @@
 from typing import cast
 
 from ctdenoise.engine.filtering import Filtering
-from ctdenoise.engine.pieces import Piece
+from ctdenoise.engine.pieces import Piece, by_plan
 from ctdenoise.report.document import describe_image, describe_output
 from ctdenoise.report.types.filtering import FilterReport, OtherFiles, PieceSettings
 from ctdenoise.report.types.noise import describe_noise
@@ -51,6 +51,10 @@ def filter_report(files: Files, asked: Asked, filtering: Filtering, results: Fil
         report["runs"] = [
             {"first_slice": piece.source.z0, "slices": piece.source.planes, **_settings(piece)}
             for piece in filtering.pieces
+        ]
+    elif len(groups := by_plan(filtering.pieces)) > 1:
+        report["time_points"] = [
+            {"times": [piece.source.time for piece in group], **_settings(group[0])} for group in groups
         ]
     if asked.had_mask and not files.mask:
         report["warnings"].append(f"The run in {files.like} had a mask. Give --mask to repeat it exactly.")

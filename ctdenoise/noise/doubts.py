@@ -1,0 +1,43 @@
+"""Where a noise model cannot be trusted, each with its cause and remedy."""
+
+import numpy as np
+
+from ctdenoise.noise.model import Doubt, NoiseModel
+
+_GIVE_LEVEL = "Measure the SD in a uniform region, and give it with --noise."
+LARGE_DOUBT = 0.4
+_NARROW_WINDOW, _NARROW_CONTRAST = 25.0, 7.0  # noise SDs
+_AIR = -900.0  # HU, at most
+
+
+def _has_narrow_window(model: NoiseModel) -> bool:
+    """From the values' own span, since a limit that few voxels reach goes unnoticed."""
+    values, offset = np.array([plane[::2, ::2] for plane in model.probes.values()]), model.material.offset
+    low, high = np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)
+    keeps_air = offset is not None and low < offset + _AIR
+    is_narrow = not keeps_air and high - low < _NARROW_WINDOW * model.level
+    return bool(is_narrow or model.contrast < _NARROW_CONTRAST * model.level)
+
+
+def doubts_about(model: NoiseModel) -> tuple[Doubt, ...]:
+    doubts = []
+    if model.doubt > LARGE_DOUBT:
+        low, high = np.multiply(model.level, model.bounds)
+        message = (
+            f"The noise is hard to tell from the anatomy: its SD may be from {low:.3g} to {high:.3g}. A filter "
+            f"takes it as {model.safe_level:.3g}, which is gentle and may leave noise. {_GIVE_LEVEL}"
+        )
+        doubts.append(Doubt(message))
+    if model.material.alterations.is_clipped and _has_narrow_window(model):
+        message = (
+            "The values are clipped to a window that is narrow for a noise SD of "
+            f"{model.level:.3g}. Edges are hidden from the filter, so denoise before clipping if you can."
+        )
+        doubts.append(Doubt(message, is_about_level=False))
+    if model.lattice.repeats_pixels:
+        message = (
+            "Pixels are repeated, as after nearest-neighbour resampling. The filter will smooth their steps along "
+            "edges too, so denoise before resampling if you can."
+        )
+        doubts.append(Doubt(message, is_about_level=False))
+    return tuple(doubts)

@@ -1,0 +1,101 @@
+"""Cut the probes into the blocks that the network reads, and mark those whose noise counts as the level."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctdenoise.image.volume import Array
+from ctdenoise.noise.features import BLOCK, CLIPPED, FEATURES, IS_TISSUE, MEAN, OPEN, Scale, describe, is_flat
+from ctdenoise.noise.model import BODY, SOFT_TISSUE, Material
+from ctdenoise.system.resources import Workers
+
+_ENOUGH_BLOCKS, _WIDEST_STRIDE = 2000, 3
+_ALL_BLOCKS, _WIDEST_STRIDE_IN_BACKGROUND = 200, 8
+_AT_ONCE = 320  # blocks, whose copies stay in the cache
+_LEAST_OPEN, _FEW = 24 / BLOCK**2, 8
+
+
+class Sample(NamedTuple):
+    descriptions: Array
+    places: Array  # of each block: its probe, row and column
+    shape: tuple[int, int, int]  # how many of those there are
+    scale: Scale
+
+    @property
+    def means(self) -> Array:
+        return np.asarray(self.descriptions[:, MEAN] * self.scale.contrast + self.scale.darkest)
+
+    @property
+    def is_tissue(self) -> Array:
+        return np.asarray(self.descriptions[:, IS_TISSUE] > 0)
+
+
+def blocks_at(plane: Array, rows: Array, columns: Array) -> Array:
+    """A plane that is smaller than a block is filled up with NaN."""
+    if min(plane.shape) < BLOCK:
+        plane = np.pad(plane, [(0, max(0, BLOCK - size)) for size in plane.shape], constant_values=np.nan)
+    height, width = (size // BLOCK for size in plane.shape)
+    return np.asarray(plane[: height * BLOCK, : width * BLOCK].reshape(height, BLOCK, width, BLOCK)[rows, :, columns])
+
+
+def _scale(planes: list[Array], material: Material) -> Scale:
+    values = np.concatenate([plane[::3, ::3].ravel() for plane in planes[:: -(-len(planes) // 4)]])
+    values = values[~np.isnan(values)]
+    darkest = float(values.min()) if values.size else 0.0
+    is_rounded = np.array_equal(values, np.rint(values))
+    return Scale(darkest, material.contrast, is_rounded, material.alterations.low, material.alterations.high)
+
+
+def _first_with_enough(choices: list[Array], enough: float) -> Array:
+    return next((choice for choice in choices if np.count_nonzero(choice) >= enough), choices[-1])
+
+
+def _tissue(sample: Sample, offset: float | None) -> Array:
+    """Soft tissue in CT. Elsewhere all but the darkest blocks, since a background has less noise than the object."""
+    means, everything = sample.means - (offset or 0), np.ones(len(sample.places), bool)
+    if offset is None:
+        low, high = np.percentile(means, [2, 95])
+        choices = [means > low + 0.2 * (high - low)]
+    else:
+        choices = [(means > low) & (means < SOFT_TISSUE[1]) for low in (SOFT_TISSUE[0], BODY)]
+    return _first_with_enough([*choices, everything], max(2, 0.02 * len(means)))
+
+
+def _places(planes: list[Array], shape: tuple[int, int, int], contrast: float) -> Array:
+    """Of many blocks every second or third is read, and fewer in the background. The map is filled in between."""
+    probe, y, x = np.indices(shape)
+    if probe.size <= _ALL_BLOCKS or min(planes[0].shape) < BLOCK:
+        return np.argwhere(probe >= 0)
+    pixels = np.array([plane[2 : shape[1] * BLOCK : 4, 2 : shape[2] * BLOCK : 4] for plane in planes])
+    pixels = pixels.reshape(shape[0], shape[1], 4, shape[2], 4).swapaxes(2, 3).reshape(*shape, -1)
+    counts = np.count_nonzero(~np.isnan(pixels), axis=-1)
+    means, is_known = np.nansum(pixels, axis=-1) / np.maximum(counts, 1), counts > 0
+    if not is_known.any():
+        return np.argwhere(probe >= 0)
+    is_object = is_known & (means > np.percentile(means[is_known], 2) + 0.08 * contrast)
+    is_object = is_object if is_object.sum() > 0.02 * is_known.sum() else is_known
+    stride = np.clip(round(is_object.sum() / _ENOUGH_BLOCKS), 1, _WIDEST_STRIDE)
+    wider = round(3 * stride * np.sum(is_known & ~is_object) / is_object.sum())
+    strides = np.where(is_object, stride, np.clip(wider, stride, _WIDEST_STRIDE_IN_BACKGROUND))
+    return np.argwhere(is_known & ((probe + x + y * np.rint(np.sqrt(strides))) % strides == 0))
+
+
+def sample_blocks(planes: list[Array], following: list[Array] | None, material: Material, workers: Workers) -> Sample:
+    shape = (len(planes), max(1, planes[0].shape[0] // BLOCK), max(1, planes[0].shape[1] // BLOCK))
+    places, scale = _places(planes, shape, material.contrast), _scale(planes, material)
+
+    def read(some: Array) -> Array:
+        each = [(k, *some[some[:, 0] == k, 1:].T) for k in np.unique(some[:, 0])]
+        own = np.concatenate([blocks_at(planes[k], y, x) for k, y, x in each])
+        after = np.concatenate([blocks_at(following[k], y, x) for k, y, x in each]) if following else None
+        with np.errstate(all="ignore"):
+            return describe(own, after, scale)
+
+    found = np.concatenate(workers.map(read, np.array_split(places, -(-len(places) // _AT_ONCE))))
+    visible = found[:, OPEN] - found[:, CLIPPED]
+    is_live = ~is_flat(found) & (visible >= _LEAST_OPEN) & np.isfinite(found).all(1)
+    kept = _first_with_enough([is_live & (found[:, OPEN] > 0.6) & (visible > 0.25), is_live], _FEW)
+    sample = Sample(found[kept].reshape(-1, FEATURES), places[kept], shape, scale)
+    if kept.any():
+        sample.descriptions[:, IS_TISSUE] = _tissue(sample, material.offset)
+    return sample

@@ -1,0 +1,1 @@
+"""Train the network that measures noise, on scenes whose noise is known."""
