@@ -12,7 +12,7 @@ from ctdenoise.cli.terminal import print_table, progress_bar, warn
 @click.argument("input", required=False, type=options.PATH)
 @click.option(
     "--suite",
-    type=click.Choice(["speed", "quality", "papers", "scaling", "harm"]),
+    type=click.Choice(["speed", "quality", "papers", "scaling", "harm", "sweep"]),
     default="speed",
     help="Default: speed.",
 )
@@ -29,6 +29,7 @@ from ctdenoise.cli.terminal import print_table, progress_bar, warn
 @click.option(
     "--realisations", type=int, default=5, help="Of the noise in Hussain's tables. Default: 5; the paper has 100."
 )
+@click.option("--cases", type=int, default=500, help="Of the sweep. Default: 500.")
 @options.file_option("--html", "Also write the tables and figures as a page.")
 @click.option("--method", type=METHOD_NAME, multiple=True, metavar="NAME", help="For harm. Repeat it. Default: hdcs.")
 @options.file_option("--like", "For harm: the settings in this report.")
@@ -47,7 +48,7 @@ def command(**given: Any) -> None:
 
     speed times every method beside other tools. quality races the default filter against those tools at their best
     settings. papers redoes the four papers' tables. scaling measures time and memory against size and threads; it
-    takes minutes and 3 GB of temporary disk.
+    takes minutes and 3 GB of temporary disk. sweep filters many images like MR and micro-CT, and finds the worst.
 
     \b
     Examples:

@@ -31,6 +31,7 @@ class Bench:
     mask: Array | None = None
     has_page: bool = False
     advance: Callable[[float], None] = lambda share: None
+    cases: int = 500
     harm: list[HarmRow] = field(default_factory=list)
     noise_left: list[NoiseRow] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)

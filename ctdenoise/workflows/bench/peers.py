@@ -62,6 +62,14 @@ def _non_local_means(data: Array, task: Task, strength: float, iterations: int) 
     return np.asarray(denoise_nl_means(data, 3, 3, strength * task.noise, preserve_range=True))
 
 
+def _ants(data: Array, task: Task, strength: float, iterations: int) -> Array:
+    """It measures the noise by itself, and has no strength."""
+    import ants
+
+    noise_model = "Rician" if data.min() >= 0 else "Gaussian"
+    return np.asarray(ants.denoise_image(ants.from_numpy(data), noise_model=noise_model).numpy())
+
+
 CURVATURE = Peer("SimpleITK curvature", "SimpleITK", _itk("Curvature"), 1.5)
 DIPLIB = Peer("DIPlib Perona-Malik", "diplib", _diplib, 1.0)
 PEERS = (
@@ -71,12 +79,13 @@ PEERS = (
     Peer("scikit-image total variation", "skimage", _total_variation, 0.45, is_iterative=False),
     Peer("scikit-image non-local means", "skimage", _non_local_means, 0.8, is_iterative=False),
 )
+ANTS = Peer("ANTs DenoiseImage", "ants", _ants, 0.0, is_iterative=False)  # too large for the `bench` extra
 
 
 def installed_peers(warnings: list[str]) -> list[Peer]:
     if missing := [peer.name for peer in PEERS if not find_spec(peer.package)]:
         warnings.append(f"Not installed, so left out: {', '.join(missing)}. The `bench` extra installs them.")
-    return [peer for peer in PEERS if peer.name not in missing]
+    return [peer for peer in (*PEERS, ANTS) if find_spec(peer.package)]
 
 
 def for_peer(data: Array) -> Array:

@@ -28,6 +28,8 @@ def _tune(peer: Peer, image: Array, task: Task, error: Callable[[Array], float])
             best = (error(current), strength, count)
         return best
 
+    if not peer.strength:
+        return best_at(0)
     move, direction = 0, 1 if best_at(1) < best_at(0) else -1
     while abs(move) < _MOST_MOVES and best_at(move + direction) < best_at(move):
         move += direction
@@ -68,7 +70,8 @@ def quality(bench: Bench) -> None:
     for peer in installed_peers(bench.warnings):
         least, strength, count = _tune(peer, for_peer(crop), task, error)
         theirs = partial(peer.run, for_peer(crop), task, strength, count)
-        setting = f"strength {strength:.2f}" + f", {count} iterations" * peer.is_iterative
+        setting = f"strength {strength:.2f}" if strength else "default"
+        setting += f", {count} iterations" if peer.is_iterative else ""
         results.append(
             {"filter": peer.name, "setting": setting, "rmse": least, "ns_per_voxel": nanoseconds(theirs, crop.size)}
         )

@@ -24,6 +24,7 @@ from ctdenoise.workflows.bench.papers_geometric import hussain, michel_gonzalez
 from ctdenoise.workflows.bench.quality import quality
 from ctdenoise.workflows.bench.scaling import scaling
 from ctdenoise.workflows.bench.speed import speed
+from ctdenoise.workflows.bench.sweep import sweep
 from ctdenoise.workflows.filter.like import asked_for
 from ctdenoise.workflows.filter.run import FilterKeywords
 from ctdenoise.workflows.workflow import Workflow, split_shared
@@ -34,8 +35,9 @@ _SUITES = {
     "papers": [michel_gonzalez, hussain, mendrik, platero],
     "scaling": [scaling],
     "harm": [harm],
+    "sweep": [sweep],
 }
-_PACKAGES = ("numpy", "scipy", "numba", "simpleitk", "diplib", "scikit-image")
+_PACKAGES = ("numpy", "scipy", "numba", "simpleitk", "diplib", "scikit-image", "antspyx")
 
 
 def _machine() -> Report:
@@ -99,6 +101,7 @@ def bench(
     shape: tuple[int, ...] | None = None,
     repeats: int = 3,
     realisations: int = 5,
+    cases: int = 500,
     html: PathLike | None = None,
     **keywords: Unpack[FilterKeywords],
 ) -> Report:
@@ -107,7 +110,7 @@ def bench(
     The suite `harm` takes one `method` or several, and the options of `denoise`.
     """
     shared, options = split_shared(keywords)
-    if suite not in _SUITES or min(repeats, realisations) < 1 or str(html) == STREAM:
+    if suite not in _SUITES or min(repeats, realisations, cases) < 1 or str(html) == STREAM:
         raise ParameterError(f"Choose a suite from {', '.join(_SUITES)}, counts from 1 up, and a file name for --html.")
     others = {"reference": reference, "segmentation": segmentation, "mask": mask}
     if any(others.values()) and not input:
@@ -119,6 +122,7 @@ def bench(
         job = Bench(
             work.workers, None, None, None, shape, repeats, realisations, requests, None, bool(html), work.advance
         )
+        job.cases = cases
         image = _open(work, job, input, others) if input else None
         page = work.claim_text(html)
         work.claim_report()
