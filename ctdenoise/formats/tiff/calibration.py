@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile
 
-from ctdenoise.formats.tiff.format import Tiff
+from ctdenoise.formats.tiff.identity import FORMAT_NAME
 from ctdenoise.formats.units import known_unit
 from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, settle_spacing, spacing_of
 
@@ -113,7 +113,7 @@ def tiff_header(
         (np.eye(4) if affine is None else affine) @ np.diag([*steps[::-1], 1.0]),
         Storage(dtype, *found.scaling),
         times,
-        Tiff.name,
+        FORMAT_NAME,
         time_axis=(found.time_step, 0.0),
         is_inverted=page.photometric == PHOTOMETRIC.MINISWHITE and page.bitspersample > 1,
         is_placed=affine is not None,

@@ -7,26 +7,15 @@ import numpy as np
 
 from ctdenoise.errors import ParameterError
 from ctdenoise.formats.format import Choice, Format, Found, Target, Tree, Writer, suffix_among
-from ctdenoise.formats.tree import PEEK_BYTES, Peek, walk
+from ctdenoise.formats.tiff.identity import FORMAT_NAME, MAGICS, OME_SUFFIXES, is_ours
+from ctdenoise.formats.tree import Peek, walk
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header
 from ctdenoise.system.staging import Outputs
 
-SOFTWARE = "ctdenoise"
-OME_SUFFIXES = (".ome.tif", ".ome.tiff")
-_MAGICS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-
-
-def _is_ours(path: Path) -> bool:
-    if path.is_symlink() or not path.is_file():
-        return False
-    with path.open("rb") as file:
-        start = file.read(2 * PEEK_BYTES)
-    return start.startswith(_MAGICS) and f"{SOFTWARE}\0".encode() in start
-
 
 class Tiff(Format):
-    name, title, suffixes = "tiff", "TIFF", (".tif", ".tiff", *OME_SUFFIXES)
+    name, title, suffixes = FORMAT_NAME, "TIFF", (".tif", ".tiff", *OME_SUFFIXES)
     has_folders = True
 
     def _among(self, paths: list[Path]) -> list[Path]:
@@ -36,7 +25,7 @@ class Tiff(Format):
         return self._among(next(walk(folder))[1])
 
     def recognises(self, peek: Peek) -> bool:
-        return not peek.is_gzipped and peek.start.startswith(_MAGICS)
+        return not peek.is_gzipped and peek.start.startswith(MAGICS)
 
     def recognises_folder(self, folder: Path) -> bool:
         """One TIFF among other files may be a mere preview."""
@@ -70,7 +59,7 @@ class Tiff(Format):
         return []
 
     def claim(self, outputs: Outputs, path: Path) -> list[Path]:
-        return [outputs.claim(path) if suffix_among(path, self.suffixes) else outputs.claim(path, _is_ours)]
+        return [outputs.claim(path) if suffix_among(path, self.suffixes) else outputs.claim(path, is_ours)]
 
     def writer(self, target: Target) -> Writer:
         from ctdenoise.formats.tiff.writer import SliceWriter, StackWriter

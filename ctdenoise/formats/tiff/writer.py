@@ -7,7 +7,7 @@ import tifffile
 from ctdenoise.errors import ParameterError
 from ctdenoise.formats.format import Target, suffix_among
 from ctdenoise.formats.tiff.calibration import PLACE_KEY, TiffOrigin, place_text
-from ctdenoise.formats.tiff.format import OME_SUFFIXES, SOFTWARE
+from ctdenoise.formats.tiff.identity import OME_SUFFIXES, SOFTWARE
 from ctdenoise.formats.units import known_unit
 from ctdenoise.image.volume import Array, Header, Matrix
 
