@@ -47,11 +47,12 @@ def lossless_storage(source: Source, is_same_format: bool, holds_scaling: bool) 
     """The input's own type where the format can express it; otherwise the smallest that loses nothing."""
     storage = source.header.storage
     slopes, intercepts = np.unique(storage.slope), np.unique(storage.intercept)
-    if is_same_format or (slopes.tolist(), intercepts.tolist()) == ([1], [0]):
+    is_uniform = len(slopes) == len(intercepts) == 1
+    if is_uniform and (is_same_format or (slopes[0], intercepts[0]) == (1, 0)):
         return Storage(storage.dtype, slopes[0], intercepts[0])
     if is_whole(storage):
         return Storage(next((kind for kind in map(np.dtype, ("i2", "i4")) if fits(source, kind)), np.dtype("f8")))
-    if holds_scaling and len(slopes) == len(intercepts) == 1:
+    if holds_scaling and is_uniform:
         return Storage(storage.dtype, float(np.float32(slopes[0])), float(np.float32(intercepts[0])))
     return Storage(source.value_type)
 

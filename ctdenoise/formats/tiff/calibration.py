@@ -1,4 +1,4 @@
-"""A TIFF's voxel size and scaling, from OME's or ImageJ's description or else from the resolution tags."""
+"""A TIFF's voxel size, place and scaling, from OME's or ImageJ's description or else from its tags."""
 
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile
 
 from ctdenoise.formats.tiff.identity import FORMAT_NAME
+from ctdenoise.formats.tiff.values import ValueCalibration, value_calibration
 from ctdenoise.formats.units import known_unit
 from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, settle_spacing, spacing_of
 
@@ -16,18 +17,22 @@ PLACE_KEY = "ctdenoise_lps_affine"
 _MM_PER_RESOLUTION_UNIT = {2: 25.4, 3: 10.0}
 _SCREEN_DPI = (1, 72, 96)  # what programs write when they know no size
 _SECONDS_PER_UNIT = {"ms": 1e-3, "msec": 1e-3, "min": 60.0, "h": 3600.0}
+_CENTIMETRE = 3
+_MOST_ANISOTROPY = 20
 
-
-class TiffOrigin(NamedTuple):
-    unit: str  # of ImageJ's description, where that is what gave the size
+TOP_LEFT = 1  # the usual value of the Orientation tag
 
 
 class Calibration(NamedTuple):
+    """Also the header's `native`, from which a TIFF output takes its units and orientation."""
+
     spacing: tuple[float, ...]  # (z, y, x) in mm; 0 where unknown
     time_step: float = 1.0
-    scaling: tuple[float, float] = (1.0, 0.0)
-    unit: str = ""
-    place: str = ""
+    values: ValueCalibration = ValueCalibration()
+    unit: str = ""  # of ImageJ's description, where that is what gave the size
+    affine: Matrix | None = None
+    is_step_implied: bool = False
+    orientation: int = TOP_LEFT
 
 
 def _number(value: Any) -> float:
@@ -48,38 +53,8 @@ def _from_tags(page: Any) -> Calibration:
     return Calibration((0.0, *(0.0 if is_default else size * _MM_PER_RESOLUTION_UNIT.get(unit, 0) for size in sizes)))
 
 
-def _from_imagej(page: Any, about: dict[str, Any]) -> Calibration:
-    unit = str(about.get("unit", ""))
-    sizes = _number(about.get("spacing")), *_pixel_sizes(page)
-    units = [known_unit(about.get(key, unit)) or 0.0 for key in ("zunit", "yunit", "unit")]
-    is_linear = about.get("cf") == 0 and _number(about.get("c1")) != 0
-    return Calibration(
-        tuple(np.multiply(sizes, units)) if known_unit(unit) else _from_tags(page).spacing,
-        _number(about.get("finterval")) * _SECONDS_PER_UNIT.get(about.get("tunit", ""), 1.0) or 1.0,
-        (_number(about["c1"]), _number(about.get("c0"))) if is_linear else (1.0, 0.0),
-        unit if known_unit(unit) and unit.isascii() else "",
-        str(about.get(PLACE_KEY, "")),
-    )
-
-
-def _from_ome(page: Any, text: str) -> Calibration:
-    root = ElementTree.fromstring(text)
-    pixels = next((found.attrib for found in root.iterfind(".//{*}Pixels")), {})
-    sizes = [
-        _number(pixels.get(f"PhysicalSize{axis}")) * (known_unit(pixels.get(f"PhysicalSize{axis}Unit", "um")) or 0.0)
-        for axis in "ZYX"
-    ]
-    step = _number(pixels.get("TimeIncrement")) * _SECONDS_PER_UNIT.get(pixels.get("TimeIncrementUnit", ""), 1.0)
-    key, _, place = root.findtext(".//{*}Description", "").partition("=")
-    spacing = tuple(size or other for size, other in zip(sizes, _from_tags(page).spacing, strict=True))
-    return Calibration(spacing, step or 1.0, place=place if key == PLACE_KEY else "")
-
-
-def _calibration(file: TiffFile) -> Calibration:
-    page = file.pages.first
-    if page.is_ome:
-        return _from_ome(page, page.description)
-    return _from_imagej(page, file.imagej_metadata or {}) if file.is_imagej else _from_tags(page)
+def _stored_type(page: Any) -> np.dtype[Any]:
+    return np.dtype({"?": "u1", "e": "f4"}.get(np.dtype(page.dtype).char, page.dtype)).newbyteorder("=")
 
 
 def place_text(affine: Matrix) -> str:
@@ -95,28 +70,94 @@ def _place(text: str, stated: tuple[float, ...]) -> Matrix | None:
     return None
 
 
+def _from_imagej(page: Any, about: dict[str, Any]) -> Calibration:
+    unit = str(about.get("unit", ""))
+    units = [known_unit(about.get(key, unit)) or 0.0 for key in ("zunit", "yunit", "unit")]
+    if unit == "um" and page.tags.valueof("ResolutionUnit") == _CENTIMETRE:  # ImageJ then goes by the tag
+        units[1:] = [_MM_PER_RESOLUTION_UNIT[_CENTIMETRE]] * 2
+    # ImageJ leaves out a step of 1. With a single image it never writes one.
+    is_step_implied = "spacing" not in about and _number(about.get("images")) > 1
+    step = 1.0 if is_step_implied else abs(_number(about.get("spacing")))
+    spacing = tuple(np.multiply([step, *_pixel_sizes(page)], units)) if known_unit(unit) else _from_tags(page).spacing
+    return Calibration(
+        spacing,
+        _number(about.get("finterval")) * _SECONDS_PER_UNIT.get(about.get("tunit", ""), 1.0) or 1.0,
+        value_calibration(about, _stored_type(page)),
+        unit if known_unit(unit) and unit.isascii() else "",
+        _place(str(about.get(PLACE_KEY, "")), spacing),
+        is_step_implied,
+    )
+
+
+def _from_ome(page: Any, text: str) -> Calibration:
+    root = ElementTree.fromstring(text)
+    pixels = next((found.attrib for found in root.iterfind(".//{*}Pixels")), {})
+    sizes = [
+        _number(pixels.get(f"PhysicalSize{axis}")) * (known_unit(pixels.get(f"PhysicalSize{axis}Unit", "um")) or 0.0)
+        for axis in "ZYX"
+    ]
+    step = _number(pixels.get("TimeIncrement")) * _SECONDS_PER_UNIT.get(pixels.get("TimeIncrementUnit", ""), 1.0)
+    key, _, place = root.findtext(".//{*}Description", "").partition("=")
+    spacing = tuple(size or other for size, other in zip(sizes, _from_tags(page).spacing, strict=True))
+    return Calibration(spacing, step or 1.0, affine=_place(place, spacing) if key == PLACE_KEY else None)
+
+
+def orientation_of(page: Any) -> int:
+    value = page.tags.valueof("Orientation", TOP_LEFT)
+    return int(value) if value in range(1, 9) else TOP_LEFT
+
+
+def calibration_of(file: TiffFile) -> Calibration:
+    page = file.pages.first
+    if page.is_ome:
+        found = _from_ome(page, page.description)
+    else:
+        found = _from_imagej(page, file.imagej_metadata or {}) if file.is_imagej else _from_tags(page)
+    return found._replace(orientation=orientation_of(page))
+
+
+def _warnings(file: TiffFile, found: Calibration) -> list[str]:
+    notes = [found.values.warning] if found.values.warning else []
+    if file.pages.first.photometric == PHOTOMETRIC.PALETTE and not file.is_imagej:
+        notes.append("The TIFF has a colour table, which is not applied: the stored values are used.")
+    if found.orientation != TOP_LEFT:
+        notes.append(
+            f"The TIFF's Orientation tag is {found.orientation}, so some programs show it mirrored or turned. "
+            "The voxels are taken as stored, and only TIFF output keeps the tag."
+        )
+    return notes
+
+
 def tiff_header(
-    file: TiffFile, name: object, shape: tuple[int, int, int], times: int, given: Spacing | None, notes: list[str]
+    file: TiffFile,
+    found: Calibration,
+    name: object,
+    shape: tuple[int, int, int],
+    times: int,
+    given: Spacing | None,
+    notes: list[str],
 ) -> Header:
-    page, found = file.pages.first, _calibration(file)
-    affine = _place(found.place, found.spacing)
+    page, affine = file.pages.first, found.affine
     # The resolution tags are fractions of whole numbers, which only come near a size such as 0.7.
     stated = [float(f"{size:.7g}") for size in found.spacing] if affine is None else spacing_of(affine)
     spacing = settle_spacing(stated, given, shape, name, notes)
-    if page.photometric == PHOTOMETRIC.PALETTE and not file.is_imagej:
-        notes.append("The TIFF has a colour table, which is not applied: the stored values are used.")
-    dtype = np.dtype({"?": "u1", "e": "f4"}.get(np.dtype(page.dtype).char, page.dtype)).newbyteorder("=")
+    is_step_odd = not 1 / _MOST_ANISOTROPY <= spacing[0] / spacing[2] <= _MOST_ANISOTROPY
+    if found.is_step_implied and is_step_odd and shape[0] > 1 and not given:
+        notes.append(
+            f"ImageJ's description has no slice step, which means {spacing[0]:g} mm, but the pixels are "
+            f"{spacing[2]:g} mm wide. If the step was never set, give --spacing X,Y,Z."
+        )
     steps = np.array(spacing) if affine is None else np.divide(spacing, spacing_of(affine))
     return Header(
         shape,
         spacing,
         (np.eye(4) if affine is None else affine) @ np.diag([*steps[::-1], 1.0]),
-        Storage(dtype, *found.scaling),
+        Storage(_stored_type(page), found.values.slope, found.values.intercept),
         times,
         FORMAT_NAME,
         time_axis=(found.time_step, 0.0),
         is_inverted=page.photometric == PHOTOMETRIC.MINISWHITE and page.bitspersample > 1,
         is_placed=affine is not None,
-        warnings=tuple(notes),
-        native=TiffOrigin(found.unit),
+        warnings=(*notes, *_warnings(file, found)),
+        native=found,
     )

@@ -1,91 +1,21 @@
-"""A folder of numbered slices, among the logs and previews that scanners leave beside them."""
+"""A folder of numbered slices as a source of planes."""
 
-import re
-from collections import Counter, defaultdict
-from itertools import pairwise
+from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 from tifffile import TiffFile
 
-from ctdenoise.errors import InputError, NoSuchSeries, SeveralSeries
-from ctdenoise.formats.format import Choice, Found
-from ctdenoise.formats.tiff.calibration import tiff_header
-from ctdenoise.formats.tiff.stack import check_chain, check_page, is_grey, naming_faults, open_stack
+from ctdenoise.errors import InputError
+from ctdenoise.formats.format import Choice
+from ctdenoise.formats.tiff.calibration import Calibration, calibration_of, tiff_header
+from ctdenoise.formats.tiff.numbering import Numbered, check_numbers, main_runs, numbered_runs, pick_run
+from ctdenoise.formats.tiff.stack import check_chain, check_page, layout_of, naming_faults, open_stack
 from ctdenoise.image.source import Source, check_size
-from ctdenoise.image.volume import Array, Header
+from ctdenoise.image.volume import Array, Header, Matrix, Spacing, is_usable_affine
 
-Numbered = list[tuple[int, Path]]
-
-
-def _kind(path: Path) -> str:
-    """A damaged file counts as a slice, so that it is named when its series is read."""
-    try:
-        with naming_faults(path), TiffFile(path) as file:
-            is_stack = len(file.pages) > 1 or (file.imagej_metadata or {}).get("images", 1) > 1
-            return "stack" if is_stack else "slice" if is_grey(file.pages.first) else "picture"
-    except (InputError, OSError):
-        return "slice"
-
-
-def _runs(paths: list[Path]) -> dict[str, Numbered]:
-    """Files whose names differ in one number, under their name with # in its place."""
-    alike = defaultdict(list)
-    for path in paths:
-        pieces = re.split(r"([0-9]+)", path.stem)
-        alike[tuple(pieces[::2])].append((pieces, path))
-    runs = defaultdict(list)
-    for group in alike.values():
-        places = range(1, len(group[0][0]), 2)
-        variety = {k: len({pieces[k] for pieces, _ in group}) for k in reversed(places)}
-        for pieces, path in group if variety else ():
-            k = max(variety, key=variety.__getitem__)
-            runs["".join([*pieces[:k], "#", *pieces[k + 1 :]])].append((int(pieces[k]), path))
-    return {
-        name: sorted(run)
-        for name, run in sorted(runs.items())
-        if len(run) > 1 and "slice" in (_kind(run[0][1]), _kind(run[-1][1]))
-    }
-
-
-def _main_runs(runs: dict[str, Numbered]) -> dict[str, Numbered]:
-    """Without a few previews beside a much longer series."""
-    longest = max(map(len, runs.values()), default=0)
-    return {name: run for name, run in runs.items() if len(run) > 3 or 2 * len(run) > longest}
-
-
-def scans_in(folder: Path, paths: list[Path]) -> list[Found]:
-    runs = _runs(paths)
-    taken = {path for run in runs.values() for _, path in run}
-    kinds = ("stack",) if runs else ("stack", "slice")
-    return [
-        *(Found(folder, name, name.replace("#", "").strip("_-. ") or "slices") for name in _main_runs(runs)),
-        *(Found(path) for path in paths if path not in taken and _kind(path) in kinds),
-    ]
-
-
-def _pick(folder: Path, runs: dict[str, Numbered], series: str | None) -> str:
-    numbers = {name: str(number) for number, name in enumerate(runs, 1)}
-    chosen = list(_main_runs(runs)) if series is None else [name for name in runs if series in (name, numbers[name])]
-    if len(chosen) == 1:
-        return chosen[0]
-    listing = "".join(f"\n  {numbers[name]}: {name}, {len(runs[name])} images" for name in chosen or runs)
-    if not chosen:
-        raise NoSuchSeries(f"{folder} has no series {series}. --series takes one of these:{listing}")
-    summaries: list[dict[str, object]] = [
-        {"series": numbers[name], "images": len(runs[name]), "description": name} for name in chosen
-    ]
-    raise SeveralSeries(f"{folder} holds {len(chosen)} series of slices. Pick one with --series:{listing}", summaries)
-
-
-def _check_numbers(run: Numbered) -> None:
-    """A scanner may keep only every second slice, so the step need not be 1."""
-    steps = [(b - a, before, after) for (a, before), (b, after) in pairwise(run)]
-    usual = min((step for step, _, _ in steps if step), default=1)
-    for step, before, after in steps:
-        if step != usual:
-            cause = "A slice is missing between {} and {}" if step else "{} and {} have the same number"
-            raise InputError(f"{cause.format(before, after.name)}. Copy the folder again, or renumber the slices.")
+_MOST_NAMED = 5
 
 
 def _open_slice(path: Path) -> TiffFile:
@@ -101,28 +31,87 @@ class _Slices(Source):
         return planes
 
 
-def _header(folder: Path, paths: tuple[Path, ...], choice: Choice) -> Header:
-    layouts = {}
+def _calibrations(paths: tuple[Path, ...]) -> list[Calibration]:
+    """Also checks that each file is one whole slice, and like the others."""
+    layouts, found = {}, []
     for path in paths:
         with naming_faults(path), _open_slice(path) as file:
             check_chain(file, path)
-            page = file.pages.first
-            check_page(page, path)
-            count = sum(not each.keyframe.is_reduced for each in file.pages)
-            layouts[path] = f"{page.imagewidth} × {page.imagelength} pixels of {page.dtype}"
-            if count > 1:
+            check_page(file.pages.first, path)
+            if sum(not each.keyframe.is_reduced for each in file.pages) > 1:
                 raise InputError(f"{path} is a stack, not one slice. Name that file, or move it out of the folder.")
+            layouts[path] = layout_of(file.pages.first)
+            found.append(calibration_of(file))
     usual = Counter(layouts.values()).most_common(1)[0][0]
     if odd := next((path for path in paths if layouts[path] != usual), None):
         raise InputError(f"{odd} has {layouts[odd]}, but its series has {usual}. Remove it, or export them again.")
+    return found
+
+
+def _affine_through(affines: list[Matrix]) -> Matrix | None:
+    """From the slices' own places; None when they are not parallel and evenly spaced."""
+    affine, origins = affines[0].copy(), np.array([each[:3, 3] for each in affines])
+    affine[:3, 2] = (origins[-1] - origins[0]) / (len(origins) - 1)
+    off_line = np.linalg.norm(origins - np.linspace(origins[0], origins[-1], len(origins)), axis=1).max()
+    are_parallel = all(np.allclose(each[:3, :2], affine[:3, :2]) for each in affines)
+    if not (are_parallel and is_usable_affine(affine) and off_line <= np.linalg.norm(affine[:3, 2]) / 20):
+        return None
+    return affines[0] if np.allclose(affine, affines[0], 1e-9, 0) else affine  # without the rounding of the division
+
+
+def _joint_calibration(run: Numbered, each: list[Calibration], given: Spacing | None) -> Calibration:
+    first, (number, path) = each[0], run[0]
+    for (_, other_path), other in zip(run, each, strict=True):
+        if (other.values.curve, other.values.unit) != (first.values.curve, first.values.unit):
+            raise InputError(
+                f"{other_path} has another unit or calibration curve than {path.name}. Export the slices again, alike."
+            )
+        if not given and not np.allclose(other.spacing[1:], first.spacing[1:], 1e-4, 0):
+            raise InputError(
+                f"{other_path} has another pixel size than {path.name}. Give the right one with --spacing."
+            )
+    places = [other.affine for other in each if other.affine is not None]
+    affine = _affine_through(places) if len(places) == len(each) else None
+    if affine is None and not given:
+        remedy = "Give the step with --spacing X,Y,Z."
+        if len(places) == len(each):
+            raise InputError(f"By their own positions, the slices in {path.parent} are not evenly spaced. {remedy}")
+        if first.spacing[0] and (jump := run[1][0] - number) > 1:
+            raise InputError(
+                f"The slices in {path.parent} are numbered in steps of {jump}, so their stated step of "
+                f"{first.spacing[0]:g} mm may be that of a fuller series. {remedy}"
+            )
+    slopes, intercepts = np.array([(other.values.slope, other.values.intercept) for other in each]).T
+    return first._replace(values=first.values._replace(slope=slopes, intercept=intercepts), affine=affine)
+
+
+def _left_out(paths: list[Path], layout: str) -> list[str]:
+    """A warning of those that could be slices of the series. A preview has another size or type."""
+    names = []
+    for path in paths:
+        with suppress(InputError, OSError), naming_faults(path), _open_slice(path) as file:
+            if len(file.pages) == 1 and layout_of(file.pages.first) == layout:
+                names.append(path.name)
+    if not names:
+        return []
+    listing = ", ".join(names[:_MOST_NAMED])
+    if len(names) > _MOST_NAMED:
+        listing += f" and {len(names) - _MOST_NAMED} more"
+    return [f"Left out, though of the slices' size and type: {listing}. Name a slice as the others are to include it."]
+
+
+def _header(folder: Path, run: Numbered, others: list[Path], given: Spacing | None) -> Header:
+    paths = tuple(path for _, path in run)
+    found = _joint_calibration(run, _calibrations(paths), given)
     with naming_faults(paths[0]), _open_slice(paths[0]) as file:
-        shape = len(paths), file.pages.first.imagelength, file.pages.first.imagewidth
+        page = file.pages.first
+        shape = len(paths), page.imagelength, page.imagewidth
         check_size(folder, *shape[::-1])
-        return tiff_header(file, folder, shape, 1, choice.spacing, [])
+        return tiff_header(file, found, folder, shape, 1, given, _left_out(others, layout_of(page)))
 
 
 def open_slices(folder: Path, paths: list[Path], choice: Choice) -> Source:
-    runs = _runs(paths)
+    runs = numbered_runs(paths)
     if not runs and len(paths) == 1:
         return open_stack(paths[0], choice.spacing)
     if not runs:
@@ -130,10 +119,12 @@ def open_slices(folder: Path, paths: list[Path], choice: Choice) -> Source:
             f"{folder} holds {len(paths)} TIFF files, such as {paths[0].name}, but they are not numbered grey slices. "
             "Name one of them, or use `ctdenoise batch`."
         )
-    name = _pick(folder, runs, choice.series)
-    _check_numbers(runs[name])
+    name = pick_run(folder, runs, choice.series)
+    check_numbers(runs[name])
     files = tuple(path for _, path in runs[name])
-    source = _Slices(_header(folder, files, choice), files)
+    in_series = {path for run in (runs[name], *main_runs(runs).values()) for _, path in run}
+    others = [path for path in paths if path not in in_series]
+    source = _Slices(_header(folder, runs[name], others, choice.spacing), files)
     with naming_faults(files[0]), _open_slice(files[0]) as file:
         source.is_slow = file.pages.first.compression != 1
     return source

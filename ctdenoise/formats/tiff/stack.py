@@ -1,18 +1,20 @@
 """One TIFF file as a source of planes. tifffile reads around damage, so here it is looked for."""
 
 import logging
+import math
 import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile
 
 from ctdenoise.errors import InputError
 from ctdenoise.formats.muting import is_muted, muted
-from ctdenoise.formats.tiff.calibration import tiff_header
+from ctdenoise.formats.tiff.calibration import TOP_LEFT, calibration_of, orientation_of, tiff_header
 from ctdenoise.image.source import Source, check_size
 from ctdenoise.image.volume import Array, Header, Spacing
 
@@ -42,6 +44,17 @@ def is_grey(page: Any) -> bool:
     return page.samplesperpixel == 1 and page.photometric in _GREY
 
 
+def layout_of(page: Any) -> str:
+    """What the planes of one image have in common. Their compression may differ."""
+    key = page.keyframe
+    text = f"{key.imagewidth} × {key.imagelength} pixels of {key.dtype}"
+    if key.photometric == PHOTOMETRIC.MINISWHITE:
+        text += ", with white for 0"
+    if orientation_of(key) != TOP_LEFT:
+        text += f", in the orientation {orientation_of(key)}"
+    return text
+
+
 def check_page(page: Any, path: Path) -> None:
     key = page.keyframe
     if not is_grey(key) or key.dtype is None or key.dtype.kind not in "biuf":
@@ -67,7 +80,7 @@ class _Stack(Source):
     def __init__(self, header: Header, path: Path, file: TiffFile, pages: list[Any], order: Array) -> None:
         super().__init__(header, (path,))
         self._file, self._pages, self._order = file, pages, order
-        self.is_slow = pages[0].keyframe.compression != 1
+        self.is_slow = any(page.keyframe.compression != 1 for page in pages)
 
     def _plane(self, index: int) -> Array:
         first = self._pages[0]
@@ -89,18 +102,48 @@ class _Stack(Source):
         self._file.close()
 
 
+def _lacks_planes(path: Path) -> InputError:
+    return InputError(
+        f"{path} lacks some of the planes that it describes. If other files hold them, name their folder."
+    )
+
+
+def _check_ome_claims(file: TiffFile, path: Path) -> None:
+    """tifffile would first make a list of every plane that the description claims."""
+    if not file.is_ome:
+        return
+    first, root = file.pages.first, ElementTree.fromstring(file.pages.first.description)
+    claims = []
+    for pixels in root.iterfind(".//{*}Pixels"):
+        blocks = pixels.findall("{*}TiffData")
+        claims += [float(block.get("PlaneCount", block.get("NumPlanes", 0))) for block in blocks]
+        if blocks:
+            claims.append(math.prod(float(pixels.get(f"Size{axis}", 1)) for axis in "XYZCT") / first.size)
+    for along in (element for modulo in root.iterfind(".//{*}Modulo") for element in modulo):
+        claims.append((float(along.get("End", 0)) - float(along.get("Start", 0))) / float(along.get("Step", 1)))
+    if max(claims, default=0) > len(file.pages):
+        raise _lacks_planes(path)
+
+
 def _pages(file: TiffFile, path: Path) -> tuple[list[Any], dict[str, int]]:
     """The planes' pages, and the sizes of the axes that they run through."""
     every = [series for series in file.series if not series.keyframe.is_reduced]
     pages = [page for series in every for page in series.pages]
     if any(page is None or page.parent is not file for page in pages):
-        raise InputError(
-            f"{path} lacks some of the planes that it describes. If other files hold them, name their folder."
-        )
+        raise _lacks_planes(path)
+    # For speed, tifffile takes most pages to be encoded as the first is. Here each is read by its own tags.
+    pages = [page if page.is_virtual else page.aspage() for page in pages]
     for page in pages:
         check_page(page, path)
-    if len({(page.shape, page.dtype) for page in pages}) > 1 or (len(every) > 1 and len(every) != len(pages)):
-        raise InputError(f"{path} holds several images, or pages of different sizes. Save one stack by itself.")
+        if layout_of(page) != layout_of(pages[0]):
+            raise InputError(
+                f"{path} holds several images: it has pages of {layout_of(pages[0])} and of {layout_of(page)}. "
+                "Save one stack by itself."
+            )
+    if len(every) > 1 and all(series.kind == "generic" for series in every):  # tifffile parts them by encoding
+        pages.sort(key=lambda page: page.treeindex)
+    elif len(every) not in (1, len(pages)):
+        raise InputError(f"{path} holds several images. Save one stack by itself.")
     if len(every) > 1 or len(pages[0].shape) != 2:
         return pages, {"Z": len(pages)}
     sizes = list(zip(every[0].axes, every[0].shape, strict=True))
@@ -135,12 +178,13 @@ def open_stack(path: Path, given: Spacing | None) -> Source:
     with naming_faults(path), ExitStack() as on_fault:
         file = on_fault.enter_context(TiffFile(path))
         check_chain(file, path)
+        _check_ome_claims(file, path)
         pages, sizes = _pages(file, path)
         rows, width = pages[0].keyframe.imagelength, pages[0].keyframe.imagewidth
         check_size(path, width, rows, *sizes.values())
         _check_count(file, path, pages, int(np.prod(list(sizes.values()))))
         order = _order(sizes, path, notes)
-        header = tiff_header(file, path, (order.shape[1], rows, width), len(order), given, notes)
+        header = tiff_header(file, calibration_of(file), path, (order.shape[1], rows, width), len(order), given, notes)
         source = _Stack(header, path, file, pages, order.ravel())
         on_fault.pop_all()
     return source

@@ -6,38 +6,47 @@ import tifffile
 
 from ctdenoise.errors import ParameterError
 from ctdenoise.formats.format import Target, suffix_among
-from ctdenoise.formats.tiff.calibration import PLACE_KEY, TiffOrigin, place_text
+from ctdenoise.formats.tiff.calibration import PLACE_KEY, TOP_LEFT, Calibration, place_text
 from ctdenoise.formats.tiff.identity import OME_SUFFIXES, SOFTWARE
+from ctdenoise.formats.tiff.values import calibration_keys
 from ctdenoise.formats.units import known_unit
 from ctdenoise.image.volume import Array, Header, Matrix
 
 _MOST_CLASSIC_BYTES = 2**32 - 2**25
 _PAGE_BYTES = 512
+_ORIENTATION_TAG = 274
+
+
+def _source_calibration(header: Header) -> Calibration:
+    return header.native if isinstance(header.native, Calibration) else Calibration(header.spacing)
 
 
 def _unit(header: Header) -> tuple[str, float]:
     """The source's own; else cm, the one unit that ImageJ's description and the resolution tags have in common."""
-    name = header.native.unit if isinstance(header.native, TiffOrigin) and header.native.unit else "cm"
+    name = _source_calibration(header).unit or "cm"
     return name, known_unit(name) or 1.0
 
 
 def _tags(header: Header, is_ome: bool = False) -> dict[str, Any]:
     name, unit = ("cm", 10.0) if is_ome else _unit(header)
+    orientation = _source_calibration(header).orientation
     return {
         "resolution": (unit / header.spacing[2], unit / header.spacing[1]),
         "resolutionunit": {"cm": "CENTIMETER", "inch": "INCH"}.get(name, "NONE"),
         "photometric": "miniswhite" if header.is_inverted else "minisblack",
         "software": SOFTWARE,
         "metadata": None,
+        "extratags": [] if orientation == TOP_LEFT else [(_ORIENTATION_TAG, "H", 1, orientation, False)],
     }
 
 
 def _imagej(target: Target, times: int, depth: int, affine: Matrix) -> str:
-    header, (slope, intercept) = target.source.header, target.storage.scaling(0)
+    header = target.source.header
+    is_stored_alike = target.storage.dtype == header.storage.dtype and not target.is_difference
     name, unit = _unit(header)
     about: dict[str, Any] = {"unit": name, "spacing": header.spacing[0] / unit}
     about |= {"finterval": header.time_axis[0]} if times > 1 else {}
-    about |= {"cf": 0, "c0": intercept, "c1": slope} if (slope, intercept) != (1, 0) else {}
+    about |= calibration_keys(_source_calibration(header).values, target.storage, is_stored_alike)
     about |= {PLACE_KEY: place_text(affine)} if header.is_placed else {}
     return tifffile.imagej_description((times, depth, *header.shape[1:]), "TZYX", **about)
 
