@@ -12,9 +12,11 @@ from ctdenoise.formats.format import Choice, Format, Found, Tree, suffix_among
 from ctdenoise.formats.nifti import NiftiOrigin, byte_stream, nifti_source, parse_header, version_of
 from ctdenoise.formats.raw import ByteStream
 from ctdenoise.formats.tree import Peek
+from ctdenoise.formats.units import mm_per_unit
 from ctdenoise.image.source import Source
 
-_HEADER_BYTES = 348
+_HEADER_BYTES, _VOX_UNITS = 348, slice(56, 60)
+_NIFTI_UNITS = {1000.0: 1, 1.0: 2, 0.001: 3}  # by their length in mm
 _HEADERS, _DATA = (".hdr", ".hdr.gz"), (".img", ".img.gz")
 _UNPLACED = (
     "Analyze 7.5 gives no reliable orientation, so the voxels are taken as stored, and left and right may be "
@@ -34,7 +36,7 @@ def _is_header(start: bytes) -> bool:
     return version_of(start, b"i") is not None or (_HEADER_BYTES in sizes and version_of(start) is None)
 
 
-def _as_nifti(stream: ByteStream) -> tuple[NiftiOrigin, int]:
+def _as_nifti(stream: ByteStream, notes: list[str]) -> tuple[NiftiOrigin, int]:
     """Only the fields that mean the same in both formats. SPM keeps its scaling where NIfTI later put it."""
     from nibabel import Nifti1Header
 
@@ -46,7 +48,11 @@ def _as_nifti(stream: ByteStream) -> tuple[NiftiOrigin, int]:
     for key in ("dim", "datatype", "bitpix", "pixdim", "scl_slope", "scl_inter"):
         new[key] = old[key]
     new["pixdim"] = [1, *np.abs(old["pixdim"][1:])]
-    new["xyzt_units"] = {b"um": 3, b"m": 1}.get(start[56:60].rstrip(b"\0 ."), 2)
+    unit = start[_VOX_UNITS].partition(b"\0")[0].decode("latin-1").strip()
+    length = mm_per_unit(unit if unit.isprintable() else "", notes)
+    new["xyzt_units"] = _NIFTI_UNITS.get(length, _NIFTI_UNITS[1.0])
+    if length not in _NIFTI_UNITS:
+        new["pixdim"][1:4] *= length
     if not 0 <= float(old["vox_offset"]) < 2**40:
         raise InputError(f"{stream.name} has a damaged data offset. Export the image again.")
     return NiftiOrigin(new, b""), int(old["vox_offset"])
@@ -71,7 +77,7 @@ class Analyze(Format):
         with header.open("rb") as file:
             stream = byte_stream(file, header)
             is_nifti = version_of(stream.read(0, _HEADER_BYTES), b"i") is not None
-            origin, offset = parse_header(stream, notes, is_pair=True) if is_nifti else _as_nifti(stream)
+            origin, offset = parse_header(stream, notes, is_pair=True) if is_nifti else _as_nifti(stream, notes)
         with ExitStack() as on_fault:
             # Bare voxels may begin like gzip by chance, so here the name decides.
             stream = ByteStream(on_fault.enter_context(data.open("rb")), data, data.suffix.lower() == ".gz")

@@ -32,12 +32,23 @@ _C_NAMES = {
 _TYPES = {name: np.dtype(kind) for kind, names in _C_NAMES.items() for name in (kind, f"{kind}_t", *names)}
 _TYPES |= {"float": np.dtype("f4"), "double": np.dtype("f8")}
 # Any other space is taken as it is, as in ITK.
-_TO_LPS = {"right-anterior-superior": (-1, -1, 1), "ras": (-1, -1, 1), "rast": (-1, -1, 1)}
-_TO_LPS |= {"left-anterior-superior": (1, -1, 1), "las": (1, -1, 1), "last": (1, -1, 1)}
+_TO_LPS = dict.fromkeys(("rightanteriorsuperior", "ras", "rast"), (-1, -1, 1))
+_TO_LPS |= dict.fromkeys(("leftanteriorsuperior", "las", "last"), (1, -1, 1))
 _SPATIAL_KINDS = ("domain", "space", "???", "none")
 # These describe the source's bytes or values, not the new ones.
-_STALE = re.compile(rb"(type|encoding|endian|data ?file|(line|byte) ?skip|(old ?)?m(in|ax)|number): ")
-_MOST_HEADER_BYTES = 2**24
+_STALE = re.compile(rb"(type|encoding|endian|data file|(line|byte) skip|(old )?m(in|ax)|number): ")
+_VECTOR_FIELDS = (b"space directions", b"space origin", b"measurement frame")
+_TWO_WORDS = re.compile(rb"^(axis|block|byte|data|line|measurement|old|sample|space) ?(?=.)")
+_MOST_HEADER_BYTES, _MOST_HEADER_LINES = 2**24, 2**16
+
+
+def _in_usual_spelling(line: bytes) -> bytes:
+    """For pynrrd. In NRRD a field's name may have any letter case or lack its blank, and a vector may hold blanks."""
+    name, mark, value = line.partition(b": ")
+    name = _TWO_WORDS.sub(rb"\1 ", name.strip().lower())
+    if name in _VECTOR_FIELDS:
+        value = re.sub(rb"(\)|none)(?=.)", rb"\1 ", b"".join(value.lower().split()))
+    return (b"centerings" if name == b"centers" else name) + mark + value
 
 
 class _Origin(NamedTuple):
@@ -54,13 +65,17 @@ class _Fields:
         magic = file.readline(16)
         if not magic.startswith(b"NRRD000"):
             raise self.fault("does not begin as a NRRD file does")
-        while line := file.readline(_MOST_HEADER_BYTES).rstrip(b"\r\n"):
-            if file.tell() > _MOST_HEADER_BYTES:
+        for count, line in enumerate(iter(lambda: file.readline(_MOST_HEADER_BYTES).rstrip(b"\r\n"), b"")):
+            if count > _MOST_HEADER_LINES or file.tell() > _MOST_HEADER_BYTES:
                 raise self.fault("has a header with no end")
-            if not line.startswith(b"#"):
-                (self.extras if b":=" in line.partition(b": ")[0] else self.lines).append(line)
+            if line.startswith(b"#"):
+                continue
+            if b":=" in line.partition(b": ")[0]:
+                self.extras.append(line)
+            else:
+                self.lines.append(_in_usual_spelling(line))
         # pynrrd drops all that is not ASCII, which names of files, units and segments may need.
-        self.text = {key.replace(" ", ""): value for key, value in (self._split(line, b": ") for line in self.lines)}
+        self.text = dict(self._split(line, b": ") for line in self.lines)
         self.keys = dict(self._split(line, b":=") for line in self.extras)
         try:
             with muted():
@@ -82,8 +97,7 @@ class _Fields:
     def numbers(self, key: str, default: Any) -> Matrix:
         """NaN stands for none."""
         try:
-            found = self._parsed.get(key, self._parsed.get(key.replace(" ", ""), default))
-            return np.array(found, float).reshape(np.shape(default))
+            return np.array(self._parsed.get(key, default), float).reshape(np.shape(default))
         except (TypeError, ValueError):
             raise self.fault(f"has a malformed {key!r} line") from None
 
@@ -132,15 +146,15 @@ def _stated_grid(fields: _Fields, axes: list[int], notes: list[str]) -> Matrix:
         units = np.array([mm_per_unit(unit, notes) for unit in fields.words("units", count)])
         steps = np.nan_to_num(fields.numbers("spacings", np.zeros(count))) * units
         starts = fields.numbers("axis mins", np.full(count, np.nan)) * units
-        is_node = np.array(fields.words("centers" if "centers" in fields.text else "centerings", count)) == "node"
+        is_node = np.array([word.lower() == "node" for word in fields.words("centerings", count)])
         for k, axis in enumerate(axes):
             affine[k, k], affine[k, 3] = steps[axis], np.nan_to_num(starts[axis] + steps[axis] / 2 * ~is_node[axis])
         return affine
     size = min(directions.shape[1], 3)
     affine[:size, : len(axes)] = directions[axes, :size].T
     affine[:size, 3] = np.nan_to_num(fields.numbers("space origin", np.zeros(directions.shape[1])))[:size]
-    signs = _TO_LPS.get(fields.text.get("space", "").lower().removesuffix("-time"), (1, 1, 1))
-    affine[:3] *= np.multiply(signs, [mm_per_unit(unit, notes) for unit in fields.words("spaceunits", 3)])[:, None]
+    signs = _TO_LPS.get(re.sub(r"[-_ ]|time$", "", fields.text.get("space", "").lower()), (1, 1, 1))
+    affine[:3] *= np.multiply(signs, [mm_per_unit(unit, notes) for unit in fields.words("space units", 3)])[:, None]
     return affine
 
 
@@ -197,16 +211,16 @@ def _open(path: Path, given: Spacing | None, has_layers: bool = False) -> Source
         if layers > 1 and not has_layers:
             raise fields.fault(f"holds {layers} values in each voxel: colour, vectors, layers or a sequence")
         header = replace(header, shape=(*header.shape[:2], header.shape[2] * layers))
-        if "datafile" in fields.text:
-            data_path = data_file(path, fields.text["datafile"])
+        if "data file" in fields.text:
+            data_path = data_file(path, fields.text["data file"])
             file.close()
             file = on_fault.enter_context(data_path.open("rb"))
         lines, skip = (int(fields.numbers(key, 0)) for key in ("line skip", "byte skip"))
-        if not all(file.readline(_MOST_HEADER_BYTES) for _ in range(lines)) or skip < (0 if fields.is_gzipped else -1):
+        if not all(file.readline(_MOST_HEADER_BYTES) for _ in range(lines)) or skip < -1:
             raise fields.fault("has a line skip or a byte skip that does not fit its data")
         stream = ByteStream(file, data_path, fields.is_gzipped, file.tell())
         if skip == -1:  # the data is the file's tail
-            skip = max(0, stream.most_bytes - int(np.prod(fields.sizes)) * fields.dtype.itemsize)
+            skip = max(0, stream.length() - int(np.prod(fields.sizes)) * fields.dtype.itemsize)
         source = RawSource(header, (path, data_path), stream, skip, fields.dtype)
         on_fault.pop_all()
     return source

@@ -94,6 +94,11 @@ class ByteStream:
         while self.is_deflated and self._inflate(_CHUNK):
             pass
 
+    def length(self) -> int:
+        """A deflated stream must be read to its end for this."""
+        self.verify_rest()
+        return self._position if self.is_deflated else self.most_bytes
+
 
 class RawSource(Source):
     def __init__(

@@ -12,7 +12,7 @@ _MM_PER_UNIT = {
 
 def known_unit(unit: object) -> float | None:
     """Its length in mm."""
-    name = str(unit).strip().lower()
+    name = str(unit).strip().lower().removesuffix(".")
     return _MM_PER_UNIT.get(name.removesuffix("s") if len(name) > 3 else name)
 
 

@@ -58,6 +58,17 @@ def test_analyze_is_scaled_and_warns_of_its_orientation():
     assert volume.spacing == SPACING and "no reliable orientation" in volume.warnings[0]
 
 
+@pytest.mark.parametrize(("unit", "mm"), [(b"cm.", 10), (b"CM", 10), (b"in.", 25.4), (b"um.", 1e-3), (b"mm\0x", 1)])
+def test_analyze_has_its_own_unit(unit, mm):
+    image = nibabel.AnalyzeImage(HU.T, np.diag([*SPACING[::-1], 1]))
+    image.header["vox_units"] = unit
+    image.to_filename("a.hdr")
+    volume = ctdenoise.read("a.hdr")
+    assert volume.spacing == pytest.approx(np.multiply(SPACING, mm)) and len(volume.warnings) == 1
+    ctdenoise.write(volume, "b.nii")
+    assert sitk.ReadImage("b.nii").GetSpacing() == pytest.approx(volume.spacing[::-1])
+
+
 IMAGEJ = {"imagej": True, "resolution": (1 / 750, 1 / 500), "metadata": {"axes": "ZYX", "unit": "um", "spacing": 2000}}
 OME = {"ome": True, "metadata": {"axes": "ZYX", "PhysicalSizeX": 750, "PhysicalSizeY": 500, "PhysicalSizeZ": 2000}}
 
