@@ -108,6 +108,12 @@ def test_a_curve_is_named_and_kept_only_with_the_values_that_it_maps(run):
     assert not CURVE.keys() & description("r.tif").keys()
 
 
+@pytest.mark.parametrize(("dtype", "is_warned"), [("int8", True), ("float64", True), ("int32", False)])
+def test_a_type_that_imagej_misreads_is_named(run, dtype, is_warned):
+    said = run("filter", imagej_file("a.tif"), "b.tif", "--strength", 0, "--dtype", dtype).stderr
+    assert ("ImageJ does not read" in said) == is_warned
+
+
 def test_a_line_without_its_unit_is_applied_with_a_warning():
     volume = ctdenoise.read(imagej_file("a.tif", cf=0, c0=-1024, c1=1))
     np.testing.assert_array_equal(volume.data, HU)

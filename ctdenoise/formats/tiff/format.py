@@ -13,6 +13,8 @@ from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header
 from ctdenoise.system.staging import Outputs
 
+_NOT_FOR_IMAGEJ = ("int8", "int64", "uint64", "float64")
+
 
 class Tiff(Format):
     name, title, suffixes = FORMAT_NAME, "TIFF", (".tif", ".tiff", *OME_SUFFIXES)
@@ -52,11 +54,15 @@ class Tiff(Format):
     def check(self, path: Path, header: Header, dtype: np.dtype[Any] | None) -> list[str]:
         if header.times > 1 and not suffix_among(path, self.suffixes):
             raise ParameterError("A folder of TIFF slices cannot hold time points. End the name with .tif for a stack.")
-        if suffix_among(path, OME_SUFFIXES) and (dtype or header.storage.dtype).name in ("int64", "uint64"):
+        kind, is_ome = (dtype or header.storage.dtype).name, suffix_among(path, OME_SUFFIXES)
+        if is_ome and kind in ("int64", "uint64"):
             raise ParameterError("OME-TIFF cannot hold 64-bit integers. Give --dtype, or end the name with plain .tif.")
+        notes = []
         if header.is_placed and header.format != self.name:
-            return ["Other programs will read the TIFF's voxel size, but not its position, orientation or tilt."]
-        return []
+            notes.append("Other programs will read the TIFF's voxel size, but not its position, orientation or tilt.")
+        if kind in _NOT_FOR_IMAGEJ and not is_ome:
+            notes.append(f"ImageJ does not read a TIFF of {kind} correctly. For ImageJ, give --dtype float32.")
+        return notes
 
     def claim(self, outputs: Outputs, path: Path) -> list[Path]:
         return [outputs.claim(path) if suffix_among(path, self.suffixes) else outputs.claim(path, is_ours)]
