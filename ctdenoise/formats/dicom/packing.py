@@ -142,7 +142,11 @@ class Unpacker(AbstractContextManager["Unpacker"]):
         with ExitStack() as closing:
             try:
                 stream = self._plain(entry, closing)
-            except _DAMAGE as fault:
+            except (InputError, MemoryError):
+                raise
+            except Exception as fault:  # each of a zip's codecs has its own, and bzip2's is an OSError with no number
+                if isinstance(fault, OSError) and fault.errno:
+                    raise
                 raise InputError(f"{entry.path} is truncated or damaged ({fault}). Copy it again.") from None
             stream.seek(0)
             yield stream

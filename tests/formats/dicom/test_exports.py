@@ -22,8 +22,8 @@ from ctdenoise.formats.reading import open_image
 HU = hounsfield()
 
 
-def zipped(folder, name="a.zip", prefix="../../"):
-    with zipfile.ZipFile(name, "w", zipfile.ZIP_DEFLATED) as archive:
+def zipped(folder, name="a.zip", prefix="../../", method=zipfile.ZIP_DEFLATED):
+    with zipfile.ZipFile(name, "w", method) as archive:
         archive.writestr("README", "text")
         for path in Path(folder).iterdir():
             archive.writestr(prefix + path.name, path.read_bytes())
@@ -65,6 +65,14 @@ def test_a_cut_or_huge_zip_is_refused(monkeypatch):
     monkeypatch.setattr(packing, "MOST_ZIP_BYTES", 1000)
     with pytest.raises(ctdenoise.InputError, match="limit"):
         ctdenoise.read("a.zip")
+
+
+@pytest.mark.parametrize("method", [zipfile.ZIP_STORED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+def test_a_zip_of_any_method_is_read_and_its_damage_is_named(run, method):
+    whole = Path(zipped(save(slices(HU)), method=method)).read_bytes()
+    assert np.array_equal(ctdenoise.read("a.zip").data, HU)
+    Path("a.zip").write_bytes(whole[:1000] + b"\xff" * 50 + whole[1050:])
+    assert ".dcm is truncated or damaged" in run("info", "a.zip", status=3).stderr
 
 
 def test_a_batch_takes_each_series_of_a_zip():
