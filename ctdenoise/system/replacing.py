@@ -9,6 +9,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from ctdenoise.system.access import copy_access
+from ctdenoise.system.syncing import sync_contents, sync_names
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
@@ -32,6 +33,8 @@ def replace_file(new: Path, target: Path) -> None:
         if fault.errno != errno.EBUSY:
             raise
         shutil.copyfile(new, target)  # a single file that is mounted into a container
+        sync_contents(target)
+    sync_names(target.parent)
 
 
 def _exchange(first: Path, second: Path) -> bool:
@@ -49,7 +52,10 @@ def _stand_in_for(folder: Path, new: Path, stand_in: Path) -> bool:
     except OSError:
         return False
     copy_access(folder, stand_in)
-    return _exchange(stand_in, folder)
+    sync_names(stand_in)
+    is_exchanged = _exchange(stand_in, folder)
+    sync_names(folder.parent)
+    return is_exchanged
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:
@@ -80,6 +86,8 @@ def fill_folder(new: Path, folder: Path, replaced: Collection[str]) -> None:
     try:
         filled = stand_in if not new.is_relative_to(folder) and _stand_in_for(folder, new, stand_in) else folder
         _move_all([*((filled / name, aside / name) for name in old), *((file, filled / file.name) for file in files)])
+        sync_names(filled)
     finally:
         if stand_in.exists() and os.path.samestat(stand_in.stat(), itself):
             _exchange(stand_in, folder)
+            sync_names(folder.parent)

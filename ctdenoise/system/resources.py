@@ -86,6 +86,7 @@ def _address_space() -> int:
 def usable_memory() -> int | None:
     """Bytes that the machine, the cgroup, SLURM and `ulimit -v` allow, or None where the system does not say."""
     files = _cgroup_numbers("", "memory.max") + _cgroup_numbers("memory", "memory.limit_in_bytes")
+    files += _cgroup_numbers("", "memory.high")  # beyond which the process is not killed, but slowed to a crawl
     limits = [*(numbers[0] for numbers in files), *filter(None, (_slurm_memory(), _address_space()))]
     if free := re.search(r"MemAvailable:\s+(\d+)", _text(Path("/proc/meminfo"))):
         limits.append(int(free[1]) * 1024)

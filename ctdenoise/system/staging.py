@@ -1,6 +1,6 @@
 """Outputs that are whole or absent.
 
-Each is written inside a hidden folder beside its target, and renamed once all are complete.
+Each is written inside a hidden folder beside its target, and renamed once all are complete and on the disk.
 """
 
 import errno
@@ -11,10 +11,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from ctdenoise.errors import OutputError
+from ctdenoise.errors import CtdenoiseError, OutputError
 from ctdenoise.system.access import copy_access
 from ctdenoise.system.locking import PARTIAL_SUFFIX, StagingFolder
 from ctdenoise.system.replacing import fill_folder, is_mount_point, replace_file
+from ctdenoise.system.syncing import sync_contents
 
 __all__ = ["PARTIAL_SUFFIX", "Outputs", "clear_leftovers"]
 
@@ -63,6 +64,15 @@ class _Claim:
         if self._times:
             with suppress(OSError):
                 os.utime(self.target, ns=(self._times.st_atime_ns, self._times.st_mtime_ns))
+
+    def sync(self) -> None:
+        """A network disk may report only now that it is full."""
+        try:
+            sync_contents(self.staged)
+        except OSError as fault:
+            raise CtdenoiseError(
+                f"Writing {self.target} failed: {fault.strerror}. Nothing was changed. Free space, or write elsewhere."
+            ) from None
 
     def commit(self) -> None:
         is_folder = self.target.is_dir()
@@ -137,8 +147,11 @@ class Outputs:
 
     def __exit__(self, fault: type[BaseException] | None, *_: object) -> None:
         try:
-            for claim in reversed(self._claims) if fault is None else ():
-                claim.commit()
+            if fault is None:
+                for claim in self._claims:
+                    claim.sync()
+                for claim in reversed(self._claims):
+                    claim.commit()
         finally:
             for claim in self._claims:
                 claim.release()

@@ -24,6 +24,17 @@ def test_a_version_1_cpu_quota(tmp_path, monkeypatch, folder, quota, cpus):
     assert resources.usable_cpus() == cpus
 
 
+@pytest.mark.parametrize(("high", "most", "usable"), [(70, 90, 70), ("max", 90, 90), (70, "max", 70), (90, 70, 70)])
+def test_a_cgroups_throttling_limit_counts_like_its_hard_one(tmp_path, monkeypatch, high, most, usable):
+    Path("own").write_text("0::/mine\n")
+    Path("mine").mkdir()
+    Path("memory.high").write_text(f"{high}\n")
+    Path("mine/memory.max").write_text(f"{most}\n")
+    monkeypatch.setattr(resources, "CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(resources, "OWN_CGROUPS", tmp_path / "own")
+    assert resources.usable_memory() == usable
+
+
 @pytest.mark.parametrize("given", [{"MEM_PER_NODE": "90"}, {"MEM_PER_CPU": "30", "CPUS_ON_NODE": "3"}])
 def test_slurms_memory(monkeypatch, given):
     for name, value in given.items():
