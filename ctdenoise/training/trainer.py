@@ -33,7 +33,7 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
 def _precision(device: torch.device) -> torch.dtype:
     """bfloat16 only where the hardware has it; emulated, it is slower."""
     if device.type == "cuda":
-        return torch.bfloat16 if torch.cuda.is_bf16_supported() else torch.float32
+        return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float32
     return torch.bfloat16 if getattr(torch.cpu, "_is_avx512_bf16_supported", bool)() else torch.float32
 
 
