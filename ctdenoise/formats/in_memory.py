@@ -27,6 +27,12 @@ class Held(NamedTuple):
     same_kind: Callable[[Array], Any]  # an image like the caller's, from other values in the order of `volume`
 
 
+class _SpacedImage(NamedTuple):
+    """A SimpleITK image that came with a spacing. It is filtered as its array, but a mask still finds its place."""
+
+    image: Any
+
+
 def _is_a(image: object, module: str, name: str) -> bool:
     """Whoever holds such an image has imported its library, so we need not."""
     return isinstance(image, getattr(sys.modules.get(module), name, ()))
@@ -45,7 +51,7 @@ def is_path(image: object) -> bool:
 
 
 def has_geometry(image: object) -> bool:
-    return isinstance(image, Volume) or _is_simpleitk(image) or _is_nibabel(image)
+    return isinstance(image, Volume | _SpacedImage) or _is_simpleitk(image) or _is_nibabel(image)
 
 
 def _array_of(image: Any, name: str) -> Array:
@@ -53,6 +59,8 @@ def _array_of(image: Any, name: str) -> Array:
     if isinstance(image, Volume):
         return image.data
     if _is_simpleitk(image):
+        if image.GetPixelIDTypeAsString().startswith("label"):  # a list of objects, with no array of its own
+            image = sys.modules["SimpleITK"].LabelMapToLabel(image)
         if image.GetNumberOfComponentsPerPixel() > 1:
             raise ParameterError(f"The {name} has pixels of the type {image.GetPixelIDTypeAsString()}. Give grey ones.")
         return as_real(sys.modules["SimpleITK"].GetArrayFromImage(image))
@@ -119,6 +127,12 @@ def _from_array(image: Any, spacing: Sizes | None, name: str) -> Held:
     return Held(Volume.from_array(values, spacing), lambda other: other.reshape(values.shape))
 
 
+def _from_spaced(spaced: _SpacedImage, spacing: Sizes | None, name: str) -> Held:
+    own = _from_simpleitk(spaced.image, name).volume
+    volume, same_kind = _from_array(own.data[0] if spaced.image.GetDimension() == 2 else own.data, spacing, name)
+    return Held(Volume(volume.data, replace(volume._header, affine=own.affine, native=spaced)), same_kind)
+
+
 def _are_alike(given: Any, own: Sizes) -> bool:
     """But for rounding."""
     try:
@@ -134,11 +148,13 @@ def as_array_if_spaced(image: Any, spacing: Any) -> tuple[Any, Any]:
     """
     if spacing is None or isinstance(spacing, str) or not _is_simpleitk(image):
         return image, spacing
-    return _array_of(image, "image"), tuple(spacing)[:3][::-1] if _are_alike(spacing, image.GetSpacing()) else spacing
+    return _SpacedImage(image), tuple(spacing)[:3][::-1] if _are_alike(spacing, image.GetSpacing()) else spacing
 
 
 def hold(image: Any, spacing: Sizes | None = None, name: str = "image") -> Held:
     """`spacing` is for an array. An image that has its own may only have it repeated."""
+    if isinstance(image, _SpacedImage):
+        return _from_spaced(image, spacing, name)
     if not has_geometry(image):
         return _from_array(image, spacing, name)
     if isinstance(image, Volume):
@@ -167,7 +183,11 @@ def on_grid_of(values: Any, image: Any, grid: Header, name: str) -> Volume:
 
 def mask_source(mask: Volume, grid: Header, name: str) -> Source:
     """Placed by its position in the patient, as a file's mask is. Its header's warnings say how."""
-    source = ArraySource(Volume(mask.data, replace(mask._header, warnings=())))
+    header = replace(mask._header, warnings=())
+    is_bare = header.shape == grid.shape and np.array_equal(header.affine, np.eye(4))  # as GetImageFromArray leaves it
+    if is_bare and isinstance(grid.native, _SpacedImage):
+        header = replace(header, affine=grid.affine)
+    source = ArraySource(Volume(mask.data, header))
     if is_same_order(source.header, grid):
         return aligned(source, grid, name, "the image")
     return mask_on_grid(source, grid, name, is_spacing_given=False)

@@ -91,6 +91,24 @@ def test_a_simpleitk_image_with_its_spacing_in_either_order_gives_the_right_arra
         np.testing.assert_array_equal(denoise(image, spacing), right, strict=True)
 
 
+@pytest.mark.parametrize("spacing", [SPACING[::-1], SPACING, (1, 1, 1)])
+def test_a_mask_keeps_its_place_when_a_spacing_is_given(spacing):
+    image, flags = as_simpleitk(values()), np.zeros(SHAPES[3], "u1")
+    flags[1:, 4:20, 10:25] = 1
+    right, mask = denoise(image, spacing, mask=flags), as_simpleitk(flags)
+    assert np.array_equal(right[flags == 0], values()[flags == 0]) and not np.array_equal(right, values())
+    sitk.WriteImage(mask, "mask.nii")
+    turned, cropped = sitk.Flip(sitk.PermuteAxes(mask, (1, 0, 2)), [True, True, False]), mask[8:30, 2:22, :]
+    for each in (turned, cropped, nibabel.load("mask.nii"), sitk.GetImageFromArray(flags)):
+        np.testing.assert_array_equal(denoise(image, spacing, mask=each), right, strict=True)
+
+
+def test_a_simpleitk_label_map_is_a_mask():
+    image, mask = as_simpleitk(values()), as_simpleitk(3 * (values() > 30).astype("u1"))
+    by_labels = denoise(image, mask=sitk.LabelImageToLabelMap(mask))
+    np.testing.assert_array_equal(array_of(by_labels), array_of(denoise(image, mask=mask)))
+
+
 def test_a_volume_counts_its_declared_padding_as_its_file_does():
     padded = values()
     padded[:, 20:22, 20:22] = 0
