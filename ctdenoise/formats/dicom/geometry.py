@@ -43,14 +43,16 @@ def _aspect_ratio(frame: Frame) -> float:
     return sizes[0] / sizes[1] if is_sound else 1.0
 
 
-def _tolerance(step: float) -> float:
+def _rounding(step: float) -> float:
     """Rounding of the positions explains 1% or 0.01 mm, but never half a step."""
     return min(max(0.01 * step, 0.01), 0.3 * step) + 1e-9
 
 
 def _is_even(positions: Matrix) -> bool:
+    """A scanner's table stops a little off where it moves, so a slice may lie a twentieth of a step off the grid."""
     line = np.linspace(positions[0], positions[-1], len(positions))
-    return bool(abs(positions - line).max() <= _tolerance(float(np.linalg.norm(line[1] - line[0]))))
+    step = float(np.linalg.norm(line[1] - line[0]))
+    return bool(abs(positions - line).max() <= max(_rounding(step), step / 20 + 1e-9))
 
 
 def _runs(positions: Matrix, normal: Matrix) -> tuple[Run, ...]:
@@ -74,7 +76,7 @@ def _describe_gap(positions: Matrix, normal: Matrix, usual: float) -> str:
     moves = np.diff(positions, axis=0)
     z = int(np.linalg.norm(moves - np.median(moves, axis=0), axis=1).argmax())
     heights = positions @ normal
-    if abs(heights[z + 1] - heights[z] - usual) < _tolerance(usual) / 2:
+    if abs(heights[z + 1] - heights[z] - usual) < _rounding(usual) / 2:
         z = int(abs(np.diff(heights) - usual).argmax())
     return (
         f"the gap between slices {z + 1} and {z + 2} (at {heights[z]:.2f} and {heights[z + 1]:.2f} mm) is "
@@ -109,7 +111,7 @@ def stack_geometry(stack: Stack, shape: tuple[int, int, int], given: Spacing | N
     else:
         span = positions[-1] - positions[0]
         step, slant = float(span @ normal) / (shape[0] - 1), span / (span @ normal)
-        if np.linalg.norm(span - normal * (span @ normal)) < 2 * _tolerance(step):
+        if np.linalg.norm(span - normal * (span @ normal)) < 2 * _rounding(step):
             slant = normal  # rounding, not tilt
         if not _is_even(positions):
             runs = _runs(positions, normal)

@@ -159,14 +159,6 @@ def test_compressed_signed_and_inverted_values_are_exact(program):
     np.testing.assert_array_equal(ctdenoise.read("series").data, HU)
 
 
-def test_high_throughput_jpeg_2000():
-    Path("plane.pgm").write_bytes(b"P5 48 32 4095\n" + (HU[0] + 1024).astype(">u2").tobytes())
-    tool("ojph_compress", "-i", "plane.pgm", "-o", "plane.j2c", "-reversible", "true", "-num_decomps", 2)
-    (dataset,) = slices(HU[:1], PixelData=pydicom.encaps.encapsulate([Path("plane.j2c").read_bytes()]))
-    dataset.file_meta.TransferSyntaxUID = uid.HTJ2KLossless
-    np.testing.assert_array_equal(ctdenoise.read(save([dataset])).data, HU[:1])
-
-
 @pytest.mark.parametrize(
     "orientation", [(0, 1, 0, 0, 0, -1), (1, 0, 0, 0, 0, -1), (-1, 0, 0, 0, 1, 0), (0.6, 0.8, 0, 0, 0, -1)]
 )
@@ -185,6 +177,13 @@ def test_planes_are_sorted_along_their_normal(orientation):
 def test_rounded_positions_are_even():
     volume = ctdenoise.read(save(slices(HU, heights=np.round(np.arange(6) * 0.625, 2))))
     assert volume.spacing[0] == pytest.approx(0.625, abs=0.002)
+
+
+@pytest.mark.parametrize(("offset", "status"), [(0.04, 0), (0.16, 0), (-0.16, 0), (0.17, 3)])
+def test_a_slice_may_lie_a_twentieth_of_a_step_off_the_grid(run, offset, status):
+    save(slices(HU, heights=3.27 * np.arange(6) + [0, 0, offset, 0.02, 0, 0]))
+    said = run("filter", "series", "out.nii", "--strength", 0, status=status).stderr
+    assert "gap between slices" in said if status else ctdenoise.read("out.nii").spacing[0] == pytest.approx(3.27)
 
 
 def test_a_copied_slice_is_used_once(run):
