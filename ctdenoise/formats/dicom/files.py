@@ -22,6 +22,7 @@ from ctdenoise.image.volume import Matrix
 
 _PIXEL_DATA = (0x7FE0, 0x0010)
 _UNDEFINED_LENGTH = 0xFFFFFFFF
+PLAIN_SYNTAXES = (uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian, uid.ExplicitVRBigEndian)
 PHASE_KEYWORDS = (
     *("EchoNumbers", "EchoTime", "EffectiveEchoTime", "ImageType", "FrameType", "StackID"),
     *("TemporalPositionIdentifier", "TemporalPositionIndex", "AcquisitionNumber", "DiffusionBValue"),
@@ -74,6 +75,10 @@ class ImageFile:
         if keyword not in self._texts:
             self._texts[keyword] = "\\".join(map(str, values_of(optional(self.dataset, keyword))))
         return self._texts[keyword]
+
+    @property
+    def is_compressed(self) -> bool:
+        return self.syntax not in PLAIN_SYNTAXES
 
     @property
     def frame_count(self) -> int:

@@ -2,8 +2,12 @@
 
 import os
 import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import imagecodecs
 import numpy as np
 from numpy.typing import NDArray
 from pydicom import encaps, uid
@@ -16,7 +20,7 @@ from ctdenoise.formats.dicom.packing import Unpacker
 from ctdenoise.formats.muting import muted
 from ctdenoise.image.source import check_size
 
-_PLAIN = (uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian, uid.ExplicitVRBigEndian)
+_DEFLATED_FRAMES = "1.2.840.10008.1.2.8.1"  # newer than pydicom 3.0
 _BY_SIMPLEITK = (*uid.JPEGTransferSyntaxes, *uid.JPEGLSTransferSyntaxes)
 _BY_PYDICOM = (*uid.JPEG2000TransferSyntaxes, uid.RLELossless)
 _END_OF_IMAGE = b"\xff\xd9"
@@ -57,13 +61,26 @@ def _read(file: ImageFile, unpacker: Unpacker, start: int, count: int) -> bytes:
         return stream.read(count)
 
 
+def _check_syntax(file: ImageFile) -> None:
+    if file.is_compressed and file.syntax not in (*_BY_SIMPLEITK, *_BY_PYDICOM, _DEFLATED_FRAMES):
+        raise file.error(
+            f"has the transfer syntax {file.syntax.name}, which is not read",
+            "Decompress it with dcmdjpeg or gdcmconv --raw.",
+        )
+
+
 def pixel_format(file: ImageFile, unpacker: Unpacker) -> PixelFormat:
-    """Also checks all that can be checked without decoding."""
+    """Of a grey scan."""
     if file.text("Modality") == "SEG" and file.integer("BitsAllocated") == 1:
         raise file.error("is a DICOM segmentation, not a scan", "Give it as --mask, with the scan as the input.")
     colours = file.text("PhotometricInterpretation").strip()
     if file.integer("SamplesPerPixel", 1) != 1 or colours not in ("MONOCHROME1", "MONOCHROME2", ""):
         raise file.error(f"is a colour image ({colours})", "Only grey images are filtered.")
+    return stored_format(file, unpacker)
+
+
+def stored_format(file: ImageFile, unpacker: Unpacker) -> PixelFormat:
+    """Also checks all that can be checked without decoding."""
     allocated = file.integer("BitsAllocated")
     stored = file.integer("BitsStored", allocated)
     high_bit, is_signed = file.integer("HighBit", stored - 1), file.integer("PixelRepresentation", 0) == 1
@@ -71,14 +88,10 @@ def pixel_format(file: ImageFile, unpacker: Unpacker) -> PixelFormat:
     if allocated not in (8, 16, 32) or not 0 < stored <= high_bit + 1 <= allocated:
         raise file.error(f"stores {stored} of {allocated} bits", "Only 8, 16 and 32-bit pixels are read.")
     check_size(file.path, found.columns, found.rows, file.frame_count)
-    if file.syntax not in (*_PLAIN, *_BY_SIMPLEITK, *_BY_PYDICOM):
-        raise file.error(
-            f"has the transfer syntax {file.syntax.name}, which is not read",
-            "Decompress it with dcmdjpeg or gdcmconv --raw.",
-        )
-    if file.syntax in _PLAIN:
+    _check_syntax(file)
+    if not file.is_compressed:
         _check_length(file, found, unpacker)
-    if file.syntax.is_compressed and high_bit != stored - 1:
+    if file.is_compressed and high_bit != stored - 1:
         raise file.error(f"is compressed with HighBit {high_bit} for {stored} bits", "Decompress it first.")
     if file.syntax == uid.ExplicitVRBigEndian and allocated != 16 and _read(file, unpacker, -8, 2) == b"OW":
         raise file.error("is big-endian with pixels that are not 16 bits", "Convert it to little-endian.")
@@ -113,7 +126,7 @@ def _code_stream(frame: Frame, unpacker: Unpacker) -> bytes:
     with unpacker.open(file.entry) as stream:
         stream.seek(file.pixel_start)
         data = encaps.get_frame(stream, frame.index, number_of_frames=file.frame_count)
-    if file.syntax != uid.RLELossless and _END_OF_IMAGE not in data.rstrip(b"\0")[-64:]:
+    if file.syntax not in (uid.RLELossless, _DEFLATED_FRAMES) and _END_OF_IMAGE not in data.rstrip(b"\0")[-64:]:
         raise file.error("is truncated: its compressed pixels have no end")
     return data
 
@@ -141,8 +154,19 @@ def _by_simpleitk(bare: Dataset) -> NDArray[Any]:
         return np.asarray(SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(path, imageIO="GDCMImageIO")))
 
 
+def _inflated(data: bytes, size: int) -> bytes:
+    """A byte of padding may follow the pixels."""
+    inflater = zlib.decompressobj(-zlib.MAX_WBITS)
+    plain = inflater.decompress(data, size + 2)
+    if len(plain) < size or not inflater.eof:
+        raise ValueError(f"a frame does not hold the {size} bytes that its header describes")
+    return plain[:size]
+
+
 def _compressed(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:
     data = _code_stream(frame, unpacker)
+    if frame.file.syntax == _DEFLATED_FRAMES:
+        return _used_bits(np.frombuffer(_inflated(data, layout.frame_bytes), layout.dtype.newbyteorder("<")), layout)
     if frame.file.syntax in _BY_PYDICOM:
         return get_decoder(frame.file.syntax).as_array(_bare_dataset(frame.file, layout, data))[0]
     precision = _jpeg_precision(data) if frame.file.syntax in uid.JPEGTransferSyntaxes else None
@@ -154,16 +178,49 @@ def _compressed(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArra
     return _used_bits(_by_simpleitk(_bare_dataset(frame.file, narrow, data)).astype(layout.dtype), layout)
 
 
-def decode(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:
+@contextmanager
+def _naming_faults(file: ImageFile) -> Iterator[None]:
     try:
-        if frame.file.syntax.is_compressed:
-            with muted():
-                values = _compressed(frame, layout, unpacker)
-        else:
-            values = _plain(frame, layout, unpacker)
-        return values.reshape(layout.rows, layout.columns)
+        with muted():
+            yield
     except (InputError, MemoryError):
         raise
     except Exception as fault:  # each decoder has its own
         cause = " ".join(str(fault).strip().splitlines()[-1:])[:160]
-        raise frame.file.error(f"has truncated or damaged pixel data ({cause})") from None
+        raise file.error(f"has truncated or damaged pixel data ({cause})") from None
+
+
+def decode(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:
+    with _naming_faults(frame.file):
+        values = (_compressed if frame.file.is_compressed else _plain)(frame, layout, unpacker)
+        return values.reshape(layout.rows, layout.columns)
+
+
+def _unpacked(data: bytes) -> NDArray[np.uint8]:
+    return np.unpackbits(np.frombuffer(data, np.uint8), bitorder="little")
+
+
+def _bits(frame: Frame, count: int, unpacker: Unpacker) -> NDArray[Any]:
+    file = frame.file
+    if not file.is_compressed:
+        if (file.pixel_bytes or 0) * 8 < file.frame_count * count:
+            raise file.error("is truncated: it holds fewer pixels than its header describes")
+        start, skipped = divmod(frame.index * count, 8)  # a frame need not begin on a byte
+        return _unpacked(_read(file, unpacker, start, count // 8 + 2))[skipped : skipped + count]
+    data = _code_stream(frame, unpacker)
+    if file.syntax == _DEFLATED_FRAMES:
+        return _unpacked(_inflated(data, (count + 7) // 8))[:count]
+    if file.syntax == uid.RLELossless:
+        # One segment follows the header. Some writers pack its bits, and others give each a byte.
+        plain = bytes(imagecodecs.packbits_decode(data[int.from_bytes(data[4:8], "little") :]))
+        return (_unpacked(plain) if len(plain) <= count // 8 + 2 else np.frombuffer(plain, np.uint8))[:count]
+    return imagecodecs.jpeg2k_decode(data)
+
+
+def decode_bits(frame: Frame, unpacker: Unpacker) -> NDArray[np.bool_]:
+    """A frame with one bit for each pixel, as a binary segmentation has."""
+    file = frame.file
+    rows, columns = file.integer("Rows"), file.integer("Columns")
+    _check_syntax(file)
+    with _naming_faults(file):
+        return _bits(frame, rows * columns, unpacker).reshape(rows, columns) != 0

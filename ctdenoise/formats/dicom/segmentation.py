@@ -1,28 +1,26 @@
 """A DICOM segmentation (SEG) or RT structure set (RTSTRUCT) as a mask."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from pydicom.dataset import Dataset
-from pydicom.pixels import iter_pixels
 
 from ctdenoise.errors import InputError, ParameterError
 from ctdenoise.formats.dicom.contours import SAME_PLANE, area_vector, contour_sheets, distinct
-from ctdenoise.formats.dicom.facts import positive
-from ctdenoise.formats.dicom.files import ImageFile, frames_of, header_of, inspect, optional
+from ctdenoise.formats.dicom.files import Frame, ImageFile, frames_of, header_of, inspect, optional
 from ctdenoise.formats.dicom.packing import Entry, Unpacker
+from ctdenoise.formats.dicom.pixels import decode, decode_bits, stored_format
 from ctdenoise.formats.dicom.source import origin_of
+from ctdenoise.formats.dicom.thickness import drawn_thickness, stated_thickness
 from ctdenoise.formats.format import Choice
 from ctdenoise.formats.muting import muted
 from ctdenoise.formats.placing import Sheets, packed, placed, unit_normal
 from ctdenoise.formats.segments import pick_segment
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array, Header, Matrix
-
-_THICKEST_SLICE = 10.0  # mm
 
 
 def _items(dataset: Dataset, keyword: str) -> list[Dataset]:
@@ -41,34 +39,15 @@ def _is_drawn_on(dataset: Dataset, grid: Header) -> bool:
     return bool(origin and any(optional(item, "SeriesInstanceUID") in origin.stacks[0].names for item in series))
 
 
-def _step(heights: Matrix, normal: Matrix, grid: Header, is_drawn_on_grid: bool, declared: float = 0.0) -> float:
-    """How thick a plane is. Empty planes are left out of these files, so the gaps alone do not tell."""
-    own = float(abs(grid.affine[:3, :3].T @ normal).max())
-    gaps = np.diff(distinct(heights))
-    if is_drawn_on_grid and grid.shape[0] > 1:
-        return float(abs(np.diff(grid.origins @ normal)).min())
-    if declared:
-        return float(gaps.min(initial=declared))
-    return float(gaps.min()) if len(gaps) > 1 and gaps.min() <= _THICKEST_SLICE else own
-
-
-def _flags(file: ImageFile, unpacker: Unpacker, indices: list[int], number: int) -> Iterator[Array]:
+def _flags(frames: list[Frame], unpacker: Unpacker, number: int) -> Iterator[Array]:
+    file = frames[0].file
+    if file.integer("BitsAllocated") == 1:
+        yield from (decode_bits(frame, unpacker) for frame in frames)
+        return
     kind, full = file.text("SegmentationType"), file.integer("MaximumFractionalValue", 255)
-    with unpacker.open(file.entry) as stream:
-        planes: Any
-        if file.integer("BitsAllocated") == 1 and not file.syntax.is_compressed:  # frames need not begin on a byte
-            rows, width = file.integer("Rows"), file.integer("Columns")
-            if (file.pixel_bytes or 0) * 8 < file.frame_count * rows * width:
-                raise file.error("is truncated: it holds fewer pixels than its header describes")
-            for index in indices:
-                start, skipped = divmod(index * rows * width, 8)
-                stream.seek(file.pixel_start + start)
-                bits = np.unpackbits(np.frombuffer(stream.read(rows * width // 8 + 2), "u1"), bitorder="little")
-                yield bits[skipped : skipped + rows * width].reshape(rows, width)
-            return
-        planes = iter_pixels(stream, indices=indices)  # type: ignore[arg-type]
-        for plane in planes:
-            yield plane == number if kind == "LABELMAP" else plane >= full / 2 if kind == "FRACTIONAL" else plane > 0
+    layout = stored_format(file, unpacker)
+    for plane in (decode(frame, layout, unpacker) for frame in frames):
+        yield plane == number if kind == "LABELMAP" else plane >= full / 2 if kind == "FRACTIONAL" else plane > 0
 
 
 def _segmentation(file: ImageFile, unpacker: Unpacker, wanted: str | None, grid: Header) -> Sheets:
@@ -87,25 +66,31 @@ def _segmentation(file: ImageFile, unpacker: Unpacker, wanted: str | None, grid:
     if orientation is None or sizes is None or len(places) < len(frames):
         raise file.error("does not say where its frames lie", "Export it again, or as a NIfTI or NRRD label map.")
     axes, indices = orientation.reshape(2, 3) * sizes[::-1, None], [frame.index for frame in own]
-    heights = places @ unit_normal(axes)
+    normal, is_on_grid = unit_normal(axes), _is_drawn_on(file.dataset, grid)
+    heights = places @ normal
     if len(distinct(heights[indices])) < len(indices):
         raise file.error("has several frames of one segment in one plane", "Export one time point by itself.")
-    declared = positive(own[0], "SpacingBetweenSlices", "SliceThickness")
-    step = _step(heights, unit_normal(axes), grid, _is_drawn_on(file.dataset, grid), declared)
-    return Sheets(packed(_flags(file, unpacker, indices, number)), file.integer("Columns"), places[indices], axes, step)
+    step = stated_thickness(own[0], heights[indices], normal, grid, is_on_grid)
+    step = step or drawn_thickness(heights[indices], [heights], normal, grid, is_on_grid)
+    return Sheets(packed(_flags(own, unpacker, number)), file.integer("Columns"), places[indices], axes, step)
+
+
+def _points(contour: Dataset) -> Matrix:
+    """Beyond 64 kB the element has the VR UN (PS3.5 6.2.2), and pydicom leaves it as bytes."""
+    values = contour.ContourData
+    return np.array(values.rstrip(b"\0 ").split(b"\\") if isinstance(values, bytes) else values, float).reshape(-1, 3)
 
 
 def _structure(dataset: Dataset, path: Path, wanted: str | None, grid: Header) -> Sheets:
     regions = _items(dataset, "StructureSetROISequence")
     names = {int(item.ROINumber): str(optional(item, "ROIName") or "") for item in regions}
     number = pick_segment(path, names, wanted)
-    every = [
-        (int(region.ReferencedROINumber), np.array(contour.ContourData, float).reshape(-1, 3))
-        for region in _items(dataset, "ROIContourSequence")
-        for contour in _items(region, "ContourSequence")
-        if str(optional(contour, "ContourGeometricType")).startswith("CLOSED")
-    ]
-    own = [points for owner, points in every if owner == number]
+    contours = defaultdict(list)
+    for region in _items(dataset, "ROIContourSequence"):
+        for contour in _items(region, "ContourSequence"):
+            if str(optional(contour, "ContourGeometricType")).startswith("CLOSED"):
+                contours[int(region.ReferencedROINumber)].append(_points(contour))
+    own = contours.get(number, [])
     normal = max(map(area_vector, own), key=lambda vector: float(vector @ vector), default=np.zeros(3))
     if not normal.any():
         raise InputError(f"{path} has no closed contour for {names[number] or number!r}. Draw it, and export it again.")
@@ -115,8 +100,9 @@ def _structure(dataset: Dataset, path: Path, wanted: str | None, grid: Header) -
     normal = next((n for k in range(3) if abs((n := unit_normal(axes[[k - 1, k]])) @ normal) > 1 - 1e-5), normal)
     if max(np.ptp(points @ normal) for points in own) > 25 * SAME_PLANE:
         raise InputError(f"{path} has contours in planes that are not parallel. Export the region as a label map.")
-    heights = np.array([points.mean(0) @ normal for _, points in every])
-    return contour_sheets(own, normal, grid, _step(heights, normal, grid, _is_drawn_on(dataset, grid)))
+    heights = {owner: np.array([points.mean(0) @ normal for points in each]) for owner, each in contours.items()}
+    step = drawn_thickness(heights.pop(number), heights.values(), normal, grid, _is_drawn_on(dataset, grid))
+    return contour_sheets(own, normal, grid, step)
 
 
 def _frame_warnings(dataset: Dataset, grid: Header) -> list[str]:

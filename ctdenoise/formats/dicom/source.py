@@ -40,7 +40,7 @@ class DicomSource(Source):
         named = [] if path.is_dir() else [path]
         super().__init__(header, tuple(dict.fromkeys([*named, *(frame.file.entry.file for frame in frames)])))
         self._frames, self._layouts, self._unpacker = frames, layouts, unpacker
-        self.is_slow = any(frame.file.syntax.is_compressed or frame.file.is_packed for frame in frames)
+        self.is_slow = any(frame.file.is_compressed or frame.file.is_packed for frame in frames)
 
     def _stored(self, first: int, end: int) -> NDArray[Any]:
         planes = np.empty((end - first, *self.header.shape[1:]), self.header.storage.dtype)
