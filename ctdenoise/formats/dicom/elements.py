@@ -74,7 +74,7 @@ def text_bytes(dataset: Dataset, keyword: str) -> bytes:
     return bytes(raw.value or b"").rstrip(b" \0") if isinstance(raw, RawDataElement) else b""
 
 
-def _bytes(element: DataElement) -> bytes:
+def element_bytes(element: DataElement) -> bytes:
     buffer = DicomBytesIO()
     buffer.is_little_endian, buffer.is_implicit_VR = True, False
     write_data_element(buffer, element, "utf_8")
@@ -95,7 +95,11 @@ def _copy(dataset: Dataset, tag: Any) -> bytes:
         value = [_number(number) for number in (value if element.VM > 1 else [value])]
     elif element.VR in _WORD_BYTES and value and dataset.original_encoding[1] is False:
         value = np.frombuffer(value, f"u{_WORD_BYTES[element.VR]}").byteswap().tobytes()
-    return _bytes(DataElement(tag, element.VR, value, validation_mode=config.IGNORE)) if len(element.VR) == 2 else b""
+    return (
+        element_bytes(DataElement(tag, element.VR, value, validation_mode=config.IGNORE))
+        if len(element.VR) == 2
+        else b""
+    )
 
 
 def _cleaned(dataset: Dataset, tag: Any) -> bytes:
@@ -129,7 +133,7 @@ class Encoder:
         for keyword, value in values.items():
             key = (keyword, repr(value))
             if key not in self._known:
-                self._known[key] = _bytes(_element(keyword, value))
+                self._known[key] = element_bytes(_element(keyword, value))
             encoded[tag_of(keyword)] = self._known[key]
         return encoded
 

@@ -10,6 +10,7 @@ from ctdenoise.errors import ParameterError
 from ctdenoise.formats.dicom import storage
 from ctdenoise.formats.dicom.identity import is_directory, is_ours, is_zip, may_be_dicom
 from ctdenoise.formats.format import Choice, Format, Found, Target, Tree, Writer
+from ctdenoise.formats.muting import muted
 from ctdenoise.formats.tree import Peek, files_below
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header, Storage
@@ -57,7 +58,14 @@ class Dicom(Format):
         x, y = header.affine[:3, :2].T
         if max(header.shape[1:]) >= 2**16 or abs(x @ y) > 1e-3 * np.linalg.norm(x) * np.linalg.norm(y):
             raise ParameterError("DICOM cannot hold planes that are sheared or so large. Write NIfTI or MHA.")
-        return []
+        if header.modality != "MR":
+            return []
+        from ctdenoise.formats.dicom.diffusion import diffusion_warnings
+        from ctdenoise.formats.dicom.source import origin_of
+
+        origin = origin_of(header)
+        with muted():
+            return diffusion_warnings([frame for stack in origin.stacks for frame in stack.frames]) if origin else []
 
     def storage(self, source: Source, dtype: np.dtype[Any] | None, notes: list[str]) -> Storage:
         from ctdenoise.formats.dicom.source import origin_of

@@ -12,6 +12,7 @@ from pydicom.datadict import keyword_for_tag
 
 from ctdenoise.formats.derived import Derived
 from ctdenoise.formats.dicom import facts, modules
+from ctdenoise.formats.dicom.diffusion import diffusion_elements, is_diffusion
 from ctdenoise.formats.dicom.elements import Encoded, Encoder, decimal, joined, sequence, tag_of
 from ctdenoise.formats.dicom.files import Frame
 from ctdenoise.formats.dicom.geometry import pixel_spacing
@@ -56,6 +57,7 @@ class SeriesWriter:
         self._series_uids: dict[str, str] = {}
         with muted():
             self._now = now = local_time(self._frames[0] if self._frames else None)
+            self._is_diffusion = is_diffusion(self._frames)
         self._constant = {
             "InstanceCreationDate": f"{now:%Y%m%d}",
             "InstanceCreationTime": f"{now:%H%M%S}",
@@ -183,6 +185,8 @@ class SeriesWriter:
         else:
             elements = encoder.made(modules.required(self._kind, frame))
             elements |= encoder.copied(frame.file.dataset, _is_not_inherited) if frame else {}
+        if frame and self._is_diffusion:
+            elements |= diffusion_elements(frame)
         for tag in self._outdated:
             elements.pop(tag, None)
         if self._target.kind is Derived.SIMULATED:  # emptied, not removed, since some classes require them
