@@ -1,30 +1,20 @@
 """A frame's stored values, from any transfer syntax."""
 
-import os
-import tempfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-import imagecodecs
 import numpy as np
 from numpy.typing import NDArray
 from pydicom import encaps, uid
-from pydicom.dataset import Dataset, FileMetaDataset
-from pydicom.pixels import get_decoder
 
 from ctdenoise.errors import InputError
+from ctdenoise.formats.dicom.compression import SYNTAXES, decompress, jpeg_2000_bits, unpacked_bits
 from ctdenoise.formats.dicom.files import Frame, ImageFile
 from ctdenoise.formats.dicom.packing import Unpacker
 from ctdenoise.formats.muting import muted
 from ctdenoise.image.source import check_size
 
-_DEFLATED_FRAMES = "1.2.840.10008.1.2.8.1"  # newer than pydicom 3.0
-_BY_SIMPLEITK = (*uid.JPEGTransferSyntaxes, *uid.JPEGLSTransferSyntaxes)
-_BY_PYDICOM = (*uid.JPEG2000TransferSyntaxes, uid.RLELossless)
-_END_OF_IMAGE = b"\xff\xd9"
-_START_OF_FRAME = (0xC0, 0xC1, 0xC2, 0xC3)
 _LARGEST_BLOCK = 4096
 
 
@@ -62,7 +52,7 @@ def _read(file: ImageFile, unpacker: Unpacker, start: int, count: int) -> bytes:
 
 
 def _check_syntax(file: ImageFile) -> None:
-    if file.is_compressed and file.syntax not in (*_BY_SIMPLEITK, *_BY_PYDICOM, _DEFLATED_FRAMES):
+    if file.is_compressed and file.syntax not in SYNTAXES:
         raise file.error(
             f"has the transfer syntax {file.syntax.name}, which is not read",
             "Decompress it with dcmdjpeg or gdcmconv --raw.",
@@ -111,71 +101,19 @@ def _used_bits(values: NDArray[Any], layout: PixelFormat) -> NDArray[Any]:
     return (values << unused) >> (layout.allocated - layout.stored) if layout.stored < layout.allocated else values
 
 
-def _jpeg_precision(data: bytes) -> int | None:
-    """The bits of a sample, from the segment that starts the frame."""
-    position = 2
-    while data[position : position + 1] == b"\xff" and position + 4 < len(data):
-        if data[position + 1] in _START_OF_FRAME:
-            return data[position + 4]
-        position += 2 + int.from_bytes(data[position + 2 : position + 4], "big")
-    return None
-
-
 def _code_stream(frame: Frame, unpacker: Unpacker) -> bytes:
-    file = frame.file
-    with unpacker.open(file.entry) as stream:
-        stream.seek(file.pixel_start)
-        data = encaps.get_frame(stream, frame.index, number_of_frames=file.frame_count)
-    if file.syntax not in (uid.RLELossless, _DEFLATED_FRAMES) and _END_OF_IMAGE not in data.rstrip(b"\0")[-64:]:
-        raise file.error("is truncated: its compressed pixels have no end")
-    return data
-
-
-def _bare_dataset(file: ImageFile, layout: PixelFormat, data: bytes) -> Dataset:
-    """One frame alone, with no rescale and no MONOCHROME1 for a decoder to apply."""
-    bare = Dataset()
-    bare.file_meta = FileMetaDataset()
-    bare.file_meta.TransferSyntaxUID = file.syntax
-    bare.SOPClassUID, bare.SOPInstanceUID = uid.SecondaryCaptureImageStorage, uid.UID("2.25.1")
-    bare.Rows, bare.Columns, bare.BitsAllocated, bare.BitsStored = layout[:4]
-    bare.HighBit, bare.PixelRepresentation = layout.stored - 1, int(layout.is_signed)
-    bare.SamplesPerPixel, bare.PhotometricInterpretation = 1, "MONOCHROME2"
-    bare.PixelData = encaps.encapsulate([data])
-    return bare
-
-
-def _by_simpleitk(bare: Dataset) -> NDArray[Any]:
-    """pydicom's own decoder for lossless JPEG is GPL. A temporary name also spares SimpleITK an odd path."""
-    import SimpleITK
-
-    with tempfile.TemporaryDirectory() as folder:
-        path = os.path.join(folder, "frame.dcm")
-        bare.save_as(path, enforce_file_format=True)
-        return np.asarray(SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(path, imageIO="GDCMImageIO")))
-
-
-def _inflated(data: bytes, size: int) -> bytes:
-    """A byte of padding may follow the pixels."""
-    inflater = zlib.decompressobj(-zlib.MAX_WBITS)
-    plain = inflater.decompress(data, size + 2)
-    if len(plain) < size or not inflater.eof:
-        raise ValueError(f"a frame does not hold the {size} bytes that its header describes")
-    return plain[:size]
+    with unpacker.open(frame.file.entry) as stream:
+        stream.seek(frame.file.pixel_start)
+        return encaps.get_frame(stream, frame.index, number_of_frames=frame.file.frame_count)
 
 
 def _compressed(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:
-    data = _code_stream(frame, unpacker)
-    if frame.file.syntax == _DEFLATED_FRAMES:
-        return _used_bits(np.frombuffer(_inflated(data, layout.frame_bytes), layout.dtype.newbyteorder("<")), layout)
-    if frame.file.syntax in _BY_PYDICOM:
-        return get_decoder(frame.file.syntax).as_array(_bare_dataset(frame.file, layout, data))[0]
-    precision = _jpeg_precision(data) if frame.file.syntax in uid.JPEGTransferSyntaxes else None
-    bits = next((bits for bits in (8, 12) if precision and precision <= bits < layout.allocated), None)
-    if bits is None:
-        return _by_simpleitk(_bare_dataset(frame.file, layout, data))
-    # SimpleITK picks its JPEG decoder by the allocated bits, and a wrong one prints an error before the next is tried.
-    narrow = layout._replace(allocated=bits, stored=bits, is_signed=False)
-    return _used_bits(_by_simpleitk(_bare_dataset(frame.file, narrow, data)).astype(layout.dtype), layout)
+    data, syntax = _code_stream(frame, unpacker), frame.file.syntax
+    values = decompress(data, syntax, (layout.rows, layout.columns), layout.allocated)
+    if syntax in uid.JPEG2000TransferSyntaxes:  # whose own count of bits overrules the header's (PS3.5 8.2.4)
+        bits = jpeg_2000_bits(data)
+        layout = layout._replace(stored=bits, high_bit=bits - 1)
+    return _used_bits(values.astype(layout.dtype, copy=False), layout)
 
 
 @contextmanager
@@ -196,31 +134,17 @@ def decode(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any
         return values.reshape(layout.rows, layout.columns)
 
 
-def _unpacked(data: bytes) -> NDArray[np.uint8]:
-    return np.unpackbits(np.frombuffer(data, np.uint8), bitorder="little")
-
-
-def _bits(frame: Frame, count: int, unpacker: Unpacker) -> NDArray[Any]:
-    file = frame.file
-    if not file.is_compressed:
-        if (file.pixel_bytes or 0) * 8 < file.frame_count * count:
-            raise file.error("is truncated: it holds fewer pixels than its header describes")
-        start, skipped = divmod(frame.index * count, 8)  # a frame need not begin on a byte
-        return _unpacked(_read(file, unpacker, start, count // 8 + 2))[skipped : skipped + count]
-    data = _code_stream(frame, unpacker)
-    if file.syntax == _DEFLATED_FRAMES:
-        return _unpacked(_inflated(data, (count + 7) // 8))[:count]
-    if file.syntax == uid.RLELossless:
-        # One segment follows the header. Some writers pack its bits, and others give each a byte.
-        plain = bytes(imagecodecs.packbits_decode(data[int.from_bytes(data[4:8], "little") :]))
-        return (_unpacked(plain) if len(plain) <= count // 8 + 2 else np.frombuffer(plain, np.uint8))[:count]
-    return imagecodecs.jpeg2k_decode(data)
-
-
 def decode_bits(frame: Frame, unpacker: Unpacker) -> NDArray[np.bool_]:
     """A frame with one bit for each pixel, as a binary segmentation has."""
     file = frame.file
-    rows, columns = file.integer("Rows"), file.integer("Columns")
+    shape = file.integer("Rows"), file.integer("Columns")
+    count = shape[0] * shape[1]
     _check_syntax(file)
     with _naming_faults(file):
-        return _bits(frame, rows * columns, unpacker).reshape(rows, columns) != 0
+        if file.is_compressed:
+            return decompress(_code_stream(frame, unpacker), file.syntax, shape, 1) != 0
+        if (file.pixel_bytes or 0) * 8 < file.frame_count * count:
+            raise file.error("is truncated: it holds fewer pixels than its header describes")
+        start, skipped = divmod(frame.index * count, 8)  # a frame need not begin on a byte
+        bits = unpacked_bits(_read(file, unpacker, start, count // 8 + 2))
+        return bits[skipped : skipped + count].reshape(shape) != 0

@@ -96,6 +96,21 @@ def test_jpeg_2000(syntax, kind):
     np.testing.assert_array_equal(read_encapsulated(dataset, syntax, code), values)
 
 
+@pytest.mark.parametrize("syntax", [uid.JPEG2000Lossless, uid.JPEGLSLossless, uid.JPEGLosslessSV1])
+def test_a_stream_that_is_cut_or_unlike_its_header_is_refused(syntax):
+    values, dataset = image(*TWELVE)
+    code = {
+        uid.JPEG2000Lossless: imagecodecs.jpeg2k_encode(values, codecformat="j2k"),
+        uid.JPEGLSLossless: imagecodecs.jpegls_encode(values),
+        uid.JPEGLosslessSV1: imagecodecs.jpeg8_encode(values, lossless=True, bitspersample=12),
+    }[syntax]
+    with pytest.raises(ctdenoise.InputError, match="have no end"):
+        read_encapsulated(dataset, syntax, code[:-200])
+    dataset.Rows, dataset.Columns = dataset.Columns, dataset.Rows
+    with pytest.raises(ctdenoise.InputError, match="47 × 33 pixels"):
+        read_encapsulated(dataset, syntax, code)
+
+
 def test_lossy_jpeg_2000_gives_what_pydicom_decodes():
     _, dataset = image(*SIGNED_TWELVE)
     dataset.compress(uid.JPEG2000, j2k_cr=[5])
