@@ -17,7 +17,7 @@ from ctdenoise.formats.raw import ByteStream, RawSource, RawWriter, data_file, r
 from ctdenoise.formats.tree import Peek
 from ctdenoise.formats.units import known_unit
 from ctdenoise.image.source import Source, check_size
-from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, settle_spacing, spacing_of
+from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, spacing_of, spacing_to_use
 
 # MetaIO's LONG has four bytes on every system. The first name of each type is the one to write.
 _TYPES = {
@@ -90,7 +90,7 @@ def _header(fields: _Fields, given: Spacing | None) -> tuple[Header, np.dtype[An
     steps[:3] *= _mm_per_unit(fields.text)
     origin[:3] *= _mm_per_unit(fields.text)
     notes: list[str] = []
-    spacing = settle_spacing(abs(steps[2::-1]), given, shape, fields.path, notes)
+    spacing = spacing_to_use(abs(steps[2::-1]), given, shape, fields.path, notes)
     affine = np.eye(4)
     affine[:3, :3], affine[:3, 3] = axes[:3, :3] * np.copysign(spacing[::-1], steps[:3]), origin[:3]
     if not is_usable_affine(affine):

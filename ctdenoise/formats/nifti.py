@@ -16,7 +16,7 @@ from ctdenoise.formats.muting import muted
 from ctdenoise.formats.raw import ByteStream, RawSource, RawWriter
 from ctdenoise.formats.tree import GZIP_MAGIC, Peek
 from ctdenoise.image.source import Source, check_size
-from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, settle_spacing, spacing_of
+from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, spacing_of, spacing_to_use
 from ctdenoise.system.paths import STREAM
 
 _RAS_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -167,7 +167,7 @@ def _geometry(
         if not given and not all(agrees | (np.array(shape) == 1)):
             notes.append("The NIfTI header's pixdim and sform give different voxel sizes. The sform's is used.")
         found = np.where(np.isclose(found, from_sform, 1e-5, 0), found, from_sform)
-    spacing = settle_spacing(found, given, shape, name, notes)
+    spacing = spacing_to_use(found, given, shape, name, notes)
     if given:
         in_units = np.divide(given, to_mm[0, 0])
         forms = {kind: _rescaled(form, in_units) for kind, form in forms.items()}

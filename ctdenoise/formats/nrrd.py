@@ -17,7 +17,7 @@ from ctdenoise.formats.segments import LabelMask, pick_segment
 from ctdenoise.formats.tree import Peek
 from ctdenoise.formats.units import mm_per_unit
 from ctdenoise.image.source import Source, check_size
-from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, settle_spacing, spacing_of
+from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, spacing_of, spacing_to_use
 
 _C_NAMES = {
     "int8": ("signed char",),
@@ -187,7 +187,7 @@ def _header(fields: _Fields, given: Spacing | None) -> Header:
     if not is_usable_affine(affine):
         raise fields.fault("has space directions that are parallel or not numbers")
     slant = np.array(spacing_of(affine))  # less than 1 in z under shear
-    spacing = settle_spacing(lengths[::-1] * slant, given, shape, fields.path, notes)
+    spacing = spacing_to_use(lengths[::-1] * slant, given, shape, fields.path, notes)
     affine[:3, :3] = units * (spacing / slant)[::-1]
     layout = [] if given else [line for line in fields.lines if not _STALE.match(line)]
     return Header(

@@ -17,12 +17,12 @@ def stored_limits(storage: Storage) -> tuple[int, int]:
     return (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) if storage.dtype.kind == "i" else (0, 2**bits - 1)
 
 
-def is_whole(storage: Storage) -> bool:
+def has_whole_values(storage: Storage) -> bool:
     """Whether every real value is a whole number."""
     return storage.dtype.kind in "iu" and not np.any(storage.slope % 1) and not np.any(storage.intercept % 1)
 
 
-def fits(source: Source, dtype: np.dtype[Any]) -> bool:
+def fits_in_type(source: Source, dtype: np.dtype[Any]) -> bool:
     storage, limits = source.header.storage, np.iinfo(dtype)
     possible = np.multiply.outer(np.array(stored_limits(storage), float), storage.slope) + storage.intercept
     # Read the values only when the header cannot tell.
@@ -50,8 +50,10 @@ def lossless_storage(source: Source, is_same_format: bool, holds_scaling: bool) 
     is_uniform = len(slopes) == len(intercepts) == 1
     if is_uniform and (is_same_format or (slopes[0], intercepts[0]) == (1, 0)):
         return Storage(storage.dtype, slopes[0], intercepts[0])
-    if is_whole(storage):
-        return Storage(next((kind for kind in map(np.dtype, ("i2", "i4")) if fits(source, kind)), np.dtype("f8")))
+    if has_whole_values(storage):
+        return Storage(
+            next((kind for kind in map(np.dtype, ("i2", "i4")) if fits_in_type(source, kind)), np.dtype("f8"))
+        )
     if holds_scaling and is_uniform:
         return Storage(storage.dtype, float(np.float32(slopes[0])), float(np.float32(intercepts[0])))
     return Storage(source.value_type)

@@ -138,7 +138,7 @@ def is_usable_affine(affine: Matrix) -> bool:
     return bool(np.all(lengths > 1e-12) and abs(np.linalg.det(affine[:3, :3] / lengths)) > 1e-3)
 
 
-def settle_spacing(
+def spacing_to_use(
     found: ArrayLike, given: Spacing | None, shape: tuple[int, ...], name: object, warnings: list[str]
 ) -> Spacing:
     """What to use when a header's (z, y, x) spacing may be missing or 0."""

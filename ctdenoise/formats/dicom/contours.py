@@ -14,7 +14,7 @@ def area_vector(points: Matrix) -> Matrix:
     return np.asarray(np.cross(centred, np.roll(centred, -1, 0)).sum(0))
 
 
-def distinct(heights: Matrix) -> Matrix:
+def distinct_heights(heights: Matrix) -> Matrix:
     ordered = np.sort(heights)
     return np.asarray(ordered[np.r_[True, np.diff(ordered) > SAME_PLANE]])
 
@@ -39,7 +39,7 @@ def contour_sheets(contours: list[Matrix], normal: Matrix, grid: Header, step: f
     width, rows = (grid.shape[::-1][k] for k in within)
     lift = axes[through] / (axes[through] @ normal)  # per mm of height
     heights = np.array([points.mean(0) @ normal for points in contours])
-    planes = distinct(heights)
+    planes = distinct_heights(heights)
     plane_of = np.searchsorted(planes, heights, "right") - 1
     flat = [np.round(np.linalg.solve(axes.T, (points - origin).T).T[:, within], 6) for points in contours]
     bits = packed(_filled([flat[k] for k in np.flatnonzero(plane_of == z)], rows, width) for z in range(len(planes)))

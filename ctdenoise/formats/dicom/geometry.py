@@ -7,7 +7,7 @@ import numpy as np
 from ctdenoise.errors import InputError
 from ctdenoise.formats.dicom.files import Frame, values_of
 from ctdenoise.formats.dicom.stacks import Stack
-from ctdenoise.image.volume import Matrix, Run, Spacing, settle_spacing
+from ctdenoise.image.volume import Matrix, Run, Spacing, spacing_to_use
 
 
 class Geometry(NamedTuple):
@@ -118,7 +118,7 @@ def stack_geometry(stack: Stack, shape: tuple[int, int, int], given: Spacing | N
             step = max(runs, key=lambda run: (run.z1 - run.z0, -run.step)).step
             gap = _describe_gap(positions, normal, step)
     name = first.file.path if len(stack.files) == 1 else first.file.path.parent
-    spacing = settle_spacing([step, *in_plane], given, shape, name, notes)
+    spacing = spacing_to_use([step, *in_plane], given, shape, name, notes)
     if not given and not in_plane.any():
         spacing = (spacing[0], _aspect_ratio(first), 1.0)
     keeps_positions = positions is not None and (shape[0] == 1 or bool(runs) or abs(spacing[0] - step) < 1e-3 * step)

@@ -9,7 +9,7 @@ import numpy as np
 from pydicom.dataset import Dataset
 
 from ctdenoise.errors import InputError, ParameterError
-from ctdenoise.formats.dicom.contours import SAME_PLANE, area_vector, contour_sheets, distinct
+from ctdenoise.formats.dicom.contours import SAME_PLANE, area_vector, contour_sheets, distinct_heights
 from ctdenoise.formats.dicom.files import Frame, ImageFile, frames_of, header_of, inspect, optional
 from ctdenoise.formats.dicom.packing import Entry, Unpacker
 from ctdenoise.formats.dicom.pixels import decode, decode_bits, stored_format
@@ -68,7 +68,7 @@ def _segmentation(file: ImageFile, unpacker: Unpacker, wanted: str | None, grid:
     axes, indices = orientation.reshape(2, 3) * sizes[::-1, None], [frame.index for frame in own]
     normal, is_on_grid = unit_normal(axes), _is_drawn_on(file.dataset, grid)
     heights = places @ normal
-    if len(distinct(heights[indices])) < len(indices):
+    if len(distinct_heights(heights[indices])) < len(indices):
         raise file.error("has several frames of one segment in one plane", "Export one time point by itself.")
     step = stated_thickness(own[0], heights[indices], normal, grid, is_on_grid)
     step = step or drawn_thickness(heights[indices], [heights], normal, grid, is_on_grid)

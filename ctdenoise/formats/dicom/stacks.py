@@ -10,7 +10,12 @@ import numpy as np
 from pydicom import uid
 
 from ctdenoise.errors import InputError
-from ctdenoise.formats.dicom.copies import grouped, rejoined, without_copies, without_twins
+from ctdenoise.formats.dicom.duplicates import (
+    grouped,
+    with_lone_slices_joined,
+    without_duplicate_files,
+    without_identical_slices,
+)
 from ctdenoise.formats.dicom.files import Frame, ImageFile, frames_of
 from ctdenoise.formats.dicom.identity import is_ours
 from ctdenoise.formats.dicom.packing import Unpacker
@@ -112,8 +117,8 @@ def _split_phases(stack: Stack, places: dict[Frame, Any]) -> list[Stack]:
 def _stacks_of_series(files: list[ImageFile], unpacker: Unpacker) -> list[Stack]:
     if broken := next((file for file in files if file.fault), None):
         raise broken.error(broken.fault)
-    distinct = without_copies(files, unpacker)
-    unique = without_twins(distinct, unpacker)
+    distinct = without_duplicate_files(files, unpacker)
+    unique = without_identical_slices(distinct, unpacker)
     frames = [frame for file in unique for frame in frames_of(file)]
     # In a multi-frame file with no functional groups, a position speaks for the first frame only.
     places = {
@@ -157,7 +162,9 @@ def stacks_of(files: list[ImageFile], unpacker: Unpacker) -> list[Stack]:
     """A fault in one series does not keep the others from being read."""
     refuse_strays(files)
     stacks = []
-    for group in rejoined(grouped(files, lambda file: (file.text("SeriesInstanceUID"), _is_localizer(file))).values()):
+    for group in with_lone_slices_joined(
+        grouped(files, lambda file: (file.text("SeriesInstanceUID"), _is_localizer(file))).values()
+    ):
         try:
             stacks += _stacks_of_series(group, unpacker)
         except InputError as fault:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ctdenoise.errors import ParameterError
-from ctdenoise.formats.storage import INT16, UINT16, fits, is_whole
+from ctdenoise.formats.storage import INT16, UINT16, fits_in_type, has_whole_values
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header, Storage
 
@@ -29,7 +29,7 @@ def nearest(source: Source) -> Storage:
     storage = source.header.storage
     if storage.dtype.kind in "iu" and storage.dtype.itemsize <= 2 and np.all(storage.slope > 0):
         return Storage(UINT16 if storage.dtype.kind == "u" else INT16, storage.slope, storage.intercept)
-    if is_whole(storage) and fits(source, INT16):
+    if has_whole_values(storage) and fits_in_type(source, INT16):
         return Storage(INT16)
     low, high = source.value_range
     if source.is_ct and max(-low, high) < 2**15:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ctdenoise.formats.dicom.contours import distinct
+from ctdenoise.formats.dicom.contours import distinct_heights
 from ctdenoise.formats.dicom.facts import positive
 from ctdenoise.formats.dicom.files import Frame
 from ctdenoise.formats.dicom.source import origin_of
@@ -16,14 +16,14 @@ _THICKNESS_KEYWORDS = ("SpacingBetweenSlices", "SliceThickness")
 
 
 def _smallest_gaps(heights: Matrix) -> Matrix:
-    gaps = np.diff(distinct(heights))
+    gaps = np.diff(distinct_heights(heights))
     return gaps[gaps <= _ALIKE * gaps.min(initial=np.inf)]
 
 
 def _regular_step(heights: Matrix) -> float:
     """The step that most of a region's planes keep; 0 where they are too few or too scattered to show one."""
     gaps = _smallest_gaps(heights)
-    is_regular = len(gaps) >= max(2, (len(distinct(heights)) - 1) / 2) and gaps.min() <= _THICKEST_SLICE
+    is_regular = len(gaps) >= max(2, (len(distinct_heights(heights)) - 1) / 2) and gaps.min() <= _THICKEST_SLICE
     return float(np.median(gaps)) if is_regular else 0.0
 
 

@@ -10,7 +10,7 @@ from tifffile import PHOTOMETRIC, TiffFile
 from ctdenoise.formats.tiff.identity import FORMAT_NAME
 from ctdenoise.formats.tiff.values import ValueCalibration, value_calibration
 from ctdenoise.formats.units import known_unit
-from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, settle_spacing, spacing_of
+from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, spacing_of, spacing_to_use
 
 # TIFF has no field for a place in space, so ours is kept under this key of the description.
 PLACE_KEY = "ctdenoise_lps_affine"
@@ -140,7 +140,7 @@ def tiff_header(
     page, affine = file.pages.first, found.affine
     # The resolution tags are fractions of whole numbers, which only come near a size such as 0.7.
     stated = [float(f"{size:.7g}") for size in found.spacing] if affine is None else spacing_of(affine)
-    spacing = settle_spacing(stated, given, shape, name, notes)
+    spacing = spacing_to_use(stated, given, shape, name, notes)
     is_step_odd = not 1 / _MOST_ANISOTROPY <= spacing[0] / spacing[2] <= _MOST_ANISOTROPY
     if found.is_step_implied and is_step_odd and shape[0] > 1 and not given:
         notes.append(

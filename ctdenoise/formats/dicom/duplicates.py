@@ -40,7 +40,7 @@ def _digest(file: ImageFile, unpacker: Unpacker, start: int) -> bytes:
     return digest.digest()
 
 
-def without_copies(files: list[ImageFile], unpacker: Unpacker) -> list[ImageFile]:
+def without_duplicate_files(files: list[ImageFile], unpacker: Unpacker) -> list[ImageFile]:
     """A careless anonymiser gives every slice one UID, so a copy must also have the same place and number."""
     kept = []
     for first, *others in _by(files, "SOPInstanceUID", "ImagePositionPatient", "InstanceNumber"):
@@ -50,7 +50,7 @@ def without_copies(files: list[ImageFile], unpacker: Unpacker) -> list[ImageFile
     return kept
 
 
-def without_twins(files: list[ImageFile], unpacker: Unpacker) -> list[ImageFile]:
+def without_identical_slices(files: list[ImageFile], unpacker: Unpacker) -> list[ImageFile]:
     """Slices with one place and the same pixels, under other UIDs. If any such pair differs, they are phases."""
     keywords = [keyword for keyword in PHASE_KEYWORDS if keyword != "AcquisitionNumber"]
     twins: set[ImageFile] = set()
@@ -75,7 +75,7 @@ def _is_one_volume(files: list[ImageFile]) -> bool:
     return len(_by(files, "StudyInstanceUID")) == 1 or (len(files) > 2 and np.ptp(steps) < 0.05 * steps.max())
 
 
-def rejoined(series: Iterable[list[ImageFile]]) -> list[list[ImageFile]]:
+def with_lone_slices_joined(series: Iterable[list[ImageFile]]) -> list[list[ImageFile]]:
     """The same groups, but with lone slices that differ only in UID and place as one."""
     groups, lone = [], []
     for files in series:
