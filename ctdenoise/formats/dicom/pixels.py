@@ -1,26 +1,20 @@
 """A frame's stored values, from any transfer syntax."""
 
-import os
-import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from pydicom import encaps, uid
-from pydicom.dataset import Dataset, FileMetaDataset
-from pydicom.pixels import get_decoder
 
 from ctdenoise.errors import InputError
+from ctdenoise.formats.dicom.compression import SYNTAXES, decompress, jpeg_2000_bits, unpacked_bits
 from ctdenoise.formats.dicom.files import Frame, ImageFile
 from ctdenoise.formats.dicom.packing import Unpacker
 from ctdenoise.formats.muting import muted
 from ctdenoise.image.source import check_size
 
-_PLAIN = (uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian, uid.ExplicitVRBigEndian)
-_BY_SIMPLEITK = (*uid.JPEGTransferSyntaxes, *uid.JPEGLSTransferSyntaxes)
-_BY_PYDICOM = (*uid.JPEG2000TransferSyntaxes, uid.RLELossless)
-_END_OF_IMAGE = b"\xff\xd9"
-_START_OF_FRAME = (0xC0, 0xC1, 0xC2, 0xC3)
 _LARGEST_BLOCK = 4096
 
 
@@ -57,13 +51,26 @@ def _read(file: ImageFile, unpacker: Unpacker, start: int, count: int) -> bytes:
         return stream.read(count)
 
 
+def _check_syntax(file: ImageFile) -> None:
+    if file.is_compressed and file.syntax not in SYNTAXES:
+        raise file.error(
+            f"has the transfer syntax {file.syntax.name}, which is not read",
+            "Decompress it with dcmdjpeg or gdcmconv --raw.",
+        )
+
+
 def pixel_format(file: ImageFile, unpacker: Unpacker) -> PixelFormat:
-    """Also checks all that can be checked without decoding."""
+    """Of a grey scan."""
     if file.text("Modality") == "SEG" and file.integer("BitsAllocated") == 1:
         raise file.error("is a DICOM segmentation, not a scan", "Give it as --mask, with the scan as the input.")
     colours = file.text("PhotometricInterpretation").strip()
     if file.integer("SamplesPerPixel", 1) != 1 or colours not in ("MONOCHROME1", "MONOCHROME2", ""):
         raise file.error(f"is a colour image ({colours})", "Only grey images are filtered.")
+    return stored_format(file, unpacker)
+
+
+def stored_format(file: ImageFile, unpacker: Unpacker) -> PixelFormat:
+    """Also checks all that can be checked without decoding."""
     allocated = file.integer("BitsAllocated")
     stored = file.integer("BitsStored", allocated)
     high_bit, is_signed = file.integer("HighBit", stored - 1), file.integer("PixelRepresentation", 0) == 1
@@ -71,14 +78,10 @@ def pixel_format(file: ImageFile, unpacker: Unpacker) -> PixelFormat:
     if allocated not in (8, 16, 32) or not 0 < stored <= high_bit + 1 <= allocated:
         raise file.error(f"stores {stored} of {allocated} bits", "Only 8, 16 and 32-bit pixels are read.")
     check_size(file.path, found.columns, found.rows, file.frame_count)
-    if file.syntax not in (*_PLAIN, *_BY_SIMPLEITK, *_BY_PYDICOM):
-        raise file.error(
-            f"has the transfer syntax {file.syntax.name}, which is not read",
-            "Decompress it with dcmdjpeg or gdcmconv --raw.",
-        )
-    if file.syntax in _PLAIN:
+    _check_syntax(file)
+    if not file.is_compressed:
         _check_length(file, found, unpacker)
-    if file.syntax.is_compressed and high_bit != stored - 1:
+    if file.is_compressed and high_bit != stored - 1:
         raise file.error(f"is compressed with HighBit {high_bit} for {stored} bits", "Decompress it first.")
     if file.syntax == uid.ExplicitVRBigEndian and allocated != 16 and _read(file, unpacker, -8, 2) == b"OW":
         raise file.error("is big-endian with pixels that are not 16 bits", "Convert it to little-endian.")
@@ -98,72 +101,50 @@ def _used_bits(values: NDArray[Any], layout: PixelFormat) -> NDArray[Any]:
     return (values << unused) >> (layout.allocated - layout.stored) if layout.stored < layout.allocated else values
 
 
-def _jpeg_precision(data: bytes) -> int | None:
-    """The bits of a sample, from the segment that starts the frame."""
-    position = 2
-    while data[position : position + 1] == b"\xff" and position + 4 < len(data):
-        if data[position + 1] in _START_OF_FRAME:
-            return data[position + 4]
-        position += 2 + int.from_bytes(data[position + 2 : position + 4], "big")
-    return None
-
-
 def _code_stream(frame: Frame, unpacker: Unpacker) -> bytes:
-    file = frame.file
-    with unpacker.open(file.entry) as stream:
-        stream.seek(file.pixel_start)
-        data = encaps.get_frame(stream, frame.index, number_of_frames=file.frame_count)
-    if file.syntax != uid.RLELossless and _END_OF_IMAGE not in data.rstrip(b"\0")[-64:]:
-        raise file.error("is truncated: its compressed pixels have no end")
-    return data
-
-
-def _bare_dataset(file: ImageFile, layout: PixelFormat, data: bytes) -> Dataset:
-    """One frame alone, with no rescale and no MONOCHROME1 for a decoder to apply."""
-    bare = Dataset()
-    bare.file_meta = FileMetaDataset()
-    bare.file_meta.TransferSyntaxUID = file.syntax
-    bare.SOPClassUID, bare.SOPInstanceUID = uid.SecondaryCaptureImageStorage, uid.UID("2.25.1")
-    bare.Rows, bare.Columns, bare.BitsAllocated, bare.BitsStored = layout[:4]
-    bare.HighBit, bare.PixelRepresentation = layout.stored - 1, int(layout.is_signed)
-    bare.SamplesPerPixel, bare.PhotometricInterpretation = 1, "MONOCHROME2"
-    bare.PixelData = encaps.encapsulate([data])
-    return bare
-
-
-def _by_simpleitk(bare: Dataset) -> NDArray[Any]:
-    """pydicom's own decoder for lossless JPEG is GPL. A temporary name also spares SimpleITK an odd path."""
-    import SimpleITK
-
-    with tempfile.TemporaryDirectory() as folder:
-        path = os.path.join(folder, "frame.dcm")
-        bare.save_as(path, enforce_file_format=True)
-        return np.asarray(SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(path, imageIO="GDCMImageIO")))
+    with unpacker.open(frame.file.entry) as stream:
+        stream.seek(frame.file.pixel_start)
+        return encaps.get_frame(stream, frame.index, number_of_frames=frame.file.frame_count)
 
 
 def _compressed(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:
-    data = _code_stream(frame, unpacker)
-    if frame.file.syntax in _BY_PYDICOM:
-        return get_decoder(frame.file.syntax).as_array(_bare_dataset(frame.file, layout, data))[0]
-    precision = _jpeg_precision(data) if frame.file.syntax in uid.JPEGTransferSyntaxes else None
-    bits = next((bits for bits in (8, 12) if precision and precision <= bits < layout.allocated), None)
-    if bits is None:
-        return _by_simpleitk(_bare_dataset(frame.file, layout, data))
-    # SimpleITK picks its JPEG decoder by the allocated bits, and a wrong one prints an error before the next is tried.
-    narrow = layout._replace(allocated=bits, stored=bits, is_signed=False)
-    return _used_bits(_by_simpleitk(_bare_dataset(frame.file, narrow, data)).astype(layout.dtype), layout)
+    data, syntax = _code_stream(frame, unpacker), frame.file.syntax
+    values = decompress(data, syntax, (layout.rows, layout.columns), layout.allocated)
+    if syntax in uid.JPEG2000TransferSyntaxes:  # whose own count of bits overrules the header's (PS3.5 8.2.4)
+        bits = jpeg_2000_bits(data)
+        layout = layout._replace(stored=bits, high_bit=bits - 1)
+    return _used_bits(values.astype(layout.dtype, copy=False), layout)
 
 
-def decode(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:
+@contextmanager
+def _naming_faults(file: ImageFile) -> Iterator[None]:
     try:
-        if frame.file.syntax.is_compressed:
-            with muted():
-                values = _compressed(frame, layout, unpacker)
-        else:
-            values = _plain(frame, layout, unpacker)
-        return values.reshape(layout.rows, layout.columns)
+        with muted():
+            yield
     except (InputError, MemoryError):
         raise
     except Exception as fault:  # each decoder has its own
         cause = " ".join(str(fault).strip().splitlines()[-1:])[:160]
-        raise frame.file.error(f"has truncated or damaged pixel data ({cause})") from None
+        raise file.error(f"has truncated or damaged pixel data ({cause})") from None
+
+
+def decode(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:
+    with _naming_faults(frame.file):
+        values = (_compressed if frame.file.is_compressed else _plain)(frame, layout, unpacker)
+        return values.reshape(layout.rows, layout.columns)
+
+
+def decode_bits(frame: Frame, unpacker: Unpacker) -> NDArray[np.bool_]:
+    """A frame with one bit for each pixel, as a binary segmentation has."""
+    file = frame.file
+    shape = file.integer("Rows"), file.integer("Columns")
+    count = shape[0] * shape[1]
+    _check_syntax(file)
+    with _naming_faults(file):
+        if file.is_compressed:
+            return decompress(_code_stream(frame, unpacker), file.syntax, shape, 1) != 0
+        if (file.pixel_bytes or 0) * 8 < file.frame_count * count:
+            raise file.error("is truncated: it holds fewer pixels than its header describes")
+        start, skipped = divmod(frame.index * count, 8)  # a frame need not begin on a byte
+        bits = unpacked_bits(_read(file, unpacker, start, count // 8 + 2))
+        return bits[skipped : skipped + count].reshape(shape) != 0

@@ -7,26 +7,17 @@ import numpy as np
 
 from ctdenoise.errors import ParameterError
 from ctdenoise.formats.format import Choice, Format, Found, Target, Tree, Writer, suffix_among
-from ctdenoise.formats.tree import PEEK_BYTES, Peek, walk
+from ctdenoise.formats.tiff.identity import FORMAT_NAME, MAGICS, OME_SUFFIXES, is_ours
+from ctdenoise.formats.tree import Peek, walk
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header
 from ctdenoise.system.staging import Outputs
 
-SOFTWARE = "ctdenoise"
-OME_SUFFIXES = (".ome.tif", ".ome.tiff")
-_MAGICS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-
-
-def _is_ours(path: Path) -> bool:
-    if path.is_symlink() or not path.is_file():
-        return False
-    with path.open("rb") as file:
-        start = file.read(2 * PEEK_BYTES)
-    return start.startswith(_MAGICS) and f"{SOFTWARE}\0".encode() in start
+_NOT_FOR_IMAGEJ = ("int8", "int64", "uint64", "float64")
 
 
 class Tiff(Format):
-    name, title, suffixes = "tiff", "TIFF", (".tif", ".tiff", *OME_SUFFIXES)
+    name, title, suffixes = FORMAT_NAME, "TIFF", (".tif", ".tiff", *OME_SUFFIXES)
     has_folders = True
 
     def _among(self, paths: list[Path]) -> list[Path]:
@@ -36,7 +27,7 @@ class Tiff(Format):
         return self._among(next(walk(folder))[1])
 
     def recognises(self, peek: Peek) -> bool:
-        return not peek.is_gzipped and peek.start.startswith(_MAGICS)
+        return not peek.is_gzipped and peek.start.startswith(MAGICS)
 
     def recognises_folder(self, folder: Path) -> bool:
         """One TIFF among other files may be a mere preview."""
@@ -56,21 +47,25 @@ class Tiff(Format):
         folders = {folder: own for folder, paths in tree.items() if (own := self._among(paths))}
         if not folders:
             return []
-        from ctdenoise.formats.tiff.slices import scans_in
+        from ctdenoise.formats.tiff.numbering import scans_in
 
         return [found for folder, paths in folders.items() for found in scans_in(folder, paths)]
 
     def check(self, path: Path, header: Header, dtype: np.dtype[Any] | None) -> list[str]:
         if header.times > 1 and not suffix_among(path, self.suffixes):
             raise ParameterError("A folder of TIFF slices cannot hold time points. End the name with .tif for a stack.")
-        if suffix_among(path, OME_SUFFIXES) and (dtype or header.storage.dtype).name in ("int64", "uint64"):
+        kind, is_ome = (dtype or header.storage.dtype).name, suffix_among(path, OME_SUFFIXES)
+        if is_ome and kind in ("int64", "uint64"):
             raise ParameterError("OME-TIFF cannot hold 64-bit integers. Give --dtype, or end the name with plain .tif.")
+        notes = []
         if header.is_placed and header.format != self.name:
-            return ["Other programs will read the TIFF's voxel size, but not its position, orientation or tilt."]
-        return []
+            notes.append("Other programs will read the TIFF's voxel size, but not its position, orientation or tilt.")
+        if kind in _NOT_FOR_IMAGEJ and not is_ome:
+            notes.append(f"ImageJ does not read a TIFF of {kind} correctly. For ImageJ, give --dtype float32.")
+        return notes
 
     def claim(self, outputs: Outputs, path: Path) -> list[Path]:
-        return [outputs.claim(path) if suffix_among(path, self.suffixes) else outputs.claim(path, _is_ours)]
+        return [outputs.claim(path) if suffix_among(path, self.suffixes) else outputs.claim(path, is_ours)]
 
     def writer(self, target: Target) -> Writer:
         from ctdenoise.formats.tiff.writer import SliceWriter, StackWriter
