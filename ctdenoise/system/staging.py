@@ -20,9 +20,10 @@ __all__ = ["PARTIAL_SUFFIX", "Outputs", "clear_leftovers"]
 
 
 def _contents(folder: Path) -> list[Path]:
-    """Less what a run is staging there, and what a new file system starts with."""
+    """Less what a run is staging there, what a new file system starts with, and Snakemake's mark on an output."""
+    ignored = ("lost+found", ".snakemake_timestamp")
     return sorted(
-        path for path in folder.iterdir() if not path.name.endswith(PARTIAL_SUFFIX) and path.name != "lost+found"
+        path for path in folder.iterdir() if not path.name.endswith(PARTIAL_SUFFIX) and path.name not in ignored
     )
 
 
