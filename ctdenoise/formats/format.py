@@ -9,6 +9,7 @@ from typing import IO, Any, NamedTuple, Protocol
 import numpy as np
 
 from ctdenoise.formats.derived import Derived
+from ctdenoise.formats.facts import ScanFacts, grid_facts
 from ctdenoise.formats.storage import FLOAT32, lossless_storage
 from ctdenoise.formats.tree import Peek
 from ctdenoise.image.source import Source
@@ -33,6 +34,7 @@ class Found(NamedTuple):
     path: Path
     series: str | None = None
     part: str = ""  # its own name, when the folder holds more than this scan
+    facts: ScanFacts | None = None  # where finding it has read the headers anyway
 
 
 class Target(NamedTuple):
@@ -90,6 +92,10 @@ class Format(ABC):
 
     @abstractmethod
     def open(self, path: Path, choice: Choice) -> Source: ...
+
+    def facts(self, header: Header) -> ScanFacts:
+        """Of an image that this format has opened."""
+        return grid_facts(header)
 
     def open_segment(self, path: Path, choice: Choice, grid: Header) -> Source | None:
         """For a file of named segments: the chosen one, as a mask for `grid`. None for any other file."""

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ctdenoise.errors import InputError
+from ctdenoise.formats.dicom.describing import stack_facts
 from ctdenoise.formats.dicom.files import inspect
 from ctdenoise.formats.dicom.packing import Entry, Unpacker
 from ctdenoise.formats.dicom.stacks import heights_of, stacks_of
@@ -26,13 +27,15 @@ def _series_in(place: Path, paths: Iterable[Path] | None = None) -> list[_Series
         with muted(), Unpacker() as unpacker:
             entries = unpacker.entries(place) if paths is None else map(Entry, paths)
             files = [file for entry in entries if (file := inspect(entry, unpacker))]
-            stacks = [stack for stack in stacks_of(files, unpacker) if stack.is_scan]
+            facts = {stack: stack_facts(stack) for stack in stacks_of(files, unpacker)}
     except (InputError, OSError):
         return [_Series(Found(place), "", None)]  # its job will fail with the cause
+    stacks = [stack for stack in facts if stack.is_scan]
+    others = [_Series(Found(place, own.series, facts=own), "", None) for own in facts.values() if not own.is_scan]
     uids = [stack.files[0].text("SeriesInstanceUID") for stack in stacks]
-    return [
+    return others + [
         _Series(
-            Found(place, uid if uid and uids.count(uid) == 1 else stack.label, f"series-{stack.label}"),
+            Found(place, uid if uid and uids.count(uid) == 1 else stack.label, f"series-{stack.label}", facts[stack]),
             uid,
             None if stack.positions is None else tuple(heights_of(stack)[[0, -1]]),
         )

@@ -9,6 +9,7 @@ import numpy as np
 from ctdenoise.errors import ParameterError
 from ctdenoise.formats.dicom import storage
 from ctdenoise.formats.dicom.identity import is_directory, is_ours, is_zip, may_be_dicom
+from ctdenoise.formats.facts import ScanFacts
 from ctdenoise.formats.format import Choice, Format, Found, Target, Tree, Writer
 from ctdenoise.formats.tree import Peek, files_below
 from ctdenoise.image.source import Source
@@ -39,6 +40,13 @@ class Dicom(Format):
         from ctdenoise.formats.dicom.source import open_dicom
 
         return open_dicom(path, choice.series, choice.spacing)
+
+    def facts(self, header: Header) -> ScanFacts:
+        from ctdenoise.formats.dicom.describing import stack_facts
+        from ctdenoise.formats.dicom.source import origin_of
+
+        origin = origin_of(header)
+        return stack_facts(origin.stacks[0]) if origin else super().facts(header)
 
     def open_segment(self, path: Path, choice: Choice, grid: Header) -> Source | None:
         from ctdenoise.formats.dicom.segmentation import open_segmentation

@@ -1,0 +1,70 @@
+"""The facts by which a series is chosen, from the headers that have been read to find it."""
+
+import re
+
+import numpy as np
+
+from ctdenoise.formats.derived import Derived
+from ctdenoise.formats.dicom.choosing import summary
+from ctdenoise.formats.dicom.facts import positive, tube_mas, words
+from ctdenoise.formats.dicom.files import Frame, ImageFile, optional
+from ctdenoise.formats.dicom.stacks import Stack, heights_of
+from ctdenoise.formats.facts import ScanFacts
+
+# By the first word of the label that the writer records.
+_MADE_AS = {
+    "denoised": Derived.DENOISED,
+    "simulated": Derived.SIMULATED,
+    "residual": Derived.RESIDUAL,
+    "noise": Derived.NOISE,
+}
+_IDENTIFIERS = ("PatientName", "PatientID", "OtherPatientIDs", "PatientBirthDate", "AccessionNumber")
+
+
+def _made_as(file: ImageFile) -> Derived | None:
+    """By the contributing equipment, which outlasts a trip through an archive that rewrites the files."""
+    equipment = optional(file.dataset, "ContributingEquipmentSequence") or ()
+    ours = [item for item in equipment if optional(item, "Manufacturer") == "ctdenoise"]
+    if not ours:
+        return None
+    kind = _MADE_AS.get(str(optional(ours[-1], "ContributionDescription")).split(" ")[0], Derived.OTHER)
+    last_run = file.text("DerivationDescription").partition("The source:")[0]
+    return Derived.OTHER if kind is Derived.DENOISED and re.search(r"\biterations 0\b", last_run) else kind
+
+
+def _description(file: ImageFile) -> str:
+    """It is free text, into which a name or a number is sometimes typed."""
+    text = file.text("SeriesDescription")
+    parts = {part.strip() for key in _IDENTIFIERS for part in re.split(r"[\^=\\,]", file.text(key))}
+    parts |= set(re.split(r"[\s^=,]", file.text("PatientName")))
+    for part in sorted(parts, key=lambda part: (-len(part), part)):
+        if len(part) > 2:
+            text = re.sub(rf"(?<![^\W_]){re.escape(part)}(?![^\W_])", "#", text, flags=re.IGNORECASE)
+    return text
+
+
+def stack_facts(stack: Stack) -> ScanFacts:
+    file, about = stack.files[0], summary(stack)
+    frame = stack.frames[0] if stack.frames else Frame(file, 0, [file.dataset])
+    mas = tube_mas(stack.frames or [frame])
+    steps = np.diff(heights_of(stack)) if stack.positions is not None else np.empty(0)
+    return ScanFacts(
+        format="dicom",
+        series=stack.label,
+        part=stack.detail,
+        modality=about["modality"],
+        description=_description(file),
+        maker=file.text("Manufacturer"),
+        kernel=about["kernel"],
+        kvp=positive(frame, "KVP") or None,
+        mas=None if mas is None else float(mas.mean()),
+        slices=about["images"],
+        slice_mm=float(np.median(steps)) if steps.size else about["thickness_mm"],
+        thickness_mm=about["thickness_mm"],
+        pixel_mm=max(about["pixel_mm"]) if about["pixel_mm"] else None,
+        derived=words(frame, "ImageType").upper().startswith("DERIVED"),
+        made_as=_made_as(file),
+        is_scan=stack.is_scan,
+        names=frozenset(stack.names),
+        fault=str(stack.fault or ""),
+    )

@@ -1,0 +1,39 @@
+"""What tells one scan of an archive from another, without its voxels."""
+
+from typing import NamedTuple
+
+from ctdenoise.formats.derived import Derived
+from ctdenoise.image.volume import Header
+
+
+class ScanFacts(NamedTuple):
+    """Empty or None where the file does not say."""
+
+    format: str = ""
+    series: str = ""
+    part: str = ""  # what tells it from other stacks of its series
+    modality: str = ""
+    description: str = ""
+    maker: str = ""
+    kernel: str = ""
+    kvp: float | None = None
+    mas: float | None = None
+    slices: int | None = None
+    slice_mm: float | None = None  # from one slice to the next
+    thickness_mm: float | None = None
+    pixel_mm: float | None = None  # the longer side
+    derived: bool = False
+    made_as: Derived | None = None  # by ctdenoise
+    is_scan: bool = True  # not a localizer, a screenshot, a segmentation or a dose grid
+    names: frozenset[str] = frozenset()  # the values of --series that mean it
+    fault: str = ""
+
+
+def grid_facts(header: Header) -> ScanFacts:
+    return ScanFacts(
+        format=header.format,
+        modality=header.modality or "",
+        slices=header.shape[0],
+        slice_mm=header.spacing[0],
+        pixel_mm=max(header.spacing[1:]),
+    )
