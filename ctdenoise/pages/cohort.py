@@ -9,6 +9,17 @@ from ctdenoise.noise.blocks import MAD_TO_SD
 from ctdenoise.pages.page import data_uri, write_page
 from ctdenoise.report.document import Report
 
+_ON_A_CARD = (
+    "input",
+    "error",
+    "warnings",
+    "method",
+    "noise_before",
+    "noise_after",
+    "description",
+    "kernel",
+    "slice_mm",
+)
 _FEWEST_SCANS = 5
 _UNUSUAL_SDS = 3.5
 _LEAST_SPREAD = 0.1  # of the logarithms, so that in a uniform cohort a few percent is not unusual
@@ -39,10 +50,10 @@ def unusual(rows: list[Report]) -> list[list[str]]:
 def write_cohort_page(path: Path, summary: Report, folder: Path, thumbnails: list[bytes | None]) -> None:
     rows = summary["scans"]
     scans = [
-        {key: row.get(key) for key in ("input", "error", "warnings", "method", "noise_before", "noise_after")}
+        {key: row.get(key) for key in _ON_A_CARD}
         | {"name": os.path.relpath(row["output"], folder), "unusual": notes}
         | {"picture": data_uri("jpeg", picture) if picture else None}
         for row, notes, picture in zip(rows, unusual(rows), thumbnails, strict=True)
     ]
-    overall = {key: summary[key] for key in ("counts", "warnings", "warning_kinds")}
+    overall = {key: summary[key] for key in ("counts", "warnings", "warning_kinds", "left_out")}
     write_page(path, "cohort", "Batch summary", {"scans": scans, **overall})

@@ -47,14 +47,13 @@ def _packed(codes: Array) -> str:
 
 
 def _survey(image: Planes, depth: int) -> tuple[float, float, Array]:
-    """The lowest and highest value of the first planes, and an even sample of their values."""
+    """The lowest and highest value of the first planes, and an even sample of their values, with NaN for padding."""
     area = image.shape[1] * image.shape[2]
     stride, ends, samples = max(1, depth * area // _SAMPLED_VOXELS) | 1, [], []
     for z in range(depth):
         values = image[z].ravel()
         ends += [np.fmin.reduce(values), np.fmax.reduce(values)]
-        sample = values[-z * area % stride :: stride]
-        samples.append(sample[~np.isnan(sample)])
+        samples.append(values[-z * area % stride :: stride].copy())
     low, high = np.nan_to_num([np.fmin.reduce(ends), np.fmax.reduce(ends)]).tolist()
     return low, high, np.concatenate(samples)
 
@@ -67,13 +66,17 @@ class ComparisonPage:
         self._look, self._middles, self._count = look, look.middles(grid), images
         self._budget = MOST_BYTES if look.all_slices else PLANE_BUDGET
         self._images: list[dict[str, Any]] = []
+        self._binned: list[Array] = []  # for each image, the bin of each sampled voxel; 0 is below the first
+        self._is_shared: Array = np.empty(0, bool)  # the sampled voxels that have a value in every image
 
     @property
     def working_bytes(self) -> int:
         """For the codes of one image, and for the text of all while it is written."""
         voxels = int(np.prod(self._header.shape, dtype=np.int64))
         codes = min(voxels, self._budget / (self._count * _BEST_BYTES_PER_VOXEL))
-        return int(2 * codes + 4 * min(self._budget, 3 * self._count * voxels))
+        return int(
+            2 * codes + self._count * min(voxels, 2 * _SAMPLED_VOXELS) + 4 * min(self._budget, 3 * self._count * voxels)
+        )
 
     def choose_planes(self, regions: list[Region]) -> None:
         shape, ranked = self._header.shape, []
@@ -136,7 +139,8 @@ class ComparisonPage:
 
     def add(self, name: str, role: str, image: Planes, measured: Report) -> None:
         low, high, sample = _survey(image, self._header.shape[0])
-        is_whole = high - low < _NO_VALUE and not np.any(sample % 1)
+        is_known = ~np.isnan(sample)
+        is_whole = high - low < _NO_VALUE and not np.any(sample[is_known] % 1)
         step = 1.0 if is_whole else (high - low) / (_NO_VALUE - 1) or 1.0
         if self._is_ct and not is_whole:
             step = max(step, 0.25)
@@ -147,9 +151,10 @@ class ComparisonPage:
                 np.arange(-200.5, 400, 4) if self._is_ct else np.linspace(level - width / 2, level + width / 2, 129)
             )
         planes = self._packed_planes(image, low, step)
-        histogram = 100 * np.histogram(sample, self._bins)[0] / max(1, sample.size)
+        self._is_shared = is_known & self._is_shared if self._images else is_known
+        self._binned.append(np.searchsorted(self._bins, sample, "right").astype(np.uint8))
         self._images.append(
-            {"name": name, "role": role, "offset": low, "step": step, "planes": planes, "histogram": histogram}
+            {"name": name, "role": role, "offset": low, "step": step, "planes": planes}
             | {key: measured[key] for key in ("nps", "ttf") if key in measured}
         )
         self._keep(np.sum([list(map(len, image["planes"])) for image in self._images], axis=0))
@@ -180,13 +185,22 @@ class ComparisonPage:
             ],
         }
 
+    def _histogram(self, binned: Array) -> Array:
+        """In percent of the same voxels for every image, or padding in one alone would lift its curve."""
+        counts = np.bincount(binned[self._is_shared], minlength=len(self._bins) + 1)
+        return np.asarray(100 * counts[1:-1] / max(1, counts.sum()))
+
     def save(self, path: Path, report: Report) -> None:
+        images = [
+            image | {"histogram": self._histogram(binned)}
+            for image, binned in zip(self._images, self._binned, strict=True)
+        ]
         data = {
             "report": report,
             "metrics": [row._asdict() for row in metric_rows(report)],
             "views": {name: self._view(view, report) for name, view in self._views.items()},
             "planes": self._planes,
-            "images": sorted(self._images, key=lambda image: ("noisy", "image", "reference").index(image["role"])),
+            "images": sorted(images, key=lambda image: ("noisy", "image", "reference").index(image["role"])),
             "bins": (self._bins[1:] + self._bins[:-1]) / 2,
             "unit": "HU" if self._is_ct else "value",
             "inverted": self._header.is_inverted,

@@ -1,4 +1,4 @@
-"""A picture of a run: before, after and residual, in an axial and a coronal plane."""
+"""A picture of a run: before, after and residual, in an axial and a coronal plane and close up."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 from ctdenoise.image.orientation import View, views_of
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
+from ctdenoise.pages.detail import detail_box
 from ctdenoise.pages.display import Look, has_lungs, to_grey, window_for
 from ctdenoise.pages.names import CT_WINDOWS
 
@@ -17,7 +18,9 @@ _WIDTH = 3 * (_PANEL + _GAP) + _GAP
 _INK, _SIDE_INK, _PAPER = "#e6e8eb", "#ffd166", "#14171c"
 _LEAST_ROW = 44  # room for two side letters
 _THIN = 0.3  # height over width, below which a section gets the picture's whole width
-_THUMBNAIL = 192
+_TILE = 191  # a thumbnail is two by two of these, with a line between
+_DETAIL_ZOOM = 2
+_NAMES = ("Before", "After", "Residual")
 
 
 class _Row(NamedTuple):
@@ -34,6 +37,9 @@ class _Row(NamedTuple):
         """Across and down, in mm."""
         return np.multiply(self.before.shape, self.view.steps[1:])[::-1]
 
+    def residual_width(self, noise: float) -> float:
+        return 6 * noise or self.window[1] / 4
+
 
 class _Panel(NamedTuple):
     caption: str
@@ -47,6 +53,10 @@ def _pixels(size: Array) -> tuple[int, int]:
     return across, down
 
 
+def _left_of(column: int, across: int) -> int:
+    return _GAP + column * (_PANEL + _GAP) + (_PANEL - across) // 2
+
+
 def _draw(picture: Image.Image, panel: _Panel, font: ImageFont.FreeTypeFont | ImageFont.ImageFont) -> None:
     pen, (left, top, across, down) = ImageDraw.Draw(picture), panel.box
     picture.paste(Image.fromarray(panel.grey).resize((across, down), Image.Resampling.BICUBIC), (left, top))
@@ -54,6 +64,15 @@ def _draw(picture: Image.Image, panel: _Panel, font: ImageFont.FreeTypeFont | Im
     places = ((10, down / 2), (across - 10, down / 2), (across / 2, 10), (across / 2, max(down, _LEAST_ROW) - 10))
     for side, (x, y) in zip(panel.sides, places, strict=False):
         pen.text((left + x, top + y), side, _SIDE_INK, font, "mm", stroke_width=2, stroke_fill="black")
+
+
+def _mark(picture: Image.Image, panel: _Panel, box: tuple[slice, slice]) -> None:
+    """Outline a part of the panel's plane."""
+    (left, top, across, down), (rows, width) = panel.box, panel.grey.shape
+    ys, xs = box
+    first = left + xs.start * across / width, top + ys.start * down / rows
+    last = left + xs.stop * across / width, top + ys.stop * down / rows
+    ImageDraw.Draw(picture).rectangle([first, last], outline=_SIDE_INK)
 
 
 class Preview:
@@ -89,41 +108,70 @@ class Preview:
                 rows.append(rows[-1]._replace(window=CT_WINDOWS["lung"]))
         return rows
 
-    def _greys(self, row: _Row) -> list[Array]:
+    def _greys(self, row: _Row, noise: float) -> list[Array]:
+        """Before, after and residual."""
         with np.errstate(invalid="ignore"):
-            return [to_grey(plane, *row.window, self._header.is_inverted) for plane in (row.before, row.after)]
+            pair = [to_grey(plane, *row.window, self._header.is_inverted) for plane in (row.before, row.after)]
+            return [*pair, to_grey(np.nan_to_num(row.before - row.after), 0, row.residual_width(noise))]
 
     def _contents(self, row: _Row, method: str, noise: float) -> dict[str, Array]:
         """By caption."""
-        (level, width), spread = row.window, 6 * noise or row.window[1] / 4
-        captions = (f"Before, {row.place}", f"After ({method}), level {level:.4g}, width {width:.4g}")
-        with np.errstate(invalid="ignore"):
-            residual = to_grey(np.nan_to_num(row.before - row.after), 0, spread)
-        return dict(zip(captions, self._greys(row), strict=True)) | {f"Residual, width {spread:.3g}": residual}
+        captions = (
+            f"Before, {row.place}",
+            "After ({}), level {:.4g}, width {:.4g}".format(method, *row.window),
+            f"Residual, width {row.residual_width(noise):.3g}",
+        )
+        return dict(zip(captions, self._greys(row, noise), strict=True))
+
+    def _details(self, row: _Row, noise: float, tile: int, zoom: int) -> tuple[list[Image.Image], tuple[slice, slice]]:
+        """Before, after and residual, at least `zoom` times their size and at most `tile` wide; and their place."""
+        greys, steps = self._greys(row, noise), np.array(row.view.steps[1:])
+        zoom = max(zoom, int(tile * steps.min() / row.size.max()))
+        stretch = zoom * steps / steps.min()
+        box = detail_box(greys[1], *np.maximum(1, tile / stretch).astype(int).tolist())
+        size = _pixels((greys[0][box].shape * stretch)[::-1])
+        # Repeated, not interpolated, which would smooth the noise.
+        return [Image.fromarray(grey[box]).resize(size, Image.Resampling.NEAREST) for grey in greys], box
 
     def save(self, path: Path, method: str, noise: float) -> None:
-        rows, panels, top = self._rows(), [], 0
+        rows, panels, top, box = self._rows(), [], 0, None
         scale = _PANEL / max(max(row.size[0], row.size[1] / 1.6) for row in rows)
         for row in rows:
             is_thin = row.size[1] < _THIN * row.size[0]
             across, down = _pixels(row.size * ((_WIDTH - 2 * _GAP) / row.size[0] if is_thin else scale))
             for column, (caption, grey) in enumerate(self._contents(row, method, noise).items()):
-                left = _GAP if is_thin else _GAP + column * (_PANEL + _GAP) + (_PANEL - across) // 2
+                left = _GAP if is_thin else _left_of(column, across)
                 panels.append(_Panel(caption, grey, row.view.sides, (left, top + _TEXT, across, down)))
                 if is_thin or column == 2:
                     top += _TEXT + max(down, _LEAST_ROW)
+            if row is rows[0] and across < _DETAIL_ZOOM * row.before.shape[1]:  # a small image is magnified already
+                details, box = self._details(row, noise, _PANEL, _DETAIL_ZOOM)
+                for column, (name, detail) in enumerate(zip(_NAMES, details, strict=True)):
+                    place = (_left_of(column, detail.width), top + _TEXT, *detail.size)
+                    panels.append(_Panel(f"{name}, the marked detail", np.asarray(detail), "", place))
+                top += _TEXT + details[0].height
         picture, font = Image.new("RGB", (_WIDTH, top + _TEXT), _PAPER), ImageFont.load_default(15)
         for panel in panels:
             _draw(picture, panel, font)
+        if box:
+            _mark(picture, panels[0], box)
         ImageDraw.Draw(picture).text(
             (_GAP, top + _TEXT / 2), "ctdenoise: for research, not diagnosis.", _INK, font, "lm"
         )
         picture.save(path, "PNG")
 
-    def save_thumbnail(self, path: Path) -> None:
-        """Before and after, side by side."""
-        row = self._rows()[0]
-        across, down = _pixels(row.size * _THUMBNAIL / row.size.max())
-        # Picked, not averaged, or the noise would vanish from both.
-        halves = [Image.fromarray(grey).resize((across, down), Image.Resampling.NEAREST) for grey in self._greys(row)]
-        Image.fromarray(np.hstack([np.asarray(half) for half in halves])).save(path, "JPEG", quality=70)
+    def save_thumbnail(self, path: Path, noise: float) -> None:
+        """A detail at full size before and after, above the whole slice and the detail's residual."""
+        row, picture = self._rows()[0], Image.new("RGB", (2 * _TILE + 2, 2 * _TILE + 2))
+        details, box = self._details(row, noise, _TILE, 1)
+        across, down = _pixels(row.size * _TILE / row.size.max())
+        place = ((_TILE - across) // 2, _TILE + 2 + (_TILE - down) // 2, across, down)
+        whole, font = _Panel("", self._greys(row, noise)[1], "", place), ImageFont.load_default(12)
+        _draw(picture, whole, font)
+        _mark(picture, whole, box)
+        pen = ImageDraw.Draw(picture)
+        for name, detail, corner in zip(_NAMES, details, ((0, 0), (1, 0), (1, 1)), strict=True):
+            left, top = (k * (_TILE + 2) for k in corner)
+            picture.paste(detail, (left + (_TILE - detail.width) // 2, top + (_TILE - detail.height) // 2))
+            pen.text((left + 4, top + 2), name, _SIDE_INK, font, stroke_width=2, stroke_fill="black")
+        picture.save(path, "JPEG", quality=80)

@@ -63,7 +63,7 @@ class FilterOutputs:
             if self._preview and picture:
                 self._preview.save(picture, method, plan.scan.noise.level)
             if self._preview and thumbnail:
-                self._preview.save_thumbnail(thumbnail)
+                self._preview.save_thumbnail(thumbnail, plan.scan.noise.level)
 
     def add(self, slab: Slab) -> None:
         piece, z0, before, after = slab
