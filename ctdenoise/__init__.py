@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from ctdenoise.workflows.batch.run import batch
     from ctdenoise.workflows.bench.run import bench
     from ctdenoise.workflows.choosing import choose_parameters
-    from ctdenoise.workflows.describing import info
     from ctdenoise.workflows.evaluating import evaluate
     from ctdenoise.workflows.filter.run import filter_file
+    from ctdenoise.workflows.info import info
     from ctdenoise.workflows.simulating import phantom_file, simulate_file, simulate_lowdose
     from ctdenoise.workflows.study.create import create_study
     from ctdenoise.workflows.study.score import score_study
@@ -60,7 +60,7 @@ _HOMES = {
     "denoise": "engine.api",
     "evaluate": "workflows.evaluating",
     "filter_file": "workflows.filter.run",
-    "info": "workflows.describing",
+    "info": "workflows.info",
     "phantom": "simulate.phantoms",
     "phantom_file": "workflows.simulating",
     "read": "formats.reading",

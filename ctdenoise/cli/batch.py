@@ -7,6 +7,7 @@ import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.filter_options import filter_options
 from ctdenoise.cli.picture_options import window_option
+from ctdenoise.cli.scan_table import select_option
 from ctdenoise.cli.terminal import log, print_table, progress_bar, warn
 from ctdenoise.errors import CtdenoiseError
 
@@ -16,6 +17,15 @@ def _shard(ctx: click.Context, param: click.Parameter, value: str | None) -> tup
     if value is not None and not found:
         raise click.BadParameter(f"{value!r} is not I/N, such as 3/10.")
     return (int(found[1]), int(found[2])) if found else None
+
+
+def _print_plan(summary: dict[str, Any]) -> None:
+    for title, rows, columns in (
+        ("", summary["scans"], ["status", "input", "description", "output"]),
+        ("Left out", summary["left_out"], ["input", "series", "description", "reason"]),
+    ):
+        if rows:
+            print_table(title, columns, [[row[key] for key in columns] for row in rows])
 
 
 def _warn_of_scans(summary: dict[str, Any]) -> None:
@@ -31,10 +41,11 @@ def _warn_of_scans(summary: dict[str, Any]) -> None:
 @click.argument("inputs", nargs=-1, type=options.PATH, metavar="INPUT...")
 @click.option("--output-dir", required=True, type=options.PATH, metavar="DIR", help="Gets the outputs and the summary.")
 @options.file_option("--manifest", "A CSV file with an input column, and a column for any option.")
+@select_option
 @click.option("--jobs", type=int, metavar="N", help="Scans at a time. Default: one for each CPU, as memory allows.")
 @click.option("--shard", metavar="I/N", callback=_shard, help="Do part I of N, from 1, as in an array job.")
 @click.option("--scheduler", metavar="URL", help="Run on this Dask cluster, which must share the file system.")
-@click.option("--dry-run", is_flag=True, help="Show the plan, and write nothing.")
+@click.option("--dry-run", is_flag=True, help="Show the plan and what it leaves out, and write nothing.")
 @filter_options
 @click.option("--residual", is_flag=True, help="Also write NAME.residual.nii.gz for each scan.")
 @click.option("--noise-map", is_flag=True, help="Also write NAME.noise-map.nii.gz for each scan.")
@@ -48,6 +59,8 @@ def _warn_of_scans(summary: dict[str, Any]) -> None:
 def command(**given: Any) -> None:
     """Denoise every scan in each INPUT: a volume, a DICOM series, or a tree of them.
 
+    --select and --series choose among the scans. Earlier results of ctdenoise in a tree are left out.
+
     The outputs mirror the inputs' layout and keep their format. A scan that fails does not stop the others; the
     exit status is then 1. A rerun does only what failed or changed, and --force redoes all. --threads and
     --max-memory are for each scan. The output folder gets a summary as CSV, as JSON and as a page with pictures.
@@ -56,15 +69,17 @@ def command(**given: Any) -> None:
     Examples:
       ctdenoise batch cohort --output-dir cohort_denoised --dry-run
       ctdenoise batch cohort --output-dir cohort_denoised --format nifti --shard 1/2
+      ctdenoise batch cohort --output-dir cohort_thin --select 'slice_mm<=3' --dry-run
     """
     with progress_bar("Filtering") as progress:
         summary = ctdenoise.batch(**given, progress=progress)
     warn(summary)
     if given["dry_run"] and given["report"] != "-":
-        columns = ["status", "input", "output"]
-        print_table("", columns, [[row[key] for key in columns] for row in summary["scans"]])
+        _print_plan(summary)
     _warn_of_scans(summary)
     tally = ", ".join(f"{count} {status}" for status, count in summary["counts"].items() if count) or "No scans"
+    if left_out := len(summary["left_out"]):
+        tally += f", {left_out} left out" + " (--dry-run says why)" * (not given["dry_run"])
     if summary["counts"]["failed"]:
         raise CtdenoiseError(f"{tally}. The summary in {given['output_dir']} gives each cause.")
     log.info("%s.", tally)

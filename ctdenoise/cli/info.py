@@ -4,7 +4,8 @@ from typing import Any
 import click
 
 from ctdenoise.cli import options
-from ctdenoise.cli.terminal import log, print_table, warn
+from ctdenoise.cli.scan_table import print_scans, select_option
+from ctdenoise.cli.terminal import log, print_table, progress_bar, warn
 
 _ACQUISITION = {
     "manufacturer": "Maker",
@@ -52,7 +53,10 @@ def _rows(report: dict[str, Any]) -> list[tuple[str, Any]]:
 
 
 @click.command("info")
-@click.argument("input", type=options.PATH)
+@click.argument("input", nargs=-1, required=True, type=options.PATH, metavar="INPUT...")
+@options.file_option("--csv", "Write a table with a row for each scan.")
+@select_option
+@click.option("--headers-only", is_flag=True, help="Make the table quickly, without measuring the noise.")
 @options.reading_options
 @options.rescale_option
 @options.threads_option
@@ -60,18 +64,25 @@ def _rows(report: dict[str, Any]) -> list[tuple[str, Any]]:
 def command(**given: Any) -> None:
     """Show the geometry, noise and time-step limit of INPUT, or list its series when it has several.
 
+    A tree or several inputs give a table with a row for each scan. `batch --select` chooses by its columns.
+
     \b
     Examples:
       ctdenoise info ct_folder
       ctdenoise info scan.nii.gz --report -
+      ctdenoise info cohort ct_folder --csv inventory.csv
     """
-    from ctdenoise.workflows.describing import describe
+    from ctdenoise.workflows.info import describe
 
-    report, listing = describe(**given)
+    with progress_bar("Measuring") as progress:
+        report, listing = describe(**given, progress=progress)
     if given["report"]:
         warn(report)
+    elif "scans" in report:
+        warn(report)
+        print_scans(report["scans"])
     elif listing:
-        _print_series(given["input"], listing)
+        _print_series(given["input"][0], listing)
     else:
         warn(report)
-        print_table(given["input"], ["", ""], _rows(report))
+        print_table(given["input"][0], ["", ""], _rows(report))

@@ -1,23 +1,21 @@
 """Describe an image: its series, geometry and noise."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack, cast
+from typing import Any, cast
 
 import numpy as np
 
 from ctdenoise.engine.memory import Budget
-from ctdenoise.errors import SeveralSeries
 from ctdenoise.image.source import Source, parts
 from ctdenoise.image.volume import Header
 from ctdenoise.methods.method import time_step_limit
 from ctdenoise.noise.measure import measure_noise
 from ctdenoise.noise.model import NoiseModel
-from ctdenoise.report.document import Report, describe_image
+from ctdenoise.report.document import describe_image
 from ctdenoise.report.types.describing import DescribedImage, InfoReport, Series
 from ctdenoise.report.types.noise import describe_noise
 from ctdenoise.system.paths import PathLike
 from ctdenoise.system.resources import Workers
-from ctdenoise.workflows.workflow import Shared, Workflow
 
 Listing = Sequence[Mapping[str, Any]]
 
@@ -40,12 +38,12 @@ def _image(name: PathLike, header: Header) -> DescribedImage:
     }
 
 
-def _reported(listing: Listing) -> list[Series]:
+def reported_series(listing: Listing) -> list[Series]:
     """Without descriptions and UIDs, which can identify a patient."""
     return [cast(Series, {key: each[key] for key in Series.__annotations__ if key in each}) for each in listing]
 
 
-def _describe(name: PathLike, source: Source, workers: Workers) -> InfoReport:
+def describe_source(name: PathLike, source: Source, workers: Workers) -> InfoReport:
     header = source.header
     Budget(None).check_planes(source)
     noise = _measure(source, workers)
@@ -53,27 +51,9 @@ def _describe(name: PathLike, source: Source, workers: Workers) -> InfoReport:
     source.read(header.shape[0] - 1, header.shape[0], header.times - 1)
     return {
         "input": _image(name, header),
-        "series": _reported(header.acquisition.series),
+        "series": reported_series(header.acquisition.series),
         "noise": describe_noise(noise),
         "time_step_limit": time_step_limit(header.spacing, header.shape[0] == 1),
         "time_step_limit_2d": time_step_limit(header.spacing, True),
         "warnings": [f"The slices are not evenly spaced: {header.gap}."] * bool(header.runs) + noise.warnings(),
     }
-
-
-def describe(input: PathLike, **shared: Unpack[Shared]) -> tuple[Report, Listing]:
-    """The report; and where there are several series, their list with the descriptions that the report leaves out."""
-    with Workflow("info", shared) as work:
-        try:
-            source = work.inputs.open(input, is_main=True)
-        except SeveralSeries as several:
-            work.claim_report()
-            warning = "There are several series. Pick one with --series."
-            return work.finish(InfoReport(series=_reported(several.series), warnings=[warning])), several.series
-        work.claim_report()
-        return work.finish(_describe(input, source, work.workers)), []
-
-
-def info(input: PathLike, **shared: Unpack[Shared]) -> Report:
-    """Do what `ctdenoise info` does, and return the report. For a folder of several series, it lists them."""
-    return describe(input, **shared)[0]

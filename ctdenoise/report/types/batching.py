@@ -2,6 +2,7 @@ from collections.abc import Mapping
 from typing import Literal, NotRequired, TypedDict
 
 from ctdenoise.report.types.common import Content
+from ctdenoise.report.types.describing import LeftOut, ScanColumns
 
 Status = Literal["done", "skipped", "failed", "planned"]
 
@@ -21,9 +22,8 @@ class ScanFigures(TypedDict, total=False):
     warning_kinds: list[str]
 
 
-class ScanRow(ScanFigures):
+class ScanRow(ScanFigures, ScanColumns):
     input: str
-    series: NotRequired[int | str | None]
     output: str
     status: Status
     error: str
@@ -38,5 +38,6 @@ class BatchReport(Content):
     shard: NotRequired[tuple[int, int] | None]
     counts: Mapping[str, int]
     scans: list[ScanRow]
+    left_out: NotRequired[list[LeftOut]]
     warning_kinds: NotRequired[list[WarningKind]]
     jobs: NotRequired[int]

@@ -25,8 +25,40 @@ class DescribedImage(Image):
     evenly_spaced: bool
 
 
+class ScanColumns(TypedDict, total=False):
+    """The columns that `info` and `batch` give for each scan, and that --select takes."""
+
+    series: int | str | None
+    part: str
+    format: str
+    modality: str
+    description: str
+    maker: str
+    kernel: str
+    kvp: float | None
+    mas: float | None
+    slices: int | None
+    slice_mm: float | None
+    thickness_mm: float | None
+    pixel_mm: float | None
+    derived: bool
+    earlier_result: str
+    noise_sd: float | None
+
+
+class ListedScan(ScanColumns):
+    input: str
+    error: str
+
+
+class LeftOut(ScanColumns):
+    input: str
+    reason: str
+
+
 class InfoReport(Content):
     series: list[Series]
+    scans: NotRequired[list[ListedScan]]
     input: NotRequired[DescribedImage]
     noise: NotRequired[Noise]
     time_step_limit: NotRequired[float]

@@ -2,24 +2,28 @@
 
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from ctdenoise.errors import CtdenoiseError, InputError, OutputError, ParameterError
 from ctdenoise.formats.format import Format, Found
-from ctdenoise.formats.names import DTYPES, image_suffix, input_stem, is_misleading, output_format, stem_of
+from ctdenoise.formats.names import DTYPES, image_suffix, is_misleading, output_format, stem_of
 from ctdenoise.formats.reading import format_of_input
 from ctdenoise.formats.registry import PIPED, UNNAMED, WRITTEN
 from ctdenoise.image.source import checked_rescale
 from ctdenoise.image.volume import checked_spacing
 from ctdenoise.methods.registry import PARAMETERS
+from ctdenoise.report.types.describing import ScanColumns
 from ctdenoise.system.resources import parse_size
-from ctdenoise.workflows.batch.discovery import find_scans
 from ctdenoise.workflows.batch.manifest import PATH_COLUMNS, read_manifest
+from ctdenoise.workflows.batch.naming import EXTRA_OUTPUTS, Names, mirrored_name
 from ctdenoise.workflows.batch.stamps import release_warnings, saved_record
 from ctdenoise.workflows.filter.like import asked_for
 from ctdenoise.workflows.inputs import Reading
+from ctdenoise.workflows.scans.discovery import find_scans
+from ctdenoise.workflows.scans.provenance import Provenance
+from ctdenoise.workflows.scans.scan import Scan
+from ctdenoise.workflows.scans.selection import Selection
 
-EXTRA_OUTPUTS = {"residual": ".residual.nii.gz", "noise_map": ".noise-map.nii.gz", "preview": ".png"}
 _NOT_THE_FILTERS = (*PATH_COLUMNS, *EXTRA_OUTPUTS, *Reading.__annotations__, "format", "dtype", "max_memory", "method")
 
 
@@ -30,6 +34,7 @@ class Job(NamedTuple):
     output: str
     folder: str  # the batch's output folder
     options: dict[str, Any]  # keywords of `filter_file`
+    columns: ScanColumns | None = None  # what the summary says of the input
 
 
 def _check(options: dict[str, Any]) -> None:
@@ -67,50 +72,22 @@ def _output_kind(scan: Found, requested: str | None) -> tuple[Format, str]:
     return format, next(iter(format.suffixes), "")
 
 
-def _name(scan: Found, base: Path) -> Path:
-    """Below the output folder, without a suffix."""
-    relative = scan.path.relative_to(base)
-    stem = relative.parent / input_stem(scan.path)
-    return (relative if scan.path.is_dir() else stem) / scan.part if scan.part else stem
-
-
-class _Names:
-    """Hands out names that differ even in stem and letter case, and of which none lies inside another."""
-
-    def __init__(self, wanted: list[Path]) -> None:
-        self._taken = {"summary"}
-        self._folders = {str(folder).casefold() for name in wanted for folder in name.parents}
-
-    def take(self, name: Path, is_folder: bool, endings: list[str]) -> Path:
-        """`endings` are what the job's other outputs add to the stem."""
-
-        def keys(stem: Path) -> set[str]:
-            return {f"{stem}{ending}".casefold() for ending in ("", *endings)}
-
-        candidate, count = name, 1
-        while keys(candidate) & self._taken or (is_folder and str(candidate).casefold() in self._folders):
-            count += 1
-            candidate = name.with_name(f"{name.name}_{count}")
-        self._taken |= keys(candidate)
-        return candidate
-
-
 class _Entry(NamedTuple):
-    scan: Found
+    scan: Scan
     settings: dict[str, Any]
     own: str  # the output's name, where a manifest gives one
 
     @property
     def kind(self) -> tuple[Format, str]:
-        format, suffix = _output_kind(self.scan, self.settings.get("format"))
+        format, suffix = _output_kind(self.scan.found, self.settings.get("format"))
         return format, image_suffix(Path(self.own)) or suffix
 
 
 def _job(entry: _Entry, format: Format, stem: str, suffix: str, folder: Path) -> Job:
-    scan = entry.scan
+    scan = entry.scan.found
     final = {key: str(_absolute(value)) if key in PATH_COLUMNS else value for key, value in entry.settings.items()}
     final |= {key: stem + ending for key, ending in EXTRA_OUTPUTS.items() if key in final}
-    final |= {"series": scan.series} if scan.series else {}
+    final = ({"series": scan.series} if scan.series else {}) | final
     if not scan.path.is_dir() and not _own_format(scan.path).has_series(scan.path):
         final.pop("series", None)
     final.pop("format", None)
@@ -121,11 +98,11 @@ def _job(entry: _Entry, format: Format, stem: str, suffix: str, folder: Path) ->
 
 def _named_jobs(entries: list[_Entry], wanted: list[Path], folder: Path) -> list[Job]:
     """Of scans that want one name, one that already has it goes first."""
-    kinds, names, jobs = [entry.kind for entry in entries], _Names(wanted), {}
+    kinds, names, jobs = [entry.kind for entry in entries], Names(wanted), {}
 
     def is_new(k: int) -> bool:
         record = saved_record(str(folder), os.path.normpath(folder / wanted[k]) + kinds[k][1])
-        return record.get("input") != str(entries[k].scan.path)
+        return record.get("input") != str(entries[k].scan.found.path)
 
     for k in sorted(range(len(entries)), key=is_new):
         (format, suffix), settings = kinds[k], entries[k].settings
@@ -135,38 +112,53 @@ def _named_jobs(entries: list[_Entry], wanted: list[Path], folder: Path) -> list
     return [jobs[k] for k in sorted(jobs)]
 
 
-def plan_jobs(
-    inputs: list[Path], manifest: Path | None, folder: Path, options: dict[str, Any], notes: list[str]
-) -> list[Job]:
-    folder, roots = _absolute(folder), [_absolute(path) for path in inputs]
-    _check(options)
-    if folder in roots:
-        raise OutputError(f"{folder} is both an input and the output folder. Choose another --output-dir.")
-    scans = dict.fromkeys(scan for root in roots for scan in find_scans(root, folder, notes))
-    if "series" in options:
-        scans = dict.fromkeys(Found(scan.path) for scan in scans)
-    entries = [_Entry(scan, options, "") for scan in scans]
-    for number, values in read_manifest(manifest, notes) if manifest else ():
+def _manifest_entries(manifest: Path, folder: Path, options: dict[str, Any], notes: list[str]) -> list[_Entry]:
+    entries, provenance = [], Provenance()
+    for number, values in read_manifest(manifest, notes):
         path, own = _absolute(values.pop("input")), values.pop("output", "").replace("\\", "/")
+        settings = options | values
         try:
-            _check(options | values)
+            _check(settings)
             if own and (not _absolute(folder / own).is_relative_to(folder) or _absolute(folder / own) == folder):
                 raise ParameterError(f"The output {own} is not inside --output-dir. Give a relative name.")
         except CtdenoiseError as fault:
             raise InputError(f"{manifest}, row {number}: {fault}") from None
-        entries.append(_Entry(Found(path), options | values, own))
-    if not entries:
-        remedy = "Give image files, folders of slices, or a tree that holds them."
-        raise InputError(" ".join(["No scan was found.", *notes, remedy]))
+        entries.append(_Entry(Scan(Found(path), cast(Reading, settings), provenance, is_named=True), settings, own))
+    return entries
 
-    # The layout starts at the deepest folder that holds every input.
-    is_tree = len(roots) == 1 and roots[0].is_dir() and Found(roots[0]) not in scans
-    tops = [
-        *(roots if is_tree else (root.parent for root in roots)),
-        *(scan.path.parent for scan, _, _ in entries[len(scans) :]),
+
+def _base(roots: list[Path], scans: list[Scan], listed: list[_Entry]) -> Path:
+    """Where the layout starts: the deepest folder that holds every input, whether it is selected or not."""
+    is_whole = any(scan.found.path in roots and not scan.found.part and scan.facts.is_scan for scan in scans)
+    is_tree = len(roots) == 1 and roots[0].is_dir() and not is_whole
+    tops = [*(roots if is_tree else (root.parent for root in roots)), *(each.scan.found.path.parent for each in listed)]
+    return Path(os.path.commonpath(tops))
+
+
+def plan_jobs(
+    inputs: list[Path],
+    manifest: Path | None,
+    folder: Path,
+    options: dict[str, Any],
+    notes: list[str],
+    selection: Selection | None = None,
+    shard: tuple[int, int] = (1, 1),
+) -> list[Job]:
+    folder, roots, selection = _absolute(folder), [_absolute(path) for path in inputs], selection or Selection()
+    _check(options)
+    if folder in roots:
+        raise OutputError(f"{folder} is both an input and the output folder. Choose another --output-dir.")
+    listed = _manifest_entries(manifest, folder, options, notes) if manifest else []
+    scans = selection.by_series(find_scans(roots, folder, cast(Reading, options), notes))
+    entries = [_Entry(scan, options, "") for scan in scans] + listed
+    entries = [entry for entry in entries if selection.keeps(entry.scan)]
+    selection.check_any([entry.scan for entry in entries], notes)
+
+    base = _base(roots, scans, listed)
+    wanted = [
+        Path(own).parent / stem_of(Path(own)) if own else mirrored_name(scan.found, base) for scan, _, own in entries
     ]
-    base = Path(os.path.commonpath(tops))
-    wanted = [Path(own).parent / stem_of(Path(own)) if own else _name(scan, base) for scan, _, own in entries]
     jobs = _named_jobs(entries, wanted, folder)
     notes += release_warnings(str(folder), (job.output for job in jobs))
-    return jobs
+    own_share = list(zip(jobs, entries, strict=True))[shard[0] - 1 :: shard[1]]
+    return [job._replace(columns=entry.scan.columns) for job, entry in own_share]

@@ -13,6 +13,7 @@ from ctdenoise.engine.request import GENERAL
 from ctdenoise.errors import InputError
 from ctdenoise.methods.registry import PARAMETERS
 from ctdenoise.workflows.inputs import Reading
+from ctdenoise.workflows.scans.conditions import YES_OR_NO
 
 _DECLARED = {parameter.name: parameter for parameter in (*GENERAL, *PARAMETERS.values())}
 PATH_COLUMNS = (
@@ -27,7 +28,6 @@ _WORD_COLUMNS = ("method", "format", "dtype", *(name for name, parameter in _DEC
 _COLUMNS = tuple(
     dict.fromkeys((*PATH_COLUMNS, *_DECLARED, *_WORD_COLUMNS, *Reading.__annotations__, "output", "max_memory"))
 )
-_FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _OTHER_NAMES = {"path": "input", "file": "input"}
 _MARKS = (
     *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
@@ -113,9 +113,9 @@ def _value(column: str, cell: str, folder: Path, delimiter: str) -> Any:
             raise ValueError(f"{cell!r} is not a slope and an intercept. Write them as 1 -1024")
         return [_number(part, delimiter) for part in parts]
     if column in _FLAG_COLUMNS:
-        if cell.lower() not in _FLAGS:
-            raise ValueError(f"{cell!r} is not yes or no. Write one of {', '.join(_FLAGS)}")
-        return _FLAGS[cell.lower()]
+        if cell.lower() not in YES_OR_NO:
+            raise ValueError(f"{cell!r} is not yes or no. Write one of {', '.join(YES_OR_NO)}")
+        return YES_OR_NO[cell.lower()]
     return _number(cell, delimiter) if column in _NUMBER_COLUMNS else cell.lower() if column in _WORD_COLUMNS else cell
 
 

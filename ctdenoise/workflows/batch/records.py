@@ -5,7 +5,6 @@ then known to be this job's, even if the process was killed before it could say 
 """
 
 import os
-import uuid
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +12,10 @@ from ctdenoise.errors import OutputError
 from ctdenoise.formats.names import report_beside
 from ctdenoise.formats.registry import UNNAMED
 from ctdenoise.report.document import Report, new_report, to_json
-from ctdenoise.workflows.batch.jobs import EXTRA_OUTPUTS, Job
+from ctdenoise.workflows.batch.jobs import Job
 from ctdenoise.workflows.batch.manifest import PATH_COLUMNS
-from ctdenoise.workflows.batch.stamps import Stamp, digest, record_path, saved_record
+from ctdenoise.workflows.batch.naming import EXTRA_OUTPUTS
+from ctdenoise.workflows.batch.stamps import Stamp, digest, record_path, save_whole, saved_record
 
 
 class Record:
@@ -88,13 +88,7 @@ class Record:
         self._saved = new_report(
             "batch record", dict(fingerprint=self._fingerprint, output=self._job.output, **scan, **content)
         )
-        self._path.parent.mkdir(exist_ok=True)
-        temporary = self._path.with_suffix(f".{uuid.uuid4().hex}.tmp")
-        try:
-            temporary.write_text(to_json(self._saved), encoding="ascii")
-            temporary.replace(self._path)
-        finally:
-            temporary.unlink(missing_ok=True)
+        save_whole(self._path, to_json(self._saved))
 
     def begin(self, force: bool) -> bool:
         """Whether the job may replace what is there."""

@@ -17,9 +17,11 @@ from ctdenoise.system.resources import parse_size, thread_count, usable_cpus, us
 from ctdenoise.workflows.batch.cluster import run_on_cluster
 from ctdenoise.workflows.batch.executors import USUAL_JOB_BYTES, Results, run_locally
 from ctdenoise.workflows.batch.jobs import Job, plan_jobs
-from ctdenoise.workflows.batch.summary import Summary, warning_kinds
+from ctdenoise.workflows.batch.summary import Summary
+from ctdenoise.workflows.batch.warning_kinds import warning_kinds
 from ctdenoise.workflows.batch.worker import row_of, skipped_row
 from ctdenoise.workflows.inputs import Reading
+from ctdenoise.workflows.scans.selection import Selection
 from ctdenoise.workflows.workflow import Shared, Workflow, split_shared
 
 _log = logging.getLogger("ctdenoise")
@@ -95,6 +97,7 @@ def batch(
     *,
     output_dir: PathLike,
     manifest: PathLike | None = None,
+    select: str | Iterable[str] = (),
     jobs: int | None = None,
     shard: tuple[int, int] | None = None,
     scheduler: str | None = None,
@@ -104,7 +107,8 @@ def batch(
 ) -> Report:
     """Do what `ctdenoise batch` does, and return the summary. A scan that fails is a row in it, not an exception.
 
-    The other keywords are those of `filter_file`; `residual`, `noise_map` and `preview` are True or False here.
+    `select` holds conditions such as "slice_mm<=1.5". The other keywords are those of `filter_file`;
+    `residual`, `noise_map` and `preview` are True or False here.
     """
     shared, options, folder = split_shared(keywords)[0], _of_each_scan(keywords), Path(output_dir)
     force, threads, notes = shared.get("force", False), shared.get("threads"), list[str]()
@@ -116,20 +120,23 @@ def batch(
     if window is not None:
         checked_window(window)
     with Workflow("batch", shared) as work:
-        planned = plan_jobs(paths, Path(manifest) if manifest else None, folder, options, notes)[number - 1 :: shards]
+        selection = Selection(select, shared.get("series"), work.workers)
+        listed = Path(manifest) if manifest else None
+        planned = plan_jobs(paths, listed, folder, options, notes, selection, (number, shards))
         planned = [_with(job, report=shared.get("report") is not False, window=window) for job in planned]
         rows = [(None if force else skipped_row(job)) or row_of(job, "planned") for job in planned]
         todo = {index: job for index, job in enumerate(planned) if rows[index]["status"] == "planned"}
         count, each = (
             (0, threads or 1) if scheduler else share_machine(len(todo), jobs, threads, options.get("max_memory"))
         )
-        work.outputs.protect([Path(manifest)] if manifest else [])
+        work.outputs.protect([listed] if listed else [])
         work.claim_report()
         summary = None if dry_run else Summary(work.outputs, folder, shard)
         if todo and not dry_run:
             _collect(_started(todo, force, scheduler, count, each), rows, len(todo), work)
         counts = {status: sum(row["status"] == status for row in rows) for status in get_args(Status)}
         content = BatchReport(shard=shard, counts=counts, scans=rows, threads=each, warnings=notes)
+        content["left_out"] = selection.left_out
         content["warning_kinds"] = warning_kinds(rows)
         if not scheduler:
             content["jobs"] = count

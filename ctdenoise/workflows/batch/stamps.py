@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import uuid
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -52,8 +53,18 @@ class Stamp:
         return self.value if any(each.stat().st_mtime_ns > since for each in missed) else _stamp(seen)
 
 
-def record_path(folder: str, output: str) -> Path:
-    return Path(folder, RECORDS, digest(os.path.relpath(output, folder)) + ".json")
+def record_path(folder: str, output: str, suffix: str = ".json") -> Path:
+    return Path(folder, RECORDS, digest(os.path.relpath(output, folder)) + suffix)
+
+
+def save_whole(record: Path, text: str) -> None:
+    record.parent.mkdir(exist_ok=True)
+    temporary = record.with_suffix(f".{uuid.uuid4().hex}.tmp")
+    try:
+        temporary.write_text(text, encoding="ascii")
+        temporary.replace(record)
+    finally:
+        temporary.unlink(missing_ok=True)
 
 
 def saved_record(folder: str, output: str) -> Report:

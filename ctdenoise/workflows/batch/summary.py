@@ -1,16 +1,13 @@
 """The files that sum a batch up: JSON, CSV and one page."""
 
 import os
-import re
-from collections import Counter
-from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from ctdenoise.errors import OutputError
 from ctdenoise.report.document import Report, ReportOutput, claim_text, is_report
 from ctdenoise.report.table import write_csv
-from ctdenoise.report.types.batching import ScanRow, WarningKind
+from ctdenoise.report.types.describing import ScanColumns
 from ctdenoise.system.staging import Outputs
 from ctdenoise.workflows.batch.stamps import record_path
 
@@ -19,23 +16,7 @@ _COLUMNS = ("input", "series", "output", "status", "error", "method", "iteration
 
 def thumbnail_path(folder: str | Path, output: str) -> Path:
     """Beside the scan's record, so that a later run that skips the scan still finds it."""
-    return record_path(str(folder), output).with_suffix(".jpg")
-
-
-def kind_of(warning: str) -> str:
-    """Its first statement, without the file names and numbers that differ from scan to scan."""
-    text = re.sub(r"^\S+: ", "", warning)  # the name of a mask or a reference
-    text = re.split(r"[.:;](?:\s|$)", text)[0]
-    text = re.sub(r"\S*(?:/\S+|\.[a-zA-Z]\w*)", "…", text)
-    return re.sub(r"(?<![\w-])[-−]?\d+(?:\.\d+)?(?:e[-+]?\d+)?(?!\w|-D)", "…", text)
-
-
-def warning_kinds(rows: Iterable[ScanRow]) -> list[WarningKind]:
-    """The commonest first. A record from an earlier release has only its warnings' joined text."""
-    each = (row.get("warning_kinds") or [kind_of(row["warnings"])] for row in rows if row.get("warnings"))
-    return [
-        {"kind": kind, "scans": count} for kind, count in Counter(kind for own in each for kind in own).most_common()
-    ]
+    return record_path(str(folder), output, ".jpg")
 
 
 class Summary:
@@ -61,7 +42,9 @@ class Summary:
         from ctdenoise.pages.cohort import write_cohort_page
 
         rows = summary["scans"]
-        columns = dict.fromkeys([*_COLUMNS, *(key for row in rows for key in row if key != "warning_kinds")])
+        columns = dict.fromkeys(
+            [*_COLUMNS, *ScanColumns.__annotations__, *(key for row in rows for key in row if key != "warning_kinds")]
+        )
         write_csv(self._csv, rows, columns)
         write_cohort_page(self._page, summary, self._folder, list(map(self._thumbnail, rows)))
         return self._json.write(summary)

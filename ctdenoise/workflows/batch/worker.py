@@ -6,6 +6,7 @@ import queue
 import signal
 import sys
 import threading
+from contextlib import suppress
 from pathlib import Path
 from typing import cast
 
@@ -14,18 +15,26 @@ from ctdenoise.formats.names import data_files, report_beside
 from ctdenoise.report.document import Report, load_report
 from ctdenoise.report.types.batching import ScanFigures, ScanRow, Status
 from ctdenoise.system.staging import clear_leftovers
-from ctdenoise.workflows.batch.jobs import EXTRA_OUTPUTS, Job
+from ctdenoise.workflows.batch.jobs import Job
+from ctdenoise.workflows.batch.naming import EXTRA_OUTPUTS
 from ctdenoise.workflows.batch.records import Record
-from ctdenoise.workflows.batch.summary import kind_of, thumbnail_path
+from ctdenoise.workflows.batch.sidecars import Sidecars
+from ctdenoise.workflows.batch.summary import thumbnail_path
+from ctdenoise.workflows.batch.warning_kinds import first_statement
 
 
-def row_of(job: Job, status: Status, error: str = "") -> ScanRow:
+def row_of(job: Job, status: Status, error: str = "", figures: ScanFigures | None = None) -> ScanRow:
+    columns, figures = job.columns or {}, figures or {}
     return {
         "input": job.input,
-        "series": job.options.get("series"),
+        **columns,
+        "series": job.options.get("series", columns.get("series")),
+        # The selection has measured the noise only if it went by it.
+        "noise_sd": columns.get("noise_sd") or figures.get("noise_before"),
         "output": job.output,
         "status": status,
         "error": error,
+        **figures,
     }
 
 
@@ -36,19 +45,27 @@ def _figures(report: Report) -> ScanFigures:
         **cast(ScanFigures, report["metrics"]),
         "seconds": report["seconds"]["total"],
         "warnings": " ".join(report["warnings"]),
-        "warning_kinds": list(dict.fromkeys(map(kind_of, report["warnings"]))),
+        "warning_kinds": list(dict.fromkeys(map(first_statement, report["warnings"]))),
     }
+
+
+def _finished_figures(job: Job) -> ScanFigures | None:
+    """Those of an output that is up to date."""
+    try:
+        figures = cast(ScanFigures | None, Record(job).finished_row())
+        if figures == {} and job.options.get("report", True):
+            return _figures(load_report(report_beside(Path(job.output)), "filter"))
+    except (OSError, CtdenoiseError):
+        return None
+    return figures
 
 
 def skipped_row(job: Job) -> ScanRow | None:
     """The row of a job that needs no doing."""
-    try:
-        figures = cast(ScanFigures | None, Record(job).finished_row())
-        if figures == {} and job.options.get("report", True):
-            figures = _figures(load_report(report_beside(Path(job.output)), "filter"))
-    except (OSError, CtdenoiseError):
-        return None
-    return None if figures is None else {**row_of(job, "skipped"), **figures}
+    with suppress(OSError):
+        if (figures := _finished_figures(job)) is not None and Sidecars(job).is_current:
+            return row_of(job, "skipped", figures=figures)
+    return None
 
 
 def lost_row(job: Job, cause: str) -> ScanRow:
@@ -61,26 +78,31 @@ def lost_row(job: Job, cause: str) -> ScanRow:
     return row_of(job, "failed", cause)
 
 
-def run_job(job: Job, force: bool) -> ScanRow:
-    """Never raises: a fault becomes the row's cause."""
+def _filter(job: Job, force: bool) -> ScanFigures:
     from ctdenoise.workflows.filter.run import filter_file
 
+    Path(job.output).parent.mkdir(parents=True, exist_ok=True)
+    record = Record(job)
+    force = record.begin(force)
+    thumbnail = thumbnail_path(job.folder, job.output)
+    thumbnail.unlink(missing_ok=True)
+    figures = _figures(filter_file(job.input, job.output, thumbnail=thumbnail, force=force, **job.options))
+    record.finish(dict(figures))
+    return figures
+
+
+def run_job(job: Job, force: bool) -> ScanRow:
+    """Never raises: a fault becomes the row's cause."""
     try:
-        # A cluster runs a job again when its worker dies, perhaps after the output was written.
-        if not force and (row := skipped_row(job)):
-            return {**row, "status": "done"}
-        Path(job.output).parent.mkdir(parents=True, exist_ok=True)
-        record = Record(job)
-        force = record.begin(force)
-        thumbnail = thumbnail_path(job.folder, job.output)
-        thumbnail.unlink(missing_ok=True)
-        figures = _figures(filter_file(job.input, job.output, thumbnail=thumbnail, force=force, **job.options))
-        record.finish(dict(figures))
+        # The image may be done: a sidecar has changed, or a cluster runs the job again since its worker died.
+        if force or (figures := _finished_figures(job)) is None:
+            figures = _filter(job, force)
+        Sidecars(job).carry(force)
     except (CtdenoiseError, OSError) as fault:
         return row_of(job, "failed", str(fault))
     except Exception as fault:  # not even a bug may stop the other scans
         return row_of(job, "failed", f"Unexpected {type(fault).__name__}: {fault}")
-    return {**row_of(job, "done"), **figures}
+    return row_of(job, "done", figures=figures)
 
 
 def serve() -> None:

@@ -1,0 +1,116 @@
+"""Describe one scan in full, or many in a table."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Unpack, cast
+
+from ctdenoise.errors import InputError, NoSuchSeries, ParameterError, SeveralSeries
+from ctdenoise.formats.names import image_suffix
+from ctdenoise.formats.tree import files_below
+from ctdenoise.image.volume import checked_spacing
+from ctdenoise.report.document import Report
+from ctdenoise.report.table import write_csv
+from ctdenoise.report.types.describing import InfoReport, ListedScan, ScanColumns
+from ctdenoise.system.paths import STREAM, PathLike
+from ctdenoise.workflows.describing import Listing, describe_source, reported_series
+from ctdenoise.workflows.inputs import Reading
+from ctdenoise.workflows.scans.discovery import find_scans
+from ctdenoise.workflows.scans.scan import Scan
+from ctdenoise.workflows.scans.selection import Selection
+from ctdenoise.workflows.workflow import Shared, Workflow
+
+
+def _rows(scans: list[Scan], work: Workflow, headers_only: bool, notes: list[str]) -> list[ListedScan]:
+    for done, scan in enumerate(() if headers_only else scans, 1):
+        scan.measure(work.workers)
+        work.advance(done / len(scans))
+    if bad := sum(bool(scan.fault) for scan in scans):
+        notes.append(f"{bad} of {len(scans)} scans cannot be read. Their rows give the cause, as `error`.")
+    return [{"input": str(scan.found.path), **scan.columns, "error": scan.fault} for scan in scans]
+
+
+def _chosen(scans: list[Scan], selection: Selection, notes: list[str]) -> list[Scan]:
+    kept = list(filter(selection.keeps, selection.by_series(scans)))
+    selection.check_any(kept, notes)
+    return kept
+
+
+def _one_input(name: PathLike, work: Workflow, reading: Reading, selection: Selection) -> tuple[InfoReport, Listing]:
+    """A folder that holds scans in several places gets the table as well."""
+    path, notes, listing = Path(name), list[str](), cast(Listing, [])
+    source, refusal = None, None
+    try:
+        source = work.inputs.open(name, is_main=True)
+    except SeveralSeries as several:
+        listing = several.series
+    except InputError as fault:
+        if isinstance(fault, NoSuchSeries) or not path.is_dir():
+            raise
+        refusal = fault
+    work.claim_report()
+    is_tree = path.is_dir()
+    if source and is_tree:
+        is_tree = reading.get("series") is None and any(map(image_suffix, set(files_below(path)) - set(source.files)))
+    scans = find_scans([path], None, reading, notes) if is_tree else []
+    is_tree = any(scan.found.path != path for scan in scans if scan.facts.is_scan)
+    if refusal and not is_tree:
+        raise refusal
+    content = (
+        describe_source(name, source, work.workers)
+        if source
+        else InfoReport(series=reported_series(listing), warnings=[])
+    )
+    if is_tree:
+        content["scans"] = _rows(_chosen(scans, selection, notes), work, False, notes)
+        content["warnings"] += notes
+    elif listing:
+        content["warnings"].append("There are several series. Pick one with --series.")
+    return content, listing
+
+
+def describe(
+    input: PathLike | Iterable[PathLike],
+    csv: PathLike | None = None,
+    select: str | Iterable[str] = (),
+    headers_only: bool = False,
+    **shared: Unpack[Shared],
+) -> tuple[Report, Listing]:
+    """The report; and where there are several series, their list with the descriptions that `series` leaves out."""
+    names = [input] if isinstance(input, str | os.PathLike) else list(input)
+    is_table = bool(len(names) != 1 or csv or select or headers_only)
+    if not names or (is_table and STREAM in map(str, [*names, csv])):
+        raise ParameterError("Give at least one input. A table of scans takes and writes named files, not pipes.")
+    checked_spacing(shared.get("spacing") or (1, 1, 1))
+    with Workflow("info", shared) as work:
+        selection = Selection(select, shared.get("series"), work.workers, keeps_results=True)
+        if not is_table:
+            content, listing = _one_input(names[0], work, shared, selection)
+            return work.finish(content), listing
+        notes = list[str]()
+        found = find_scans(map(Path, names), None, shared, notes)
+        work.outputs.protect(scan.found.path for scan in found if scan.found.path.exists())
+        csv_path = work.claim_text(csv)
+        work.claim_report()
+        rows = _rows(_chosen(found, selection, notes), work, headers_only, notes)
+        if len(rows) == 1 and rows[0]["error"] and not os.path.exists(rows[0]["input"]):
+            raise InputError(rows[0]["error"])
+        report = work.finish(InfoReport(series=[], scans=rows, warnings=notes))
+        if csv_path:
+            write_csv(csv_path, report["scans"], ["input", *ScanColumns.__annotations__, "error"])
+        return report, []
+
+
+def info(
+    input: PathLike | Iterable[PathLike],
+    *,
+    csv: PathLike | None = None,
+    select: str | Iterable[str] = (),
+    headers_only: bool = False,
+    **shared: Unpack[Shared],
+) -> Report:
+    """Do what `ctdenoise info` does, and return the report. For a folder of several series, it lists them.
+
+    For a tree, several inputs, or with `csv`, `select` or `headers_only`, the key `scans` has a row for each scan.
+    """
+    return describe(input, csv, select, headers_only, **shared)[0]

@@ -1,0 +1,1 @@
+"""The scans of an archive: finding, describing and choosing them. `info` and `batch` both do."""

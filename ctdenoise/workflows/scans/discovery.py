@@ -1,0 +1,54 @@
+"""Find the scans in trees."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+
+from ctdenoise.formats.finding import scans_below
+from ctdenoise.formats.format import Found
+from ctdenoise.workflows.batch.stamps import done_whole
+from ctdenoise.workflows.inputs import Reading
+from ctdenoise.workflows.scans.provenance import Provenance
+from ctdenoise.workflows.scans.scan import Scan
+
+
+def _without_latecomers(scans: list[Found], output: Path, notes: list[str]) -> list[Found]:
+    """A finished series keeps its result when image files turn up among its slices, or become readable.
+
+    Their results would have to lie inside that result's folder.
+    """
+    series = Counter(folder for scan in scans if scan.part for folder in (scan.path, *scan.path.parents))
+    lone = {scan.path for scan in scans if scan.part and series[scan.path] == 1}
+    inside = {scan: host for scan in scans for host in lone.intersection(scan.path.parents)}
+    done = done_whole(output) if inside else set()
+    late = [scan for scan, host in inside.items() if str(host) in done]
+    if late:
+        notes.append(
+            f"Images in the folder of a series that is already done were left out: {len(late)}, such as "
+            f"{late[0].path}. Name them as inputs of another batch."
+        )
+    return [scan for scan in scans if scan not in late]
+
+
+def _found_below(root: Path, output: Path | None, notes: list[str]) -> list[Found]:
+    skipped = output and os.path.realpath(output)
+    found = scans_below(root, lambda folder: folder.name[0] == "." or os.path.realpath(folder) == skipped, notes)
+    others = [each for each in found if each.facts and not each.facts.is_scan]
+    scans = [each for each in found if not each.facts or each.facts.is_scan]
+    scans = _without_latecomers(scans, output, notes) if output else scans
+    counts = Counter(folder for scan in scans for folder in (scan.path, *scan.path.parents))
+    # A scan that has its folder to itself needs no name of its own.
+    scans = [scan._replace(series=None, part="") if counts[scan.path] == 1 else scan for scan in scans]
+    return sorted(scans, key=lambda scan: (scan.path, scan.part)) + others
+
+
+def find_scans(roots: Iterable[Path], output: Path | None, reading: Reading, notes: list[str]) -> list[Scan]:
+    """Localizers and the like are among them, and so is a path that does not exist. `output` is a folder to skip."""
+    provenance, scans = Provenance(), dict[tuple[Path, str | None, str], Scan]()
+    of_each: Reading = {"spacing": reading.get("spacing"), "rescale": reading.get("rescale")}
+    for root in roots:
+        for found in _found_below(root, output, notes):
+            scan = scans.setdefault(found[:3], Scan(found, of_each, provenance))
+            scan.is_named |= found.path == root and found.series is None
+    return list(scans.values())
