@@ -10,6 +10,7 @@ from ctdenoise.report.types.noise import describe_noise
 from ctdenoise.workflows.filter.files import Files
 from ctdenoise.workflows.filter.like import Asked
 from ctdenoise.workflows.filter.outputs import FilterOutputs
+from ctdenoise.workflows.scans.provenance import refiltering_warnings
 
 
 def _settings(piece: Piece) -> PieceSettings:
@@ -39,7 +40,7 @@ def filter_report(files: Files, asked: Asked, filtering: Filtering, results: Fil
         **_settings(filtering.main),
         **cast(OtherFiles, others),
         "metrics": results.metrics() | filtering.tally.metrics,
-        "warnings": [*results.image.warnings, *filtering.tally.warnings()],
+        "warnings": [*refiltering_warnings(files.input, header), *results.image.warnings, *filtering.tally.warnings()],
         "slab_slices": filtering.main.slab,
     }
     if request.method.provenance:
