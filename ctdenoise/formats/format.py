@@ -10,6 +10,7 @@ import numpy as np
 
 from ctdenoise.formats.derived import Derived
 from ctdenoise.formats.facts import ScanFacts, grid_facts
+from ctdenoise.formats.labels import Layers
 from ctdenoise.formats.storage import FLOAT32, lossless_storage
 from ctdenoise.formats.tree import Peek
 from ctdenoise.image.source import Source
@@ -99,6 +100,10 @@ class Format(ABC):
 
     def open_segment(self, path: Path, choice: Choice, grid: Header) -> Source | None:
         """For a file of named segments: the chosen one, as a mask for `grid`. None for any other file."""
+        return None
+
+    def open_labels(self, path: Path, choice: Choice, grid: Header, notes: list[str]) -> Layers | None:
+        """As `open_segment`, for all segments. A layer can be read until the next is asked for."""
         return None
 
     def files(self, path: Path, choice: Choice) -> Iterable[Path]:

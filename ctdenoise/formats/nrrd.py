@@ -11,6 +11,7 @@ import numpy as np
 
 from ctdenoise.errors import InputError
 from ctdenoise.formats.format import Choice, Format, Found, Target, Tree, suffix_among
+from ctdenoise.formats.labels import Label, LabelLayer, Layers, OneLayer
 from ctdenoise.formats.muting import muted
 from ctdenoise.formats.raw import ByteStream, RawSource, RawWriter, data_file, raw_beside
 from ctdenoise.formats.segments import LabelMask, pick_segment
@@ -229,6 +230,21 @@ def _segments(fields: _Fields) -> list[tuple[str, int, int]]:
     return found
 
 
+def _numbers(segments: list[tuple[str, int, int]]) -> list[int]:
+    """Their labels, unless layers repeat those."""
+    labels = [label for _, _, label in segments]
+    return labels if len(set(labels)) == len(labels) else list(range(1, len(labels) + 1))
+
+
+def _layers(fields: _Fields, given: Spacing | None) -> Layers:
+    segments, count = _segments(fields), int(np.prod(fields.sizes[: fields.spatial_axes[0]]))
+    numbered = list(zip(_numbers(segments), segments, strict=True))
+    with _open(fields.path, given, has_layers=True) as whole:
+        for layer in sorted({own for _, own, _ in segments}):
+            labels = {value: Label(number, name) for number, (name, own, value) in numbered if own == layer}
+            yield LabelLayer(OneLayer(whole, layer, count), labels)
+
+
 def _layout(header: Header) -> list[bytes]:
     def vector(values: Any) -> str:
         return "(" + ",".join(f"{value + 0:.17g}" for value in values) + ")"
@@ -267,12 +283,16 @@ class Nrrd(Format):
             fields = _Fields(file, path)
         if not (segments := _segments(fields)):
             return None
-        labels = [label for _, _, label in segments]
-        numbers = labels if len(set(labels)) == len(labels) else list(range(1, len(labels) + 1))
+        numbers = _numbers(segments)
         names = {number: name for number, (name, _, _) in zip(numbers, segments, strict=True)}
         _, layer, label = segments[numbers.index(pick_segment(path, names, choice.segment))]
         layers = int(np.prod(fields.sizes[: fields.spatial_axes[0]]))
         return LabelMask(_open(path, choice.spacing, has_layers=True), label, layer, layers)
+
+    def open_labels(self, path: Path, choice: Choice, grid: Header, notes: list[str]) -> Layers | None:
+        with path.open("rb") as file:
+            fields = _Fields(file, path)
+        return _layers(fields, choice.spacing) if _segments(fields) else None
 
     def find(self, tree: Tree, notes: list[str]) -> list[Found]:
         return [found for found in super().find(tree, notes) if not suffix_among(found.path, [".seg.nrrd"])]

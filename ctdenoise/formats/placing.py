@@ -59,6 +59,10 @@ def _sample(sheets: Sheets, grid: Header, origin: Matrix) -> Array:
     """The flags of the grid's plane that begins at `origin`."""
     to_sheets = np.linalg.inv(np.array([*sheets.axes, sheets.normal]).T)  # to column, row and height
     starts = sheets.origins @ to_sheets.T
+    corners = np.array([(x, y, 1) for x in (0, grid.shape[2] - 1) for y in (0, grid.shape[1] - 1)])
+    heights = corners @ (to_sheets[2] @ np.c_[grid.affine[:3, :2], origin])
+    if heights.min() > starts[:, 2].max() + sheets.step or heights.max() < starts[:, 2].min() - sheets.step:
+        return np.zeros(grid.shape[1:], bool)  # most planes miss a small segment
     order = np.argsort(starts[:, 2])
     y, x = np.ogrid[: grid.shape[1], : grid.shape[2]]
     column, row, height = (a * x + b * y + c for a, b, c in to_sheets @ np.c_[grid.affine[:3, :2], origin])

@@ -8,6 +8,7 @@ from pathlib import Path
 from ctdenoise.errors import CtdenoiseError, InputError, ParameterError
 from ctdenoise.formats.format import Choice, Format
 from ctdenoise.formats.in_memory import is_path
+from ctdenoise.formats.labels import Layers
 from ctdenoise.formats.names import format_of_suffix
 from ctdenoise.formats.registry import ALL, PIPED, READ_TITLES, UNNAMED
 from ctdenoise.formats.tree import Peek, files_below
@@ -89,6 +90,13 @@ def open_segment(
     path = Path(name)
     with _naming_faults(path):
         return format_of_input(path).open_segment(path, _choice(None, spacing, segment), grid)
+
+
+def open_labels(name: PathLike, grid: Header, spacing: tuple[float, ...] | None, notes: list[str]) -> Layers | None:
+    """Every segment, or None when the file has no named segments."""
+    path = Path(name)
+    with _naming_faults(path):
+        return format_of_input(path).open_labels(path, _choice(None, spacing), grid, notes)
 
 
 def files_of(

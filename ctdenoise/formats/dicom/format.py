@@ -11,6 +11,7 @@ from ctdenoise.formats.dicom import storage
 from ctdenoise.formats.dicom.identity import is_directory, is_ours, is_zip, may_be_dicom
 from ctdenoise.formats.facts import ScanFacts
 from ctdenoise.formats.format import Choice, Format, Found, Target, Tree, Writer
+from ctdenoise.formats.labels import Layers
 from ctdenoise.formats.tree import Peek, files_below
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header, Storage
@@ -52,6 +53,11 @@ class Dicom(Format):
         from ctdenoise.formats.dicom.segmentation import open_segmentation
 
         return open_segmentation(path, choice, grid)
+
+    def open_labels(self, path: Path, choice: Choice, grid: Header, notes: list[str]) -> Layers | None:
+        from ctdenoise.formats.dicom.labels import open_segments
+
+        return open_segments(path, choice, grid, notes)
 
     def files(self, path: Path, choice: Choice) -> Iterable[Path]:
         return files_below(path.parent) if is_directory(Peek.at(path)) else [path]

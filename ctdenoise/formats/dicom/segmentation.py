@@ -127,32 +127,49 @@ def _frame_warnings(dataset: Dataset, grid: Header) -> list[str]:
     return ["It was drawn in another frame of reference than the image's. Check that it fits."] * is_foreign
 
 
-def _sheets(entry: Entry, dataset: Dataset, unpacker: Unpacker, wanted: str | None, grid: Header) -> Sheets:
-    try:
-        file = inspect(entry, unpacker) if optional(dataset, "Modality") == "SEG" else None
-        return _segmentation(file, unpacker, wanted, grid) if file else _structure(dataset, entry.path, wanted, grid)
-    except (InputError, MemoryError):
-        raise
-    except Exception as fault:  # pydicom raises many kinds for a malformed element
-        raise InputError(f"{entry.path} is truncated or damaged ({str(fault)[:160]}). Export it again.") from None
+class SegmentFile:
+    """Parsed once, for any number of its segments."""
+
+    def __init__(self, path: Path, entry: Entry, dataset: Dataset, unpacker: Unpacker, grid: Header) -> None:
+        self.dataset, self._path, self._entry, self._unpacker, self._grid = dataset, path, entry, unpacker, grid
+        self._image: ImageFile | None = None
+
+    def _sheets(self, wanted: str | None) -> Sheets:
+        entry, dataset, unpacker, grid = self._entry, self.dataset, self._unpacker, self._grid
+        try:
+            file = self._image = self._image or (inspect(entry, unpacker) if dataset.Modality == "SEG" else None)
+            return (
+                _segmentation(file, unpacker, wanted, grid) if file else _structure(dataset, entry.path, wanted, grid)
+            )
+        except (InputError, MemoryError):
+            raise
+        except Exception as fault:  # pydicom raises many kinds for a malformed element
+            raise InputError(f"{entry.path} is truncated or damaged ({str(fault)[:160]}). Export it again.") from None
+
+    def mask(self, wanted: str | None) -> Source:
+        sheets = self._sheets(wanted)
+        low, high = (" ".join(f"{value:.1f}" for value in sheets.origins[k]) for k in (0, -1))
+        where = f"{len(sheets.bits)} planes, from ({low}) to ({high})"
+        mask = placed([sheets], self._grid, self._path, where, _frame_warnings(self.dataset, self._grid))
+        mask.files = (self._entry.file,)
+        return mask
+
+
+def segment_file(path: Path, choice: Choice, grid: Header, unpacker: Unpacker) -> SegmentFile | None:
+    """Archives give each such file a folder of its own, which may be named in its place."""
+    headers = ((entry, found) for entry in unpacker.entries(path) if (found := header_of(entry, unpacker)))
+    first_two = list(islice(headers, 2))
+    if len(first_two) != 1 or optional(first_two[0][1], "Modality") not in ("SEG", "RTSTRUCT"):
+        return None
+    if choice.spacing or not grid.is_placed:
+        raise ParameterError(
+            f"{path} is placed by its position in the patient, which the image lacks or --spacing overrides. "
+            "Use the scan as it was exported, or give a mask on the image's own grid."
+        )
+    return SegmentFile(path, *first_two[0], unpacker, grid)
 
 
 def open_segmentation(path: Path, choice: Choice, grid: Header) -> Source | None:
-    """Archives give each such file a folder of its own, which may be named in its place."""
     with muted(), Unpacker() as unpacker:
-        headers = ((entry, found) for entry in unpacker.entries(path) if (found := header_of(entry, unpacker)))
-        first_two = list(islice(headers, 2))
-        if len(first_two) != 1 or optional(first_two[0][1], "Modality") not in ("SEG", "RTSTRUCT"):
-            return None
-        entry, dataset = first_two[0]
-        if choice.spacing or not grid.is_placed:
-            raise ParameterError(
-                f"{path} is placed by its position in the patient, which the image lacks or --spacing overrides. "
-                "Use the scan as it was exported, or give a mask on the image's own grid."
-            )
-        sheets = _sheets(entry, dataset, unpacker, choice.segment, grid)
-        low, high = (" ".join(f"{value:.1f}" for value in sheets.origins[k]) for k in (0, -1))
-        where = f"{len(sheets.bits)} planes, from ({low}) to ({high})"
-        mask = placed([sheets], grid, path, where, _frame_warnings(dataset, grid))
-    mask.files = (entry.file,)
-    return mask
+        file = segment_file(path, choice, grid, unpacker)
+        return file.mask(choice.segment) if file else None
