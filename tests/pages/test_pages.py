@@ -277,3 +277,26 @@ def test_a_trial_fits_a_laptops_screen(run, open_page, sample):
     page.set_viewport_size({"width": 1366, "height": 650})  # what a browser leaves of 768
     assert page.locator("fieldset").count() == 5
     assert page.evaluate("[document.documentElement.scrollWidth, document.documentElement.scrollHeight]") == [1366, 650]
+
+
+def test_the_thumbnail_and_the_preview_show_the_noise_of_a_large_image_close_up():
+    values = np.full((3, 900, 900), -1000.0)
+    values[:, 500:850, 100:450] = 40  # away from the middle
+    save_nifti("in.nii", np.random.default_rng(0).normal(values, 30).astype("i2"))
+    ctdenoise.filter_file("in.nii", "out.nii", preview="p.png", thumbnail="t.jpg")
+    small, large = (np.asarray(Image.open(name).convert("L"), float) for name in ("t.jpg", "p.png"))
+    thumbnail = [small[top + 20 : top + 190, left : left + 190] for top, left in ((0, 0), (0, 193), (193, 193))]
+    preview = [large[576:1096, left : left + 520] for left in (8, 536, 1064)]
+    for before, after, residual in (thumbnail, preview):
+        assert before.std() == pytest.approx(30 * 255 / 400, rel=0.1)  # none is lost to scaling
+        assert after.std() < before.std() / 2 and after.mean() == pytest.approx(127.5, abs=2) and residual.std() > 20
+
+
+def test_padding_in_one_image_does_not_change_the_histograms(open_page, scan):
+    values = voxels(scan).astype("i2")
+    padded = values.copy()
+    padded[:, :, :30] = -3024
+    ctdenoise.evaluate([save_nifti("a.nii", values), save_nifti("b.nii", padded)], html="page.html")
+    first, second = open_page("page.html").evaluate("DATA.images.map((image) => image.histogram)")
+    counts = np.histogram(values[:, :, 30:], np.arange(-200.5, 400, 4))[0]
+    assert first == second == pytest.approx(100 * counts / values[:, :, 30:].size)

@@ -20,7 +20,7 @@ from ctdenoise.methods.registry import PARAMETERS
 from ctdenoise.workflows.batch import run as batch_run
 from ctdenoise.workflows.batch.cluster import share_worker
 from ctdenoise.workflows.batch.manifest import read_manifest
-from ctdenoise.workflows.batch.summary import kind_of
+from ctdenoise.workflows.batch.warning_kinds import kind_of, warning_kinds
 
 
 def cohort(count, shape=(4, 32, 48)):
@@ -337,9 +337,21 @@ def test_the_batch_ends_with_its_warnings_and_names_a_failed_scan_once(run):
     for _ in range(2):  # done, and then skipped
         said = run("batch", "in", "--output-dir", "out", "--jobs", 1, status=1).stderr
         assert said.count("broken.nii") == 1 and "2 of 3 scans have warnings" in said
-        assert "2 × The file holds … bytes more than its header describes." in said
+        assert "2 × The file holds 7000 to 9000 bytes more than its header describes." in said
 
 
 def test_warnings_that_differ_in_names_and_numbers_are_of_one_kind():
     assert kind_of("0.3% of the voxels of a.nii.gz were clipped. Do this.") == "…% of the voxels of … were clipped"
     assert kind_of("mask.nii: The slices are not evenly spaced: a gap of 2 mm.") == "The slices are not evenly spaced"
+
+
+def test_a_kind_of_warning_has_its_values_also_from_an_old_record():
+    rows = [
+        {"warnings": "Odd. 12% of a.nii were clipped. Do this.", "warning_kinds": ["Odd", "…% of … were clipped"]},
+        {"warnings": "0.3% of b.nii were clipped. Do this.", "warning_kinds": ["0.3% of b.nii were clipped"]},
+        {"warnings": "4% of b.nii were clipped. Do this."},
+    ]
+    assert warning_kinds(rows) == [
+        {"kind": "0.3 to 12% of a.nii and others were clipped", "scans": 3},
+        {"kind": "Odd", "scans": 1},
+    ]

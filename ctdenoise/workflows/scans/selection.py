@@ -51,7 +51,7 @@ def _kind(scan: Scan) -> str:
 
 
 def _is_meant(scan: Scan, name: str) -> bool:
-    return name == "all" or name.removesuffix(".all") in {*scan.facts.names, scan.found.series}
+    return name == "all" or name.removesuffix(".all") in scan.facts.names
 
 
 class Selection:
@@ -88,9 +88,10 @@ class Selection:
             return [first] if self._stays(first, "" if is_meant else f"it is not series {series}") else []
         if not first.facts.format:  # unreadable, so it may be that series
             return [first.as_series(series, first.facts)]
-        if not first.facts.names and not first.found.series:  # a lone run of slices, whose name only its reader knows
+        if not first.facts.names:  # runs of numbered slices, whose names only their reader knows
             picked = first.as_series(series, None)
-            return [picked] if self._stays(first, "" if picked.facts.format else f"it is not series {series}") else []
+            stay = [self._stays(scan, "" if picked.facts.format else f"it is not series {series}") for scan in scans]
+            return [picked] if all(stay) else []
         candidates = [scan for scan in scans if scan.facts.is_scan or scan.facts.series in names]
         meant = [scan for scan in candidates if any(_is_meant(scan, name) for name in names)]
         if not all(any(_is_meant(scan, name) for scan in meant) for name in names):
