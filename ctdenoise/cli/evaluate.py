@@ -35,6 +35,20 @@ def _print(report: dict[str, Any]) -> None:
         print_table("Paired t-tests over slabs", list(tests[0]), [list(test.values()) for test in tests])
 
 
+def _print_labels(report: dict[str, Any]) -> None:
+    from ctdenoise.metrics.table import columns_of
+
+    for result in columns_of(report):
+        rows, title = result["labels"], result["path"] + " (unfiltered)" * (result is report.get("unfiltered"))
+        keys = [key for key in rows[0] if key != "name" or any(row["name"] for row in rows)]
+        biases = [key for key in keys if key.startswith("bias_")]
+        tables = {f"Labels in {title}": [key for key in keys if key not in biases]}
+        if biases:
+            tables[f"Labels in {title}, less the reference"] = [*keys[: keys.index("voxels")], *biases]
+        for heading, columns in tables.items():
+            print_table(heading, columns, [[row[key] for key in columns] for row in rows])
+
+
 @click.command("evaluate")
 @click.argument("images", nargs=-1, required=True, type=options.PATH, metavar="IMAGE...")
 @options.file_option("--reference", "The full-dose or noise-free image.")
@@ -49,7 +63,13 @@ def _print(report: dict[str, Any]) -> None:
 )
 @options.file_option("--segmentation", "An organ's mask, for Platero's thresholding experiment.")
 @options.segment_option
-@options.file_option("--csv", "Also write the metrics, a row for each image.")
+@click.option(
+    "--labels",
+    type=options.PATH,
+    metavar="LABEL_MAP",
+    help="Also measure each label of this label image, .seg.nrrd, DICOM SEG or RTSTRUCT.",
+)
+@options.file_option("--csv", "Also write the metrics, a row for each image; with --labels, for each label of each.")
 @picture_options
 @click.option("--max-memory", metavar="SIZE", help="Stay within this much memory, such as 2G.")
 @options.reading_options
@@ -73,3 +93,5 @@ def command(**given: Any) -> None:
     warn(report)
     if not given["report"]:
         _print(report)
+        if given["labels"]:
+            _print_labels(report)

@@ -9,6 +9,8 @@ from ctdenoise.engine.room import Room
 from ctdenoise.errors import InputError, ParameterError
 from ctdenoise.formats.align import aligned, check_grid
 from ctdenoise.formats.in_memory import Sizes, has_geometry, hold, is_path, mask_source, on_grid_of
+from ctdenoise.formats.label_map import LabelMap
+from ctdenoise.formats.labels import LabelLayer
 from ctdenoise.image.source import ArraySource, Source
 from ctdenoise.image.volume import Volume
 from ctdenoise.metrics.judge import compare
@@ -16,7 +18,7 @@ from ctdenoise.metrics.regions import Region
 from ctdenoise.pages.display import Look, Window
 from ctdenoise.report.document import Report, describe_image
 from ctdenoise.report.table import write_csv
-from ctdenoise.report.types.evaluating import EvaluationReport, GivenImages, Ranking
+from ctdenoise.report.types.evaluating import EvaluationReport, GivenImages, LabelRow, Ranking
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.workflows.inputs import Inputs
 from ctdenoise.workflows.judging import Judging, Named
@@ -98,6 +100,14 @@ class _Images:
             self._check_times(source, name)
         return Named(name, source)
 
+    def labels(self, image: Image) -> LabelMap:
+        if is_path(image):
+            return self._inputs.labels(image, self.grid, self._room)
+        layer = LabelLayer(ArraySource(self._volume(image, "label map")))
+        labels = LabelMap([layer], self.grid.header, "The label map", is_spacing_given=False)
+        self._inputs.warnings += [f"labels: {note}" for note in labels.warnings]
+        return labels
+
     @contextmanager
     def opened(self, image: Image, name: str) -> Iterator[Source]:
         source = self._placed(image, name, copy(self._room))  # a copy, since the memory is free again afterwards
@@ -128,6 +138,7 @@ def evaluate(
     mask: Image | None = None,
     roi: Iterable[tuple[int, int, int, int]] = (),
     segmentation: Image | None = None,
+    labels: Image | None = None,
     csv: PathLike | None = None,
     html: PathLike | None = None,
     window: Window | None = None,
@@ -140,6 +151,8 @@ def evaluate(
 
     Each image is a path, a Volume, a SimpleITK image, a nibabel image or an array. Arrays lie on the grid of the first
     image that has one; where all are arrays, give `spacing`.
+
+    With `labels`, a label map, each result has the measures of each label, and `csv` has a row for each of those.
 
     Each `roi` is (x, y, z, size), in voxels of the first image. `window`, `slice` and `all_slices` are for the page.
     """
@@ -157,9 +170,10 @@ def evaluate(
         for image, name in zip(todo, names, strict=True):
             opened.check(image, name)
         others = {role: opened.other(image, role) for role, image in given.items() if image is not None}
+        label_map = None if labels is None else opened.labels(labels)
         work.inputs.check_series()
         regions, shown = _regions(roi, opened.grid), len(todo) + len(others.keys() - _MASKS)
-        judging = Judging(opened.grid, shown, look if html else None, work.workers, room)
+        judging = Judging(opened.grid, shown, look if html else None, work.workers, room, label_map)
         csv_path, html_path = work.claim_text(csv), work.claim_text(html)
         work.claim_report()
 
@@ -179,12 +193,20 @@ def evaluate(
             "parameters": judging.parameters,
             "warnings": [],
         }
+        if label_map:
+            content["labels"] = _name(labels, "labels")
+        if judging.reference_labels:
+            content["reference_labels"] = cast(list[LabelRow], judging.reference_labels)
         if "noisy" in others:
             content["unfiltered"] = judging.measure_unfiltered()
         content["warnings"] = judging.warnings
         report = work.finish(content)
         if csv_path:
-            rows = [{"path": result["path"], **result["metrics"]} for result in report["results"]]
+            rows = [
+                {"path": result["path"], **figures}
+                for result in report["results"]
+                for figures in result.get("labels", [result["metrics"]])
+            ]
             write_csv(csv_path, rows, dict.fromkeys(key for row in rows for key in row))
         judging.save_page(html_path, report)
         return report

@@ -1,5 +1,6 @@
 """Open a job's inputs."""
 
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TypedDict
@@ -7,8 +8,10 @@ from typing import TypedDict
 from ctdenoise.engine.memory import Budget, plane_bytes
 from ctdenoise.errors import CtdenoiseError, NoSuchSeries, ParameterError, SeveralSeries
 from ctdenoise.formats.align import aligned, is_same_order
+from ctdenoise.formats.label_map import LabelMap
+from ctdenoise.formats.labels import LabelLayer
 from ctdenoise.formats.masks import mask_on_grid
-from ctdenoise.formats.reading import open_image, open_segment
+from ctdenoise.formats.reading import open_image, open_labels, open_segment
 from ctdenoise.formats.segments import one_label
 from ctdenoise.image.source import Source, checked_rescale, rescaled
 from ctdenoise.system.paths import STREAM, PathLike
@@ -64,6 +67,20 @@ class Inputs(ExitStack):
         if not is_same_order(other.header, grid.header) and sorted(other.header.shape) == sorted(grid.header.shape):
             budget.reserve(f"Turning {name} to the input's axis order", 2 * other.planes * plane_bytes(other))
         return aligned(other, grid.header, name, "the input")
+
+    def labels(self, name: PathLike, grid: Source, budget: Budget) -> LabelMap:
+        """A label image, or a file of named segments, laid on `grid`."""
+        notes = list[str]()
+        layers: Iterable[LabelLayer] | None = open_labels(name, grid.header, self._spacing, notes)
+        if layers is None:
+            image = self.enter_context(self._open(name, is_main=False))
+            layers = [LabelLayer(image)]
+            if not is_same_order(image.header, grid.header):
+                budget.reserve(f"Laying {name} on the image's grid", grid.planes * plane_bytes(grid) // 2)
+        labels = LabelMap(layers, grid.header, name, is_spacing_given=bool(self._spacing))
+        self._outputs.protect(labels.files)
+        self.warnings += [f"{Path(name).name}: {note}" for note in dict.fromkeys(labels.warnings + notes)]
+        return labels
 
     def check_series(self) -> None:
         if self._series_fault and not self._has_used_series:

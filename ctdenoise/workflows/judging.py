@@ -4,11 +4,13 @@ from pathlib import Path
 from typing import NamedTuple, cast
 
 from ctdenoise.engine.room import Room
+from ctdenoise.formats.label_map import LabelMap
 from ctdenoise.image.source import Source
 from ctdenoise.metrics.basis import Basis, Given, Needs
 from ctdenoise.metrics.comparison import Comparison
 from ctdenoise.metrics.images import Measured, Planes
 from ctdenoise.metrics.judge import Judge, curves, working_bytes
+from ctdenoise.metrics.labels import BYTES_PER_LABEL, LabelMeasures, with_bias
 from ctdenoise.metrics.regions import Region
 from ctdenoise.pages.comparison import ComparisonPage
 from ctdenoise.pages.display import Look
@@ -26,13 +28,20 @@ class Named(NamedTuple):
 class Judging:
     """Making one checks that the work fits in memory. Then come `begin`, and `measure` for each image."""
 
-    def __init__(self, grid: Source, images: int, look: Look | None, workers: Workers, room: Room) -> None:
+    def __init__(
+        self, grid: Source, images: int, look: Look | None, workers: Workers, room: Room, labels: LabelMap | None = None
+    ) -> None:
         """With a `look` there is a page, for that many images in all."""
         self._grid, self._workers, self._room = grid, workers, room
+        self._labels = labels
+        self._by_label: LabelMeasures | None = None
+        self.reference_labels: list[Report] = []
         self._page = ComparisonPage(grid, images, look) if look else None
         room.need(
             "measuring this image",
-            working_bytes(grid.header, workers) + (self._page.working_bytes if self._page else 0),
+            working_bytes(grid.header, workers)
+            + (self._page.working_bytes if self._page else 0)
+            + (BYTES_PER_LABEL * len(labels.labels) if labels else 0),
         )
 
     def _planes(self, source: Source) -> Planes:
@@ -50,6 +59,9 @@ class Judging:
         given = Given(reference, noisy, organ, regions or [])
         self._basis = Basis(self._grid.header, self._offset is not None, self._first, given, self._workers)
         self._judge = Judge(self._basis)
+        if self._labels:
+            self._by_label = LabelMeasures(self._labels, self._grid.header, self._offset is not None)
+            self.reference_labels = self._by_label.of(reference) if reference else []
         if self._page:
             self._page.choose_planes(self._basis.regions)
             if reference:
@@ -59,6 +71,9 @@ class Judging:
 
     def _measured(self, name: str, role: str, image: Planes, without: Needs = Needs.NOTHING) -> Result:
         result = self._judge.measure(name, image, without)
+        if self._by_label:
+            rows = self._by_label.of(image)
+            result["labels"] = with_bias(rows, self.reference_labels) if self.reference_labels else rows
         if self._page:
             self._page.add(name, role, image, result)
         return cast(Result, result)
@@ -77,7 +92,7 @@ class Judging:
 
     @property
     def warnings(self) -> list[str]:
-        return self._judge.warnings + (self._page.warnings if self._page else [])
+        return [note for part in (self._judge, self._by_label, self._page) if part for note in part.warnings]
 
     def save_page(self, path: Path | None, report: Report) -> None:
         """The report has the keys of `evaluate`'s."""

@@ -25,6 +25,7 @@ class ScanFigures(TypedDict, total=False):
 class ScanRow(ScanFigures, ScanColumns):
     input: str
     output: str
+    labels: NotRequired[str]
     status: Status
     error: str
 

@@ -17,9 +17,30 @@ class Transfer(TypedDict):
     ttf: Numbers
 
 
+class LabelRow(TypedDict):
+    label: int
+    name: str
+    time: NotRequired[int]  # in a 4-D image, from 0
+    voxels: int
+    volume_ml: float
+    mean: float
+    sd: float
+    median: float
+    p15: float
+    below_950: NotRequired[float]
+    agatston: NotRequired[float]
+    bias_mean: NotRequired[float]
+    bias_sd: NotRequired[float]
+    bias_median: NotRequired[float]
+    bias_p15: NotRequired[float]
+    bias_below_950: NotRequired[float]
+    bias_agatston: NotRequired[float]
+
+
 class Result(TypedDict):
     path: str
     metrics: Figures
+    labels: NotRequired[list[LabelRow]]
     rank: NotRequired[int]
     slab_differences: NotRequired[Numbers]
     regions: NotRequired[list[Figures]]
@@ -44,6 +65,7 @@ class GivenImages(TypedDict, total=False):
     noisy: str
     mask: str
     segmentation: str
+    labels: str
 
 
 class EvaluationReport(Content, GivenImages, Ranking):
@@ -51,3 +73,4 @@ class EvaluationReport(Content, GivenImages, Ranking):
     parameters: Settings
     results: list[Result]
     unfiltered: NotRequired[Result]
+    reference_labels: NotRequired[list[LabelRow]]

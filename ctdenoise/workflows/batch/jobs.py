@@ -34,6 +34,7 @@ class Job(NamedTuple):
     output: str
     folder: str  # the batch's output folder
     options: dict[str, Any]  # keywords of `filter_file`
+    labels: str | None = None  # a label map, in which the scan is measured before and after
     columns: ScanColumns | None = None  # what the summary says of the input
 
 
@@ -93,7 +94,8 @@ def _job(entry: _Entry, format: Format, stem: str, suffix: str, folder: Path) ->
     final.pop("format", None)
     if not suffix and (format is not UNNAMED or is_misleading(Path(stem))):
         final["format"] = format.name
-    return Job(str(scan.path), stem + suffix, str(folder), final)
+    labels = final.pop("labels", None)
+    return Job(str(scan.path), stem + suffix, str(folder), final, labels)
 
 
 def _named_jobs(entries: list[_Entry], wanted: list[Path], folder: Path) -> list[Job]:

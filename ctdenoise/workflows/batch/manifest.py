@@ -17,7 +17,7 @@ from ctdenoise.workflows.scans.conditions import YES_OR_NO
 
 _DECLARED = {parameter.name: parameter for parameter in (*GENERAL, *PARAMETERS.values())}
 PATH_COLUMNS = (
-    *("input", "mask", "reference", "like"),
+    *("input", "mask", "reference", "like", "labels"),
     *(name for name, parameter in _DECLARED.items() if getattr(parameter, "is_path", False)),
 )
 _NUMBER_COLUMNS = tuple(

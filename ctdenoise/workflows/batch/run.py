@@ -131,7 +131,7 @@ def batch(
         )
         work.outputs.protect([listed] if listed else [])
         work.claim_report()
-        summary = None if dry_run else Summary(work.outputs, folder, shard)
+        summary = None if dry_run else Summary(work.outputs, folder, shard, any(job.labels for job in planned))
         if todo and not dry_run:
             _collect(_started(todo, force, scheduler, count, each), rows, len(todo), work)
         counts = {status: sum(row["status"] == status for row in rows) for status in get_args(Status)}

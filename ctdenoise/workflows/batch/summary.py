@@ -9,6 +9,7 @@ from ctdenoise.report.document import Report, ReportOutput, claim_text, is_repor
 from ctdenoise.report.table import write_csv
 from ctdenoise.report.types.describing import ScanColumns
 from ctdenoise.system.staging import Outputs
+from ctdenoise.workflows.batch.labels import write_label_table
 from ctdenoise.workflows.batch.stamps import record_path
 
 _COLUMNS = ("input", "series", "output", "status", "error", "method", "iterations", "noise_before", "noise_after")
@@ -22,7 +23,7 @@ def thumbnail_path(folder: str | Path, output: str) -> Path:
 class Summary:
     """Making one claims the files, in the output folder. A rerun replaces them."""
 
-    def __init__(self, outputs: Outputs, folder: Path, shard: tuple[int, int] | None) -> None:
+    def __init__(self, outputs: Outputs, folder: Path, shard: tuple[int, int] | None, has_labels: bool) -> None:
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as fault:
@@ -31,6 +32,9 @@ class Summary:
         stem = folder / ("summary" if shard is None else f"summary-{shard[0]}-of-{shard[1]}")
         is_rerun = is_report(stem.with_suffix(".json"), "batch")
         self._csv, self._page = (claim_text(outputs, stem.with_suffix(kind), is_rerun) for kind in (".csv", ".html"))
+        # The table of an earlier run is replaced too, or it would pass for this one's.
+        table = stem.with_name(f"{stem.name}-labels.csv")
+        self._labels = claim_text(outputs, table, is_rerun) if has_labels or (is_rerun and table.exists()) else None
         self._json = ReportOutput(outputs, stem.with_suffix(".json"), force=is_rerun)
 
     def _thumbnail(self, row: Report) -> bytes | None:
@@ -46,5 +50,7 @@ class Summary:
             [*_COLUMNS, *ScanColumns.__annotations__, *(key for row in rows for key in row if key != "warning_kinds")]
         )
         write_csv(self._csv, rows, columns)
+        if self._labels:
+            write_label_table(self._labels, str(self._folder), rows)
         write_cohort_page(self._page, summary, self._folder, list(map(self._thumbnail, rows)))
         return self._json.write(summary)

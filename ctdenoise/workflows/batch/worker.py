@@ -16,6 +16,7 @@ from ctdenoise.report.document import Report, load_report
 from ctdenoise.report.types.batching import ScanFigures, ScanRow, Status
 from ctdenoise.system.staging import clear_leftovers
 from ctdenoise.workflows.batch.jobs import Job
+from ctdenoise.workflows.batch.labels import measure_labels, saved_label_warnings
 from ctdenoise.workflows.batch.naming import EXTRA_OUTPUTS
 from ctdenoise.workflows.batch.records import Record
 from ctdenoise.workflows.batch.sidecars import Sidecars
@@ -25,7 +26,7 @@ from ctdenoise.workflows.batch.warning_kinds import first_statement
 
 def row_of(job: Job, status: Status, error: str = "", figures: ScanFigures | None = None) -> ScanRow:
     columns, figures = job.columns or {}, figures or {}
-    return {
+    row: ScanRow = {
         "input": job.input,
         **columns,
         "series": job.options.get("series", columns.get("series")),
@@ -35,6 +36,18 @@ def row_of(job: Job, status: Status, error: str = "", figures: ScanFigures | Non
         "status": status,
         "error": error,
         **figures,
+    }
+    return {**row, "labels": job.labels} if job.labels else row
+
+
+def _with_warnings(figures: ScanFigures, notes: list[str]) -> ScanFigures:
+    if not notes:
+        return figures
+    kinds = dict.fromkeys([*figures.get("warning_kinds", ()), *map(first_statement, notes)])
+    return {
+        **figures,
+        "warnings": " ".join([figures.get("warnings", ""), *notes]).strip(),
+        "warning_kinds": list(kinds),
     }
 
 
@@ -63,8 +76,9 @@ def _finished_figures(job: Job) -> ScanFigures | None:
 def skipped_row(job: Job) -> ScanRow | None:
     """The row of a job that needs no doing."""
     with suppress(OSError):
-        if (figures := _finished_figures(job)) is not None and Sidecars(job).is_current:
-            return row_of(job, "skipped", figures=figures)
+        figures, notes = _finished_figures(job), saved_label_warnings(job)
+        if figures is not None and notes is not None and Sidecars(job).is_current:
+            return row_of(job, "skipped", figures=_with_warnings(figures, notes))
     return None
 
 
@@ -94,10 +108,11 @@ def _filter(job: Job, force: bool) -> ScanFigures:
 def run_job(job: Job, force: bool) -> ScanRow:
     """Never raises: a fault becomes the row's cause."""
     try:
-        # The image may be done: a sidecar has changed, or a cluster runs the job again since its worker died.
+        # The image may be done: a sidecar or the labels have changed, or a cluster runs a dead worker's job again.
         if force or (figures := _finished_figures(job)) is None:
             figures = _filter(job, force)
         Sidecars(job).carry(force)
+        figures = _with_warnings(figures, measure_labels(job, force))
     except (CtdenoiseError, OSError) as fault:
         return row_of(job, "failed", str(fault))
     except Exception as fault:  # not even a bug may stop the other scans

@@ -1,0 +1,98 @@
+"""Measure an image in each label of a label map, in one pass over its planes."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from ctdenoise.formats.label_map import LabelMap
+from ctdenoise.formats.labels import Label
+from ctdenoise.image.volume import Array, Header
+from ctdenoise.metrics.calcium import STANDARD_STEP, slice_score
+from ctdenoise.metrics.distribution import MOST_BINS, Distribution
+from ctdenoise.metrics.images import Planes
+
+Row = dict[str, Any]
+
+MEASURES = ("mean", "sd", "median", "p15", "below_950", "agatston")  # those that depend on the image's values
+BYTES_PER_LABEL = 24 * MOST_BINS
+_EMPHYSEMA = -950.0  # HU
+
+
+def _is_axial(grid: Header) -> bool:
+    return not grid.is_placed or int(abs(np.cross(grid.affine[:3, 0], grid.affine[:3, 1])).argmax()) == 2
+
+
+def _steps(grid: Header) -> Array:
+    """The thickness that each plane stands for."""
+    steps = np.full(grid.shape[0], grid.spacing[0])
+    for run in grid.runs:
+        steps[run.z0 : run.z1] = run.step
+    return steps
+
+
+class _Sums:
+    def __init__(self) -> None:
+        self.values, self.volume, self.below, self.calcium = Distribution(), 0.0, 0, 0.0
+
+
+class LabelMeasures:
+    def __init__(self, labels: LabelMap, grid: Header, is_ct: bool) -> None:
+        self._labels, self._grid, self._is_ct = labels, grid, is_ct
+        self._scores_calcium = is_ct and _is_axial(grid)
+
+    @property
+    def warnings(self) -> list[str]:
+        note = "The Agatston score needs axial slices, and these are stored in another plane. Reorient the image first."
+        return [note] * (self._is_ct and not self._scores_calcium)
+
+    def _sums(self, image: Planes, time: int) -> dict[Label, _Sums]:
+        (depth, _, width), (_, dy, dx) = self._grid.shape, self._grid.spacing
+        sums: dict[Label, _Sums] = defaultdict(_Sums)
+        for z, step in enumerate(_steps(self._grid), time * depth):
+            if not (present := self._labels.in_plane(z)):
+                continue
+            plane = image[z].ravel()
+            for label, places in present:
+                places = places[~np.isnan(plane[places])]
+                values, own = plane[places], sums[label]
+                own.values.add(values)
+                own.volume += values.size * step * dy * dx
+                own.below += int(np.count_nonzero(values < _EMPHYSEMA))
+                if self._scores_calcium:
+                    own.calcium += slice_score(places, values, width, dy * dx) * step / STANDARD_STEP
+        return sums
+
+    def _measures(self, sums: _Sums) -> Row:
+        values = sums.values
+        row: Row = {"voxels": values.count, "volume_ml": float(sums.volume) / 1000}
+        if not values.count:
+            return row | dict.fromkeys(MEASURES if self._is_ct else MEASURES[:4])
+        row |= {"mean": values.mean, "sd": values.sd, "median": values.percentile(50), "p15": values.percentile(15)}
+        if self._is_ct:
+            row["below_950"] = sums.below / values.count
+            row["agatston"] = float(sums.calcium) if self._scores_calcium else None
+        return row
+
+    def of(self, image: Planes) -> list[Row]:
+        """A row for each label, at each time point. The image is in HU for CT, with NaN for what does not count."""
+        rows = []
+        for time in range(self._grid.times):
+            sums, when = self._sums(image, time), {"time": time} if self._grid.times > 1 else {}
+            rows += [
+                {"label": label.number, "name": label.name, **when, **self._measures(sums[label])}
+                for label in self._labels.labels
+            ]
+        return rows
+
+
+def with_bias(rows: list[Row], reference: list[Row]) -> list[Row]:
+    """Adds each measure less that of the reference."""
+
+    def bias(row: Row, truth: Row, key: str) -> float | None:
+        return None if row[key] is None or truth[key] is None else float(row[key] - truth[key])
+
+    return [
+        row | {f"bias_{key}": bias(row, truth, key) for key in MEASURES if key in row}
+        for row, truth in zip(rows, reference, strict=True)
+    ]

@@ -1,0 +1,92 @@
+"""Measure a scan in the labels that its row of the manifest names, before and after filtering."""
+
+import json
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, cast
+
+from ctdenoise.engine.room import Room
+from ctdenoise.formats.align import aligned
+from ctdenoise.formats.reading import open_image
+from ctdenoise.image.source import Source
+from ctdenoise.report.document import Report
+from ctdenoise.report.table import write_csv
+from ctdenoise.report.types.evaluating import LabelRow
+from ctdenoise.system.staging import Outputs
+from ctdenoise.workflows.batch.jobs import Job
+from ctdenoise.workflows.batch.stamps import Stamp, digest, record_path, save_whole
+from ctdenoise.workflows.inputs import Inputs, Reading
+
+
+def _saved(folder: str, output: str) -> Report:
+    try:
+        return dict(json.loads(record_path(folder, output, ".labels").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def _stamp(job: Job) -> str:
+    """The output changes with the input, the reference and the settings."""
+    return digest([job.labels, Stamp(str(job.labels), job.options.get("spacing")).value, Stamp(job.output).value])
+
+
+def _open_result(job: Job, inputs: Inputs, scan: Source) -> Source:
+    phases = "all" if scan.header.times > 1 and Path(job.output).is_dir() else None
+    result = inputs.enter_context(open_image(job.output, phases))
+    # A format that names the modality holds HU already.
+    return result if result.header.modality == "CT" else inputs.in_declared_units(result, job.output, is_alone=True)
+
+
+def _measure(job: Job) -> Report:
+    from ctdenoise.metrics.images import Measured, Planes
+    from ctdenoise.metrics.labels import LabelMeasures, with_bias
+
+    room = Room(job.options.get("max_memory"))
+    with Inputs(Outputs(False), cast(Reading, job.options)) as inputs:
+        scan = inputs.open_first(job.input) if "reference" in job.options else inputs.open(job.input, is_main=True)
+        offset, result = scan.hu_offset, _open_result(job, inputs, scan)
+        inputs.warnings.clear()  # filtering has given those of the scan
+        measures = LabelMeasures(inputs.labels(str(job.labels), scan, room), scan.header, offset is not None)
+        warnings = inputs.warnings + measures.warnings
+
+        def rows_of(image: Source) -> list[Report]:
+            own_offset = 0.0 if image.header.modality == "CT" else offset or 0.0
+            return measures.of(Planes(Measured(image, offset=own_offset)))
+
+        stages = {"before": rows_of(scan), "after": rows_of(aligned(result, scan.header, job.output, "its input"))}
+        if "reference" in job.options:
+            truth = rows_of(inputs.on_grid(job.options["reference"], scan, room))
+            stages = {stage: with_bias(rows, truth) for stage, rows in stages.items()}
+    return {"rows": [{"stage": stage, **row} for stage, rows in stages.items() for row in rows], "warnings": warnings}
+
+
+def saved_label_warnings(job: Job) -> list[str] | None:
+    """None if the labels have yet to be measured."""
+    if not job.labels:
+        return []
+    saved = _saved(job.folder, job.output)
+    return list(saved["warnings"]) if saved.get("stamp") == _stamp(job) else None
+
+
+def measure_labels(job: Job, force: bool) -> list[str]:
+    """Keeps the rows beside the scan's record, for the summary of this run or a later one. Returns the warnings."""
+    if not job.labels:
+        return []
+    if not force and (warnings := saved_label_warnings(job)) is not None:
+        return warnings
+    measured = {"stamp": _stamp(job), **_measure(job)}
+    save_whole(record_path(job.folder, job.output, ".labels"), json.dumps(measured))
+    return list(measured["warnings"])
+
+
+def write_label_table(path: Path, folder: str, scans: list[Report]) -> None:
+    def rows() -> Iterator[dict[str, Any]]:
+        for scan in scans:
+            own: Iterable[Report] = _saved(folder, scan["output"]).get("rows", ())
+            yield from ({key: scan[key] for key in ("input", "series", "output")} | row for row in own)
+
+    scans = [scan for scan in scans if scan.get("labels") and not scan["error"]]
+    used = {key for row in rows() for key in row}
+    write_csv(
+        path, rows(), ["input", "series", "output", "stage", *(key for key in LabelRow.__annotations__ if key in used)]
+    )
