@@ -66,7 +66,12 @@ def _own_format(path: Path) -> Format:
 
 def _output_kind(scan: Found, requested: str | None) -> tuple[Format, str]:
     """The format and the suffix, which is empty for a folder."""
-    own = _own_format(scan.path)
+    # Looking again would list the whole folder for each of its series.
+    own = (
+        WRITTEN[scan.facts.format]
+        if scan.facts and scan.facts.format and scan.path.is_dir()
+        else _own_format(scan.path)
+    )
     format = WRITTEN[requested] if requested else own
     if format is own and (scan.path.is_dir() or image_suffix(scan.path)):
         return format, "" if scan.path.is_dir() else image_suffix(scan.path)

@@ -64,6 +64,8 @@ def _figures(report: Report) -> ScanFigures:
 
 def _finished_figures(job: Job) -> ScanFigures | None:
     """Those of an output that is up to date."""
+    if not os.path.exists(job.output):  # which saves looking at every file of the input
+        return None
     try:
         figures = cast(ScanFigures | None, Record(job).finished_row())
         if figures == {} and job.options.get("report", True):
