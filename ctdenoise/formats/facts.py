@@ -1,9 +1,13 @@
 """What tells one scan of an archive from another, without its voxels."""
 
+import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ctdenoise.formats.derived import Derived
 from ctdenoise.image.volume import Header
+
+_IDENTIFIERS = ("PatientName", "PatientID", "OtherPatientIDs", "PatientBirthDate", "AccessionNumber")
 
 
 class ScanFacts(NamedTuple):
@@ -27,6 +31,17 @@ class ScanFacts(NamedTuple):
     is_scan: bool = True  # not a localizer, a screenshot, a segmentation or a dose grid
     names: frozenset[str] = frozenset()  # the values of --series that mean it
     fault: str = ""
+
+
+def safe_description(text_of: Callable[[str], str]) -> str:
+    """It is free text, into which a name or a number is sometimes typed. `text_of` takes a DICOM keyword."""
+    text = text_of("SeriesDescription")
+    parts = {part.strip() for key in _IDENTIFIERS for part in re.split(r"[\^=\\,]", text_of(key))}
+    parts |= set(re.split(r"[\s^=,]", text_of("PatientName")))
+    for part in sorted(parts, key=lambda part: (-len(part), part)):
+        if len(part) > 2:
+            text = re.sub(rf"(?<![^\W_]){re.escape(part)}(?![^\W_])", "#", text, flags=re.IGNORECASE)
+    return text
 
 
 def grid_facts(header: Header) -> ScanFacts:

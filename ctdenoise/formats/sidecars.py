@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from ctdenoise.formats.facts import ScanFacts
+from ctdenoise.formats.facts import ScanFacts, safe_description
 from ctdenoise.formats.format import suffix_among
 from ctdenoise.formats.names import stem_of
 from ctdenoise.formats.nifti import Nifti
@@ -45,7 +45,7 @@ def with_sidecar_facts(facts: ScanFacts, image: Path) -> ScanFacts:
 
     return facts._replace(
         modality=text("Modality"),
-        description=text("SeriesDescription"),
+        description=safe_description(text),
         maker=text("Manufacturer"),
         kernel=text("ConvolutionKernel"),
         kvp=number("KVP"),

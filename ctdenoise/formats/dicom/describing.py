@@ -9,7 +9,7 @@ from ctdenoise.formats.dicom.choosing import summary
 from ctdenoise.formats.dicom.facts import positive, tube_mas, words
 from ctdenoise.formats.dicom.files import Frame, ImageFile, optional
 from ctdenoise.formats.dicom.stacks import Stack, heights_of
-from ctdenoise.formats.facts import ScanFacts
+from ctdenoise.formats.facts import ScanFacts, safe_description
 
 # By the first word of the label that the writer records.
 _MADE_AS = {
@@ -18,7 +18,6 @@ _MADE_AS = {
     "residual": Derived.RESIDUAL,
     "noise": Derived.NOISE,
 }
-_IDENTIFIERS = ("PatientName", "PatientID", "OtherPatientIDs", "PatientBirthDate", "AccessionNumber")
 
 
 def _made_as(file: ImageFile) -> Derived | None:
@@ -32,17 +31,6 @@ def _made_as(file: ImageFile) -> Derived | None:
     return Derived.OTHER if kind is Derived.DENOISED and re.search(r"\biterations 0\b", last_run) else kind
 
 
-def _description(file: ImageFile) -> str:
-    """It is free text, into which a name or a number is sometimes typed."""
-    text = file.text("SeriesDescription")
-    parts = {part.strip() for key in _IDENTIFIERS for part in re.split(r"[\^=\\,]", file.text(key))}
-    parts |= set(re.split(r"[\s^=,]", file.text("PatientName")))
-    for part in sorted(parts, key=lambda part: (-len(part), part)):
-        if len(part) > 2:
-            text = re.sub(rf"(?<![^\W_]){re.escape(part)}(?![^\W_])", "#", text, flags=re.IGNORECASE)
-    return text
-
-
 def stack_facts(stack: Stack) -> ScanFacts:
     file, about = stack.files[0], summary(stack)
     frame = stack.frames[0] if stack.frames else Frame(file, 0, [file.dataset])
@@ -53,7 +41,7 @@ def stack_facts(stack: Stack) -> ScanFacts:
         series=stack.label,
         part=stack.detail,
         modality=about["modality"],
-        description=_description(file),
+        description=safe_description(file.text),
         maker=file.text("Manufacturer"),
         kernel=about["kernel"],
         kvp=positive(frame, "KVP") or None,
