@@ -9,6 +9,8 @@ from typing import IO, Any, NamedTuple, Protocol
 import numpy as np
 
 from ctdenoise.formats.derived import Derived
+from ctdenoise.formats.facts import ScanFacts, grid_facts
+from ctdenoise.formats.labels import Layers
 from ctdenoise.formats.storage import FLOAT32, lossless_storage
 from ctdenoise.formats.tree import Peek
 from ctdenoise.image.source import Source
@@ -33,6 +35,7 @@ class Found(NamedTuple):
     path: Path
     series: str | None = None
     part: str = ""  # its own name, when the folder holds more than this scan
+    facts: ScanFacts | None = None  # where finding it has read the headers anyway
 
 
 class Target(NamedTuple):
@@ -91,8 +94,16 @@ class Format(ABC):
     @abstractmethod
     def open(self, path: Path, choice: Choice) -> Source: ...
 
+    def facts(self, header: Header) -> ScanFacts:
+        """Of an image that this format has opened."""
+        return grid_facts(header)
+
     def open_segment(self, path: Path, choice: Choice, grid: Header) -> Source | None:
         """For a file of named segments: the chosen one, as a mask for `grid`. None for any other file."""
+        return None
+
+    def open_labels(self, path: Path, choice: Choice, grid: Header, notes: list[str]) -> Layers | None:
+        """As `open_segment`, for all segments. A layer can be read until the next is asked for."""
         return None
 
     def files(self, path: Path, choice: Choice) -> Iterable[Path]:

@@ -9,7 +9,9 @@ import numpy as np
 from ctdenoise.errors import ParameterError
 from ctdenoise.formats.dicom import storage
 from ctdenoise.formats.dicom.identity import is_directory, is_ours, is_zip, may_be_dicom
+from ctdenoise.formats.facts import ScanFacts
 from ctdenoise.formats.format import Choice, Format, Found, Target, Tree, Writer
+from ctdenoise.formats.labels import Layers
 from ctdenoise.formats.muting import muted
 from ctdenoise.formats.tree import Peek, files_below
 from ctdenoise.image.source import Source
@@ -41,10 +43,22 @@ class Dicom(Format):
 
         return open_dicom(path, choice.series, choice.spacing)
 
+    def facts(self, header: Header) -> ScanFacts:
+        from ctdenoise.formats.dicom.describing import stack_facts
+        from ctdenoise.formats.dicom.source import origin_of
+
+        origin = origin_of(header)
+        return stack_facts(origin.stacks[0]) if origin else super().facts(header)
+
     def open_segment(self, path: Path, choice: Choice, grid: Header) -> Source | None:
         from ctdenoise.formats.dicom.segmentation import open_segmentation
 
         return open_segmentation(path, choice, grid)
+
+    def open_labels(self, path: Path, choice: Choice, grid: Header, notes: list[str]) -> Layers | None:
+        from ctdenoise.formats.dicom.labels import open_segments
+
+        return open_segments(path, choice, grid, notes)
 
     def files(self, path: Path, choice: Choice) -> Iterable[Path]:
         return files_below(path.parent) if is_directory(Peek.at(path)) else [path]

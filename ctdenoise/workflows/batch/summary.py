@@ -1,17 +1,15 @@
 """The files that sum a batch up: JSON, CSV and one page."""
 
 import os
-import re
-from collections import Counter
-from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from ctdenoise.errors import OutputError
 from ctdenoise.report.document import Report, ReportOutput, claim_text, is_report
 from ctdenoise.report.table import write_csv
-from ctdenoise.report.types.batching import ScanRow, WarningKind
+from ctdenoise.report.types.describing import ScanColumns
 from ctdenoise.system.staging import Outputs
+from ctdenoise.workflows.batch.labels import write_label_table
 from ctdenoise.workflows.batch.stamps import record_path
 
 _COLUMNS = ("input", "series", "output", "status", "error", "method", "iterations", "noise_before", "noise_after")
@@ -19,29 +17,13 @@ _COLUMNS = ("input", "series", "output", "status", "error", "method", "iteration
 
 def thumbnail_path(folder: str | Path, output: str) -> Path:
     """Beside the scan's record, so that a later run that skips the scan still finds it."""
-    return record_path(str(folder), output).with_suffix(".jpg")
-
-
-def kind_of(warning: str) -> str:
-    """Its first statement, without the file names and numbers that differ from scan to scan."""
-    text = re.sub(r"^\S+: ", "", warning)  # the name of a mask or a reference
-    text = re.split(r"[.:;](?:\s|$)", text)[0]
-    text = re.sub(r"\S*(?:/\S+|\.[a-zA-Z]\w*)", "…", text)
-    return re.sub(r"(?<![\w-])[-−]?\d+(?:\.\d+)?(?:e[-+]?\d+)?(?!\w|-D)", "…", text)
-
-
-def warning_kinds(rows: Iterable[ScanRow]) -> list[WarningKind]:
-    """The commonest first. A record from an earlier release has only its warnings' joined text."""
-    each = (row.get("warning_kinds") or [kind_of(row["warnings"])] for row in rows if row.get("warnings"))
-    return [
-        {"kind": kind, "scans": count} for kind, count in Counter(kind for own in each for kind in own).most_common()
-    ]
+    return record_path(str(folder), output, ".jpg")
 
 
 class Summary:
     """Making one claims the files, in the output folder. A rerun replaces them."""
 
-    def __init__(self, outputs: Outputs, folder: Path, shard: tuple[int, int] | None) -> None:
+    def __init__(self, outputs: Outputs, folder: Path, shard: tuple[int, int] | None, has_labels: bool) -> None:
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as fault:
@@ -50,6 +32,9 @@ class Summary:
         stem = folder / ("summary" if shard is None else f"summary-{shard[0]}-of-{shard[1]}")
         is_rerun = is_report(stem.with_suffix(".json"), "batch")
         self._csv, self._page = (claim_text(outputs, stem.with_suffix(kind), is_rerun) for kind in (".csv", ".html"))
+        # The table of an earlier run is replaced too, or it would pass for this one's.
+        table = stem.with_name(f"{stem.name}-labels.csv")
+        self._labels = claim_text(outputs, table, is_rerun) if has_labels or (is_rerun and table.exists()) else None
         self._json = ReportOutput(outputs, stem.with_suffix(".json"), force=is_rerun)
 
     def _thumbnail(self, row: Report) -> bytes | None:
@@ -61,7 +46,11 @@ class Summary:
         from ctdenoise.pages.cohort import write_cohort_page
 
         rows = summary["scans"]
-        columns = dict.fromkeys([*_COLUMNS, *(key for row in rows for key in row if key != "warning_kinds")])
+        columns = dict.fromkeys(
+            [*_COLUMNS, *ScanColumns.__annotations__, *(key for row in rows for key in row if key != "warning_kinds")]
+        )
         write_csv(self._csv, rows, columns)
+        if self._labels:
+            write_label_table(self._labels, str(self._folder), rows)
         write_cohort_page(self._page, summary, self._folder, list(map(self._thumbnail, rows)))
         return self._json.write(summary)
