@@ -66,7 +66,7 @@ def diffusivities(method, mu, gradient2, p):
     return brake * ((1 - share) * np.array(ced) + share * np.array(eed))
 
 
-def tensor_step(u, spacing, axes, method, p, gain=1.0, rounding=None):
+def diffusion_tensor(u, spacing, axes, method, p, gain=1.0, rounding=None):
     """`rounding` is a random generator that disturbs J as much as float32 does."""
     smooth = median(u, axes) if method == "weickert" else gaussian(u, p["sigma"], spacing, axes)
     g = gradient(smooth, spacing, axes)
@@ -80,7 +80,10 @@ def tensor_step(u, spacing, axes, method, p, gain=1.0, rounding=None):
     mu, vectors = np.linalg.eigh(structure)
     mu, vectors = np.moveaxis(np.maximum(mu[..., ::-1], 0), -1, 0), vectors[..., ::-1]
     lambdas = np.moveaxis(np.array(diffusivities(method, mu, gain * (g**2).sum(-1), p)), 0, -1)
-    tensor = np.einsum("...ik,...k,...jk->...ij", vectors, lambdas, vectors)
+    return np.einsum("...ik,...k,...jk->...ij", vectors, lambdas, vectors)
+
+
+def tensor_step(u, spacing, axes, tensor, p):
     slope = gradient(u, spacing, axes)
     flux = np.einsum("...ij,...j->...i", tensor, slope)
     change = np.zeros_like(u)
@@ -144,6 +147,11 @@ def denoise(data, spacing, method, p, **extra):
         return gaussian(u, p["sigma"], spacing, axes, cut=4.5)
     steps = {"perona-malik": perona_malik_step, "platero": platero_step}
     steps |= dict.fromkeys(["geometric", "im2df", "3df"], geometric_step)
-    for _ in range(p["iterations"]):
-        u = steps.get(method, tensor_step)(u, spacing, axes, method, p, **extra)
+    for done in range(p["iterations"]):
+        if method in steps:
+            u = steps[method](u, spacing, axes, method, p)
+            continue
+        if done % p["tensor_every"] == 0:
+            tensor = diffusion_tensor(u, spacing, axes, method, p, **extra)
+        u = tensor_step(u, spacing, axes, tensor, p)
     return u

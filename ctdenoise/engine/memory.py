@@ -68,7 +68,7 @@ class Budget:
 
     def _needed(self, plan: Plan, slab: int) -> int:
         scan, step = plan.scan, plan.step
-        streamed = bytes_needed(scan.shape, plan.iterations, step.halo, slab, scan.source.value_type.itemsize)
+        streamed = bytes_needed(scan.shape, step, plan.iterations, slab, scan.source.value_type.itemsize)
         loose = (min(_LOOSE_PLANES, 2 * slab + 6) + len(scan.measured.probes)) * plane_bytes(scan.source)
         return streamed + loose + 4 * (scan.threads * step.scratch.floats + step.shared_floats) + self._later + _SLACK
 

@@ -84,7 +84,7 @@ def _across_rows(
 
 
 class AosStep:
-    shared_floats = 0
+    shared_floats, reuse = 0, None
 
     def __init__(
         self,

@@ -8,11 +8,10 @@ from typing import Any
 
 from numba.core.compiler import Compiler
 
-# For `with`, closures, `raise`, array expressions and literal loops.
+# For `with`, closures, array expressions and literal loops.
 _UNUSED_PASSES = {
     "with_lifting",
     "inline_closure_likes",
-    "rewrite_semantic_constants",
     "make_function_op_code_to_jit_function",
     "inline_inlinables",
     "find_literally",

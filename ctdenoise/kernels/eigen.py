@@ -8,7 +8,7 @@ very much smaller. D is then a sum of I, B and C too.
 
 from ctdenoise.kernels.jit import inline, routine
 from ctdenoise.kernels.layout import LANES, Table
-from ctdenoise.kernels.simd import Row, Vec, greater, lesser, peek, splat, sqrt, where
+from ctdenoise.kernels.simd import Row, Vec, greater, lesser, peek, sqrt, where
 
 # A block of columns goes through several short loops, so that the CPU can overlap their long chains.
 BLOCK = 128
@@ -130,6 +130,6 @@ def decompose_2d(rows: Row, offsets: Table, taps: Row, radius: int, block: Row, 
 
 
 @inline
-def tensor_2d(b: Row) -> Tensor:
-    pair, split, zero = 0.5 * (b[V1] + b[V3]), (b[V1] - b[V3]) * b[_OVER_GAP], splat(0.0)
-    return pair + split * b[_XX], split * b[_XY], pair - split * b[_XX], zero, zero, zero
+def tensor_2d(b: Row) -> tuple[Vec, Vec, Vec]:
+    pair, split = 0.5 * (b[V1] + b[V3]), (b[V1] - b[V3]) * b[_OVER_GAP]
+    return pair + split * b[_XX], split * b[_XY], pair - split * b[_XX]

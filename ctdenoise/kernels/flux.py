@@ -7,15 +7,28 @@ Each voxel gives its faces two terms: half of the conductance, and half of the c
 
 from typing import NamedTuple
 
-import numpy as np
-
 from ctdenoise.kernels.eigen import EDGE, tensor_2d, tensor_3d
 from ctdenoise.kernels.jit import inline, routine
-from ctdenoise.kernels.layout import AHEAD, LANES
-from ctdenoise.kernels.simd import BACK_1, Row, Vec, or_zero, prefetch, slide, splat
+from ctdenoise.kernels.layout import AHEAD, CLOSED_ROW, LANES, Shape, Table
+from ctdenoise.kernels.rows import row_at
+from ctdenoise.kernels.simd import (
+    BACK_1,
+    PACKED_ONE,
+    Row,
+    Vec,
+    high_half,
+    low_half,
+    or_zero,
+    packed,
+    prefetch,
+    slide,
+    splat,
+)
 
 Axes = tuple[float, float, float]  # z, y, x
-SPATIAL, PLANAR, ISOTROPIC = range(3)
+# The axes among which D has a direction: three, two, or none if it is a number. A tuple's length is part of its
+# type, so Numba compiles a loop for each length when it is first needed, and leaves out the other branches.
+Steered = tuple[int, ...]
 
 
 class Stencil(NamedTuple):
@@ -36,33 +49,69 @@ class Rows(NamedTuple):
     out: Row  # where the row below goes, now that it is complete
 
 
+@routine
+def rows_around(
+    pool: Row, old: Table, shape: Shape, z: int, y: int, planar: bool, last: Row, pending: Row, out: Row
+) -> Rows:
+    return Rows(
+        row_at(pool, old, shape, z, y),
+        row_at(pool, old, shape, z, y - 1),
+        row_at(pool, old, shape, z, y + 1),
+        pool + CLOSED_ROW if planar else row_at(pool, old, shape, z - 1, y),
+        pool + CLOSED_ROW if planar else row_at(pool, old, shape, z + 1, y),
+        last,
+        pending,
+        out,
+    )
+
+
 @inline
 def _face(conductance: Vec, rise: Vec, central: Vec) -> Vec:
     return or_zero(conductance * rise + central)
 
 
-@inline
-def _advance(kind: int, block: Row, rows: Rows, stencil: Stencil, pitch: int, x0: int, count: int) -> None:
+@routine
+def advance(
+    steered: Steered, block: Row | None, kept: Row | None, rows: Rows, stencil: Stencil, pitch: int, x0: int, count: int
+) -> None:
+    """Add the fluxes between some voxels of a row and those before them in x, y and z.
+
+    D comes either from the `block` that it was just computed in, or from a row that `keep` wrote.
+    """
     own, up, down, below, above, last, pending, out = rows
     (sz, sy, sx), (kz, ky, kx), (cz, cy, cx), (bz, by, bx) = stencil
     carried = last + 3 * pitch
     x_conductance, x_flux = carried[0], carried[LANES]
     before, u = own[x0 - LANES], own[x0]
     for x in range(x0, x0 + count, LANES):
-        b, p, t, after = block + (x - x0), pending + 3 * x, last + 3 * x, own[x + LANES]
-        if kind == SPATIAL:
-            xx, xy, yy, xz, yz, zz = tensor_3d(b)
-        elif kind == PLANAR:
-            xx, xy, yy, xz, yz, zz = tensor_2d(b)
-        else:
-            xx = yy = zz = b[EDGE]
-            xy = xz = yz = splat(0.0)
+        p, t, after = pending + 3 * x, last + 3 * x, own[x + LANES]
+        xy = xz = yz = zz = splat(0.0)
+        if block is not None:
+            b = block + (x - x0)
+            if len(steered) == 3:
+                xx, xy, yy, xz, yz, zz = tensor_3d(b)
+            elif len(steered) == 2:
+                xx, xy, yy = tensor_2d(b)
+            else:
+                xx = yy = zz = b[EDGE]
+        if kept is not None:
+            k = kept + max(1, len(steered)) * x
+            prefetch(k, AHEAD)
+            prefetch(above, x + AHEAD)
+            if len(steered) == 3:
+                prefetch(k, AHEAD + 2 * LANES)
+                xx, yy, zz = high_half(k[0]), high_half(k[LANES]), high_half(k[2 * LANES])
+                xy, yz, xz = low_half(k[0]), low_half(k[LANES]), low_half(k[2 * LANES])
+            elif len(steered) == 2:
+                xx, xy, yy = high_half(k[0]), low_half(k[0]), k[LANES]
+            else:
+                xx = yy = zz = k[0]
         from_west, from_north, from_below = u - slide(before, u, BACK_1), u - up[x], u - below[x]
         gx = (or_zero(slide(u, after, 1) - u) + or_zero(from_west)) * sx
         gy = (or_zero(down[x] - u) + or_zero(from_north)) * sy
         along_x, along_y = bx * xx * gx + xy * gy, by * yy * gy + xy * gx
         floor = splat(0.0)
-        if kind != PLANAR:
+        if len(steered) != 2:
             prefetch(out, x + AHEAD)
             gz = (or_zero(above[x] - u) + or_zero(from_below)) * sz
             along_x, along_y = along_x + xz * gz, along_y + yz * gz
@@ -85,15 +134,18 @@ def _advance(kind: int, block: Row, rows: Rows, stencil: Stencil, pitch: int, x0
 
 
 @routine
-def advance(kind: int, block: Row, rows: Rows, stencil: Stencil, pitch: int, x0: int, count: int) -> None:
-    """Add the fluxes between a block's voxels and those before them in x, y and z."""
-    # The compiler makes a loop for each kind.
-    if kind == SPATIAL:
-        _advance(np.int64(SPATIAL), block, rows, stencil, pitch, x0, count)
-    elif kind == PLANAR:
-        _advance(np.int64(PLANAR), block, rows, stencil, pitch, x0, count)
-    else:
-        _advance(np.int64(ISOTROPIC), block, rows, stencil, pitch, x0, count)
+def keep(steered: Steered, block: Row, kept: Row, x0: int, count: int) -> None:
+    """Store a block's D times `PACKED_ONE`. Later steps wait for memory, so its components go two to a float."""
+    for x in range(0, count, LANES):
+        b, k = block + x, kept + max(1, len(steered)) * (x0 + x)
+        if len(steered) == 3:
+            xx, xy, yy, xz, yz, zz = tensor_3d(b)
+            k[0], k[LANES], k[2 * LANES] = packed(xx, xy), packed(yy, yz), packed(zz, xz)
+        elif len(steered) == 2:
+            xx, xy, yy = tensor_2d(b)
+            k[0], k[LANES] = packed(xx, xy), yy * PACKED_ONE
+        else:
+            k[0] = b[EDGE] * PACKED_ONE
 
 
 @routine

@@ -16,6 +16,7 @@ from ctdenoise.kernels.cpu import HAS_AVX512
 from ctdenoise.system.resources import Workers
 
 Floats = NDArray[np.float32]
+Flags = NDArray[np.bool_]
 Table = NDArray[np.int64]
 Shape = tuple[int, int, int]
 
@@ -112,6 +113,27 @@ class Scratch:
         return self._local.buffer
 
 
+class Kept(NamedTuple):
+    """What an iteration leaves for later ones, apart from the image."""
+
+    memory: Floats
+    table: Table  # where each plane's part starts
+
+
+NOTHING_KEPT = Kept(np.zeros(0, np.float32), np.zeros(0, np.int64))
+
+
+class Reuse(NamedTuple):
+    """Iterations in groups, of which the first keeps some of its work for the later ones."""
+
+    every: int  # iterations in a group
+    floats: int  # kept for each plane
+    halo: int  # of a later iteration, in the image and in what is kept
+    # Each is called like a step, and then with the two parts of a `Kept`.
+    first: Callable[..., None]
+    later: Callable[..., None]
+
+
 class Step(Protocol):
     """One iteration of a filter."""
 
@@ -130,6 +152,9 @@ class Step(Protocol):
     def is_whole(self) -> bool:
         """It must have all planes at once."""
 
+    @property
+    def reuse(self) -> Reuse | None: ...
+
     def __call__(self, pool: Floats, old: Table, new: Table, z0: int, z1: int, workers: Workers) -> None: ...
 
 
@@ -137,13 +162,29 @@ class TiledStep:
     """A step whose kernel takes (pool, old, new, shape, tile, scratch, *arguments)."""
 
     is_whole, shared_floats = False, 0
+    reuse: Reuse | None = None
 
     def __init__(self, kernel: Callable[..., None], shape: Shape, halo: int, scratch: int, *arguments: object) -> None:
         self.halo, self.scratch = halo, Scratch(scratch)
         self._kernel, self._shape, self._arguments = kernel, shape, arguments
 
     def __call__(self, pool: Floats, old: Table, new: Table, z0: int, z1: int, workers: Workers) -> None:
-        def run(tile: Tile) -> None:
-            self._kernel(pool, old, new, self._shape, tuple(tile), self.scratch.get(), *self._arguments)
+        self.run(self._kernel, self._arguments, pool, old, new, z0, z1, workers)
 
-        workers.map(run, tiles(self._shape, z0, z1, workers.count))
+    def run(
+        self,
+        kernel: Callable[..., None],
+        arguments: tuple[object, ...],
+        pool: Floats,
+        old: Table,
+        new: Table,
+        z0: int,
+        z1: int,
+        workers: Workers,
+        *kept: Floats | Table,
+    ) -> None:
+        """Any kernel on this step's tiles and scratch."""
+        workers.map(
+            lambda tile: kernel(pool, old, new, self._shape, tuple(tile), self.scratch.get(), *kept, *arguments),
+            tiles(self._shape, z0, z1, workers.count),
+        )

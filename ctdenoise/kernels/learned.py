@@ -35,6 +35,8 @@ class Reading(NamedTuple):
 class LearnedStep:
     """The network works in the planes across `axis`. Unless those are the stored ones, it needs the whole volume."""
 
+    reuse = None
+
     def __init__(
         self,
         shape: Shape,

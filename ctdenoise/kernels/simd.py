@@ -20,6 +20,8 @@ from ctdenoise.kernels.layout import LANES
 
 LOG2_E = 1.4426950409
 BACK_1, BACK_2, BACK_3, BACK_4 = (LANES - k for k in (1, 2, 3, 4))  # for `slide`
+PACKED_ONE = 2.0**30
+_ROUNDER = 1.5 * 2**23  # adding it leaves the nearest whole number in a float's low bits
 
 Vec: TypeAlias = Any
 Row: TypeAlias = Any
@@ -236,6 +238,36 @@ def _low_bits_as_exponent(typing: Any, a: Any) -> Any:
     return _vec(a), _lanewise(emit)
 
 
+@intrinsic
+def _joined(typing: Any, high: Any, low: Any) -> Any:
+    """The bits of high × 2¹⁶ + low, from two whole numbers that have had `_ROUNDER` added."""
+
+    def emit(builder: Any, *values: Any) -> Any:
+        high, low = (builder.bitcast(value, _INTEGERS) for value in values)
+        rounder = builder.bitcast(_FLOATS([_ROUNDER] * LANES), _INTEGERS)
+        word = builder.add(builder.shl(high, _INTEGERS([16] * LANES)), builder.sub(low, rounder))
+        return builder.bitcast(word, _FLOATS)
+
+    return _vec(high, low), _lanewise(emit)
+
+
+def _half(shift: int) -> Any:
+    """Reads one of the numbers that `packed` holds, times `PACKED_ONE`."""
+
+    def emit(builder: Any, word: Any) -> Any:
+        return builder.sitofp(builder.shl(builder.bitcast(word, _INTEGERS), _INTEGERS([shift] * LANES)), _FLOATS)
+
+    @intrinsic
+    def read(typing: Any, word: Any) -> Any:
+        return _vec(word), _lanewise(emit)
+
+    return read
+
+
+# The low half stays in the high one, where it is smaller than the rounding.
+high_half, low_half = _half(0), _half(16)
+
+
 @inline
 def halved(times: Vec) -> Vec:
     """2 to the power −x for x ≥ 0, to 3e-6. It levels off at 1e-18, far above the slow subnormal numbers."""
@@ -252,3 +284,9 @@ def halved(times: Vec) -> Vec:
 def or_zero(a: Vec) -> Vec:
     """0 in place of NaN. A difference with a closed voxel is NaN, so this is how no flux crosses a border."""
     return where(a == a, a, 0.0)
+
+
+@inline
+def packed(high: Vec, low: Vec) -> Vec:
+    """Two numbers between −2 and 2 in the bits of one float, each to 5e-5. NaN becomes 0."""
+    return _joined(or_zero(high) * (PACKED_ONE / 2**16) + _ROUNDER, or_zero(low) * (PACKED_ONE / 2**16) + _ROUNDER)

@@ -12,13 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ctdenoise.kernels.jit import kernel
-from ctdenoise.kernels.layout import Floats, Pool, Shape, Step, Table, Tile, pitch_of, tiles
-from ctdenoise.kernels.rows import row_at
-from ctdenoise.kernels.simd import peek, poke, start_of
+from ctdenoise.kernels.layout import Flags, Floats, Pool, Shape, Step, Table, aligned_floats, pitch_of, tiles
 from ctdenoise.system.resources import Workers
 
-Flags = NDArray[np.bool_]
 PIECE_PLANES = 8  # at most, in what `run` yields
 
 
@@ -38,12 +34,38 @@ class Move(NamedTuple):
     free1: int
 
 
-def schedule(depth: int, iterations: int, halo: int, slab: int) -> Iterator[Move]:
+class Level(NamedTuple):
+    """The input, an iteration or the output."""
+
+    halo: int = 0
+    keeps: bool = False  # some of its work, for the iterations after it
+    reuses: bool = False
+    frees: bool = False  # what was kept, being the last to use it
+
+
+class Planes(NamedTuple):
+    """The most that there are at any time."""
+
+    pooled: int
+    waiting: int  # read and not yet written
+    kept: int
+
+
+def levels_of(step: Step, iterations: int) -> list[Level]:
     """Level 0 is the input, and level `iterations` + 1 the output."""
-    done, freed = [0] * (iterations + 2), [0] * (iterations + 2)
+    levels, reuse = [Level()], step.reuse
+    for first in range(0, iterations, reuse.every if reuse else 1):
+        later = min(reuse.every, iterations - first) - 1 if reuse else 0
+        levels.append(Level(step.halo, keeps=later > 0))
+        if reuse:
+            levels += [Level(reuse.halo, reuses=True, frees=k == later - 1) for k in range(later)]
+    return [*levels, Level()]
+
+
+def schedule(depth: int, levels: list[Level], slab: int) -> Iterator[Move]:
+    done, freed = [0] * len(levels), [0] * len(levels)
     while done[-1] < depth:
-        for level in range(iterations + 2):
-            reach = halo if 0 < level <= iterations else 0
+        for level, (reach, *_) in enumerate(levels):
             ready = depth if level == 0 or done[level - 1] == depth else done[level - 1] - reach
             z0, z1 = done[level], min(ready, done[level] + slab)
             if z1 > z0:
@@ -52,50 +74,50 @@ def schedule(depth: int, iterations: int, halo: int, slab: int) -> Iterator[Move
                 done[level], freed[level] = z1, unneeded
 
 
-def planes_needed(depth: int, iterations: int, halo: int, slab: int) -> tuple[int, int]:
-    """The most planes in the pool, and the most that are read and not yet written."""
-    held = most = waiting = most_waiting = 0
-    for move in schedule(depth, iterations, halo, slab):
-        count = move.z1 - move.z0
-        waiting += count * (move.level == 0) - count * (move.level > iterations)
-        held += count * (move.level <= iterations)
-        most, most_waiting = max(most, held), max(most_waiting, waiting)
-        held -= move.free1 - move.free0
-    return most, most_waiting
+def planes_needed(depth: int, levels: list[Level], slab: int) -> Planes:
+    most, output = Planes(0, 0, 0), len(levels) - 1
+    pooled = waiting = kept = 0
+    for move in schedule(depth, levels, slab):
+        made, freed = move.z1 - move.z0, move.free1 - move.free0
+        pooled += made * (move.level < output)
+        waiting += made * (move.level == 0) - made * (move.level == output)
+        kept += made * levels[move.level].keeps
+        most = Planes(max(most.pooled, pooled), max(most.waiting, waiting), max(most.kept, kept))
+        pooled -= freed
+        kept -= freed * levels[move.level].frees
+    return most
 
 
-def bytes_needed(shape: Shape, iterations: int, halo: int, slab: int, value_bytes: int) -> int:
-    pooled, waiting = planes_needed(shape[0], iterations, halo, slab)
+def bytes_needed(shape: Shape, step: Step, iterations: int, slab: int, value_bytes: int) -> int:
+    pooled, waiting, kept = planes_needed(shape[0], levels_of(step, iterations), slab)
     # An input slab is freed whole, so up to one more is held than is waiting.
-    inputs = min(shape[0], waiting + slab * (halo > 0))
-    return shape[1] * (4 * pooled * pitch_of(shape[2]) + (value_bytes + 1) * inputs * shape[2])
+    inputs = min(shape[0], waiting + slab * (step.halo > 0))
+    images = shape[1] * (4 * pooled * pitch_of(shape[2]) + (value_bytes + 1) * inputs * shape[2])
+    return images + (4 * kept * step.reuse.floats if step.reuse else 0)
 
 
-@kernel
-def _load(memory: Floats, table: Table, shape: Shape, tile: Tile, values: Floats, closed: Flags, first: int) -> None:
-    z0, z1, y0, y1 = tile
-    for z in range(z0, z1):
-        for y in range(y0, y1):
-            row, given = row_at(start_of(memory), table, shape, z, y), values[z - first, y]
-            for x in range(shape[2]):
-                poke(row, x, given[x] + given[x] * np.float32(0))  # infinity becomes NaN
-            if closed.size:
-                flags = closed[z - first, y]
-                for x in range(shape[2]):
-                    poke(row, x, np.float32(np.nan) if flags[x] else peek(row, x))
+class _Iterations:
+    """Runs each iteration in the way that its level asks, and holds what they keep for each other."""
 
+    def __init__(self, step: Step, levels: list[Level], depth: int, capacity: int) -> None:
+        self._step, self._levels = step, levels
+        floats = step.reuse.floats if step.reuse else 0
+        self._kept = aligned_floats(capacity * floats)
+        self._free = [slot * floats for slot in reversed(range(capacity))]
+        self._tables = np.zeros((len(levels) // 2, depth if capacity else 0), np.int64)  # one for each group
 
-@kernel
-def _unload(
-    memory: Floats, table: Table, shape: Shape, tile: Tile, values: Floats, out: Floats, keep: float, first: int
-) -> None:
-    z0, z1, y0, y1 = tile
-    for z in range(z0, z1):
-        for y in range(y0, y1):
-            row, given, result = (row_at(start_of(memory), table, shape, z, y), values[z - first, y], out[z - first, y])
-            for x in range(shape[2]):
-                value, before = peek(row, x), given[x]
-                result[x] = value + keep * (before - value) if value == value else before
+    def run(self, move: Move, pool: Pool, tables: Table, workers: Workers) -> None:
+        level, reuse = self._levels[move.level], self._step.reuse
+        work = pool.memory, tables[move.level - 1], tables[move.level], move.z0, move.z1, workers
+        if reuse is None or not (level.keeps or level.reuses):
+            self._step(*work)
+            return
+        table = self._tables[(move.level - 1) // reuse.every]
+        if level.keeps:
+            table[move.z0 : move.z1] = [self._free.pop() for _ in range(move.z0, move.z1)]
+        (reuse.first if level.keeps else reuse.later)(*work, self._kept, table)
+        if level.frees:
+            self._free += table[move.free0 : move.free1].tolist()
 
 
 def _as_input(values: NDArray[np.floating]) -> Floats:
@@ -122,8 +144,11 @@ def run(
 
     `keep` is the share of what was removed that is put back.
     """
-    depth = shape[0]
-    pool = Pool(shape, planes_needed(depth, iterations, step.halo, slab)[0], workers)
+    from ctdenoise.kernels.transfer import load, unload  # so that planning does not wait for Numba
+
+    depth, levels = shape[0], levels_of(step, iterations)
+    most = planes_needed(depth, levels, slab)
+    pool, steps = Pool(shape, most.pooled, workers), _Iterations(step, levels, depth, most.kept)
     tables = np.zeros((iterations + 1, depth), np.int64)
     waiting: deque[NDArray[np.floating]] = deque()
 
@@ -133,17 +158,17 @@ def run(
             tiles(shape, z0, z1, workers.count),
         )
 
-    for move in schedule(depth, iterations, step.halo, slab):
+    for move in schedule(depth, levels, slab):
         level, z0, z1 = move[:3]
         if level <= iterations:
             tables[level, z0:z1] = pool.take(z1 - z0)
             if level == 0:
                 values, closed, first_state = read(z0, z1)
                 flags = np.zeros((0, 0, 0), bool) if closed is None else np.require(closed, bool, ["C", "W"])
-                each_tile(_load, 0, z0, z1, _as_input(values if first_state is None else first_state), flags)
+                each_tile(load, 0, z0, z1, _as_input(values if first_state is None else first_state), flags)
                 waiting.append(values)
             else:
-                step(pool.memory, tables[level - 1], tables[level], z0, z1, workers)
+                steps.run(move, pool, tables, workers)
             if observe:
                 observe(move, pool, tables[level])
         while level > iterations and z0 < z1:
@@ -155,7 +180,7 @@ def run(
                 piece = values[start : min(start + PIECE_PLANES, z1 - z0)]
                 first, end = z0 + start, z0 + start + len(piece)
                 result = np.empty(piece.shape, np.float32) if out is None else out[first:end]
-                each_tile(_unload, iterations, first, end, _as_input(piece), result, np.float32(keep))
+                each_tile(unload, iterations, first, end, _as_input(piece), result, np.float32(keep))
                 yield first, piece, result
             z0 += len(values)
         if level > 0:

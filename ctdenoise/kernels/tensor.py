@@ -1,10 +1,11 @@
-"""One explicit step of tensor diffusion.
+"""One explicit step of tensor diffusion, which computes D or takes the one that an earlier step kept.
 
 A tile is a band of rows that moves up through the planes. Smoothing, gradients, the structure tensor and the
 fluxes each run just ahead of the next stage, in rings that fit the CPU's cache.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,9 @@ from ctdenoise.kernels.jit import inline, kernel
 from ctdenoise.kernels.layout import (
     CLOSED_ROW,
     LANES,
+    NOTHING_KEPT,
     Floats,
+    Reuse,
     Shape,
     Step,
     Table,
@@ -25,7 +28,7 @@ from ctdenoise.kernels.layout import (
     whole_vectors,
 )
 from ctdenoise.kernels.rows import interpolate, mirrored, row_at
-from ctdenoise.kernels.simd import start_of
+from ctdenoise.kernels.simd import PACKED_ONE, start_of
 from ctdenoise.kernels.smoothing import MEDIAN_SCRATCH, Taps, gaussian_band, gaussian_taps, median_band, scratch_margin
 from ctdenoise.kernels.structure import SLIDES, gradient_row, mirror_gradients, narrow_products, wide_products
 
@@ -47,11 +50,10 @@ class _Plan(NamedTuple):
     """Sizes, and where each buffer starts in the scratch memory."""
 
     planar: bool
-    median: bool
     pitch: int
+    kept_pitch: int
     band: int
     of_tensor: float
-    kind: int
     smooth: int
     gradients: int
     products: int
@@ -81,7 +83,11 @@ def _tensor_tile(
     shape: Shape,
     tile: tuple[int, int, int, int],
     scratch: Floats,
+    kept: Floats,
+    kept_at: Table,
     plan: _Plan,
+    steered: flux.Steered,
+    median_axes: tuple[int, ...],
     contrast: Contrast,
     sigma: Taps,
     rho: Taps,
@@ -89,11 +95,12 @@ def _tensor_tile(
     stencil: flux.Stencil,
     gain: tuple[Floats, Floats, Floats],
 ) -> None:
+    """D is stored in `kept`, unless `kept_at` is empty. With no `median_axes`, a Gaussian smooths."""
     depth, height, width = shape
     z0, z1, y0, y1 = tile
     pool, base, pitch, planar = start_of(memory), start_of(scratch), plan.pitch, plan.planar
     closed, block = pool + CLOSED_ROW, base + plan.block
-    lines, products, kind, components = base + plan.lines, base + plan.products, plan.kind, 3 if planar else 6
+    lines, products, last, components = base + plan.lines, base + plan.products, base + plan.last, 3 if planar else 6
     rz, ry, rx = len(rho[0]) - 1, len(rho[1]) - 1, len(rho[2]) - 1
     room = 2 * max(len(sigma[0]), len(sigma[1]), len(sigma[2]), rz + 1, ry + 1, rx + 1)
     tables = scratch[len(scratch) - 4 * room :].view(np.int64)
@@ -115,7 +122,7 @@ def _tensor_tile(
             g = next_gradient
             while next_smooth < min(depth, g + reach + 1):
                 out, work = base + (plan.smooth + next_smooth % 3 * smooth_size), base + plan.work
-                if plan.median:
+                if len(median_axes) > 0:
                     median_band(pool, old, shape, next_smooth, smooth_top, smooth_end, reach, out, work, pitch)
                 else:
                     gaussian_band(
@@ -143,27 +150,21 @@ def _tensor_tile(
         _ring_offsets(along_z, z, rz, depth, gradient_size)
         next_products, ky = top, -1
         for y in range(flux_top, flux_end):
-            while contrast.rule != RPM and next_products < min(height, y + ry + 1):
-                gradients = base + (plan.gradients + 3 * (next_products - top) * pitch)
-                out = products + next_products % (2 * ry + 1) * 6 * pitch
-                if SLIDES and rx <= 2:
-                    narrow_products(gradients, along_z, rho[0], rho[2], out, width)
-                else:
-                    wide_products(gradients, along_z, rho[0], rho[2], out, width, lines, pitch, components)
-                next_products += 1
+            if len(steered) > 0:
+                while next_products < min(height, y + ry + 1):
+                    gradients = base + (plan.gradients + 3 * (next_products - top) * pitch)
+                    out = products + next_products % (2 * ry + 1) * 6 * pitch
+                    if SLIDES and rx <= 2:
+                        narrow_products(gradients, along_z, rho[0], rho[2], out, width)
+                    else:
+                        wide_products(gradients, along_z, rho[0], rho[2], out, width, lines, pitch, components)
+                    next_products += 1
             _ring_offsets(offsets, y, ry, height, 6 * pitch)
 
-            is_ours = y0 <= y < y1 and z > z0 and not planar
-            around = flux.Rows(
-                row_at(pool, old, shape, z, y),
-                row_at(pool, old, shape, z, y - 1),
-                row_at(pool, old, shape, z, y + 1),
-                closed if planar else row_at(pool, old, shape, z - 1, y),
-                closed if planar else row_at(pool, old, shape, z + 1, y),
-                base + plan.last,
-                base + (plan.pending + 3 * (y - flux_top + 1) * pitch),
-                row_at(pool, new, shape, z - 1, y) if is_ours else base + plan.waste,
-            )
+            is_ours = y0 <= y < y1
+            pending = base + (plan.pending + 3 * (y - flux_top + 1) * pitch)
+            out = row_at(pool, new, shape, z - 1, y) if is_ours and z > z0 and not planar else base + plan.waste
+            around = flux.rows_around(pool, old, shape, z, y, planar, last, pending, out)
             gradient = base + (plan.gradients + along_z[0] + 3 * (y - top) * pitch)
             if int(knot_y[y]) != ky:
                 ky, kz = int(knot_y[y]), int(knot_z[z])
@@ -173,15 +174,17 @@ def _tensor_tile(
             for x in range(0, width, BLOCK):
                 count = min(BLOCK, width - x)
                 edge_stop(gradient, gain_row, x, contrast.rule, block, count)
-                if kind == flux.PLANAR:
+                if len(steered) == 2:
                     eigen.decompose_2d(products + 6 * x, offsets, start_of(rho[1]), ry, block, count)
                     diffusivities(block, count, contrast, planar)
-                elif kind == flux.SPATIAL:
+                elif len(steered) == 3:
                     eigen.decompose_3d(products + 6 * x, offsets, start_of(rho[1]), ry, block, count)
                     diffusivities(block, count, contrast, planar)
                     eigen.compose_3d(block, count)
-                flux.advance(kind, block, around, stencil, pitch, x, count)
-            flux.add_east_faces(around.last, around.pending, width)
+                flux.advance(steered, block, None, around, stencil, pitch, x, count)
+                if len(kept_at) > 0 and is_ours and z0 <= z < z1:
+                    flux.keep(steered, block, start_of(kept) + (kept_at[z] + y * plan.kept_pitch), x, count)
+            flux.add_east_faces(last, pending, width)
 
         if z < z1 and (planar or z == depth - 1):
             for y in range(y0, y1):
@@ -189,9 +192,40 @@ def _tensor_tile(
                 flux.finish_row(row_at(pool, old, shape, z, y), pending, row_at(pool, new, shape, z, y), width)
 
 
-def _plan(
-    shape: Shape, threads: int, planar: bool, rule: int, median: bool, sigma: Taps, rho: Taps
-) -> tuple[_Plan, int]:
+@kernel
+def _reusing_tile(
+    memory: Floats,
+    old: Table,
+    new: Table,
+    shape: Shape,
+    tile: tuple[int, int, int, int],
+    scratch: Floats,
+    kept: Floats,
+    kept_at: Table,
+    plan: _Plan,
+    steered: flux.Steered,
+    stencil: flux.Stencil,
+) -> None:
+    depth, height, width = shape
+    z0, z1, y0, y1 = tile
+    pool, base, pitch, planar = start_of(memory), start_of(scratch), plan.pitch, plan.planar
+    last, reach, flux_top = base + plan.last, 0 if planar else 1, max(0, y0 - 1)
+    for z in range(max(0, z0 - reach), min(depth, z1 + reach)):
+        for y in range(flux_top, min(height, y1 + 1)):
+            pending = base + (plan.pending + 3 * (y - flux_top + 1) * pitch)
+            out = row_at(pool, new, shape, z - 1, y) if y0 <= y < y1 and z > z0 and not planar else base + plan.waste
+            around = flux.rows_around(pool, old, shape, z, y, planar, last, pending, out)
+            tensors = start_of(kept) + (kept_at[z] + y * plan.kept_pitch)
+            flux.advance(steered, None, tensors, around, stencil, pitch, 0, width)
+            flux.add_east_faces(last, pending, width)
+
+        if z < z1 and (planar or z == depth - 1):
+            for y in range(y0, y1):
+                pending = base + (plan.pending + 3 * (y - flux_top + 1) * pitch)
+                flux.finish_row(row_at(pool, old, shape, z, y), pending, row_at(pool, new, shape, z, y), width)
+
+
+def _plan(shape: Shape, threads: int, planar: bool, steered: flux.Steered, sigma: Taps, rho: Taps) -> tuple[_Plan, int]:
     margin = scratch_margin(sigma, rho)
     # An odd number of vectors keeps the rows of a ring out of each other's cache sets.
     pitch = (whole_vectors(shape[2]) + 2 * margin) | LANES
@@ -212,8 +246,8 @@ def _plan(
     starts = margin + pitch * np.cumsum([0, *rows.values()])
     tables = 8 * max(map(len, sigma + rho))
     of_tensor = np.prod([taps[0] for taps in rho])
-    kind = flux.ISOTROPIC if rule == RPM else flux.PLANAR if planar else flux.SPATIAL
-    return _Plan(planar, median, pitch, band, of_tensor, kind, *starts[:-1].tolist()), int(starts[-1]) + tables
+    kept_pitch = max(1, len(steered)) * whole_vectors(shape[2])
+    return _Plan(planar, pitch, kept_pitch, band, of_tensor, *starts[:-1].tolist()), int(starts[-1]) + tables
 
 
 def tensor_step(
@@ -229,10 +263,16 @@ def tensor_step(
     rho: float,
     blend: tuple[float, ...],
     gain: Gain,
+    every: int,
 ) -> Step:
-    """`unit` is the gradient that counts as 1 in `contrast`. With `sigma` None, a median smooths instead."""
+    """`unit` is the gradient that counts as 1 in `contrast`. With `sigma` None, a median smooths instead.
+
+    One D serves for `every` steps.
+    """
+    axes = (1, 2) if planar else (0, 1, 2)
+    steered, median_axes = () if contrast.rule == RPM else axes, axes if sigma is None else ()
     sigma_taps, rho_taps = gaussian_taps(sigma or 0.0, spacing, planar), gaussian_taps(rho, spacing, planar)
-    plan, floats = _plan(shape, threads, planar, contrast.rule, sigma is None, sigma_taps, rho_taps)
+    plan, floats = _plan(shape, threads, planar, steered, sigma_taps, rho_taps)
     h, share = np.array(spacing), np.array(blend)
     if planar:
         h[0] = h[1]
@@ -248,4 +288,17 @@ def tensor_step(
     in_float32 = Contrast(contrast.rule, *np.array(contrast[1:], np.float32))
     smoothing = sigma_taps, tuple(taps / taps[0] for taps in rho_taps)
     stencil, noise_map = flux.Stencil(*map(tuple, factors)), (knots, gain.z, gain.y)
-    return TiledStep(_tensor_tile, shape, halo, floats, plan, in_float32, *smoothing, steering, stencil, noise_map)
+    arguments = plan, steered, median_axes, in_float32, *smoothing, steering, stencil, noise_map
+    step = TiledStep(_tensor_tile, shape, halo, floats, *NOTHING_KEPT, *arguments)
+    if every > 1:
+        # Each flux is D times one of these two, which can therefore undo the scale that D is kept in.
+        slope, compact = (tuple(factor / np.float32(PACKED_ONE)) for factor in factors[:2])
+        rescaled = stencil._replace(slope=slope, compact=compact)
+        step.reuse = Reuse(
+            every,
+            floats=shape[1] * plan.kept_pitch,
+            halo=0 if planar else 2,
+            first=partial(step.run, _tensor_tile, arguments),
+            later=partial(step.run, _reusing_tile, (plan, steered, rescaled)),
+        )
+    return step

@@ -26,6 +26,8 @@ class Parameter(NamedTuple):
     is_path: bool = False
     is_threshold: bool = False  # giving it turns the noise adaptation off
     is_scale: bool = False  # of a Gaussian, whose cost grows with it
+    is_about_speed: bool = False  # giving it leaves the other values automatic
+    if_unreported: Any = None  # what it was in a run whose report is older than the parameter
 
     def checked(self, value: Any) -> Any:
         if self.is_path:

@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ctdenoise.methods.method import MENDRIK, MICHEL_GONZALEZ, Method, Scan, Values, pixel_step
-from ctdenoise.methods.parameters import Parameter
+from ctdenoise.methods.parameters import MOST_ITERATIONS, Parameter
 
 if TYPE_CHECKING:
     from ctdenoise.kernels.layout import Step
     from ctdenoise.kernels.tensor import Gain
+
+_HALF = "half of the steps"  # stands for `tensor_every` until their number is known
+_THRESHOLD_RISE = 0.3  # keeps the error, the specks and the contrast of vessels as they are with a new D in each step
 
 
 def _gain(scan: Scan, values: Values) -> "Gain":
@@ -56,18 +59,32 @@ def _step(rule: str) -> Callable[[Scan, Values], "Step"]:
             rho=values.get("rho", 0.0),
             blend=tuple(values["blend_z" if axis == scan.measured.axis else "blend"] for axis in range(3)),
             gain=_gain(scan, values),
+            every=values["tensor_every"],
         )
 
     return make
 
 
-def _one_blend(values: Values, given: Values) -> Values:
-    return {"blend_z": given["blend"]} if "blend" in given else {}
+def _reuse(values: Values, given: Values) -> Values:
+    """`auto` computes D twice in a run, unless the user has set other values by hand."""
+    if values["tensor_every"] != _HALF:
+        return {}
+    if any(value is not None for name, value in given.items() if name != "tensor_every"):
+        return {"tensor_every": 1}
+    steps = values["iterations"]
+    every = given.get("tensor_every", math.ceil(steps / 2))
+    # An older D comes from a noisier image, and takes more of the noise for edges.
+    rise = 1 + _THRESHOLD_RISE * (min(every, steps) - 1) / steps
+    return {"tensor_every": every} | {name: rise * values[name] for name in ("lambda_e", "kappa") if name in values}
+
+
+def _follow(values: Values, given: Values) -> Values:
+    return _reuse(values, given) | ({"blend_z": given["blend"]} if "blend" in given else {})
 
 
 def _as_published(values: Values, given: Values) -> Values:
     """Whoever sets the hybrid contrast decides what is kept, as in the paper."""
-    return _one_blend(values, given) | ({"lambda_s": 0.0} if "lambda_h" in given else {})
+    return _follow(values, given) | ({"lambda_s": 0.0} if "lambda_h" in given else {})
 
 
 def _scaled_floor(scan: Scan) -> float:
@@ -105,9 +122,21 @@ _PARAMETERS = (
     Parameter("mu_floor", "(HU/mm)²", "Added to an eigenvalue before dividing by it."),
     Parameter("blend", "", "Stencil in the plane, from 0 (compact) to 1 (central differences).", least=0, most=1),
     Parameter("blend_z", "", "The same between slices. Follows --blend when only that is given.", least=0, most=1),
+    Parameter(
+        "tensor_every",
+        "",
+        "Steps for which one diffusion tensor serves. More are faster, and 1 is the published scheme.",
+        int,
+        1,
+        MOST_ITERATIONS,
+        is_about_speed=True,
+        if_unreported=1,
+    ),
 )
-_family = partial(Method, own_parameters=_PARAMETERS)
-_STENCIL = {"blend": 0.0, "blend_z": 0.0, "noise_adaptation": 0.0}
+_AUTO = {"tensor_every": _HALF}
+_family = partial(Method, own_parameters=_PARAMETERS, auto=_AUTO, follow=_follow)
+_SCHEME = {"blend": 0.0, "blend_z": 0.0, "tensor_every": 1}
+_STENCIL = {**_SCHEME, "noise_adaptation": 0.0}
 _COMMON = {"time_step": 0.11, "sigma": 1.0, **_STENCIL}
 _FITTED = {"time": "area", "blend": "share", "blend_z": "share"}
 _FITTED_EDGE = {
@@ -129,8 +158,8 @@ HDCS = _family(
     {"iterations": 6, **_COMMON, **_COHERENCE, "lambda_e": 30.0, "lambda_h": 30.0, "lambda_s": 0.0},
     {**_FITTED_EDGE, "rho": "length", "lambda_h": "gradient", "lambda_s": "gradient", "lambda_c": "number"},
     _step("HDCS"),
-    {"mu_floor": _scaled_floor},
-    _as_published,
+    auto={**_AUTO, "mu_floor": _scaled_floor},
+    follow=_as_published,
     keeps_calcifications=True,
     presets={"thorax": _thorax},
 )
@@ -142,7 +171,6 @@ EED = _family(
     {"iterations": 5, **_COMMON, "rho": 0.0, "lambda_e": 20.0},
     {**_FITTED_EDGE, "rho": "length"},
     _step("EED"),
-    follow=_one_blend,
     presets={"thorax": _thorax},
 )
 CED = _family(
@@ -150,12 +178,11 @@ CED = _family(
     "Coherence-enhancing diffusion. Smooths along tubes only, and turns noise into streaks.",
     "du/dt = div(D ∇u), D has the eigenvalues α, α, α + (1 − α) exp(−ln 2 λc² / κ); Eq. (5)",
     MENDRIK,
-    {"iterations": 6, "time_step": 0.11, "sigma": 1.0, "blend": 0.0, "blend_z": 0.0, **_COHERENCE},
+    {"iterations": 6, "time_step": 0.11, "sigma": 1.0, **_SCHEME, **_COHERENCE},
     {**_FITTED, "sigma": "length", "rho": "length", "lambda_c": "number"},
     _step("CED"),
-    {"mu_floor": _scaled_floor},
-    _one_blend,
-    {"rho": 0.7},
+    auto={**_AUTO, "mu_floor": _scaled_floor},
+    narrowest={"rho": 0.7},
     presets={"thorax": _thorax},
 )
 RPM = _family(
@@ -166,7 +193,6 @@ RPM = _family(
     {"iterations": 13, **_COMMON, "lambda_e": 50.0},
     _FITTED_EDGE,
     _step("RPM"),
-    follow=_one_blend,
 )
 HFH = _family(
     "hfh",
@@ -176,7 +202,6 @@ HFH = _family(
     {"iterations": 15, **_SWITCHED},
     _FITTED_SWITCH,
     _step("HFH"),
-    follow=_one_blend,
 )
 HFL = _family(
     "hfl",
@@ -186,7 +211,6 @@ HFL = _family(
     {"iterations": 7, **_SWITCHED},
     _FITTED_SWITCH,
     _step("HFL"),
-    follow=_one_blend,
 )
 WEICKERT = _family(
     "weickert",
@@ -197,6 +221,5 @@ WEICKERT = _family(
     | {"noise_adaptation": 1.0},
     {**_FITTED, "rho": "length", "kappa": "gradient MAD", "keep_noise": "share"},
     _step("WEICKERT"),
-    follow=_one_blend,
     sliced=("kappa", lambda scan: scan.gradient_mad),
 )

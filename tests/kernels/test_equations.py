@@ -65,6 +65,19 @@ def test_kernel_agrees_with_the_equations(image, method, options, dims, preset):
     assert rms(error) < 0.01 * rms(expected - image)
 
 
+@pytest.mark.parametrize(("iterations", "every"), [(4, 4), (5, 2), (3, 9)])
+@pytest.mark.parametrize("dims", [2, 3])
+@pytest.mark.parametrize("method", [name for name in METHODS if "tensor_every" in METHODS[name].paper])
+def test_a_kept_tensor_agrees_with_the_equations(image, method, dims, iterations, every):
+    options = {"iterations": iterations, "tensor_every": every, "dims": dims}
+    options |= {"noise_adaptation": 0} if "noise_adaptation" in METHODS[method].paper else {}
+    values = plan_of(image, method, Workers(1), **options).values
+    expected = plain.denoise(image, SPACING, method, values)
+    error = ctdenoise.denoise(image, SPACING, method, **options) - expected
+    assert np.all(abs(error) < iterations / 2 * allowance(image, method, values, expected))  # which is for two
+    assert rms(error) < 0.05 * rms(expected - plain.denoise(image, SPACING, method, values | {"tensor_every": 1}))
+
+
 def test_thresholds_follow_the_noise_map_as_in_the_equations():
     image = np.random.default_rng(0).normal(0, np.linspace(10, 40, 96), (6, 64, 96)).astype("f4")
     options = {"iterations": 2, "noise_adaptation": 0.5}
