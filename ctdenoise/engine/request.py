@@ -25,6 +25,7 @@ class FilterOptions(TypedDict, total=False):
     rician_sd: float | None
     iterations: int | None
     time_step: float | None
+    tensor_every: int | None
     sigma: float | None
     rho: float | None
     lambda_e: float | None
@@ -103,9 +104,8 @@ class Request:
 
     @property
     def is_automatic(self) -> bool:
-        return (
-            self.preset == "auto" and not self.like and all(self.method.parameters[name].is_path for name in self.given)
-        )
+        given = [self.method.parameters[name] for name in self.given]
+        return self.preset == "auto" and not self.like and all(each.is_path or each.is_about_speed for each in given)
 
     @property
     def gives_threshold(self) -> bool:
