@@ -28,6 +28,9 @@ def _repeated(path: PathLike, method: str | None, options: dict[str, Any]) -> As
         earlier = [Request.of(report["method"], **run["parameters"]) for run in report.get("runs") or [report]]
     except (LookupError, TypeError, ParameterError) as fault:
         raise InputError(f"{path} has missing or wrong settings ({fault}). Give an unedited report.") from None
+    known = earlier[0].method.parameters.values()
+    implied = {each.name: each.if_unreported for each in known if each.if_unreported is not None}
+    earlier = [replace(run, given=implied | run.given) for run in earlier]
     if missing := {name for run in earlier for name in run.method.paper.keys() - run.given.keys()}:
         raise InputError(f"{path} lacks the parameters {', '.join(sorted(missing))}. Give an unedited report.")
     request = Request.of(report["method"], **options)
