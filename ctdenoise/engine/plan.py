@@ -65,7 +65,8 @@ class Plan:
         depth, rows, width = self.scan.shape
         if self.needs_whole_volume:
             return depth
-        return min(depth, max(1, _SLAB_VOXELS // (rows * width), 14 * self.step.halo))
+        halos = 8 if self.step.reuse else 14  # what a step keeps for later ones grows with the slab too
+        return min(depth, max(1, _SLAB_VOXELS // (rows * width), halos * self.step.halo))
 
     @property
     def slice_thresholds(self) -> list[float] | None:
