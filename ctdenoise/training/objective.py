@@ -69,9 +69,9 @@ class Trial:
         """From each of the three images, with no noise put back. `steps` holds the count fixed for a slope."""
         method = self._method
         values = preset_values(method, self.scan, "auto", auto.values_from(method, self.scan, scores))
-        values |= method.follow(values, {}) | {"keep_noise": 0.0}
         if steps and "time" in scores:
             values |= {"iterations": steps, "time_step": values["time_step"] * values["iterations"] / steps}
+        values |= method.follow(values, {}) | {"keep_noise": 0.0}
         plan = Plan(Request(method, {}), self.scan, values)
         images = [self.scan.source.read(0, len(self._truth)), self._noise, self._noise + self._added]
         return [image - plan.apply(image, self._workers) for image in images], plan.iterations
