@@ -75,7 +75,7 @@ def _reuse(values: Values, given: Values) -> Values:
     every = given.get("tensor_every", math.ceil(steps / 2))
     # An older D comes from a noisier image, and takes more of the noise for edges.
     rise = 1 + _THRESHOLD_RISE * (min(every, steps) - 1) / steps
-    return {"tensor_every": every} | {name: rise * values[name] for name in ("lambda_e", "kappa") if name in values}
+    return {"tensor_every": every} | ({"lambda_e": rise * values["lambda_e"]} if "lambda_e" in values else {})
 
 
 def _follow(values: Values, given: Values) -> Values:
