@@ -80,7 +80,7 @@ def _by_size(bench: Bench, volume: Volume, usual: int, folder: Path) -> None:
         rows.append({"slices": depth, **nanoseconds, "peak_mb": peak, "float32_volume_mb": 4 * voxels / 2**20})
     for row in rows:
         row["over_usual"] = row["ns_per_voxel"] / rows[1]["ns_per_voxel"]
-    bench.table("size", "Size", rows, "HDCS with 6 iterations from .nii to .nii, each run in a process of its own.")
+    bench.table("size", "Size", rows, "HDCS with 6 exact iterations from .nii to .nii, each in a process of its own.")
     for key, label in (("ns_per_voxel", "ns for each voxel"), ("peak_mb", "peak memory, MB")):
         curve = [row["slices"] for row in rows], [row[key] for row in rows]
         bench.plot(f"Size: {label}", "slices", label, {"hdcs": curve}, log_x=True)
@@ -95,7 +95,7 @@ def _by_threads(bench: Bench, volume: Volume) -> None:
     counts = sorted({most, *(2**k for k in range(most.bit_length()))})
     times = race({str(count): partial(run, count) for count in counts}, bench.repeats)
     rows = [{"threads": int(count), **spread("speedup", times["1"] / each)} for count, each in times.items()]
-    bench.table("threads", "Threads", rows, "HDCS with 10 iterations, against one thread.")
+    bench.table("threads", "Threads", rows, "HDCS with 10 exact iterations, against one thread.")
 
 
 def _whole_command(bench: Bench, volume: Volume, depth: int, folder: Path) -> None:
@@ -137,7 +137,8 @@ def _whole_command(bench: Bench, volume: Volume, depth: int, folder: Path) -> No
         {"times": label, **spread("ratio", times[a] / times[b]), "seconds": [np.median(times[a]), np.median(times[b])]}
         for label, (a, b) in labels.items()
     ]
-    note = f"{depth} slices from DICOM to .nii.gz, start-up included. The script runs 5 curvature iterations."
+    note = f"{depth} slices from DICOM to .nii.gz, start-up included. filter has its default settings."
+    note += " The script runs 5 curvature iterations."
     bench.table("command", "Whole commands", rows, note)
 
 

@@ -23,11 +23,13 @@ from ctdenoise.workflows.simulating import simulate_lowdose
 
 _COPY = "numpy.copyto, one thread"
 _CALL, _PEAK = "hdcs through denoise()", "the multiply-adds of learned at the CPU's peak"
+_DEFAULT = "denoise() with no option, the whole filter"
+_USUAL_PEER_ITERATIONS = 5
 _MOST_VOXELS = 64 * 512 * 512
 _ITERATIONS, _LIGHT_ITERATIONS, _PEER_ITERATIONS = 10, 30, 3
 
 
-def _call(data: Array, spacing: Spacing, iterations: int, threads: int) -> None:
+def _call(data: Array, spacing: Spacing, iterations: int | None, threads: int) -> None:
     """What `denoise` does, the measuring included, less its warnings."""
     with Workers(threads) as workers:
         images = Images(ArraySource(Volume.from_array(data, spacing)))
@@ -50,6 +52,7 @@ def speed(bench: Bench) -> None:
     work: dict[str, int] = {}
     variants: list[tuple[str, str, dict[str, Any]]] = [(name, name, {}) for name in METHODS]
     variants += [("geometric --dims 3", "geometric", {"dims": 3}), ("hdcs --dims 2", "hdcs", {"dims": 2})]
+    variants += [(f"hdcs --tensor-every {_ITERATIONS}", "hdcs", {"tensor_every": _ITERATIONS})]
     variants += [("perona-malik --regularize median", "perona-malik", {"regularize": "median"})]
     for label, method, options in variants:
         count = _LIGHT_ITERATIONS if METHODS[method] in (GEOMETRIC, IM2DF, THREE_DF) else _ITERATIONS
@@ -65,6 +68,7 @@ def speed(bench: Bench) -> None:
         work[peer.name] = middle.size * (_PEER_ITERATIONS if peer.is_iterative else 1)
     runners[_CALL] = partial(_call, data, volume.spacing, _ITERATIONS, bench.workers.count)
     work[_CALL] = _ITERATIONS * data.size
+    runners[_DEFAULT], work[_DEFAULT] = partial(_call, data, volume.spacing, None, bench.workers.count), data.size
     runners[_PEAK], work[_PEAK] = partial(_at_peak, data.size, bench.workers), data.size
     runners[_COPY], work[_COPY] = partial(np.copyto, np.empty_like(data), data), data.size
 
@@ -81,9 +85,13 @@ def speed(bench: Bench) -> None:
         rows,
         f"Median of {bench.repeats}. A call of {_ITERATIONS} iterations ({_LIGHT_ITERATIONS} if geometric, "
         f"{_PEER_ITERATIONS} for the peers) over that number, with the automatic settings already chosen. "
-        "gaussian, learned and scikit-image: the whole filter.",
+        "Each iteration of a tensor filter is exact, with a new tensor, unless its row says otherwise. "
+        "gaussian, learned, scikit-image and denoise() with no option: the whole filter.",
     )
     pairs = [(CURVATURE.name, "hdcs"), (DIPLIB.name, "geometric"), ("geometric", _COPY)]
     pairs += [(CURVATURE.name, _CALL), (CURVATURE.name, LEARNED.name), (_PEAK, LEARNED.name)]
     ratios = [{"times": f"{a} over {b}", **spread("ratio", times[a] / times[b])} for a, b in pairs if a in times]
-    bench.table("ratios", "Ratios, repeat by repeat", ratios, "")
+    whole = spread("ratio", _USUAL_PEER_ITERATIONS * times[CURVATURE.name] / times[_DEFAULT])
+    ratios.append({"times": f"{_USUAL_PEER_ITERATIONS} iterations of {CURVATURE.name} over {_DEFAULT}", **whole})
+    note = "hdcs stands for one exact iteration. Only the last row is the default filter, which reuses its tensor."
+    bench.table("ratios", "Ratios, repeat by repeat", ratios, note)
