@@ -110,6 +110,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Numba's import makes so many lasting objects that collecting costs a fifth of the start-up.
     gc.set_threshold(200_000)
+    # While one thread imports Numba, another would otherwise wait 5 ms for the GIL after each call to NumPy.
+    sys.setswitchinterval(0.0005)
     try:
         cli(prog_name="ctdenoise")
     finally:

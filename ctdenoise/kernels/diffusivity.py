@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ctdenoise.kernels.eigen import EDGE, GAIN, V1, V2, V3
-from ctdenoise.kernels.jit import inline, routine
+from ctdenoise.kernels.jit import inline, part, routine
 from ctdenoise.kernels.layout import LANES
 from ctdenoise.kernels.simd import LOG2_E, Row, Vec, greater, halved, lesser, splat, where
 
@@ -55,7 +55,7 @@ def _rise(halvings: Vec, alpha: float) -> Vec:
     return alpha + (1.0 - alpha) * halved(halvings)
 
 
-@routine
+@part
 def diffusivities(block: Row, count: int, contrast: Contrast, planar: bool) -> None:
     """Replace the eigenvalues μ of J by the eigenvalues λ of D."""
     rule, lambda_c2, over_lambda_h2, over_lambda_s2, t_ec, alpha, floor = contrast

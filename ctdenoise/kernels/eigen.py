@@ -6,7 +6,7 @@ projector is a sum of I, B and C. What remains of B gives the other pair, even w
 very much smaller. D is then a sum of I, B and C too.
 """
 
-from ctdenoise.kernels.jit import inline, routine
+from ctdenoise.kernels.jit import inline, part
 from ctdenoise.kernels.layout import LANES, Table
 from ctdenoise.kernels.simd import Row, Vec, greater, lesser, peek, sqrt, where
 
@@ -25,7 +25,7 @@ def _load(b: Row) -> Tensor:
     return b[_XX], b[_XY], b[_YY], b[_XZ], b[_YZ], b[_ZZ]
 
 
-@routine
+@part
 def decompose_3d(rows: Row, offsets: Table, taps: Row, radius: int, block: Row, count: int) -> None:
     """Blur the six products along y, which makes J, and leave μ1 ≥ μ2 ≥ μ3 in V1 to V3.
 
@@ -89,7 +89,7 @@ def decompose_3d(rows: Row, offsets: Table, taps: Row, radius: int, block: Row, 
         b[V3] = greater(where(is_plate, lower, apart), 0.0)
 
 
-@routine
+@part
 def compose_3d(block: Row, count: int) -> None:
     """From the eigenvalues of D to its shares of I, B and C."""
     for x in range(0, count, LANES):
@@ -111,7 +111,7 @@ def tensor_3d(b: Row) -> Tensor:
     return xx, of_b * xy + of_c * cxy, yy, of_b * xz + of_c * cxz, of_b * yz + of_c * cyz, zz
 
 
-@routine
+@part
 def decompose_2d(rows: Row, offsets: Table, taps: Row, radius: int, block: Row, count: int) -> None:
     """The 2 × 2 tensor's eigenvalues go where a tube's would: μ1, μ1, μ2."""
     for x in range(0, count, LANES):

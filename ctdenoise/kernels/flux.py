@@ -8,7 +8,7 @@ Each voxel gives its faces two terms: half of the conductance, and half of the c
 from typing import NamedTuple
 
 from ctdenoise.kernels.eigen import EDGE, tensor_2d, tensor_3d
-from ctdenoise.kernels.jit import inline, routine
+from ctdenoise.kernels.jit import inline, part, routine
 from ctdenoise.kernels.layout import AHEAD, CLOSED_ROW, LANES, Shape, Table
 from ctdenoise.kernels.rows import row_at
 from ctdenoise.kernels.simd import (
@@ -70,7 +70,7 @@ def _face(conductance: Vec, rise: Vec, central: Vec) -> Vec:
     return or_zero(conductance * rise + central)
 
 
-@routine
+@part
 def advance(
     steered: Steered, block: Row | None, kept: Row | None, rows: Rows, stencil: Stencil, pitch: int, x0: int, count: int
 ) -> None:
@@ -133,7 +133,7 @@ def advance(
     carried[0], carried[LANES] = x_conductance, x_flux
 
 
-@routine
+@part
 def keep(steered: Steered, block: Row, kept: Row, x0: int, count: int) -> None:
     """Store a block's D times `PACKED_ONE`. Later steps wait for memory, so its components go two to a float."""
     for x in range(0, count, LANES):

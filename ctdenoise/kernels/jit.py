@@ -1,64 +1,49 @@
-"""How kernels are compiled, and where the machine code is cached."""
+"""How kernels are compiled and cached."""
 
-import hashlib
 import logging
-import os
-import tempfile
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any, NoReturn
 
 import numba
 from numba.core import event
 
 from ctdenoise.errors import ParameterError
+from ctdenoise.kernels.cache import cache_folder
 from ctdenoise.kernels.compiler import KernelCompiler
-from ctdenoise.kernels.cpu import target_cpu
 
 _log = logging.getLogger("ctdenoise")
 
 # No reference counting: kernels allocate nothing. No fastmath: NaN marks a closed voxel.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _OPTIONS["pipeline_class"] = KernelCompiler
+_may_compile = ContextVar("may_compile", default=True)
+_config_lock = threading.Lock()
 
 
-def _cache_roots() -> Iterator[tuple[Path, bool]]:
-    """Candidates, each with whether other users could have made it."""
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        yield Path(chosen) / "ctdenoise", False
-    user = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    if user.is_absolute() and user.parent.is_dir():
-        yield user / "ctdenoise", False
-    with_owner = f"ctdenoise-{os.getuid()}" if hasattr(os, "getuid") else "ctdenoise"
-    yield Path(os.environ.get("TMPDIR") or "/tmp") / with_owner, True
+class _NotCached(Exception):
+    pass
 
 
-@cache
-def cache_folder() -> str | None:
-    # Numba notices a change in a kernel's own file only, and a cluster's CPUs share one home folder.
-    digest = hashlib.sha256(target_cpu().encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(source.read_bytes())
-    for root, is_shared in _cache_roots():
-        try:
-            root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if is_shared and hasattr(os, "getuid") and root.lstat().st_uid != os.getuid():
-                continue  # the cache is code: never load someone else's
-            folder = root / digest.hexdigest()[:16]
-            folder.mkdir(exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return str(folder)
-    return None
+@contextmanager
+def cached_only() -> Iterator[None]:
+    """Leave the block at the first kernel that this thread would have to compile."""
+    token = _may_compile.set(False)
+    try:
+        with suppress(_NotCached):
+            yield
+    finally:
+        _may_compile.reset(token)
 
 
-class _SayCompiling(event.Listener):
+class _BeforeCompiling(event.Listener):
     said = False
 
     def on_start(self, started: Any) -> None:
+        if not _may_compile.get():
+            raise _NotCached
         if not self.said and started.data["dispatcher"].py_func.__module__.startswith("ctdenoise."):
             self.said = True
             _log.info("Compiling a kernel at its first use here. `ctdenoise compile` builds all of them at once.")
@@ -67,7 +52,7 @@ class _SayCompiling(event.Listener):
         pass
 
 
-event.register("numba:compile", _SayCompiling())
+event.register("numba:compile", _BeforeCompiling())
 
 
 def _tolerate_cache_faults(dispatcher: Any) -> None:
@@ -89,7 +74,12 @@ def _tolerate_cache_faults(dispatcher: Any) -> None:
 
         return call
 
-    store.load_overload, store.save_overload = tolerant(load), tolerant(save)
+    def load_matching(types: tuple[Any, ...], context: Any) -> Any:
+        # Two processes that save different versions of a kernel at once can pick the same file name.
+        found = load(types, context)
+        return found if found is not None and found.signature.args == types else None
+
+    store.load_overload, store.save_overload = tolerant(load_matching), tolerant(save)
 
 
 def _refuse_to_interpret(*_: object) -> NoReturn:
@@ -99,18 +89,33 @@ def _refuse_to_interpret(*_: object) -> NoReturn:
     )
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """An entry point that Python calls. It releases the GIL."""
+def _cached(function: Callable[..., Any], **options: Any) -> Any:
     if numba.config.DISABLE_JIT:
         return _refuse_to_interpret
     folder = cache_folder()
-    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
-    try:
-        compiled = numba.njit(cache=folder is not None, **_OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = before
+    with _config_lock:
+        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+        try:
+            compiled = numba.njit(cache=folder is not None, **options, **_OPTIONS)(function)
+        finally:
+            numba.config.CACHE_DIR = before
     _tolerate_cache_faults(compiled)
     return compiled
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """An entry point that Python calls. It releases the GIL."""
+    return _cached(function)
+
+
+def part(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A routine that is cached by itself, so that one process can compile it for a kernel that another compiles."""
+    return _cached(function, no_cpython_wrapper=True)
+
+
+def compile_part(function: Any, *arguments: object) -> None:
+    """For arguments like these, each given as an example or as its Numba type."""
+    function.compile(tuple(each if isinstance(each, numba.types.Type) else numba.typeof(each) for each in arguments))
 
 
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:

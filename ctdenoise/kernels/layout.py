@@ -163,6 +163,8 @@ class TiledStep:
 
     is_whole, shared_floats = False, 0
     reuse: Reuse | None = None
+    # Compiles routines that the kernel reaches late, while another process starts on the kernel itself.
+    compile_parts: Callable[[], None] | None = None
 
     def __init__(self, kernel: Callable[..., None], shape: Shape, halo: int, scratch: int, *arguments: object) -> None:
         self.halo, self.scratch = halo, Scratch(scratch)

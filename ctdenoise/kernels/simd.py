@@ -43,6 +43,7 @@ class _RowType(types.Type):
 
 
 _vec, _flags, _row = _VecType("Vec"), _FlagsType("VecFlags"), _RowType("Row")
+ROW_TYPE = _row
 
 
 def _represent(kind: type, llvm_type: Any) -> None:

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
 from ctdenoise.kernels import eigen, flux
 from ctdenoise.kernels.diffusivity import RPM, Contrast, GainRow, diffusivities, edge_stop
 from ctdenoise.kernels.eigen import BLOCK, BLOCK_FLOATS
-from ctdenoise.kernels.jit import inline, kernel
+from ctdenoise.kernels.jit import compile_part, inline, kernel
 from ctdenoise.kernels.layout import (
     CLOSED_ROW,
     LANES,
@@ -28,7 +29,7 @@ from ctdenoise.kernels.layout import (
     whole_vectors,
 )
 from ctdenoise.kernels.rows import interpolate, mirrored, row_at
-from ctdenoise.kernels.simd import PACKED_ONE, start_of
+from ctdenoise.kernels.simd import PACKED_ONE, ROW_TYPE, start_of
 from ctdenoise.kernels.smoothing import MEDIAN_SCRATCH, Taps, gaussian_band, gaussian_taps, median_band, scratch_margin
 from ctdenoise.kernels.structure import SLIDES, gradient_row, mirror_gradients, narrow_products, wide_products
 
@@ -250,6 +251,19 @@ def _plan(shape: Shape, threads: int, planar: bool, steered: flux.Steered, sigma
     return _Plan(planar, pitch, kept_pitch, band, of_tensor, *starts[:-1].tolist()), int(starts[-1]) + tables
 
 
+def _compile_parts(steered: flux.Steered, contrast: Contrast, stencil: flux.Stencil) -> None:
+    """Last first, so that two processes meet in the middle. The arguments are as in `_tensor_tile`."""
+    row, rows = ROW_TYPE, numba.types.NamedUniTuple(ROW_TYPE, len(flux.Rows._fields), flux.Rows)
+    compile_part(flux.keep, steered, row, row, 0, 0)
+    compile_part(flux.advance, steered, row, None, rows, stencil, 0, 0, 0)
+    if len(steered) == 3:
+        compile_part(eigen.compose_3d, row, 0)
+    if steered:
+        compile_part(diffusivities, row, 0, contrast, False)
+        decompose = eigen.decompose_3d if len(steered) == 3 else eigen.decompose_2d
+        compile_part(decompose, row, np.zeros(0, np.int64), row, 0, row, 0)
+
+
 def tensor_step(
     shape: Shape,
     spacing: tuple[float, ...],
@@ -290,6 +304,7 @@ def tensor_step(
     stencil, noise_map = flux.Stencil(*map(tuple, factors)), (knots, gain.z, gain.y)
     arguments = plan, steered, median_axes, in_float32, *smoothing, steering, stencil, noise_map
     step = TiledStep(_tensor_tile, shape, halo, floats, *NOTHING_KEPT, *arguments)
+    step.compile_parts = partial(_compile_parts, steered, in_float32, stencil)
     if every > 1:
         # Each flux is D times one of these two, which can therefore undo the scale that D is kept in.
         slope, compact = (tuple(factor / np.float32(PACKED_ONE)) for factor in factors[:2])

@@ -1,17 +1,18 @@
 """Compile every kernel ahead of time, for containers and clusters."""
 
 import subprocess
-import sys
 from typing import Unpack
 
 import numpy as np
 
 from ctdenoise.engine.plan import Plan
+from ctdenoise.engine.preloading import python_call
 from ctdenoise.engine.request import Request
 from ctdenoise.errors import CtdenoiseError
 from ctdenoise.image.source import ArraySource
 from ctdenoise.kernels import peak
-from ctdenoise.kernels.jit import cache_folder
+from ctdenoise.kernels.cache import cache_folder
+from ctdenoise.methods.method import Method
 from ctdenoise.methods.registry import METHODS
 from ctdenoise.report.document import Report
 from ctdenoise.report.types.compiling import CompilingReport
@@ -22,16 +23,23 @@ from ctdenoise.workflows.simulating import simulate_lowdose
 from ctdenoise.workflows.workflow import Shared, Workflow
 
 
+def _has_tensor(method: Method) -> bool:
+    return "tensor_every" in method.paper
+
+
 def _use_kernels(share: int, shares: int) -> None:
     """Run a share of the jobs on a small image. Methods that have a kernel in common stay together."""
     clean = phantom("body", (2, 32, 32))
     noisy = simulate_lowdose(clean, model="gaussian", noise=20, seed=0, threads=1)
-    families = list(dict.fromkeys(method.step.__module__ for method in METHODS.values()))
+    # A tensor kernel has a version for each number of dimensions.
+    jobs = [(method, dims) for method in METHODS.values() for dims in method.dims]
+    families = list(dict.fromkeys((method.step.__module__, dims * _has_tensor(method)) for method, dims in jobs))
     with Workers(1) as workers:
-        for method in METHODS.values():
-            if families.index(method.step.__module__) % shares == share:
-                plan = Plan.make(Request.of(method.name, noise=20), ArraySource(noisy), None, workers)
-                plan.moments(workers)
+        for method, dims in jobs:
+            if families.index((method.step.__module__, dims * _has_tensor(method))) % shares == share:
+                options = {"iterations": 2, "tensor_every": 2} if _has_tensor(method) else {}
+                request = Request.of(method.name, noise=20, dims=dims, **options)
+                Plan.make(request, ArraySource(noisy), None, workers).moments(workers)
     if share == 0:
         peak.spin(np.zeros(32, np.float32), 1)
         low_dose = simulate_lowdose(clean, model="ct", noise=20, seed=0, threads=1)
@@ -43,8 +51,7 @@ def compile_kernels(**shared: Unpack[Shared]) -> Report:
 
     def compile_share(share: int) -> None:
         # Numba compiles one function at a time in a process.
-        script = f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as c; c._use_kernels({share}, {shares})"
-        done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
+        done = subprocess.run(python_call(_use_kernels, share, shares), capture_output=True, text=True, check=False)
         if done.returncode:
             raise CtdenoiseError(f"Compiling failed: {' '.join(done.stderr.strip().splitlines()[-1:])}")
 

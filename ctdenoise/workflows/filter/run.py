@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from ctdenoise.engine.filtering import Filtering, Images
+from ctdenoise.engine.preloading import Preloader
 from ctdenoise.engine.request import FilterOptions
 from ctdenoise.engine.room import Room
 from ctdenoise.errors import ParameterError
@@ -25,11 +26,12 @@ class FilterKeywords(Shared, FilterOptions, total=False):
     pass
 
 
-def _open(work: Workflow, files: Files, asked: Asked, room: Room) -> Images:
+def _open(work: Workflow, files: Files, asked: Asked, room: Room, kernels: Preloader) -> Images:
     inputs = work.inputs
     work.outputs.protect([Path(files.like)] if files.like else [])
     source = inputs.open_first(files.input) if files.mask or files.reference else inputs.open(files.input, is_main=True)
     room.check_planes(source)
+    kernels.start(asked.requests[0], source.header)
     mask = inputs.on_grid(files.mask, source, room, is_mask=True) if files.mask else None
     reference = inputs.on_grid(files.reference, source, room) if files.reference else None
     inputs.check_series()
@@ -79,11 +81,18 @@ def filter_file(
         input, output, mask, reference, residual, noise_map, preview, html, thumbnail, look, like, format, dtype
     )
     with Workflow("filter", shared, "read", "estimate", "filter", "write") as work:
+        kernels = work.enter_context(Preloader(work.workers, room))
         with work.watch.phase("read"):
-            images = _open(work, files, asked, room)
+            images = _open(work, files, asked, room, kernels)
             results = FilterOutputs(work, files, images, room)
+        with work.watch.phase("filter"):
+            kernels.compile_share()
+            if images.reference or asked.requests[0].stop:  # planning then runs the filter
+                kernels.wait()
         with work.watch.phase("estimate"):
             filtering = Filtering(asked.requests, images, room, work.workers)
+        with work.watch.phase("filter"):
+            kernels.wait()
         main = filtering.main
         _log.debug("%s; slabs of %d slices, %d threads", describe(main.plan), main.slab, work.workers.count)
         with work.watch.phase("write"), results.open(main.plan), behind(results.add, filtering.most_waiting) as write:
