@@ -6,9 +6,9 @@ projector is a sum of I, B and C. What remains of B gives the other pair, even w
 very much smaller. D is then a sum of I, B and C too.
 """
 
-from ctdenoise.kernels.jit import inline, routine
+from ctdenoise.kernels.jit import inline, part
 from ctdenoise.kernels.layout import LANES, Table
-from ctdenoise.kernels.simd import Row, Vec, greater, lesser, peek, splat, sqrt, where
+from ctdenoise.kernels.simd import Row, Vec, greater, lesser, peek, sqrt, where
 
 # A block of columns goes through several short loops, so that the CPU can overlap their long chains.
 BLOCK = 128
@@ -25,7 +25,7 @@ def _load(b: Row) -> Tensor:
     return b[_XX], b[_XY], b[_YY], b[_XZ], b[_YZ], b[_ZZ]
 
 
-@routine
+@part
 def decompose_3d(rows: Row, offsets: Table, taps: Row, radius: int, block: Row, count: int) -> None:
     """Blur the six products along y, which makes J, and leave μ1 ≥ μ2 ≥ μ3 in V1 to V3.
 
@@ -89,7 +89,7 @@ def decompose_3d(rows: Row, offsets: Table, taps: Row, radius: int, block: Row, 
         b[V3] = greater(where(is_plate, lower, apart), 0.0)
 
 
-@routine
+@part
 def compose_3d(block: Row, count: int) -> None:
     """From the eigenvalues of D to its shares of I, B and C."""
     for x in range(0, count, LANES):
@@ -111,7 +111,7 @@ def tensor_3d(b: Row) -> Tensor:
     return xx, of_b * xy + of_c * cxy, yy, of_b * xz + of_c * cxz, of_b * yz + of_c * cyz, zz
 
 
-@routine
+@part
 def decompose_2d(rows: Row, offsets: Table, taps: Row, radius: int, block: Row, count: int) -> None:
     """The 2 × 2 tensor's eigenvalues go where a tube's would: μ1, μ1, μ2."""
     for x in range(0, count, LANES):
@@ -130,6 +130,6 @@ def decompose_2d(rows: Row, offsets: Table, taps: Row, radius: int, block: Row, 
 
 
 @inline
-def tensor_2d(b: Row) -> Tensor:
-    pair, split, zero = 0.5 * (b[V1] + b[V3]), (b[V1] - b[V3]) * b[_OVER_GAP], splat(0.0)
-    return pair + split * b[_XX], split * b[_XY], pair - split * b[_XX], zero, zero, zero
+def tensor_2d(b: Row) -> tuple[Vec, Vec, Vec]:
+    pair, split = 0.5 * (b[V1] + b[V3]), (b[V1] - b[V3]) * b[_OVER_GAP]
+    return pair + split * b[_XX], split * b[_XY], pair - split * b[_XX]
