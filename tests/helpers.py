@@ -11,6 +11,8 @@ import pytest
 from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
 
+import ctdenoise
+
 COMMAND = [sys.executable, "-m", "ctdenoise"]
 AORTA = {"chest": np.s_[:24, 252:272, 266:286], "abdomen": np.s_[:24, 282:292, 250:260]}
 AXIAL = (1, 0, 0, 0, 1, 0)
@@ -97,3 +99,11 @@ def rms(values):
 
 def central_error(image, truth):
     return rms((image - truth)[4:-4, 128:384, 128:384])
+
+
+def save_water(path):
+    """A small CT of noisy water in air, with room for the harm suite."""
+    water = np.pad(np.zeros((8, 112, 112)), ((0, 0), (16, 16), (16, 16)), constant_values=-1000)
+    noisy = water + np.random.default_rng(0).normal(0, 20, water.shape)
+    ctdenoise.write(ctdenoise.Volume.from_array(noisy.astype("f4"), (3.0, 1.0, 1.0)), path)
+    return path

@@ -54,6 +54,10 @@ def command(**given: Any) -> None:
       ctdenoise bench --suite speed --size 128,128,16 --repeats 1
       ctdenoise bench --suite harm --size 400,400,6 --method gaussian
     """
+    run_suite(**given)
+
+
+def run_suite(**given: Any) -> None:
     with progress_bar("Measuring") as progress:
         report = ctdenoise.bench(**given, progress=progress)
     warn(report)
@@ -62,6 +66,8 @@ def command(**given: Any) -> None:
             print_table(
                 table["title"], list(table["rows"][0]), [list(row.values()) for row in table["rows"]], table["note"]
             )
+        if given["suite"] == "harm":  # it times nothing, and ends with its answer
+            return
         machine = report["machine"]
         click.echo(
             f"{report['threads']} threads on {machine['cpu']} ({machine['system']}), ctdenoise {report['version']}."

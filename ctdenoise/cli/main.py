@@ -22,6 +22,7 @@ COMMANDS = {
     "simulate-lowdose": "Make a noisier copy of a scan.",
     "batch": "Denoise many scans, on one machine or a cluster.",
     "bench": "Time the filters, race other tools, redo the papers.",
+    "harm": "Measure what a filter does to lesions and vessels in your scan.",
     "train": "Train the learned filter on your own scans.",
     "info": "Show an image's series, geometry and noise.",
     "compile": "Compile all kernels ahead of time.",

@@ -14,6 +14,7 @@ _ASSETS = Path(__file__).with_name("assets")
 _SCRIPTS = {
     "comparison": ("dom", "plot", "planes", "viewer", "comparison"),
     "bench": ("dom", "plot", "bench"),
+    "harm": ("dom", "plot", "harm"),
     "cohort": ("dom", "cohort"),
     "study": ("dom", "study"),
 }
@@ -58,12 +59,16 @@ def write_page(path: Path, kind: str, title: str, data: Report) -> None:
     )
 
 
-def write_bench_page(path: Path, report: Report, pictures: list[dict[str, Any]]) -> None:
-    drawn = [
+def drawn_pictures(pictures: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return [
         {
             "title": each["title"],
             "images": {name: png_uri(to_grey(plane, *each["window"])) for name, plane in each["planes"].items()},
         }
         for each in pictures
     ]
+
+
+def write_bench_page(path: Path, report: Report, pictures: list[dict[str, Any]]) -> None:
+    drawn = drawn_pictures(pictures)
     write_page(path, "bench", f"Benchmark: {report['suite']}", {"report": report, "pictures": drawn})

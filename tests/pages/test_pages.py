@@ -10,7 +10,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
-from helpers import save, save_nifti, slices, voxels
+from helpers import save, save_nifti, save_water, slices, voxels
 from PIL import Image
 from scipy import stats
 
@@ -153,6 +153,18 @@ def test_the_bench_page(run, open_page):
     run("bench", "--suite", "quality", "--size", "48,48,4", "--html", "bench.html")
     page = open_page("bench.html")
     assert page.locator("svg circle").count() >= 15 and page.locator("img").count() == 3
+
+
+def test_the_harm_page(report, open_page):
+    methods = ["--method", "gaussian", "--method", "hdcs"]
+    found = report("harm", save_water("a&lt;b.nii"), *methods, "--html", "harm.html")
+    page = open_page("harm.html")
+    assert page.title() == page.locator("h1").inner_text() == "Harm: a&lt;b.nii"
+    assert page.locator("#harm th.heading").all_inner_texts() == ["gaussian", "hdcs"]
+    bad = sum((row["contrast_kept"] < 0.8) + (row["d_prime_ratio"] < 0.9) for row in found["harm"])
+    assert 0 < bad == page.locator("#harm td.bad").count()
+    assert page.locator("svg").first.get_by_text("0.125", exact=True).count() == 2
+    assert page.locator("h2").last.inner_text().startswith("The highest strength")
 
 
 def test_a_whole_study(run, report, open_page, noisy_body):

@@ -1,6 +1,6 @@
 """Put structures into a scan, filter it with and without them, and compare."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ FEWEST_SITES, ENOUGH_SITES = 40, 300
 _MOST_LAYOUTS = 5
 _CHANNEL_WIDTH, _REGION = 1.5, 1.2  # in diameters, and in channel widths from the site
 _GAP_MM = 4.0
+_SHARED_SITES = 30  # for each structure, where several share a filter run
 _EVENEST, _MOST_SQUARES = 0.4, 3000
 _SPECK_SDS, _SPECK_HALF = 4.0, 8
 
@@ -54,6 +55,34 @@ def boxes(shape: tuple[int, ...], places: Array, size: tuple[int, ...]) -> Itera
         )
 
 
+def _around(site: tuple[int, ...], halves: Array) -> tuple[slice, ...]:
+    return tuple(slice(max(0, at - half), at + half + 1) for at, half in zip(site, halves, strict=True))
+
+
+def contrast_kept(response: Array, added: Array, core: Array | None = None) -> float:
+    """The share of the structure `added` that is left in its core.
+
+    `response` is the filter's result with the structure less its result without. Give `core` where `added` holds
+    several structures.
+    """
+    core = (core_of(added) if core is None else core) & ~np.isnan(response)
+    return float(response[core].sum(dtype=float) / added[core].sum(dtype=float))
+
+
+def with_copies(image: Array, shape: Array, places: Array) -> Array:
+    """`image`, with the drawn structure added at each place."""
+    marked = image.copy()
+    for *box, planes in boxes(image.shape, places, shape.shape):
+        marked[*box] += shape[planes]
+    return marked
+
+
+def kept_at(response: Array, shape: Array, places: Array, core: Array | None = None) -> list[float]:
+    """The contrast kept by each copy of the drawn structure."""
+    core, where = core_of(shape) if core is None else core, boxes(response.shape, places, shape.shape)
+    return [contrast_kept(response[*box], shape[planes], core[planes]) for *box, planes in where]
+
+
 class Ruler:
     """For CT in HU, with NaN for closed voxels. Every filter is tried at the same sites."""
 
@@ -61,6 +90,10 @@ class Ruler:
         self.image, self._spacing, self._grain, self._enough = image, spacing, grain, enough
         self._sites = {in_lung: Sites(image, spacing, in_lung) for in_lung in (False, True)}
         self._layouts: dict[Structure, list[Array]] = {}
+        self._gap = np.ceil(np.maximum(_GAP_MM / np.array(spacing), [2, 0, 0])).astype(int)
+
+    def _drawn(self, structure: Structure) -> Array:
+        return drawn(structure, self._spacing, self._grain)
 
     def _width(self, structure: Structure) -> float:
         """Of the channels, which must span a few pixels."""
@@ -73,9 +106,9 @@ class Ruler:
     def layouts(self, structure: Structure) -> list[Array]:
         """Each is one filter run's sites. A small scan takes several to have enough."""
         if structure not in self._layouts:
-            own = np.array(drawn(structure, self._spacing, self._grain).shape) // 2
+            own = np.array(self._drawn(structure).shape) // 2
             seen = np.maximum(own, [0, *self._halves(structure)])
-            apart = own + seen + np.ceil(np.maximum(_GAP_MM / np.array(self._spacing), [2, 0, 0])).astype(int)
+            apart = own + seen + self._gap
             found: list[Array] = []
             while len(found) < _MOST_LAYOUTS and sum(map(len, found)) < self._enough:
                 found.append(self._sites[structure.in_lung].layout(apart, tuple(seen), len(found))[: 2 * ENOUGH_SITES])
@@ -88,17 +121,11 @@ class Ruler:
 
     def harm(self, structure: Structure, apply: Filter, plain: Array) -> Harm:
         """`plain` is what `apply` makes of the scan itself."""
-        shape, halves = drawn(structure, self._spacing, self._grain), self._halves(structure)
-        core, kept, regions = core_of(shape), [], []
+        shape, halves = self._drawn(structure), self._halves(structure)
+        kept, regions = [], []
         for places in self.layouts(structure):
-            marked, where = self.image.copy(), list(boxes(self.image.shape, places, shape.shape))
-            for *box, planes in where:
-                marked[*box] += shape[planes]
-            result = apply(marked)
-            kept += [
-                np.nansum((result[*box] - plain[*box])[core[planes]]) / shape[planes][core[planes]].sum()
-                for *box, planes in where
-            ]
+            result = apply(marked := with_copies(self.image, shape, places))
+            kept += kept_at(result - plain, shape, places)
             regions.append([squares(image, places, halves) for image in (self.image, marked, plain, result)])
         seen = np.concatenate(regions, axis=1).astype(float)
         seen = np.where(np.isnan(seen), np.nanmean(seen, axis=(2, 3), keepdims=True), seen)
@@ -111,6 +138,40 @@ class Ruler:
         )
         contrast = observer.interval(np.array(kept)[draws].mean(1))
         return Harm(len(kept), contrast, observer.interval(after / before), float(before[0]), seen[1::2, :6])
+
+    def shared_layouts(self, structures: Sequence[Structure]) -> list[dict[Structure, Array]]:
+        """A few of each structure's sites, packed into few filter runs. That is enough for the contrast, not for d′."""
+        runs: list[tuple[Array, dict[Structure, Array]]] = []
+        for structure in structures:
+            half, wanted = np.array(self._drawn(structure).shape) // 2, _SHARED_SITES
+            sites = list(dict.fromkeys(map(tuple, np.concatenate(self.layouts(structure)))))
+            # What does not fit beside the other structures goes into one more run.
+            for is_taken, layout in [*runs, (np.zeros(self.image.shape, bool), {})]:
+                chosen: list[tuple[int, ...]] = []
+                for site in sites:
+                    if len(chosen) < wanted and not is_taken[_around(site, half + self._gap)].any():
+                        is_taken[_around(site, half)] = True
+                        chosen.append(site)
+                if chosen:
+                    if not layout:
+                        runs.append((is_taken, layout))
+                    layout[structure], wanted = np.array(chosen), wanted - len(chosen)
+                    sites = [site for site in sites if site not in chosen]
+        return [layout for _, layout in runs]
+
+    def kept_together(
+        self, layouts: list[dict[Structure, Array]], apply: Filter, plain: Array
+    ) -> dict[Structure, float]:
+        """The mean contrast kept by each structure of `shared_layouts`."""
+        kept: dict[Structure, list[float]] = {}
+        for layout in layouts:
+            marked, shapes = self.image, {structure: self._drawn(structure) for structure in layout}
+            for structure, places in layout.items():
+                marked = with_copies(marked, shapes[structure], places)
+            response = apply(marked) - plain
+            for structure, places in layout.items():
+                kept.setdefault(structure, []).extend(kept_at(response, shapes[structure], places))
+        return {structure: float(np.mean(shares)) for structure, shares in kept.items()}
 
     def noise_left(self, image: Array) -> NoiseLeft:
         """In squares of 16 pixels in the most uniform tissue, since a small vessel would count as a speck."""

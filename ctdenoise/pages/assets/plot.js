@@ -21,12 +21,12 @@ function axis(values, from, to, isLog) {
   };
 }
 
-function drawPlot({ title, x_label, y_label, log_x, series }) {
+function drawPlot({ title, x_label, y_label, log_x, y_limit, series }) {
   const lines = series.filter((each) => each.x.length > 1);
   const [width, left, right, top, bottom] = [560, 62, 540, 34, 290];
   const height = bottom + 46 + 17 * lines.length;
   const x = axis(series.flatMap((each) => each.x), left, right, log_x);
-  const y = axis(series.flatMap((each) => each.y), bottom, top, false);
+  const y = axis([y_limit ?? null, ...series.flatMap((each) => each.y)], bottom, top, false);
   const text = (at, words, more = {}) => svg("text", { x: at[0], y: at[1], "text-anchor": "middle", ...more }, words);
   const rule = (x1, y1, x2, y2, more) => svg("line", { x1, y1, x2, y2, stroke: "#e3e3e3", ...more });
   const picture = svg(
@@ -39,7 +39,16 @@ function drawPlot({ title, x_label, y_label, log_x, series }) {
     x.ticks.flatMap((t) => [rule(x.place(t), top, x.place(t), bottom), text([x.place(t), bottom + 16], shown(t))]),
     y.ticks.flatMap((t) => [rule(left, y.place(t), right, y.place(t)), text([left - 6, y.place(t) + 4], shown(t), { "text-anchor": "end" })]),
   );
+  if (y_limit) picture.append(rule(left, y.place(y_limit), right, y.place(y_limit), { stroke: "#555555", "stroke-dasharray": "4 4" }));
   const labelled = [];
+  // Neighbouring curves take opposite sides, and a label moves outwards until it is clear of the others.
+  function labelPoint(cx, cy, words, colour, side) {
+    const half = 3 * words.length + 1, middle = cx - side * half;
+    let row = cy + 3 + 8 * side;
+    while (labelled.some(([a, b, reach]) => Math.abs(a - middle) < half + reach && Math.abs(b - row) < 10)) row += 2 * side;
+    labelled.push([middle, row, half]);
+    picture.append(svg("circle", { cx, cy, r: 2.5, fill: colour }), text([middle, row], words, { "font-size": 10, fill: colour }));
+  }
   series.forEach((each, k) => {
     const colour = COLOURS[k % COLOURS.length];
     const points = each.x.map((value, i) => [value, each.y[i]]).filter((pair) => pair.every(Number.isFinite))
@@ -52,6 +61,9 @@ function drawPlot({ title, x_label, y_label, log_x, series }) {
         rule(left, row - 4, left + 22, row - 4, style),
         text([left + 28, row], each.name, { "text-anchor": "start" }),
       );
+      each.labels?.forEach((words, i) => {
+        if ([each.x[i], each.y[i]].every(Number.isFinite)) labelPoint(x.place(each.x[i]), y.place(each.y[i]), words, colour, k % 2 ? -1 : 1);
+      });
     } else if (points.length) {
       const [[cx, cy]] = points, side = cx > 0.7 * right ? -1 : 1;
       let row = cy + 3;

@@ -14,6 +14,7 @@ class Curve(TypedDict):
     name: str
     x: Numbers
     y: Numbers
+    labels: NotRequired[list[str]]
 
 
 class Plot(TypedDict):
@@ -24,18 +25,28 @@ class Plot(TypedDict):
     series: list[Curve]
 
 
-class HarmRow(TypedDict):
+class StructureRow(TypedDict):
     method: str
     structure: str
     diameter_mm: float
     contrast: float
     direction: str | None
+
+
+class HarmRow(StructureRow):
     sites: int
     contrast_kept: float
     contrast_kept_interval: Numbers
     d_prime_before: float
     d_prime_ratio: float
     d_prime_ratio_interval: Numbers
+
+
+class StrengthRow(StructureRow):
+    highest_strength: float
+    is_lower_bound: bool
+    strengths: Numbers
+    contrast_kept: Numbers
 
 
 class NoiseRow(TypedDict):
@@ -54,3 +65,4 @@ class BenchReport(Content):
     plots: list[Plot]
     harm: NotRequired[list[HarmRow]]
     noise_left: NotRequired[list[NoiseRow]]
+    strength_limits: NotRequired[list[StrengthRow]]

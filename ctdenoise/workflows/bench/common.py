@@ -11,7 +11,7 @@ from ctdenoise.engine.plan import Plan
 from ctdenoise.engine.request import Request
 from ctdenoise.image.source import ArraySource
 from ctdenoise.image.volume import Array, Volume
-from ctdenoise.report.types.benching import Curve, HarmRow, NoiseRow, Plot, Table
+from ctdenoise.report.types.benching import Curve, HarmRow, NoiseRow, Plot, StrengthRow, Table
 from ctdenoise.simulate.phantoms import phantom
 from ctdenoise.system.resources import Workers
 
@@ -33,6 +33,7 @@ class Bench:
     advance: Callable[[float], None] = lambda share: None
     harm: list[HarmRow] = field(default_factory=list)
     noise_left: list[NoiseRow] = field(default_factory=list)
+    strength_limits: list[StrengthRow] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
     plots: list[Plot] = field(default_factory=list)
     pictures: list[Row] = field(default_factory=list)

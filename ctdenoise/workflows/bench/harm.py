@@ -2,25 +2,34 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ctdenoise.engine.plan import Plan
-from ctdenoise.engine.request import Request
+from ctdenoise.engine.settings import settle
 from ctdenoise.errors import InputError
 from ctdenoise.image.source import ArraySource, Source, in_hounsfield, parts
 from ctdenoise.image.volume import Array, Volume
+from ctdenoise.metrics.harm.limits import LEAST_CONTRAST_KEPT, highest_strength
 from ctdenoise.metrics.harm.ruler import ENOUGH_SITES, FEWEST_SITES, Filter, Harm, Ruler
-from ctdenoise.metrics.harm.structures import CALCIFICATION, LESION, STRUCTURES, Structure
+from ctdenoise.metrics.harm.structures import CALCIFICATION, LESION, STRUCTURES, VESSEL, Structure
 from ctdenoise.noise.probes import acquired_axis, open_planes
-from ctdenoise.report.types.benching import HarmRow, NoiseRow
+from ctdenoise.report.types.benching import Curve, HarmRow, NoiseRow, Plot, StrengthRow, StructureRow
 from ctdenoise.simulate.phantoms import phantom
 from ctdenoise.workflows.bench.common import Bench
+from ctdenoise.workflows.bench.harm_tables import add_tables
 from ctdenoise.workflows.simulating import simulate_lowdose
 
 _MOST_PLANES, _PHANTOM_NOISE = 32, 30.0
-_STRENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0)
+_STRENGTHS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
+_PLOTTED = (LESION, CALCIFICATION, VESSEL)
 _SHOWN_SITES = 4
+
+
+class _AtStrength(NamedTuple):
+    noise_sd: float
+    kept: dict[Structure, float]
 
 
 def _scan(bench: Bench) -> Source:
@@ -61,6 +70,7 @@ class _Suite:
             raise InputError("The scan has no noise, so every structure is detected. Add some with simulate-lowdose.")
         self._box = _around_body(image)
         self._ruler = Ruler(image[self._box].copy(), scan.spacing, scan.measured.grain)
+        self._done, self._steps = 0, 1
         bench.warnings += scan.noise.warnings()
 
     def _filter(self, plan: Plan) -> Filter:
@@ -76,7 +86,9 @@ class _Suite:
                 "Give more slices, or a scan with large organs such as the liver."
             )
         chosen = [structure for structure, count in counts.items() if count >= FEWEST_SITES]
-        if lacking := [each.label for each in STRUCTURES if each not in chosen and (counts[each] or not each.in_lung)]:
+        if lacking := [
+            each.full_label for each in STRUCTURES if each not in chosen and (counts[each] or not each.in_lung)
+        ]:
             self._bench.warnings.append(f"Too few uniform sites, so left out: {'; '.join(lacking)}.")
         if counts[LESION] < ENOUGH_SITES / 2:
             self._bench.warnings.append(
@@ -84,49 +96,77 @@ class _Suite:
             )
         return chosen
 
-    def _sweep(self, request: Request) -> dict[str, list[float]]:
-        quick = Ruler(self._ruler.image, self._plans[0].scan.spacing, self._plans[0].scan.measured.grain, enough=1)
-        curves: dict[str, list[float]] = {"removed": [0.0], LESION.label: [1.0], CALCIFICATION.label: [1.0]}
+    def _sweep(self, plan: Plan, measured: _AtStrength) -> dict[float, _AtStrength]:
+        """By strength. `measured` is at the plan's own, and is reused so that the answer agrees with the table."""
+        ruler, structures = self._ruler, list(measured.kept)
+        layouts = ruler.shared_layouts(structures)
+        sweep = {0.0: _AtStrength(self._bench.noise_left[0]["noise_sd"], dict.fromkeys(structures, 1.0))}
+        sweep.setdefault(plan.request.strength, measured)
         for strength in _STRENGTHS:
-            scaled = replace(request, strength=request.strength * strength)
-            apply = self._filter(Plan.make(scaled, self._source, None, self._bench.workers))
-            plain = apply(quick.image)
-            curves["removed"].append(1 - quick.noise_left(plain).sd / quick.noise_left(quick.image).sd)
-            for structure in (LESION, CALCIFICATION):
-                curves[structure.label].append(quick.harm(structure, apply, plain).contrast_kept[0])
-        return curves
+            if strength not in sweep:
+                request = replace(plan.request, strength=strength)
+                apply = self._filter(Plan(request, plan.scan, settle(request, plan.scan)))
+                plain = apply(ruler.image)
+                sweep[strength] = _AtStrength(ruler.noise_left(plain).sd, ruler.kept_together(layouts, apply, plain))
+            self._advance()
+        return dict(sorted(sweep.items()))
+
+    def _advance(self) -> None:
+        self._done += 1
+        self._bench.advance(self._done / self._steps)
 
     def _draw(self, found: dict[Structure, dict[str, Harm]]) -> None:
         bench = self._bench
-        sweeps = {each.method.name: self._sweep(each) for each in bench.requests if each.takes_strength}
-        for structure in (LESION, CALCIFICATION) if sweeps else ():
-            curves = {name: (sweep["removed"], sweep[structure.label]) for name, sweep in sweeps.items()}
-            title = f"{structure.label}, at strengths from 0 to {_STRENGTHS[-1]:g}"
-            bench.plot(title, "share of the noise SD removed", "share of the contrast kept", curves)
         for structure, harms in found.items():
             shown = {"unfiltered": next(iter(harms.values())).examples[0]}
             shown |= {name: harm.examples[1] for name, harm in harms.items()}
             ground = np.median(shown["unfiltered"], axis=(1, 2), keepdims=True)
             mosaics = {name: _mosaic((each - ground)[:_SHOWN_SITES]) for name, each in shown.items()}
             width = max(2 * abs(structure.contrast) * (structure.kind != LESION.kind), 5 * self._plans[0].scan.level)
-            bench.picture(
-                f"{structure.label}, {structure.contrast:+g} HU, in the middle of each square", mosaics, 0, width
-            )
+            bench.picture(structure.full_label, mosaics, 0, width)
 
     def run(self) -> None:
         bench, ruler = self._bench, self._ruler
         found: dict[Structure, dict[str, Harm]] = {structure: {} for structure in self._structures()}
+        sweeps: dict[str, dict[float, _AtStrength]] = {}
+        self._steps = sum(len(found) + len(_STRENGTHS) * request.takes_strength for request in bench.requests)
         bench.noise_left.append(_noise_row("unfiltered", ruler, ruler.image))
-        for k, plan in enumerate(self._plans):
+        for plan in self._plans:
             name, apply = plan.request.method.name, self._filter(plan)
             bench.warnings += plan.request.method.warnings(plan.scan, plan.values)
-            bench.noise_left.append(_noise_row(name, ruler, plain := apply(ruler.image)))
-            for done, structure in enumerate(found, k * len(found) + 1):
-                found[structure][name] = ruler.harm(structure, apply, plain)
-                bench.harm.append(_harm_row(name, structure, found[structure][name]))
-                bench.advance(done / (len(found) * len(self._plans)))
+            bench.noise_left.append(noise := _noise_row(name, ruler, plain := apply(ruler.image)))
+            for structure, harms in found.items():
+                harms[name] = ruler.harm(structure, apply, plain)
+                bench.harm.append(_harm_row(name, structure, harms[name]))
+                self._advance()
+            if plan.request.takes_strength:
+                kept = {structure: harms[name].contrast_kept[0] for structure, harms in found.items()}
+                sweeps[name] = self._sweep(plan, _AtStrength(noise["noise_sd"], kept))
+                bench.strength_limits += [_strength_row(name, structure, sweeps[name]) for structure in found]
+            else:
+                bench.warnings.append(f"The options fix how much {name} smooths, so no other strength was tried.")
+        bench.plots += [_plot(structure, sweeps) for structure in _PLOTTED if sweeps and structure in found]
         if bench.has_page:
             self._draw(found)
+
+
+def _plot(structure: Structure, sweeps: dict[str, dict[float, _AtStrength]]) -> Plot:
+    curves = [
+        Curve(
+            name=name,
+            x=[1 - each.noise_sd / sweep[0].noise_sd for each in sweep.values()],
+            y=[each.kept[structure] for each in sweep.values()],
+            labels=[f"{strength:g}" for strength in sweep],
+        )
+        for name, sweep in sweeps.items()
+    ]
+    return Plot(
+        title=structure.full_label,
+        x_label="share of the noise SD removed",
+        y_label="share of the contrast kept",
+        log_x=False,
+        series=curves,
+    )
 
 
 def _mosaic(squares: Array) -> Array:
@@ -134,13 +174,30 @@ def _mosaic(squares: Array) -> Array:
     return np.block([list(framed[:2]), list(framed[2:])])
 
 
-def _harm_row(method: str, structure: Structure, harm: Harm) -> HarmRow:
-    return HarmRow(
+def _structure_row(method: str, structure: Structure) -> StructureRow:
+    return StructureRow(
         method=method,
         structure=structure.kind,
         diameter_mm=structure.diameter,
         contrast=structure.contrast,
-        direction=structure.direction,
+        direction=structure.direction_name,
+    )
+
+
+def _strength_row(method: str, structure: Structure, sweep: dict[float, _AtStrength]) -> StrengthRow:
+    kept = {strength: each.kept[structure] for strength, each in sweep.items()}
+    return StrengthRow(
+        **_structure_row(method, structure),
+        highest_strength=highest_strength(kept),
+        is_lower_bound=min(kept.values()) >= LEAST_CONTRAST_KEPT,
+        strengths=list(kept),
+        contrast_kept=list(kept.values()),
+    )
+
+
+def _harm_row(method: str, structure: Structure, harm: Harm) -> HarmRow:
+    return HarmRow(
+        **_structure_row(method, structure),
         sites=harm.sites,
         contrast_kept=harm.contrast_kept[0],
         contrast_kept_interval=harm.contrast_kept[1:],
@@ -159,25 +216,4 @@ def _noise_row(method: str, ruler: Ruler, image: Array) -> NoiseRow:
 
 def harm(bench: Bench) -> None:
     _Suite(bench).run()
-
-    def with_interval(value: float, interval: Array) -> str:
-        return f"{value:.2f} ({interval[0]:.2f} to {interval[1]:.2f})"
-
-    rows = [
-        {
-            "method": row["method"],
-            "structure": Structure(row["structure"], row["diameter_mm"], 0, direction=row["direction"]).label,
-            "HU": row["contrast"],
-            "sites": row["sites"],
-            "contrast kept": with_interval(row["contrast_kept"], np.array(row["contrast_kept_interval"])),
-            "d′ after / before": with_interval(row["d_prime_ratio"], np.array(row["d_prime_ratio_interval"])),
-        }
-        for row in bench.harm
-    ]
-    note = (
-        "With 95% intervals. d′ is how well a model observer detects the structure in its middle slice. No filter "
-        "adds information, so a ratio above 1 means only that neighbouring slices were averaged into that one."
-    )
-    bench.table("harm", "What is kept of structures that were put into the scan", rows, note)
-    note = "In uniform tissue. A speck lies beyond 4 robust SDs; Gaussian noise has 0.1 to 0.2 per thousand."
-    bench.table("noise_left", "The noise that is left", [dict(row) for row in bench.noise_left], note)
+    add_tables(bench)

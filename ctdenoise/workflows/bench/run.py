@@ -19,6 +19,7 @@ from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.system.resources import usable_cpus, usable_memory
 from ctdenoise.workflows.bench.common import Bench
 from ctdenoise.workflows.bench.harm import harm
+from ctdenoise.workflows.bench.harm_tables import write_harm_csv
 from ctdenoise.workflows.bench.papers_ct import mendrik, platero
 from ctdenoise.workflows.bench.papers_geometric import hussain, michel_gonzalez
 from ctdenoise.workflows.bench.quality import quality
@@ -100,11 +101,12 @@ def bench(
     repeats: int = 3,
     realisations: int = 5,
     html: PathLike | None = None,
+    csv: PathLike | None = None,
     **keywords: Unpack[FilterKeywords],
 ) -> Report:
     """Do what `ctdenoise bench` does, and return the report. `shape` is that of the built-in phantom.
 
-    The suite `harm` takes one `method` or several, and the options of `denoise`.
+    The suite `harm` takes one `method` or several, the options of `denoise`, and `csv`. It is `ctdenoise harm`.
     """
     shared, options = split_shared(keywords)
     if suite not in _SUITES or min(repeats, realisations) < 1 or str(html) == STREAM:
@@ -114,13 +116,15 @@ def bench(
         raise ParameterError("--reference, --segmentation and --mask belong to a scan. Give it as INPUT.")
     if mask and suite != "harm":
         raise ParameterError("--mask is for --suite harm. Leave it out.")
+    if csv and (suite != "harm" or str(csv) == STREAM):
+        raise ParameterError("--csv takes a file name, and is for the harm suite only.")
     requests = _requests(suite, method, like, options)
     with Workflow("bench", shared) as work:
         job = Bench(
             work.workers, None, None, None, shape, repeats, realisations, requests, None, bool(html), work.advance
         )
         image = _open(work, job, input, others) if input else None
-        page = work.claim_text(html)
+        page, csv_path = work.claim_text(html), work.claim_text(csv)
         work.claim_report()
         for done, part in enumerate(_SUITES[suite], 1):
             part(job)
@@ -131,9 +135,15 @@ def bench(
         if image:
             content["input"] = image
         if job.harm:
-            content.update({"harm": job.harm, "noise_left": job.noise_left})
+            content.update({"harm": job.harm, "noise_left": job.noise_left, "strength_limits": job.strength_limits})
         report = work.finish(content)
-        if page:
+        if csv_path:
+            write_harm_csv(csv_path, report)
+        if page and job.harm:
+            from ctdenoise.pages.harm import write_harm_page
+
+            write_harm_page(page, report, job.pictures)
+        elif page:
             from ctdenoise.pages.page import write_bench_page
 
             write_bench_page(page, report, job.pictures)
