@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import partial
 
-import harm
 import numpy as np
 import pytest
 from helpers import central_error, rms
@@ -14,8 +13,8 @@ from ctdenoise.engine.plan import Plan
 from ctdenoise.engine.request import Request
 from ctdenoise.image.source import ArraySource
 from ctdenoise.methods.registry import METHODS
-from ctdenoise.metrics.harm.ruler import Ruler
-from ctdenoise.metrics.harm.structures import LESION
+from ctdenoise.metrics.harm.ruler import Ruler, kept_at, with_copies
+from ctdenoise.metrics.harm.structures import CALCIFICATION, DIRECTIONS, LESION, Structure, drawn
 from ctdenoise.simulate.ct import Texture
 from ctdenoise.simulate.lowdose import Simulation, Target
 from ctdenoise.simulate.names import PHANTOMS
@@ -28,6 +27,14 @@ UNIFORM_PLACES = {
     "chest": [(262, 276), (182, 242)],
     "abdomen": [(270, 135), (370, 215)],
     "thick": [(240, 130), (290, 120)],
+}
+# Each with its offset from a voxel's centre in mm, and the least share of its contrast that must be kept.
+BRIGHT_STRUCTURES = {
+    CALCIFICATION: ((0, 0.2, 0), 0.8),
+    Structure("vessel", 1.5, 850, direction=DIRECTIONS["along x"]): ((0, 0, 0), 0.8),
+    Structure("vessel", 1.5, 850, direction=DIRECTIONS["along z"]): ((0, 0.2, 0), 0.8),
+    Structure("vessel", 1.5, 850, direction=DIRECTIONS["oblique"]): ((0, 0, 0), 0.8),
+    Structure("lesion", 10, 20): ((0, 0, 0), 0.85),
 }
 
 
@@ -119,9 +126,15 @@ def test_a_noise_free_phantom_comes_back(kind):
     assert rms(denoise(volume.data, volume.spacing) - volume.data) <= 1e-4 * np.ptp(volume.data)
 
 
-def assert_no_harm(kept):
-    assert kept.pop("lesion") >= 0.85
-    assert min(kept.values()) >= 0.8, kept
+def assert_no_harm(image, spacing, centres, blur_mm=0.0):
+    places, plain = np.array([(len(image) // 2, y, x) for y, x in centres]), denoise(image, spacing)
+    for structure, (offset, least) in BRIGHT_STRUCTURES.items():
+        shape = drawn(structure, spacing, 2 * blur_mm / spacing[1], offset)
+        response = denoise(with_copies(image, shape, places), spacing) - plain
+        z, y, x = np.ix_(*((np.arange(n) - n // 2) * step for n, step in zip(shape.shape, spacing, strict=True)))
+        # The lesion's bound is for its inner 6 mm. The usual core reaches almost to its rim.
+        core = z**2 + y**2 + x**2 <= 3**2 if structure.kind == "lesion" else None
+        assert np.mean(kept_at(response, shape, places, core)) >= least, structure.label
 
 
 @pytest.mark.parametrize("blur", [0.0, 0.5])
@@ -138,14 +151,14 @@ def test_small_structures_survive_noise_of_50_hu(spacing, texture, blur):
     water = ctdenoise.Volume.from_array(np.full((24, 96, 96), 40, "f4"), spacing)
     noisy = water.data + Simulation(ArraySource(water), Target(noise=50), None, [5], Workers(1)).ct(texture)
 
-    assert_no_harm(harm.contrast_kept(noisy, spacing, [(24, 24), (24, 72), (72, 24), (72, 72)], blur))
+    assert_no_harm(noisy, spacing, [(24, 24), (24, 72), (72, 24), (72, 72)], blur)
     assert abs((denoise(noisy, spacing) - noisy)[4:20, 20:60, 20:60].mean()) < 1
 
 
 @pytest.mark.parametrize("name", UNIFORM_PLACES)
 def test_small_structures_survive_in_real_scans(pairs, name):
     low = pairs[name][0]
-    assert_no_harm(harm.contrast_kept(low.data[:20], low.spacing, UNIFORM_PLACES[name]))
+    assert_no_harm(low.data[:20], low.spacing, UNIFORM_PLACES[name])
 
 
 def test_the_report_warns_when_the_residual_holds_anatomy(report, sample):
