@@ -3,7 +3,7 @@
 import click
 
 from ctdenoise.cli.options import Decorator, file_option, segment_option, together
-from ctdenoise.engine.request import GENERAL
+from ctdenoise.engine.request import GENERAL, TARGET_NOISE
 from ctdenoise.methods.parameters import Parameter, flag
 from ctdenoise.methods.registry import DEFAULT_METHOD, METHODS, PARAMETERS
 
@@ -15,6 +15,8 @@ def _parameter_option(parameter: Parameter) -> Decorator:
     notes = [f"In {parameter.unit}."] * bool(parameter.unit) + [f"For {', '.join(users)}."] * (0 < len(users) < 9)
     if parameter.kind is bool:
         return click.option(flag(parameter.name), is_flag=True, default=None, help=parameter.meaning)
+    if parameter is TARGET_NOISE:
+        return click.option(flag(parameter.name), metavar="SD|FILE", help=parameter.meaning)
     if parameter.is_path:
         return file_option(flag(parameter.name), " ".join([parameter.meaning, *notes]))
     kind = click.Choice(parameter.choices) if parameter.choices else parameter.kind

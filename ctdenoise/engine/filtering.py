@@ -1,6 +1,6 @@
 """Filter a source. Arrays and files both come this way."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from ctdenoise.engine.memory import Budget
@@ -34,9 +34,16 @@ class Slab(NamedTuple):
 class Filtering:
     """Making one measures the noise and settles every value. `slabs` then does the work."""
 
-    def __init__(self, requests: list[Request], images: Images, budget: Budget, workers: Workers) -> None:
+    def __init__(
+        self,
+        requests: list[Request],
+        images: Images,
+        budget: Budget,
+        workers: Workers,
+        await_kernels: Callable[[], None] = lambda: None,
+    ) -> None:
         self._workers = workers
-        self.pieces = plan_pieces(requests, *images, budget, workers)
+        self.pieces = plan_pieces(requests, *images, budget, workers, await_kernels)
         self.main = max(self.pieces, key=lambda piece: (piece.source.planes, piece.plan.iterations > 0))
         self.tally = Tally(self.main.plan, by_plan(self.pieces))
 

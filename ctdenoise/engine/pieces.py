@@ -1,6 +1,6 @@
 """The parts of an image that are filtered by themselves, each with its plan."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 
@@ -16,6 +16,7 @@ from ctdenoise.system.resources import Workers
 from ctdenoise.system.stopwatch import Stopwatch
 
 _ALIKE = 1.25  # settings for a level that is off by this factor cost about 3% of error
+_ALIKE_FOR_TARGET = 1.03
 
 
 @dataclass
@@ -47,15 +48,16 @@ class Piece:
             yield z0, before, after
 
 
-def _is_alike(one: Scan, other: Scan) -> bool:
+def _is_alike(one: Scan, other: Scan, factor: float) -> bool:
     low, high = sorted([one.measured.level, other.measured.level])
-    return high <= _ALIKE * low and one.measured.not_a_scan == other.measured.not_a_scan
+    return high <= factor * low and one.measured.not_a_scan == other.measured.not_a_scan
 
 
 def _earlier_twin(pieces: list[Piece], request: Request, scan: Scan | None) -> Piece | None:
     """An earlier time point with the same request and, where that was measured, much the same noise."""
+    factor = _ALIKE if request.target_noise is None else _ALIKE_FOR_TARGET
     twins = (piece for piece in pieces if piece.plan.request is request)
-    return next((piece for piece in twins if scan is None or _is_alike(piece.plan.scan, scan)), None)
+    return next((piece for piece in twins if scan is None or _is_alike(piece.plan.scan, scan, factor)), None)
 
 
 def plan_pieces(
@@ -65,6 +67,7 @@ def plan_pieces(
     reference: Source | None,
     budget: Budget,
     workers: Workers,
+    await_kernels: Callable[[], None],
 ) -> list[Piece]:
     """Time points share a plan while their noise is alike, so that the filter adds no change between them."""
     sources, pieces = parts(source), list[Piece]()
@@ -77,7 +80,9 @@ def plan_pieces(
         if part.time and (twin := _earlier_twin(pieces, request, None if request.like else measure())):
             pieces.append(replace(twin, source=part, mask=part_mask, errors=[]))
             continue
-        plan = Plan.of(request, measure(), workers)
+        scan = measure()
+        await_kernels()  # since planning may run the filter
+        plan = Plan.of(request, scan, workers)
         piece = Piece(part, part_mask, plan, budget.slab(plan), budget.allows_overlap(plan))
         if truth or (request.stop and plan.iterations):
             moments = plan.moments(workers, truth, piece.slab)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import cache, cached_property, partial, reduce
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from ctdenoise.engine.request import Request
 from ctdenoise.engine.safeguard import needs_trial, share_to_put_back
 from ctdenoise.engine.settings import settle
 from ctdenoise.engine.stopping import Moments, Stopping, choose_stop
+from ctdenoise.engine.target import Target, settings_for
+from ctdenoise.engine.trial import Box
 from ctdenoise.image.source import ArraySource, Source
 from ctdenoise.image.volume import Array, Volume
 from ctdenoise.kernels import stream
@@ -45,6 +47,7 @@ class Plan:
     scan: Scan
     values: Values
     stopping: Stopping | None = None
+    target: Target | None = None
 
     @staticmethod
     def make(request: Request, source: Source, mask: Source | None, workers: Workers) -> "Plan":
@@ -52,12 +55,22 @@ class Plan:
 
     @staticmethod
     def of(request: Request, scan: Scan, workers: Workers) -> "Plan":
+        @cache
+        def bare_values(strength: float) -> Values:
+            return settle(replace(request, strength=strength, keep_noise=0.0, rician=False, rician_sd=None), scan)
+
+        def tried(strength: float, box: Box, image: Array) -> Array:
+            return Plan(request, box.scan, bare_values(strength)).apply(image, workers)
+
+        if request.target_noise is not None:
+            target = settings_for(request.target_noise, scan, tried, workers)
+            values = settle(replace(request, strength=target["strength"], keep_noise=target["keep_noise"]), scan)
+            return Plan(request, scan, values, target=target)
         is_ours = request.is_automatic and request.keep_noise is None and not request.stop and request.strength > 0
-        if not (is_ours and scan.noise.level and needs_trial(scan)):
-            return Plan(request, scan, settle(request, scan))
-        plain = settle(replace(request, strength=1.0, keep_noise=0.0, rician=False, rician_sd=None), scan)
-        share = share_to_put_back(scan, lambda box, image: Plan(request, box.scan, plain).apply(image, workers))
-        return Plan(request, scan, settle(request, scan, share))
+        is_tried = is_ours and scan.noise.level > 0 and needs_trial(scan)
+        return Plan(
+            request, scan, settle(request, scan, share_to_put_back(scan, partial(tried, 1.0)) if is_tried else 0)
+        )
 
     @cached_property
     def step(self) -> Step:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TypedDict
 
 from ctdenoise.engine.stopping import STOP_RULES
+from ctdenoise.engine.target_file import target_sd
 from ctdenoise.errors import ParameterError
 from ctdenoise.methods.method import Method, Values
 from ctdenoise.methods.parameters import Parameter, flag
@@ -22,6 +23,7 @@ class FilterOptions(TypedDict, total=False):
     stop: str | None
     dims: int | None
     keep_noise: float | None
+    target_noise: float | PathLike | None
     rician: bool | None
     rician_sd: float | None
     iterations: int | None
@@ -51,6 +53,9 @@ class FilterOptions(TypedDict, total=False):
     regularize: str | None
 
 
+TARGET_NOISE = Parameter(
+    "target_noise", "", "The noise SD that the result should have, or a scan with that noise. It sets the strength."
+)
 # The options of every method.
 GENERAL = (
     Parameter(
@@ -68,6 +73,7 @@ GENERAL = (
     Parameter(
         "keep_noise", "", "The share of what was removed that is put back, for a natural grain.", least=0, most=1
     ),
+    TARGET_NOISE,
     Parameter("rician", "", "For magnitude MR: also remove the bias that noise leaves in dark tissue.", bool, 0, 1),
     Parameter("rician_sd", "", "As --rician, with this noise SD for the bias in place of the noise level."),
 )
@@ -86,6 +92,7 @@ class Request:
     stop: str | None = None
     dims: int | None = None
     keep_noise: float | None = None
+    target_noise: float | None = None
     rician: bool = False
     rician_sd: float | None = None
     noise_model: int = VERSION  # an earlier run may have measured the noise in an earlier way
@@ -95,6 +102,10 @@ class Request:
     def of(method: str | None = None, **options: object) -> "Request":
         chosen = method_named(method)
         given = {name: value for name, value in options.items() if value is not None}
+        if "target_noise" in given:
+            if clashes := sorted(given.keys() & {"strength", "keep_noise"}):
+                raise ParameterError(f"--target-noise chooses {' and '.join(map(flag, clashes))}. Leave one out.")
+            given["target_noise"] = target_sd(given["target_noise"])
         general = {known.name: known.checked(given.pop(known.name)) for known in GENERAL if known.name in given}
         for name in [*given, *(["stop"] if "stop" in general and not chosen.is_iterative else [])]:
             if name not in chosen.paper:
@@ -139,6 +150,7 @@ class Request:
             )
         if self.stop and "iterations" in self.given:
             raise ParameterError("--stop chooses the number of iterations. Give --stop or --iterations, not both.")
-        if self.strength not in (0, 1) and not self.takes_strength:
+        if (self.strength not in (0, 1) or self.target_noise) and not self.takes_strength:
             culprit = "--stop" if self.stop else " with ".join(map(flag, sorted(self._time_parameters)))
-            raise ParameterError(f"--strength scales the diffusion time, which {culprit} sets too. Leave one out.")
+            option = "--target-noise" if self.target_noise else "--strength"
+            raise ParameterError(f"{option} scales the diffusion time, which {culprit} sets too. Leave one out.")

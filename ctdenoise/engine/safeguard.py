@@ -12,17 +12,17 @@ import numpy as np
 from ctdenoise.engine.trial import Box, trial_boxes
 from ctdenoise.image.volume import Array
 from ctdenoise.methods.method import Scan
-from ctdenoise.noise.doubts import LARGE_DOUBT
 
 _NUDGE = 0.25  # noise SDs
-_MARGIN = 1.1  # near its least the error hardly changes, and a sure rule is better than a small trial
+# How many times the best share may stay removed. Near its least the error hardly changes, and a trial is rough.
+NEAR_BEST, NO_WORSE = 1.1, 1.5
 _BODY_PIXELS = (0.3, 1.5)  # mm
 
 
 def needs_trial(scan: Scan) -> bool:
     """The automatic settings were fitted on CT of the body, and are tried first on anything else."""
     is_body_ct = scan.is_ct and _BODY_PIXELS[0] < scan.pixel < _BODY_PIXELS[1]
-    return not (is_body_ct and scan.measured.doubt <= LARGE_DOUBT)
+    return not (is_body_ct and scan.measured.is_sure_of_level)
 
 
 def _like_the_noise(scan: Scan, random: np.random.Generator) -> Array:
@@ -40,7 +40,7 @@ def _like_the_noise(scan: Scan, random: np.random.Generator) -> Array:
     return np.asarray(noise * np.float32(scan.level / noise.std()) * model.field.planes(0, scan.shape[0]))
 
 
-def share_to_put_back(scan: Scan, filtered: Callable[[Box, Array], Array]) -> float:
+def share_to_put_back(scan: Scan, filtered: Callable[[Box, Array], Array], margin: float = NEAR_BEST) -> float:
     """`filtered` runs the filter, with nothing put back, on values in the place of a box."""
     random, of_noise, in_all = np.random.default_rng(0), 0.0, 0.0
     for box in trial_boxes(scan):
@@ -48,4 +48,4 @@ def share_to_put_back(scan: Scan, filtered: Callable[[Box, Array], Array]) -> fl
         removed, nudged = (each - filtered(box, each) for each in (box.image, box.image + np.float32(_NUDGE) * noise))
         of_noise += np.nansum(noise * (nudged - removed).astype(float)) / _NUDGE
         in_all += np.nansum(removed.astype(float) ** 2)
-    return round(float(np.clip(1 - _MARGIN * of_noise / in_all, 0, 1)), 3) if in_all else 0.0
+    return round(float(np.clip(1 - margin * of_noise / in_all, 0, 1)), 3) if in_all else 0.0

@@ -6,12 +6,25 @@ import numpy as np
 
 from ctdenoise.engine.pieces import Piece
 from ctdenoise.engine.plan import Plan
+from ctdenoise.engine.target import Target
 from ctdenoise.image.volume import Array
 from ctdenoise.noise.probes import Gatherer
 from ctdenoise.noise.residual import DetailLost, detail_lost, erases_anatomy, remaining_noise
 
 _LEAST_CHANGE = 0.15  # noise SDs
 _MUCH_PUT_BACK = 0.5
+
+
+def _about_target(target: Target | None) -> list[str]:
+    if target is None or target["outcome"] == "reached":
+        return []
+    wanted, left = f"{target['sd']:.3g}", f"{target['expected_sd']:.3g}"
+    if target["outcome"] == "already below":
+        return [f"The noise SD of {left} is already at or below the target of {wanted}, so the image is unchanged."]
+    return [
+        f"The target of {wanted} cannot be reached without harm to the anatomy. The noise SD comes down to about "
+        f"{left}. Raise --target-noise, or leave this scan out of the comparison."
+    ]
 
 
 def _before_filtering(plan: Plan) -> list[str]:
@@ -21,15 +34,20 @@ def _before_filtering(plan: Plan) -> list[str]:
         outcome = "It was filtered as asked." if plan.iterations else "It is unchanged; --noise filters it even so."
         return [f"The image looks like a {noise.not_a_scan}, whose values must not be averaged. {outcome}"]
     if not plan.iterations:
-        return []
+        return _about_target(plan.target)
     follows_level = request.preset != "paper" and not request.like and not request.gives_threshold
     notes = [each.message for each in noise.doubts if follows_level or not each.is_about_level]
-    if request.is_automatic and request.keep_noise is None and plan.values["keep_noise"] > _MUCH_PUT_BACK:
+    if (
+        request.is_automatic
+        and request.keep_noise is None
+        and not plan.target
+        and plan.values["keep_noise"] > _MUCH_PUT_BACK
+    ):
         notes.append(
             "The anatomy is so fine that the filter would take much of it along with the noise, so "
             f"{plan.values['keep_noise']:.0%} of what it removed was put back. --keep-noise sets that share."
         )
-    return notes + request.method.warnings(plan.scan, plan.values)
+    return notes + _about_target(plan.target) + request.method.warnings(plan.scan, plan.values)
 
 
 def _about_time_points(groups: list[list[Piece]]) -> list[str]:

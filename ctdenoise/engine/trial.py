@@ -1,4 +1,4 @@
-"""A few small boxes of a scan, on which settings are tried before the whole of it is filtered."""
+"""A few small parts of a scan, on which settings are tried before the whole of it is filtered."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from ctdenoise.image.volume import Array
 from ctdenoise.methods.method import Scan
-from ctdenoise.noise.probes import open_planes
+from ctdenoise.noise.probes import open_planes, read_probes
 
 _SLABS, _BOXES_IN_SLAB = 3, 4
 _DEPTH, _SIDE = 8, 56  # the side in grains
@@ -51,3 +51,25 @@ def trial_boxes(scan: Scan) -> list[Box]:
             image = planes[:, *sides[1:]].copy()
             boxes.append(Box(scan.cropped(image, sides), image))
     return boxes
+
+
+def _around_object(plane: Array, contrast: float) -> tuple[slice, ...]:
+    is_object = plane > np.min(plane, initial=np.inf, where=~np.isnan(plane)) + 0.3 * contrast
+    spans = [np.flatnonzero(np.count_nonzero(is_object, axis) > 0.1 * plane.shape[axis]) for axis in (1, 0)]
+    return tuple(slice(max(0, at[0] - 16), at[-1] + 17) if len(at) > 64 else slice(None) for at in spans)
+
+
+def trial_slabs(scan: Scan) -> list[Box]:
+    """Acquired planes, less the empty space around the object. A long scan gives at most a fifth of its planes."""
+    model, total = scan.measured, scan.shape[scan.measured.axis]
+    depth, places = min(total, 2 if scan.planar else _DEPTH), list(model.probes)
+    count = min(len(places), -(-total // depth), int(np.clip(total // (5 * depth), 2, 4)))
+    middles = [places[int((k + 0.5) * len(places) / count)] for k in range(count)]
+    starts = [int(np.clip(middle + 1 - depth // 2, 0, total - depth)) for middle in middles]
+    planes = read_probes(scan.source, scan.mask, model.axis, [z for at in starts for z in range(at, at + depth, 2)])
+    in_plane, slabs = _around_object(np.fmax.reduce([planes[z] for z in starts]), model.contrast), []
+    for start in starts:
+        image = np.stack([planes[z][in_plane] for z in range(start, start + depth)], model.axis)
+        sides = (*in_plane[: model.axis], slice(start, start + depth), *in_plane[model.axis :])
+        slabs.append(Box(scan.cropped(image, sides), image))
+    return slabs

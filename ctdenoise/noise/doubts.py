@@ -5,7 +5,6 @@ import numpy as np
 from ctdenoise.noise.model import Doubt, NoiseModel
 
 _GIVE_LEVEL = "Measure the SD in a uniform region, and give it with --noise."
-LARGE_DOUBT = 0.4
 _NARROW_WINDOW, _NARROW_CONTRAST = 25.0, 7.0  # noise SDs
 _AIR = -900.0  # HU, at most
 
@@ -21,7 +20,7 @@ def _has_narrow_window(model: NoiseModel) -> bool:
 
 def doubts_about(model: NoiseModel) -> tuple[Doubt, ...]:
     doubts = []
-    if model.doubt > LARGE_DOUBT:
+    if not model.is_sure_of_level:
         low, high = np.multiply(model.level, model.bounds)
         message = (
             f"The noise is hard to tell from the anatomy: its SD may be from {low:.3g} to {high:.3g}. A filter "

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctdenoise.image.source import Source
+from ctdenoise.image.source import Source, parts
 from ctdenoise.image.volume import Array
 from ctdenoise.noise.detail import faint_share
 from ctdenoise.noise.doubts import doubts_about
@@ -90,10 +90,14 @@ def measure_noise(
     in_acquired_planes: bool = False,
     is_magnitude: bool = False,
     grain: float | None = None,
+    is_in_pairs: bool = False,
 ) -> NoiseModel:
-    """The probes are stored planes, unless `in_acquired_planes`. DICOM MR counts as a magnitude in any case."""
+    """The probes are stored planes, unless `in_acquired_planes`. DICOM MR counts as a magnitude in any case.
+
+    With `is_in_pairs`, a plane is the neighbour only of the other one in its pair.
+    """
     header, offset = source.header, source.hu_offset
-    survey = Survey(source, mask, acquired_axis(header, offset is not None) if in_acquired_planes else 0)
+    survey = Survey(source, mask, acquired_axis(header, offset is not None) if in_acquired_planes else 0, is_in_pairs)
     kind, contrast = kind_that_is_no_scan(survey.probes), contrast_of(survey.probes) if offset is None else _CT_CONTRAST
     survey.allow_for_alterations(None if offset is None else _AIR + offset)
     is_magnitude |= header.modality == "MR" and not any(np.any(plane < 0) for plane in survey.probes)
@@ -118,3 +122,8 @@ def measure_noise(
     if min(len(lattice.y), len(lattice.x)) >= BLOCK:
         model = replace(model, is_pure=_is_pure(sample, found))
     return replace(model, doubts=doubts_about(model), faint_share=faint_share(model, found.detail, workers))
+
+
+def main_noise(source: Source, workers: Workers) -> NoiseModel:
+    """What `info` reports: that of the first time point, or of the longest even run."""
+    return measure_noise(max(parts(source), key=lambda part: part.planes), workers, in_acquired_planes=True)

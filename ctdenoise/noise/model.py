@@ -14,6 +14,7 @@ from ctdenoise.noise.lattice import Lattice
 
 VERSION = 3  # of the way of measuring, with the network's weights. `legacy` keeps the earlier ones for old reports
 SOFT_TISSUE, BODY = (-30.0, 400.0), -300.0  # HU
+_LARGE_DOUBT = 0.4
 _SAFE_EXCESS = 1.3  # a level that is too high by this factor does no harm
 
 
@@ -65,6 +66,10 @@ class NoiseModel:
     def doubt(self) -> float:
         """Half the distance between the bounds, as a natural logarithm: 0.1 is about ±10%."""
         return float(np.log(self.bounds[1] / self.bounds[0]) / 2)
+
+    @property
+    def is_sure_of_level(self) -> bool:
+        return self.doubt <= _LARGE_DOUBT
 
     @property
     def safe_level(self) -> float:

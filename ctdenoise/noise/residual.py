@@ -22,8 +22,12 @@ class DetailLost(NamedTuple):
     by_chance: float = 0.0  # what a perfect filter would score, since noise lifts faint detail over the limit
 
     @property
+    def most(self) -> float:
+        return min(max(_MOST_LOST, self.by_chance), _MOST_BY_CHANCE)
+
+    @property
     def is_too_much(self) -> bool:
-        return self.share > min(max(_MOST_LOST, self.by_chance), _MOST_BY_CHANCE)
+        return self.share > self.most
 
 
 def remaining_noise(model: NoiseModel, filtered: list[Array]) -> float | None:

@@ -15,10 +15,10 @@ _MOST_SMALL_PROBES = 64
 class Survey:
     """The probes, as they are read and then freed of any fill."""
 
-    def __init__(self, source: Source, mask: Source | None, axis: int) -> None:
+    def __init__(self, source: Source, mask: Source | None, axis: int, is_in_pairs: bool = False) -> None:
         self._source, self._mask, self.axis, shape = source, mask, axis, source.header.shape
         self._plane_size, self.alterations = int(np.prod(shape)) // shape[axis], Alterations()
-        self.usable = np.arange(max(1, shape[axis] - 1))
+        self.usable = np.arange(0, max(1, shape[axis] - 1), 2 if is_in_pairs else 1)
         if mask is not None:
             self._keep(probing.planes_that_hold(mask.slabs(), axis))
         self.read(probing.MOST_PROBES)

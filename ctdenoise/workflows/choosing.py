@@ -39,4 +39,5 @@ def choose_parameters(
         "time_step_limit": plan.scan.limit,
         "noise": describe_noise(plan.scan.noise),
     }
+    chosen |= {"target_noise": plan.target} if plan.target else {}
     return dict(plain(chosen | ({"stopping": plan.stopping} if plan.stopping else {})))

@@ -6,11 +6,10 @@ from typing import Any, cast
 import numpy as np
 
 from ctdenoise.engine.memory import Budget
-from ctdenoise.image.source import Source, parts
+from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header
 from ctdenoise.methods.method import time_step_limit
-from ctdenoise.noise.measure import measure_noise
-from ctdenoise.noise.model import NoiseModel
+from ctdenoise.noise.measure import main_noise
 from ctdenoise.report.document import describe_image
 from ctdenoise.report.types.describing import DescribedImage, InfoReport, Series
 from ctdenoise.report.types.noise import describe_noise
@@ -18,11 +17,6 @@ from ctdenoise.system.paths import PathLike
 from ctdenoise.system.resources import Workers
 
 Listing = Sequence[Mapping[str, Any]]
-
-
-def _measure(source: Source, workers: Workers) -> NoiseModel:
-    longest = max(parts(source), key=lambda part: part.planes)
-    return measure_noise(longest, workers, in_acquired_planes=True)
 
 
 def _image(name: PathLike, header: Header) -> DescribedImage:
@@ -46,7 +40,7 @@ def reported_series(listing: Listing) -> list[Series]:
 def describe_source(name: PathLike, source: Source, workers: Workers) -> InfoReport:
     header = source.header
     Budget(None).check_planes(source)
-    noise = _measure(source, workers)
+    noise = main_noise(source, workers)
     # Reading the last plane checks that a compressed file is whole.
     source.read(header.shape[0] - 1, header.shape[0], header.times - 1)
     return {

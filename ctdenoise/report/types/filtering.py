@@ -2,6 +2,7 @@ from collections.abc import Mapping
 from typing import NotRequired, TypedDict
 
 from ctdenoise.engine.stopping import Stopping
+from ctdenoise.engine.target import Target
 from ctdenoise.report.types.common import Content, Figures, Image, Numbers, Output
 from ctdenoise.report.types.noise import Noise
 
@@ -12,6 +13,7 @@ class PieceSettings(TypedDict):
     noise: Noise
     slice_thresholds: NotRequired[Numbers]
     stopping: NotRequired[Stopping]
+    target_noise: NotRequired[Target]
     error_curve: NotRequired[Numbers]
 
 

@@ -22,6 +22,8 @@ def _settings(piece: Piece) -> PieceSettings:
         settings["slice_thresholds"] = thresholds
     if plan.stopping:
         settings["stopping"] = plan.stopping
+    if plan.target:
+        settings["target_noise"] = plan.target
     if piece.errors:
         settings["error_curve"] = piece.errors
     return settings
@@ -36,7 +38,7 @@ def filter_report(files: Files, asked: Asked, filtering: Filtering, results: Fil
         "method": request.method.name,
         "citation": request.method.citation,
         "preset": None if files.like else request.preset,
-        "strength": request.strength,
+        "strength": target["strength"] if (target := filtering.main.plan.target) else request.strength,
         **_settings(filtering.main),
         **cast(OtherFiles, others),
         "metrics": results.metrics() | filtering.tally.metrics,

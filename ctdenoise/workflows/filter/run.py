@@ -1,6 +1,7 @@
 """Filter a file: open, measure, plan, run and write, in one stream."""
 
 import logging
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -37,7 +38,8 @@ def _open(work: Workflow, files: Files, asked: Asked, room: Room, kernels: Prelo
     inputs.check_series()
     if reference and reference.header.times != source.header.times:
         raise ParameterError("--reference must have as many time points as the input.")
-    if reference or files.html or asked.requests[0].stop:  # these go back and forth in the images
+    # These go back and forth in the images.
+    if reference or files.html or asked.requests[0].stop or source.header.times > 1:
         source, mask, reference = (
             room.at_hand(source),
             mask and room.at_hand(mask),
@@ -47,6 +49,11 @@ def _open(work: Workflow, files: Files, asked: Asked, room: Room, kernels: Prelo
         for image in filter(None, (source, mask)):
             room.hold(image)
     return Images(source, mask, reference)
+
+
+def _await(kernels: Preloader, work: Workflow) -> None:
+    with work.watch.phase("filter"):
+        kernels.wait()
 
 
 def filter_file(
@@ -87,12 +94,8 @@ def filter_file(
             results = FilterOutputs(work, files, images, room)
         with work.watch.phase("filter"):
             kernels.compile_share()
-            if images.reference or asked.requests[0].stop:  # planning then runs the filter
-                kernels.wait()
         with work.watch.phase("estimate"):
-            filtering = Filtering(asked.requests, images, room, work.workers)
-        with work.watch.phase("filter"):
-            kernels.wait()
+            filtering = Filtering(asked.requests, images, room, work.workers, partial(_await, kernels, work))
         main = filtering.main
         _log.debug("%s; slabs of %d slices, %d threads", describe(main.plan), main.slab, work.workers.count)
         with work.watch.phase("write"), results.open(main.plan), behind(results.add, filtering.most_waiting) as write:

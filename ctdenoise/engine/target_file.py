@@ -1,0 +1,39 @@
+"""The value of --target-noise, which is a number or names a scan."""
+
+import logging
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from ctdenoise.errors import InputError, ParameterError
+
+COMMON = "common"
+_log = logging.getLogger("ctdenoise")
+
+
+def _noise_of(path: Path) -> float:
+    from ctdenoise.formats.reading import open_image
+    from ctdenoise.noise.measure import main_noise
+    from ctdenoise.system.resources import Workers
+
+    if not path.exists():
+        raise ParameterError(f"--target-noise is {str(path)!r}, which is no number and no file. Give an SD or a scan.")
+    with open_image(path) as source, Workers(1) as workers:
+        noise = main_noise(source, workers)
+    if not noise.level:
+        raise InputError(f"No noise was found in {path}, so it sets no target. Give an SD instead.")
+    if not noise.is_sure_of_level:
+        _log.warning(
+            "The noise of %s is hard to tell from its anatomy, so the target of %.3g is rough.", path, noise.level
+        )
+    return noise.level
+
+
+def target_sd(given: object) -> object:
+    """What is neither text nor a path is left for the check of a number."""
+    if given == COMMON:
+        raise ParameterError("--target-noise common is for a batch. Give an SD, or a scan with the wanted noise.")
+    if isinstance(given, str):
+        with suppress(ValueError):
+            return float(given)
+    return _noise_of(Path(given)) if isinstance(given, str | os.PathLike) else given
