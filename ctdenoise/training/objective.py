@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -12,21 +13,39 @@ from ctdenoise.engine.request import Request
 from ctdenoise.engine.settings import preset_values
 from ctdenoise.image.volume import Array
 from ctdenoise.methods.method import Method, Scan
-from ctdenoise.metrics.harm.ruler import boxes
-from ctdenoise.metrics.harm.structures import CALCIFICATION, LESION, Structure, core_of, drawn
+from ctdenoise.metrics.harm.ruler import contrast_kept, with_copies
+from ctdenoise.metrics.harm.structures import (
+    CALCIFICATION,
+    DIRECTIONS,
+    LESION,
+    SMALL_LESION,
+    VESSEL,
+    Structure,
+    core_of,
+    drawn,
+    random_vessel,
+)
 from ctdenoise.noise.blocks import MAD_TO_SD, cut
 from ctdenoise.system.resources import Workers
 from ctdenoise.training.cases import Case
 
+
+class _Demand(NamedTuple):
+    kept: float  # of a structure's contrast
+    weight: float  # of what it falls short by
+
+
 # A little stricter than what is wanted of real scans, whose tissue is never as plain as the noise here.
-_LESION_KEPT, _SMALL_KEPT, _MOST_SPECKS = 0.78, 0.92, 1.3
-_LESION_WEIGHT, _SMALL_WEIGHT, _SPECK_WEIGHT = 0.6, 0.5, 0.012
-_THICKEST_FOR_SMALL = 3.01  # mm
-_FRAGILE_DIRECTIONS = ("along x", "along y")  # such a vessel lies in a single slice
+_OF_LESION, _OF_SMALL_LESION, _OF_CALCIFICATION = _Demand(0.78, 0.6), _Demand(0.6, 0.2), _Demand(0.92, 0.5)
+# A faint vessel in strong noise cannot be kept, so any vessel counts for less than the usual one.
+_OF_VESSEL, _OF_ANY_VESSEL = _Demand(0.75, 0.2), _Demand(0.8, 0.08)
+_MOST_SPECKS, _SPECK_WEIGHT = 1.3, 0.012
+_THICKEST_FOR_CALCIFICATION = 3.01  # mm
 # Wider scales and longer times gain under 0.5% of error and cost much time.
 _LARGEST = {"sigma": 0.95, "rho": 1.35, "time": 3.0, "keep_noise": 0.4}
 _TIME_WEIGHT = 0.008  # so that twice the iterations must lower the error by half a percent
 _SIDE = 64
+_PLACES = (1, 1), (3, 3), (1, 3), (3, 1)  # in quarters of the side
 
 
 def _soft_specks(planes: Array) -> float:
@@ -36,6 +55,15 @@ def _soft_specks(planes: Array) -> float:
     return float(
         1000 * special.expit(5 * (sizes / (MAD_TO_SD * np.median(sizes, 1, keepdims=True) + 1e-30) - 4)).mean()
     )
+
+
+def _structures(method: Method, scan: Scan, random: np.random.Generator) -> list[tuple[Structure, _Demand]]:
+    """One for each of the places."""
+    vessel = VESSEL._replace(direction=str(random.choice(list(DIRECTIONS))))
+    has_calcification = method.keeps_calcifications and scan.slice_step <= _THICKEST_FOR_CALCIFICATION
+    is_calcification = has_calcification and random.random() < 0.5
+    last = (CALCIFICATION, _OF_CALCIFICATION) if is_calcification else (random_vessel(random), _OF_ANY_VESSEL)
+    return [(LESION, _OF_LESION), (SMALL_LESION, _OF_SMALL_LESION), (vessel, _OF_VESSEL), last]
 
 
 class Trial:
@@ -48,22 +76,17 @@ class Trial:
         self._truth, self.scan = case.truth[box], whole.cropped(case.truth[box] + case.noise[box], box)
         self._noise = case.noise[box] / np.float32(np.sqrt(case.share))
         self._inner = np.s_[:, 3:-3, 3:-3] if len(self._truth) < 6 else np.s_[1:-1, 3:-3, 3:-3]
-        self._added, self._cores = np.zeros_like(self._noise), list[tuple[Structure, Array]]()
+        self._added, self._cores = np.zeros_like(self._noise), list[tuple[_Demand, Array]]()
         if whole.is_ct:
-            vessel = Structure("vessel", 1.5, 850, direction=random.choice(_FRAGILE_DIRECTIONS))
-            has_small = method.keeps_calcifications and whole.slice_step <= _THICKEST_FOR_SMALL
-            chosen = [LESION, LESION, *([CALCIFICATION, vessel] if has_small else [LESION] * 2)]
-            for structure, (y, x) in zip(chosen, ((1, 1), (3, 3), (1, 3), (3, 1)), strict=True):
-                self._put(structure, np.array([len(self._truth) // 2, y * side // 4, x * side // 4]))
+            for (structure, demand), (y, x) in zip(_structures(method, whole, random), _PLACES, strict=True):
+                self._put(structure, demand, np.array([len(self._truth) // 2, y * side // 4, x * side // 4]))
 
-    def _put(self, structure: Structure, place: Array) -> None:
+    def _put(self, structure: Structure, demand: _Demand, place: Array) -> None:
         shape = drawn(structure, self.scan.spacing, self.scan.measured.grain)
         if max(shape.shape[1:]) < min(self._added.shape[1:]) // 2:
-            ((*box, planes),) = boxes(self._added.shape, place[None], shape.shape)
-            core = np.zeros(self._added.shape, bool)
-            self._added[*box] += shape[planes]
-            core[*box] = core_of(shape)[planes]
-            self._cores.append((structure, core))
+            alone = with_copies(np.zeros_like(self._added), shape, place[None])
+            self._added += alone
+            self._cores.append((demand, core_of(alone)))
 
     def removed(self, scores: Mapping[str, float], steps: int | None) -> tuple[list[Array], int]:
         """From each of the three images, with no noise put back. `steps` holds the count fixed for a slope."""
@@ -82,12 +105,12 @@ class Trial:
 
     def harm(self, removed: list[Array], scores: Mapping[str, float]) -> float:
         """In the units of the logarithm of the error."""
-        share, kept = _share(scores), dict[str, list[float]]()
-        for structure, core in self._cores:
-            lost = share * (removed[2] - removed[1])[core].sum() / self._added[core].sum()
-            kept.setdefault(structure.kind, []).append(1 - lost)
-        total = _LESION_WEIGHT * max(0, _LESION_KEPT - np.mean(kept.pop(LESION.kind, 1)))
-        total += _SMALL_WEIGHT * sum(max(0, _SMALL_KEPT - each[0]) for each in kept.values())
+        share = _share(scores)
+        response = self._added - share * (removed[2] - removed[1])
+        total = sum(
+            demand.weight * max(0, demand.kept - contrast_kept(response, self._added, core))
+            for demand, core in self._cores
+        )
         specks = _soft_specks((self._noise - share * removed[1])[self._inner[0]])
         total += _SPECK_WEIGHT * max(0, specks - _MOST_SPECKS)
         total += _TIME_WEIGHT * scores.get("time", 0.0)
