@@ -63,6 +63,7 @@ def test_the_memory_that_is_asked_for_covers_the_kept_tensors(every):
     assert deep == deeper
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # from measuring its noise
 def test_a_huge_value_does_not_spread(noisy_body):
     image = noisy_body.data.copy()
     image[6, 30, 40] = 3e38
