@@ -128,7 +128,8 @@ class Reuse(NamedTuple):
 
     every: int  # iterations in a group
     floats: int  # kept for each plane
-    halo: int  # of a later iteration, in the image and in what is kept
+    halo: int  # of a later iteration, in the image
+    kept_halo: int  # and in what is kept
     # Each is called like a step, and then with the two parts of a `Kept`.
     first: Callable[..., None]
     later: Callable[..., None]

@@ -41,6 +41,13 @@ class Level(NamedTuple):
     keeps: bool = False  # some of its work, for the iterations after it
     reuses: bool = False
     frees: bool = False  # what was kept, being the last to use it
+    kept_halo: int = 0
+
+    def freed(self, move: Move, depth: int) -> slice:
+        """The planes of what was kept that are not needed after this move."""
+        if not self.frees:
+            return slice(0, 0)
+        return slice(max(0, move.z0 - self.kept_halo), depth if move.z1 == depth else max(0, move.z1 - self.kept_halo))
 
 
 class Planes(NamedTuple):
@@ -58,7 +65,9 @@ def levels_of(step: Step, iterations: int) -> list[Level]:
         later = min(reuse.every, iterations - first) - 1 if reuse else 0
         levels.append(Level(step.halo, keeps=later > 0))
         if reuse:
-            levels += [Level(reuse.halo, reuses=True, frees=k == later - 1) for k in range(later)]
+            levels += [
+                Level(reuse.halo, reuses=True, frees=k == later - 1, kept_halo=reuse.kept_halo) for k in range(later)
+            ]
     return [*levels, Level()]
 
 
@@ -78,13 +87,13 @@ def planes_needed(depth: int, levels: list[Level], slab: int) -> Planes:
     most, output = Planes(0, 0, 0), len(levels) - 1
     pooled = waiting = kept = 0
     for move in schedule(depth, levels, slab):
-        made, freed = move.z1 - move.z0, move.free1 - move.free0
+        made, freed = move.z1 - move.z0, levels[move.level].freed(move, depth)
         pooled += made * (move.level < output)
         waiting += made * (move.level == 0) - made * (move.level == output)
         kept += made * levels[move.level].keeps
         most = Planes(max(most.pooled, pooled), max(most.waiting, waiting), max(most.kept, kept))
-        pooled -= freed
-        kept -= freed * levels[move.level].frees
+        pooled -= move.free1 - move.free0
+        kept -= freed.stop - freed.start
     return most
 
 
@@ -92,7 +101,8 @@ def bytes_needed(shape: Shape, step: Step, iterations: int, slab: int, value_byt
     pooled, waiting, kept = planes_needed(shape[0], levels_of(step, iterations), slab)
     # An input slab is freed whole, so up to one more is held than is waiting.
     inputs = min(shape[0], waiting + slab * (step.halo > 0))
-    images = shape[1] * (4 * pooled * pitch_of(shape[2]) + (value_bytes + 1) * inputs * shape[2])
+    flags = min(inputs, 3 * slab)  # of closed voxels, which do not wait with the values
+    images = shape[1] * (4 * pooled * pitch_of(shape[2]) + (value_bytes * inputs + flags) * shape[2])
     return images + (4 * kept * step.reuse.floats if step.reuse else 0)
 
 
@@ -116,8 +126,7 @@ class _Iterations:
         if level.keeps:
             table[move.z0 : move.z1] = [self._free.pop() for _ in range(move.z0, move.z1)]
         (reuse.first if level.keeps else reuse.later)(*work, self._kept, table)
-        if level.frees:
-            self._free += table[move.free0 : move.free1].tolist()
+        self._free += table[level.freed(move, len(table))].tolist()
 
 
 def _as_input(values: NDArray[np.floating]) -> Floats:

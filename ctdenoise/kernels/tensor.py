@@ -313,6 +313,7 @@ def tensor_step(
             every,
             floats=shape[1] * plan.kept_pitch,
             halo=0 if planar else 2,
+            kept_halo=0 if planar else 1,
             first=partial(step.run, _tensor_tile, arguments),
             later=partial(step.run, _reusing_tile, (plan, steered, rescaled)),
         )
