@@ -4,7 +4,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from ctdenoise.errors import CtdenoiseError, CtdenoiseWarning, InputError, OutputError, ParameterError
-from ctdenoise.errors import public as _public
 from ctdenoise.version import __version__
 
 if TYPE_CHECKING:
@@ -75,8 +74,10 @@ _HOMES = {
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'ctdenoise' has no attribute {name!r}")
+    from ctdenoise.public import public
+
     found = getattr(import_module(f"ctdenoise.{_HOMES[name]}"), name)
-    return globals().setdefault(name, found if isinstance(found, type) else _public(found))
+    return globals().setdefault(name, found if isinstance(found, type) else public(found))
 
 
 def __dir__() -> list[str]:

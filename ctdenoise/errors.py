@@ -1,59 +1,98 @@
 """The faults that ctdenoise expects. Each message gives a cause and a remedy.
 
-Messages are written with the commands' flags. Only here, on their way to a Python caller, do they get keywords.
+A message holds the options that it names as data, so the terminal can show a flag where Python shows a keyword.
 """
 
-import re
 import warnings
-from collections.abc import Callable, Iterable
-from functools import wraps
-from typing import Any
-
-# Not in a quoted command, and not a part of a file name.
-_FLAG = re.compile(r"`[^`]*`|(?<![^\s(])--(?P<name>[A-Za-z][\w-]*+)(?![./]\w)(?: (?P<next>\w+(?:[,/-]\w+|\.\w+)*))?")
-_OF_OTHER_PROGRAMS = ("raw", "memory-limit")
-_KEYWORDS = {"from": "start"}
-_SWITCHES = ("force", "rician", "all-slices", "dry-run")
-_TAKE_NAMES = ("method", "model", "preset", "format", "dtype", "suite", "from", "series")
-_NOT_NAMES = ("is", "and", "or", "keeps", "takes", "picks")
-_PLACEHOLDERS = {"X,Y,Z": "(z, y, x)", "SLOPE,INTERCEPT": "(slope, intercept)", "I/N": "(i, n)", "FILE": ""}
+from collections.abc import Iterable
+from typing import NamedTuple, Self
 
 
-def _as_keyword(found: re.Match[str]) -> str:
-    name, word = found["name"], found["next"] or ""
-    if not name or name in _OF_OTHER_PROGRAMS:
-        return found[0]
-    keyword = _KEYWORDS.get(name, name.replace("-", "_")) + "=" + "True" * (name in _SWITCHES)
-    if word in _PLACEHOLDERS:
-        return keyword + _PLACEHOLDERS[word]
-    if word and name in _TAKE_NAMES and word not in _NOT_NAMES:
-        return f'{keyword}"{word}"'
-    if word[:1].isdigit():
-        return keyword + (f"({word})" if "," in word else word)
-    return f"{keyword} {word}".rstrip()
+class Placeholder(NamedTuple):
+    """Stands for a value that the user has to choose."""
+
+    in_terminal: str
+    in_python: str
 
 
-def with_keywords(message: str) -> str:
-    """`--time-step` becomes `time_step=`, and `--dims 2` becomes `dims=2`."""
-    return _FLAG.sub(_as_keyword, message)
+class Option(NamedTuple):
+    """An option that a message names, with or without a value."""
+
+    keyword: str
+    value: object = None
+    flag: str | None = None  # where it does not follow from the keyword
+
+    @property
+    def in_terminal(self) -> str:
+        flag = self.flag or "--" + self.keyword.replace("_", "-")
+        if self.value is None or self.value is True:
+            return flag
+        return f"{flag} {self.value.in_terminal if isinstance(self.value, Placeholder) else self.value}"
+
+    @property
+    def in_python(self) -> str:
+        if self.value is None:
+            return f"`{self.keyword}`"
+        return f"`{self.keyword}={self.value.in_python if isinstance(self.value, Placeholder) else repr(self.value)}`"
+
+
+SPACING = Option("spacing", Placeholder("X,Y,Z", "(z, y, x)"))
+RESCALE = Option("rescale", Placeholder("SLOPE,INTERCEPT", "(slope, intercept)"))
+
+
+class Message(str):
+    """Text and options in a row. As a string it has flags, which is how the terminal and the reports show it."""
+
+    parts: tuple[str | Option, ...]
+
+    def __new__(cls, *parts: str | Option) -> Self:
+        text = "".join(part.in_terminal if isinstance(part, Option) else part for part in parts)
+        message = super().__new__(cls, text)
+        message.parts = parts
+        return message
+
+
+def listed(keywords: Iterable[str], separator: str = ", ") -> Message:
+    """Several options, with the separator between them."""
+    parts: list[str | Option] = []
+    for keyword in keywords:
+        parts += [separator, Option(keyword)]
+    return Message(*parts[1:])
+
+
+def _with_keywords(part: str | Option) -> str:
+    if isinstance(part, Message):
+        return "".join(map(_with_keywords, part.parts))
+    return part.in_python if isinstance(part, Option) else part
+
+
+def for_python(message: str) -> str:
+    """Options become keywords. Plain text stays as it is, and gets a hint if it names a flag."""
+    text = _with_keywords(message)
+    if text.startswith("--") or " --" in text:
+        return f"{text} (In Python, each of ctdenoise's --options is a keyword, with _ for -.)"
+    return text
 
 
 class CtdenoiseError(Exception):
     """The work failed while running."""
 
     exit_status = 1
-    _with_flags: str | None = None
 
-    @property
-    def with_flags(self) -> str:
-        """The message for the terminal, also after the fault has passed through a public function."""
-        return self._with_flags or str(self)
+    def __init__(self, *parts: str | Option) -> None:
+        # It keeps its flags, also after a public function has put keywords into `args`.
+        self.message = Message(*parts)
+        super().__init__(str(self.message))
 
 
 class ParameterError(CtdenoiseError, ValueError):
     """An option or argument is wrong."""
 
     exit_status = 2
+
+
+class UnknownKeyword(ParameterError, TypeError):
+    """A public function has no such keyword."""
 
 
 class InputError(CtdenoiseError):
@@ -84,23 +123,7 @@ class CtdenoiseWarning(UserWarning):
     """Something that the commands put under `warnings` in their report."""
 
 
-def public(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function as the package gives it out. Inside it, as in a batch's summary, faults keep their flags."""
-
-    @wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        try:
-            return function(*arguments, **keywords)
-        except CtdenoiseError as fault:
-            fault._with_flags = fault.with_flags
-            fault.args = (with_keywords(fault.with_flags),)
-            raise
-
-    call.__module__ = "ctdenoise"  # where pickle finds it
-    return call
-
-
 def warn_caller(notes: Iterable[str]) -> None:
     """For a public function that returns no report. The warning points at the line that called it."""
     for note in notes:
-        warnings.warn(with_keywords(note), CtdenoiseWarning, stacklevel=4)
+        warnings.warn(for_python(note), CtdenoiseWarning, stacklevel=4)

@@ -7,27 +7,46 @@ import numpy as np
 import pytest
 
 import ctdenoise
-from ctdenoise.errors import with_keywords
+from ctdenoise.errors import SPACING, Message, Option, for_python, listed
 
 
 @pytest.mark.parametrize(
-    ("written", "read"),
+    ("parts", "in_terminal", "in_python"),
     [
-        ("--time-step is 3 mm².", "time_step= is 3 mm²."),
-        ("For --dims 3, use --method 3df.", 'For dims=3, use method="3df".'),
-        ("Give --stop or --iterations, not both.", "Give stop= or iterations=, not both."),
-        ("Give --spacing X,Y,Z in mm, or add --force.", "Give spacing=(z, y, x) in mm, or add force=True."),
-        ("--format is mha (--rescale declares it)", "format= is mha (rescale= declares it)"),
-        ("--roi 1,2,3,4 or --series 3,4,5 or --from shipped.", 'roi=(1,2,3,4) or series="3,4,5" or start="shipped".'),
-        ("a--b.nii, x/--y and --z.nii; `filter --strength 0`; gdcmconv --raw.", None),
+        ([Option("time_step"), " is 3 mm²."], "--time-step is 3 mm².", "`time_step` is 3 mm²."),
+        (["Use ", Option("method", "3df")], "Use --method 3df", "Use `method='3df'`"),
+        ([listed(["stop", "dims"], " or ")], "--stop or --dims", "`stop` or `dims`"),
+        ([SPACING, ", ", Option("force", True)], "--spacing X,Y,Z, --force", "`spacing=(z, y, x)`, `force=True`"),
+        ([Option("start", "shipped", flag="--from")], "--from shipped", "`start='shipped'`"),
+        (["a--b.nii is empty."], "a--b.nii is empty.", "a--b.nii is empty."),
     ],
 )
-def test_flags_become_keywords(written, read):
-    assert with_keywords(written) == (read or written)
+def test_a_message_has_flags_in_the_terminal_and_keywords_in_python(parts, in_terminal, in_python):
+    message = pickle.loads(pickle.dumps(Message(*parts)))
+    assert message == in_terminal
+    assert for_python(message) == in_python
+
+
+def test_plain_text_with_a_flag_is_kept_and_explained():
+    assert for_python("Lower --strength.").startswith("Lower --strength. (In Python, ")
+
+
+@pytest.mark.parametrize(
+    ("function", "typed", "meant"),
+    [("denoise", "strenght", "strength"), ("filter_file", "previw", "preview"), ("info", "thread", "threads")],
+)
+def test_a_mistyped_keyword_gets_the_likely_one(function, typed, meant):
+    with pytest.raises(TypeError, match=f"Did you mean `{meant}`") as caught:
+        getattr(ctdenoise, function)("scan.nii", **{typed: 1})
+    assert isinstance(caught.value, ctdenoise.ParameterError)
+
+
+def test_an_option_of_another_method_gets_the_likely_one(run, scan):
+    assert "Did you mean --noise?" in run("filter", scan, "out.nii", "--noise-sd", 9, status=2).stderr
 
 
 def test_an_error_names_the_keyword_in_python_and_the_flag_elsewhere(run, scan):
-    with pytest.raises(ctdenoise.ParameterError, match=r"^time_step= is 9") as caught:
+    with pytest.raises(ctdenoise.ParameterError, match=r"^`time_step` is 9") as caught:
         ctdenoise.filter_file(scan, "out.nii", time_step=9)
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
     assert "--time-step is 9" in run("filter", scan, "out.nii", "--time-step", 9, status=2).stderr
@@ -35,9 +54,9 @@ def test_an_error_names_the_keyword_in_python_and_the_flag_elsewhere(run, scan):
     assert "--time-step is 9" in Path("cohort/summary.json").read_text()
 
 
-def test_a_warning_names_the_keyword_and_points_at_the_caller():
+def test_a_warning_reaches_python_and_points_at_the_caller():
     flat = ctdenoise.Volume.from_array(np.zeros((4, 32, 32)), (1, 1, 1))
-    with pytest.warns(ctdenoise.CtdenoiseWarning, match="noise= sets a level") as caught:
+    with pytest.warns(ctdenoise.CtdenoiseWarning, match="--noise sets a level.*In Python") as caught:
         ctdenoise.denoise(flat)
     assert caught[0].filename == __file__
     ctdenoise.write(flat, "flat.nii")

@@ -75,7 +75,7 @@ class _Group(click.Group):
             super().invoke(ctx)
             sys.stdout.flush()
         except CtdenoiseError as fault:
-            _fail(fault.with_flags, fault.exit_status)
+            _fail(fault.message, fault.exit_status)
         except KeyboardInterrupt:
             _fail("Interrupted.", 130)
         except BrokenPipeError:

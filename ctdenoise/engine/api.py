@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ctdenoise.engine.filtering import Filtering, Images
 from ctdenoise.engine.memory import UNLIMITED, Budget
 from ctdenoise.engine.request import FilterOptions, Request
-from ctdenoise.errors import ParameterError, warn_caller
+from ctdenoise.errors import Option, ParameterError, warn_caller
 from ctdenoise.formats.in_memory import Held, Sizes, as_array_if_spaced, has_geometry, hold, mask_source, on_grid_of
 from ctdenoise.image.source import ArraySource, Source, checked_rescale, rescaled
 from ctdenoise.image.volume import Array, Volume
@@ -28,7 +28,9 @@ def open_held(data: Any, spacing: Sizes | None, mask: Any, rescale: tuple[float,
     source: Source = ArraySource(held.volume)
     if rescale is not None:
         if source.header.rescale:
-            raise ParameterError("The Volume was read with --rescale, so it is in HU already. Leave it out here.")
+            raise ParameterError(
+                "The Volume was read with ", Option("rescale"), ", so it is in HU already. Leave it out here."
+            )
         source = rescaled(source, *checked_rescale(rescale))
     if mask is None:
         return held, Images(source)

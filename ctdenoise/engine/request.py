@@ -1,13 +1,14 @@
 """What the user asks of a filter."""
 
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import TypedDict
 
 from ctdenoise.engine.stopping import STOP_RULES
 from ctdenoise.engine.target_file import target_sd
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import Message, Option, ParameterError, listed
 from ctdenoise.methods.method import Method, Values
-from ctdenoise.methods.parameters import Parameter, flag
+from ctdenoise.methods.parameters import Parameter
 from ctdenoise.methods.registry import METHODS, PRESETS, method_named
 from ctdenoise.noise.model import VERSION
 from ctdenoise.system.paths import PathLike
@@ -79,6 +80,14 @@ GENERAL = (
 )
 
 
+def _not_taken(method: Method, name: str) -> ParameterError:
+    others = [each for each in (*method.parameters, *(option.name for option in GENERAL)) if each != name]
+    near = get_close_matches(name, others, n=1, cutoff=0.7)
+    guess = Message(" Did you mean ", Option(near[0]), "?") if near else ""
+    refusal = Message(f"The method {method.name} does not take ", Option(name), ".")
+    return ParameterError(refusal, guess, " It takes ", listed(method.parameters), ".")
+
+
 @dataclass(frozen=True)
 class Request:
     """The filter options of one run, checked as far as is possible without the image."""
@@ -104,13 +113,12 @@ class Request:
         given = {name: value for name, value in options.items() if value is not None}
         if "target_noise" in given:
             if clashes := sorted(given.keys() & {"strength", "keep_noise"}):
-                raise ParameterError(f"--target-noise chooses {' and '.join(map(flag, clashes))}. Leave one out.")
+                raise ParameterError(Option("target_noise"), " chooses ", listed(clashes, " and "), ". Leave one out.")
             given["target_noise"] = target_sd(given["target_noise"])
         general = {known.name: known.checked(given.pop(known.name)) for known in GENERAL if known.name in given}
         for name in [*given, *(["stop"] if "stop" in general and not chosen.is_iterative else [])]:
             if name not in chosen.paper:
-                takes = ", ".join(map(flag, chosen.paper))
-                raise ParameterError(f"The method {chosen.name} does not take {flag(name)}. It takes {takes}.")
+                raise _not_taken(chosen, name)
         own = {name: chosen.parameters[name].checked(value) for name, value in given.items()}
         request = Request(chosen, own, **general)
         request._check_together()
@@ -142,15 +150,26 @@ class Request:
         method = self.method
         if self.preset not in ("auto", "paper", *method.presets):
             users = ", ".join(name for name, each in METHODS.items() if self.preset in each.presets)
-            raise ParameterError(f"--preset {self.preset} is for {users}. With {method.name}, use auto or paper.")
+            raise ParameterError(
+                Option("preset", self.preset), f" is for {users}. With {method.name}, use auto or paper."
+            )
         if self.dims not in (None, *method.dims):
             alike = [name for name, each in METHODS.items() if each.citation == method.citation and 3 in each.dims]
             raise ParameterError(
-                f"{method.name} works slice by slice. For --dims 3, use --method {' or '.join(alike)}."
+                f"{method.name} works slice by slice. For ",
+                Option("dims", 3),
+                ", use ",
+                Option("method", alike[0]),
+                ".",
             )
         if self.stop and "iterations" in self.given:
-            raise ParameterError("--stop chooses the number of iterations. Give --stop or --iterations, not both.")
+            raise ParameterError(
+                Option("stop"),
+                " chooses the number of iterations. Give ",
+                listed(["stop", "iterations"], " or "),
+                ", not both.",
+            )
         if (self.strength not in (0, 1) or self.target_noise) and not self.takes_strength:
-            culprit = "--stop" if self.stop else " with ".join(map(flag, sorted(self._time_parameters)))
-            option = "--target-noise" if self.target_noise else "--strength"
-            raise ParameterError(f"{option} scales the diffusion time, which {culprit} sets too. Leave one out.")
+            culprit = listed(["stop"] if self.stop else sorted(self._time_parameters), " with ")
+            option = Option("target_noise" if self.target_noise else "strength")
+            raise ParameterError(option, " scales the diffusion time, which ", culprit, " sets too. Leave one out.")

@@ -6,9 +6,9 @@ import numpy as np
 
 from ctdenoise.engine.auto import fitted_values
 from ctdenoise.engine.request import Request
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import Option, ParameterError
 from ctdenoise.methods.method import Method, Scan, Values
-from ctdenoise.methods.parameters import MOST_ITERATIONS, flag
+from ctdenoise.methods.parameters import MOST_ITERATIONS
 
 STOP_CAP = 30
 _MOST_SCALE = 100  # voxels
@@ -37,8 +37,9 @@ def _timing(request: Request, values: Values, limit: float) -> tuple[int, float]
         step = given["time_step"]
         if step > limit * (1 + 1e-9):
             raise ParameterError(
-                f"--time-step is {step:g} mm², above the stability limit of {limit:.6g} mm² for this voxel size. "
-                "Leave it out, and add iterations for more smoothing."
+                Option("time_step"),
+                f" is {step:g} mm², above the stability limit of {limit:.6g} mm² for this voxel size. Leave it out, "
+                "and add iterations for more smoothing.",
             )
         return given.get("iterations", max(1, round(time * strength / step))), step
     count, step = values["iterations"], values["time_step"]
@@ -61,14 +62,18 @@ def settle(request: Request, scan: Scan, least_put_back: float = 0.0) -> Values:
         count, step = _timing(request, values, scan.limit if method.is_explicit else math.inf)
         values |= given | {"iterations": 0 if is_idle else STOP_CAP if request.stop else count, "time_step": step}
         if values["iterations"] > MOST_ITERATIONS:
-            raise ParameterError(f"These settings need {count} iterations at this voxel size. Use --preset auto.")
+            raise ParameterError(
+                f"These settings need {count} iterations at this voxel size. Use ", Option("preset", "auto"), "."
+            )
     else:
         values |= given
         name, power = method.amount
         values[name] *= 0.0 if is_idle else request.strength**power
     for name, parameter in method.parameters.items():
         if parameter.is_scale and values[name] > _MOST_SCALE * min(scan.spacing[scan.planar :]):
-            raise ParameterError(f"{flag(name)} is {values[name]:g} mm, over {_MOST_SCALE} voxels. Give a smaller one.")
+            raise ParameterError(
+                Option(name), f" is {values[name]:g} mm, over {_MOST_SCALE} voxels. Give a smaller one."
+            )
     # The rule's share goes with the rule's own values only.
     share = max(values.pop("keep_noise", 0.0), least_put_back) / max(1.0, request.strength)
     share = share if request.is_automatic and not request.stop else 0.0
@@ -80,6 +85,8 @@ def _bias(request: Request, scan: Scan) -> Values:
     if not request.is_rician:
         return {}
     if any(np.any(plane < 0) for plane in scan.measured.probes.values()):
-        raise ParameterError("--rician is for magnitude MR, but this image has negative values. Leave it out.")
+        raise ParameterError(
+            Option("rician"), " is for magnitude MR, but this image has negative values. Leave it out."
+        )
     level = request.rician_sd or scan.noise.level
     return {"rician_sd": level} if level else {}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import SPACING, ParameterError
 from ctdenoise.formats.align import aligned, is_same_order
 from ctdenoise.formats.masks import mask_on_grid
 from ctdenoise.formats.units import known_unit
@@ -120,7 +120,7 @@ def _from_nibabel(image: Any, name: str) -> Held:
 def _from_array(image: Any, spacing: Sizes | None, name: str) -> Held:
     values = _array_of(image, name)
     if spacing is None:
-        raise ParameterError(f"The {name} is an array, which has no voxel size. Give it in mm with --spacing X,Y,Z.")
+        raise ParameterError(f"The {name} is an array, which has no voxel size. Give it in mm with ", SPACING, ".")
     checked_spacing(spacing)
     if values.shape[-1] == 1 and values.ndim == len(spacing) + 1:  # a channel, as learning frameworks add
         return Held(Volume.from_array(values[..., 0], spacing), lambda other: other.reshape(values.shape))

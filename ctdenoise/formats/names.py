@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import Option, ParameterError
 from ctdenoise.formats.format import Format, suffix_among
 from ctdenoise.formats.registry import ALL, PIPED, UNNAMED, WRITTEN
 from ctdenoise.formats.unread import unread_by_name
@@ -62,11 +62,15 @@ def output_format(path: Path, requested: str | None) -> str:
     if requested not in (None, *FORMATS):
         raise ParameterError(f"The format is {requested!r}. Choose from {', '.join(FORMATS)}.")
     if requested and implied and requested != implied.name:
-        raise ParameterError(f"--format is {requested}, but the name {path} means {implied.name}. Change one of them.")
+        raise ParameterError(
+            Option("format"), f" is {requested}, but the name {path} means {implied.name}. Change one of them."
+        )
     if not implied and requested != UNNAMED.name and is_misleading(path):
         raise ParameterError(
             f"{path} ends in {path.suffix}, which is not a format that is written. End it with one of "
-            f"{' '.join(_BY_SUFFIX)}, or give --format {UNNAMED.name} for a {UNNAMED.title} folder of that name."
+            f"{' '.join(_BY_SUFFIX)}, or give ",
+            Option("format", UNNAMED.name),
+            f" for a {UNNAMED.title} folder of that name.",
         )
     return requested or (implied or UNNAMED).name
 

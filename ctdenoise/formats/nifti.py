@@ -10,7 +10,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.errors import SPACING, InputError, ParameterError
 from ctdenoise.formats.format import Choice, Format, Target, suffix_among
 from ctdenoise.formats.muting import muted
 from ctdenoise.formats.raw import ByteStream, RawSource, RawWriter
@@ -144,7 +144,7 @@ def _forms(native: Any, shape: tuple[int, ...], is_given: bool, name: object, no
     }
     forms = {kind: form for kind, form in claimed.items() if is_usable_affine(form)}
     if claimed and not forms and not is_given and min(shape) > 1:
-        raise InputError(f"{name} has no usable voxel size or orientation. Give --spacing X,Y,Z in mm.")
+        raise InputError(f"{name} has no usable voxel size or orientation. Give ", SPACING, " in mm.")
     for kind in sorted(claimed.keys() - forms.keys()):
         notes.append(f"The NIfTI header's {kind} is unusable and was ignored.")
         native[f"{kind}_code"] = _UNKNOWN_FRAME

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ctdenoise.errors import CtdenoiseError, InputError, ParameterError
+from ctdenoise.errors import CtdenoiseError, InputError, Option, ParameterError
 from ctdenoise.formats.format import Choice, Format
 from ctdenoise.formats.in_memory import is_path
 from ctdenoise.formats.labels import Layers
@@ -77,7 +77,7 @@ def open_image(
     factors = None if rescale is None else checked_rescale(rescale)
     format = format_of_input(path)
     if series is not None and not format.has_series(path):
-        raise ParameterError(f"--series picks a DICOM series, but {path} is not DICOM. Leave it out.")
+        raise ParameterError(Option("series"), f" picks a DICOM series, but {path} is not DICOM. Leave it out.")
     with _naming_faults(path):
         source = format.open(path, choice)
     return rescaled(source, *factors) if factors else source

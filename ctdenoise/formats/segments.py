@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ctdenoise.errors import InputError
+from ctdenoise.errors import InputError, Option
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array, Storage
 
@@ -29,7 +29,7 @@ def pick_segment(path: Path, names: Mapping[int, str], wanted: str | None) -> in
     listing = "".join(
         f"\n  {number}: {names[number]}".rstrip(": ") for number in (chosen or list(names))[:_MOST_LISTED]
     )
-    raise InputError(f"{path} {cause}. Pick one by its number or name with --segment:{listing}")
+    raise InputError(f"{path} {cause}. Pick one by its number or name with ", Option("segment"), f":{listing}")
 
 
 class LabelMask(Source):

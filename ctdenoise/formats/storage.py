@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import Option, ParameterError
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header, Storage
 
@@ -102,7 +102,9 @@ def encode(values: NDArray[Any], storage: Storage, slope: float, intercept: floa
     lowest, highest = stored.min(), stored.max()
     if np.isnan(lowest):
         raise ParameterError(
-            f"The image holds NaN, which {storage.dtype} cannot. Write NIfTI or MHA with --dtype float32."
+            f"The image holds NaN, which {storage.dtype} cannot. Write NIfTI or MHA with ",
+            Option("dtype", "float32"),
+            ".",
         )
     low, high = stored_limits(storage)
     top = float(high) if high < 2**53 else np.nextafter(float(high), 0)

@@ -1,5 +1,7 @@
 """Units of length, as headers spell them."""
 
+from ctdenoise.errors import Message, Option
+
 _MM_PER_UNIT = {
     **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-6),
     **dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"), 1e-3),
@@ -19,5 +21,11 @@ def known_unit(unit: object) -> float | None:
 def mm_per_unit(unit: str, notes: list[str]) -> float:
     """For formats whose sizes are in mm unless they say otherwise."""
     if unit and not known_unit(unit) and unit not in ("s", "ms", "???"):
-        notes.append(f"The header's unit {unit!r} is not known, and is taken as mm. --spacing sets the voxel size.")
+        notes.append(
+            Message(
+                f"The header's unit {unit!r} is not known, and is taken as mm. ",
+                Option("spacing"),
+                " sets the voxel size.",
+            )
+        )
     return known_unit(unit) or 1.0

@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ctdenoise.errors import CtdenoiseError, InputError, ParameterError, warn_caller
+from ctdenoise.errors import (
+    RESCALE,
+    SPACING,
+    CtdenoiseError,
+    InputError,
+    Message,
+    Option,
+    ParameterError,
+    warn_caller,
+)
 from ctdenoise.formats.derived import Derived
 from ctdenoise.formats.format import Target
 from ctdenoise.formats.in_memory import Sizes, hold, is_path
@@ -52,7 +61,9 @@ class ImageOutput:
             raise InputError(
                 f"The slices are not evenly spaced: {source.header.gap}. {self._format.title} cannot hold that. "
                 + (f"Leave out {self.path.name}, make it" if self._is_difference else "Write")
-                + " a DICOM folder, which keeps every position, or give --spacing X,Y,Z to treat them as even."
+                + " a DICOM folder, which keeps every position, or give ",
+                SPACING,
+                " to treat them as even.",
             )
         if str(self.path) == STREAM and sys.stdout.isatty():
             raise ParameterError("The output is '-', which is a terminal. Pipe it somewhere, or name a file.")
@@ -68,8 +79,12 @@ class ImageOutput:
         if not (offset := source.hu_offset):
             return source, (1.0, 0.0)
         self.warnings.append(
-            f"The values look like HU + {offset:g}, so {self._format.title} output is CT with {offset:g} taken off. "
-            "If that is wrong, give --rescale SLOPE,INTERCEPT."
+            Message(
+                f"The values look like HU + {offset:g}, so {self._format.title} output is CT with {offset:g} taken "
+                "off. If that is wrong, give ",
+                RESCALE,
+                ".",
+            )
         )
         return rescaled(source, 1.0, -offset), (1.0, offset)
 
@@ -102,8 +117,12 @@ class ImageOutput:
         total = self._source.planes * int(np.prod(self._source.header.shape[1:]))
         if self._clipped > total / 1000:
             self.warnings.append(
-                f"{self._clipped / total:.1%} of the voxels of {self.path.name} were clipped to the stored range. "
-                "Another --dtype keeps them."
+                Message(
+                    f"{self._clipped / total:.1%} of the voxels of {self.path.name} were clipped to the stored range. "
+                    "Another ",
+                    Option("dtype"),
+                    " keeps them.",
+                )
             )
 
     def add(self, values: NDArray[Any]) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ctdenoise.errors import InputError, ParameterError, with_keywords
+from ctdenoise.errors import SPACING, InputError, Message, Option, ParameterError, for_python
 
 Spacing = tuple[float, float, float]
 Array = NDArray[Any]
@@ -148,8 +148,10 @@ def spacing_to_use(
     is_known = (sizes > 1e-12) & (sizes < 1e12)
     if not all(is_known | (np.array(shape) == 1)):
         if min(shape) > 1:
-            raise InputError(f"{name} does not give its voxel size. Give it in mm with --spacing X,Y,Z.")
-        warnings.append("The image does not give its pixel size, so 1 mm is assumed. --spacing sets it.")
+            raise InputError(f"{name} does not give its voxel size. Give it in mm with ", SPACING, ".")
+        warnings.append(
+            Message("The image does not give its pixel size, so 1 mm is assumed. ", Option("spacing"), " sets it.")
+        )
     return checked_spacing(np.where(is_known, sizes, 1.0))
 
 
@@ -194,7 +196,7 @@ class Volume:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(map(with_keywords, self._header.warnings))
+        return tuple(map(for_python, self._header.warnings))
 
     def with_data(self, data: ArrayLike) -> Self:
         """Other values on the same grid, to be written with the same header and stored type."""

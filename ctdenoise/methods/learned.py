@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ctdenoise.errors import Message, Option
 from ctdenoise.methods.method import Method, Scan, Values
 from ctdenoise.methods.network import Network, conditions
 from ctdenoise.methods.parameters import Parameter
@@ -36,7 +37,7 @@ def _warnings(scan: Scan, values: Values) -> list[str]:
     about = load_weights(values["weights"]).network.about
     low, high = about["pixel_mm"]
     if ("ct" if scan.is_ct else "other") not in about["kinds"]:
-        cause = "is CT" if scan.is_ct else "is not CT in HU (--rescale declares it so)"
+        cause = "is CT" if scan.is_ct else Message("is not CT in HU (", Option("rescale"), " declares it so)")
     elif scan.measured.grain > _GRAIN_MARGIN * about["widest_grain"]:
         cause = f"has noise {scan.measured.grain:g} pixels wide, as after upsampling"
     elif not low / _PIXEL_MARGIN < scan.pixel < high * _PIXEL_MARGIN:
@@ -46,8 +47,11 @@ def _warnings(scan: Scan, values: Values) -> list[str]:
     else:
         return []
     return [
-        f"This image {cause}, unlike the scans that the weights were trained on. Compare the result with "
-        "--method hdcs, or adapt the weights with `ctdenoise train --from shipped`."
+        Message(
+            f"This image {cause}, unlike the scans that the weights were trained on. Compare the result with ",
+            Option("method", "hdcs"),
+            ", or adapt the weights with `ctdenoise train --from shipped`.",
+        )
     ]
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import Option, ParameterError
 from ctdenoise.image.volume import Array
 from ctdenoise.metrics.images import Image
 from ctdenoise.noise.blocks import cut
@@ -31,8 +31,9 @@ class Region(NamedTuple):
             not 0 <= at <= n - m for at, n, m in zip(starts, shape, (1, self.size, self.size), strict=True)
         ):
             raise ParameterError(
-                f"--roi {','.join(map(str, self))} does not fit in {' × '.join(map(str, shape[::-1]))} voxels. "
-                "X, Y and Z count from 0 and give the centre; SIZE is at least 2."
+                Option("roi"),
+                f" {','.join(map(str, self))} does not fit in {' × '.join(map(str, shape[::-1]))} voxels. X, Y and Z "
+                "count from 0 and give the centre; SIZE is at least 2.",
             )
 
 

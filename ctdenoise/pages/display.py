@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import Option, ParameterError, Placeholder
 from ctdenoise.image.orientation import views_of
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
@@ -47,13 +47,23 @@ class Look(NamedTuple):
         window: Window | None, slice: int | None, all_slices: bool, has_page: bool, has_picture: bool = False
     ) -> "Look":
         if all_slices and not has_page:
-            raise ParameterError("--all-slices is for the page. Add --html FILE, or leave it out.")
+            raise ParameterError(
+                Option("all_slices"),
+                " is for the page. Add ",
+                Option("html", Placeholder("FILE", "path")),
+                ", or leave it out.",
+            )
         if (window is not None or slice is not None) and not (has_page or has_picture):
             raise ParameterError(
-                "--window and --slice are for pictures. Ask for one, as with --html, or leave them out."
+                Option("window"),
+                " and ",
+                Option("slice"),
+                " are for pictures. Ask for one, as with ",
+                Option("html"),
+                ", or leave them out.",
             )
         if slice is not None and not isinstance(slice, Integral):
-            raise ParameterError(f"--slice is {slice!r}. Give a whole number from 1 up.")
+            raise ParameterError(Option("slice"), f" is {slice!r}. Give a whole number from 1 up.")
         is_named = isinstance(window, str) and window.lower() in CT_WINDOWS
         return Look(None if window is None else checked_window(window), is_named, slice, all_slices)
 
@@ -61,14 +71,20 @@ class Look(NamedTuple):
         """For each view, the plane to show first. This checks that the choices suit the image."""
         if self.is_in_hu and source.hu_offset is None:
             raise ParameterError(
-                "A named --window is in HU, but this image is not known to be CT. Give LEVEL,WIDTH, or --rescale."
+                "A named ",
+                Option("window"),
+                " is in HU, but this image is not known to be CT. Give LEVEL,WIDTH, or ",
+                Option("rescale"),
+                ".",
             )
         counts = {name: source.header.shape[view.order[0]] for name, view in views_of(source.header).items()}
         first, middles = next(iter(counts)), {name: count // 2 for name, count in counts.items()}
         if self.slice is None:
             return middles
         if not 1 <= self.slice <= counts[first]:
-            raise ParameterError(f"--slice is {self.slice}, but the {first} slices go from 1 to {counts[first]}.")
+            raise ParameterError(
+                Option("slice"), f" is {self.slice}, but the {first} slices go from 1 to {counts[first]}."
+            )
         return middles | {first: self.slice - 1}
 
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
-from ctdenoise.errors import InputError, OutputError, ParameterError
+from ctdenoise.errors import InputError, Option, OutputError, ParameterError, Placeholder
 from ctdenoise.formats.names import image_suffix, own_report, report_beside, reported_image
 from ctdenoise.formats.writing import ImageOutput
 from ctdenoise.image.volume import Header
@@ -107,7 +107,9 @@ def claim_text(outputs: Outputs, name: Path, force: bool = False) -> Path:
     with suppress(OSError):  # `claim` names the cause
         if name.is_file() and (image_suffix(name) or _is_binary(name)):
             raise OutputError(
-                f"{name} is not a report, table or page, so not even --force replaces it. Choose another name."
+                f"{name} is not a report, table or page, so not even ",
+                Option("force", True),
+                " replaces it. Choose another name.",
             )
     return outputs.claim(name, force=force)
 
@@ -133,7 +135,11 @@ class ReportOutput:
         self._staged: Path | None = None
         self._is_printed = str(where) == STREAM
         if self._is_printed and is_streamed:
-            raise ParameterError("The image and the report cannot both go to standard output. Give --report FILE.")
+            raise ParameterError(
+                "The image and the report cannot both go to standard output. Give ",
+                Option("report", Placeholder("FILE", "path")),
+                ".",
+            )
         if where is True and image is not None and not is_streamed:
             self._staged = _claim_beside(outputs, Path(image))
         elif not isinstance(where, bool) and not self._is_printed:

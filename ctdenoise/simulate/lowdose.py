@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.errors import InputError, Option, ParameterError
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array, Header, Storage
 from ctdenoise.kernels.projection import SLICES
@@ -92,7 +92,9 @@ class Simulation:
         self.model: NoiseModel = measure_noise(self.source, self.workers)
         self._depth = self.source.header.shape[0]
         if self.fractions is not None and self.model.level == 0:
-            raise InputError("The input has no noise of its own, so a dose means nothing. Give --noise instead.")
+            raise InputError(
+                "The input has no noise of its own, so a dose means nothing. Give ", Option("noise"), " instead."
+            )
 
     def noise(self, model: str) -> Source:
         """What to add: 0 on padding."""
@@ -144,7 +146,9 @@ class Simulation:
 
     def _pointwise(self, model: str) -> Callable[[int, int], Array]:
         if model == "rician" and self.source.is_ct:
-            raise ParameterError("--model rician is for magnitude MR, but this image is in HU. Use ct or gaussian.")
+            raise ParameterError(
+                Option("model", "rician"), " is for magnitude MR, but this image is in HU. Use ct or gaussian."
+            )
         sds, density = self._added_sd(), self.target.density
         if density is None:
             density = self._values.density_for(float(np.mean(sds**2)))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ctdenoise.errors import RESCALE, Message, Option
 from ctdenoise.image.source import PartSource, Source, in_hounsfield, parts
 from ctdenoise.image.volume import Array, Header
 from ctdenoise.kernels.projection import SLICES
@@ -91,14 +92,26 @@ class LowDose:
             yield from measured.warnings()
         if simulation.redraws:
             yield (
-                f"The input already holds the noise of seed {self._seed}, so other noise was drawn from it. "
-                "The run still repeats exactly; another --seed avoids this."
+                Message(
+                    f"The input already holds the noise of seed {self._seed}, so other noise was drawn from it. The run "
+                    "still repeats exactly; another ",
+                    Option("seed"),
+                    " avoids this.",
+                )
             )
         is_guess = not self._is_model_given and self.model == "gaussian" and part.header.modality in (None, "OT")
         if is_guess and measured.is_pure.any() and measured.whiteness < _LEAST_WHITENESS:
             yield (
-                "The image's own noise is not white, but white noise was added, since its values do not show it to "
-                "be CT. If it is CT, give --rescale SLOPE,INTERCEPT or --model ct; if not, --model gaussian."
+                Message(
+                    "The image's own noise is not white, but white noise was added, since its values do not show it to "
+                    "be CT. If it is CT, give ",
+                    RESCALE,
+                    " or ",
+                    Option("model", "ct"),
+                    "; if not, ",
+                    Option("model", "gaussian"),
+                    ".",
+                )
             )
 
     def slabs(self) -> Iterator[tuple[Array, Array]]:

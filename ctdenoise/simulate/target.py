@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.errors import InputError, Option, ParameterError, listed
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
 from ctdenoise.simulate.names import MODELS
@@ -27,17 +27,27 @@ class Target:
     def check(self, model: str | None) -> None:
         given = {name: value for name, value in vars(self).items() if value is not None}
         if len(given.keys() - {"input_mas"}) != 1:
-            raise ParameterError("Give one of --dose-fraction, --mas, --noise, --snr-db, or --density for salt-pepper.")
+            amounts = listed(["dose_fraction", "mas", "noise", "snr_db"])
+            raise ParameterError("Give one of ", amounts, ", or ", Option("density"), " for salt-pepper.")
         for name, value in given.items():
             most = 1 if name in ("dose_fraction", "density") else 300 if name == "snr_db" else math.inf
             least = -300 if name == "snr_db" else 0
             if not (least < value <= most and math.isfinite(value)):
                 bound = f" and at most {most}" if math.isfinite(most) else ""
-                raise ParameterError(f"--{name.replace('_', '-')} is {value:g}. It must be above {least}{bound}.")
+                raise ParameterError(Option(name), f" is {value:g}. It must be above {least}{bound}.")
         if self.input_mas is not None and self.mas is None:
-            raise ParameterError("--input-mas goes with --mas. Give both, or use --dose-fraction.")
+            raise ParameterError(
+                Option("input_mas"), " goes with ", Option("mas"), ". Give both, or use ", Option("dose_fraction"), "."
+            )
         if self.density is not None and model not in (None, "salt-pepper"):
-            raise ParameterError("--density is for --model salt-pepper. Use --noise for the other models.")
+            raise ParameterError(
+                Option("density"),
+                " is for ",
+                Option("model", "salt-pepper"),
+                ". Use ",
+                Option("noise"),
+                " for the other models.",
+            )
         if model not in (None, *MODELS):
             raise ParameterError(f"The model is {model!r}. Choose from {', '.join(MODELS)}.")
 
@@ -52,7 +62,15 @@ class Target:
             return None if self.dose_fraction is None else np.full(depth, self.dose_fraction)
         own = header_mas if self.input_mas is None else np.full(depth, self.input_mas)
         if own is None:
-            raise InputError("The input does not record its mAs. Give --input-mas, or use --dose-fraction.")
+            raise InputError(
+                "The input does not record its mAs. Give ",
+                Option("input_mas"),
+                ", or use ",
+                Option("dose_fraction"),
+                ".",
+            )
         if self.mas > own.max():
-            raise ParameterError(f"--mas is {self.mas:g}, above the scan's own {own.max():g} mAs. Give a lower value.")
+            raise ParameterError(
+                Option("mas"), f" is {self.mas:g}, above the scan's own {own.max():g} mAs. Give a lower value."
+            )
         return np.minimum(self.mas / own, 1.0)

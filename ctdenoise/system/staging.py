@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from ctdenoise.errors import CtdenoiseError, OutputError
+from ctdenoise.errors import CtdenoiseError, Option, OutputError
 from ctdenoise.system.access import copy_access
 from ctdenoise.system.locking import PARTIAL_SUFFIX, StagingFolder
 from ctdenoise.system.replacing import fill_folder, is_mount_point, replace_file
@@ -78,7 +78,7 @@ class _Claim:
     def commit(self) -> None:
         is_folder = self.target.is_dir()
         if not self.may_replace and (_contents(self.target) if is_folder else self.target.exists()):
-            raise OutputError(f"{self.target} appeared during the run. Add --force to replace it.")
+            raise OutputError(f"{self.target} appeared during the run. Add ", Option("force", True), " to replace it.")
         if is_folder and self.staged.is_dir():
             fill_folder(self.staged, self.target, self._replaced)
         else:
@@ -121,11 +121,12 @@ class Outputs:
             )
         if foreign := next((path for path in contents if is_ours and not is_ours(path)), None):
             raise OutputError(
-                f"{name} holds {foreign.name}, which ctdenoise did not write, so not even --force replaces it. "
-                "Choose a new folder."
+                f"{name} holds {foreign.name}, which ctdenoise did not write, so not even ",
+                Option("force", True),
+                " replaces it. Choose a new folder.",
             )
         if contents and not force:
-            raise OutputError(f"{name} exists. Add --force to replace it, or choose another name.")
+            raise OutputError(f"{name} exists. Add ", Option("force", True), " to replace it, or choose another name.")
 
     def claim(self, name: Path, is_ours: Callable[[Path], bool] | None = None, force: bool = False) -> Path:
         """The temporary path to write to. For a folder, `is_ours` tells which files may be replaced."""

@@ -6,7 +6,7 @@ from copy import copy
 from typing import Any, Unpack, cast
 
 from ctdenoise.engine.room import Room
-from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.errors import InputError, Option, ParameterError
 from ctdenoise.formats.align import aligned, check_grid
 from ctdenoise.formats.in_memory import Sizes, has_geometry, hold, is_path, mask_source, on_grid_of
 from ctdenoise.formats.label_map import LabelMap
@@ -158,7 +158,9 @@ def evaluate(
     """
     todo = _listed(images)
     if not todo or STREAM in (str(csv), str(html)):
-        raise ParameterError("Give at least one image, and file names for --csv and --html.")
+        raise ParameterError(
+            "Give at least one image, and file names for ", Option("csv"), " and ", Option("html"), "."
+        )
     names = [_name(image, f"image {k}") for k, image in enumerate(todo, 1)]
     given = {"reference": reference, "noisy": noisy, "mask": mask, "segmentation": segmentation}
     look, room = Look.of(window, slice, all_slices, has_page=bool(html)), Room(max_memory)

@@ -3,13 +3,13 @@
 import secrets
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, TypeVar, Unpack, cast
+from typing import Any, TypedDict, TypeVar, Unpack, cast
 
 import numpy as np
 
 from ctdenoise.engine.memory import require_memory
 from ctdenoise.engine.room import Room
-from ctdenoise.errors import ParameterError, warn_caller
+from ctdenoise.errors import Option, ParameterError, warn_caller
 from ctdenoise.formats.derived import Derived
 from ctdenoise.formats.in_memory import Sizes, hold
 from ctdenoise.formats.writing import ImageOutput
@@ -27,7 +27,7 @@ from ctdenoise.workflows.workflow import Shared, Workflow, split_shared
 Kind = TypeVar("Kind")
 
 
-class SimulationKeywords(Shared, total=False):
+class NoiseAmount(TypedDict, total=False):
     dose_fraction: float | None
     mas: float | None
     input_mas: float | None
@@ -36,9 +36,13 @@ class SimulationKeywords(Shared, total=False):
     density: float | None
 
 
+class SimulationKeywords(Shared, NoiseAmount, total=False):
+    pass
+
+
 def checked_seed(seed: int | None) -> int:
     if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
-        raise ParameterError(f"--seed is {seed!r}. Give a whole number from 0 up.")
+        raise ParameterError(Option("seed"), f" is {seed!r}. Give a whole number from 0 up.")
     return secrets.randbelow(2**31) if seed is None else int(seed)
 
 
@@ -88,7 +92,7 @@ def simulate_lowdose(
     model: str | None = None,
     seed: int | None = None,
     threads: int | None = None,
-    **target: float | None,
+    **target: Unpack[NoiseAmount],
 ) -> Kind:
     """A noisier copy of a Volume, a SimpleITK image, a nibabel image, or a (z, y, x) array with its `spacing`.
 
@@ -117,7 +121,7 @@ def simulate_file(
     wanted, seed, room = Target(**target), checked_seed(seed), Room(max_memory)
     wanted.check(model)
     if str(noise_image) == STREAM:
-        raise ParameterError("--noise-image cannot go to standard output. Name a file.")
+        raise ParameterError(Option("noise_image"), " cannot go to standard output. Name a file.")
     with Workflow("simulate-lowdose", shared, "read", "simulate", "write") as work:
         with work.watch.phase("read"):
             source = work.inputs.open(input, is_main=True)
@@ -149,7 +153,9 @@ def phantom_file(
 ) -> Report:
     """Do what `ctdenoise phantom` does, and return the report. `mask` is where to write the liver of `body`."""
     if mask and (kind != "body" or str(mask) == STREAM):
-        raise ParameterError("--mask writes the liver of the body phantom to a file. Other phantoms have none.")
+        raise ParameterError(
+            Option("mask"), " writes the liver of the body phantom to a file. Other phantoms have none."
+        )
     require_memory("This phantom", 32 * int(np.prod(shape or 1, dtype=float)))
     with Workflow("phantom", shared) as work:
         volume, organ = phantom_with_mask(kind, shape, shared.get("spacing"))

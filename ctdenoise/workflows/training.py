@@ -11,7 +11,7 @@ from typing import Any, Unpack, cast
 
 import numpy as np
 
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import Option, ParameterError
 from ctdenoise.formats.names import image_suffix, stem_of
 from ctdenoise.image.source import parts
 from ctdenoise.methods.learned import learned_with
@@ -33,9 +33,11 @@ def _check(scans: list[PathLike], output: PathLike, minutes: float | None, steps
     if not scans or str(output) == STREAM or image_suffix(Path(output)):
         raise ParameterError("Give at least one scan, and a name for the weights such as lab.weights.")
     if minutes is not None and steps is not None:
-        raise ParameterError("Give --minutes or --steps, not both.")
+        raise ParameterError("Give ", Option("minutes"), " or ", Option("steps"), ", not both.")
     if not (minutes is None or 0 < minutes < math.inf) or not (steps is None or steps >= 1) or seed < 0:
-        raise ParameterError("Give --minutes above 0, --steps from 1 up, and --seed from 0 up.")
+        raise ParameterError(
+            "Give ", Option("minutes"), " above 0, ", Option("steps"), " from 1 up, and ", Option("seed"), " from 0 up."
+        )
     if not find_spec("torch"):
         raise ParameterError("Training needs PyTorch. Install ctdenoise with its `train` extra; filtering needs none.")
 

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 import ctdenoise
 from ctdenoise import CtdenoiseWarning
-from ctdenoise.errors import with_keywords
+from ctdenoise.errors import for_python
 from ctdenoise.image.source import ArraySource
 from ctdenoise.noise.measure import measure_noise
 from ctdenoise.noise.residual import detail_lost
@@ -190,7 +190,7 @@ def test_denoise_gives_the_warnings_of_the_command_and_a_level_settles_them(repo
     notes = report("filter", save_nifti("a.nii", tiny), "b.nii")["warnings"]
     with pytest.warns(CtdenoiseWarning) as caught:
         ctdenoise.denoise(tiny, (1, 1, 1))
-    assert [with_keywords(note) for note in notes] == [str(each.message) for each in caught]
+    assert [for_python(note) for note in notes] == [str(each.message) for each in caught]
     assert denoised(tiny, (1, 1, 1), noise=20)[1] == []
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ctdenoise.errors import InputError, NoSuchSeries, SeveralSeries
+from ctdenoise.errors import InputError, Message, NoSuchSeries, Option, SeveralSeries
 from ctdenoise.formats.dicom.facts import positive, words
 from ctdenoise.formats.dicom.files import Frame, frames_of, inspect, kind_of
 from ctdenoise.formats.dicom.packing import Entry, Unpacker
@@ -73,10 +73,11 @@ def _no_image(path: Path, entries: list[Entry], unpacker: Unpacker) -> InputErro
     remedy = "Give the scan's own folder, zip or file."
     if found := next(((entry, kind) for entry in entries if (kind := kind_of(entry, unpacker))), None):
         remedy = f"{found[0].path} is DICOM of the kind {found[1]!r}. {remedy}"
-        remedy += " Contours can be given as --mask." * ("Structure Set" in found[1])
+        if "Structure Set" in found[1]:
+            remedy = Message(remedy, " Contours can be given as ", Option("mask"), ".")
     elif entries and entries[0].member is not None:
         remedy = f"It is a zip of other files, such as {entries[0].name}. Unpack it first."
-    return InputError(f"{path} holds no DICOM image. {remedy}")
+    return InputError(f"{path} holds no DICOM image. ", remedy)
 
 
 def _named(path: Path, series: str | None, stacks: list[Stack], scans: list[Stack]) -> list[Stack]:
@@ -86,16 +87,25 @@ def _named(path: Path, series: str | None, stacks: list[Stack], scans: list[Stac
         chosen = [stack for stack in stacks if series == stack.label]
         chosen = chosen or [stack for stack in scans or stacks if series.removesuffix(f".{ALL}") in stack.names]
     if len(chosen) > 1 and not (series or "").endswith(ALL):
-        message = f"{path} holds {len(chosen)} series. Pick one with --series:{''.join(map(_line, chosen))}"
+        message = Message(
+            f"{path} holds {len(chosen)} series. Pick one with ", Option("series"), ":", *map(_line, chosen)
+        )
         if all(stack.shares_grid(chosen[0]) for stack in chosen):
             together = ALL if series is None else f"{series}.{ALL}"
-            message += f"\nThey share one grid, so --series {together} takes them as the phases of one 4-D image."
+            message = Message(
+                message,
+                "\nThey share one grid, so ",
+                Option("series", together),
+                " takes them as the phases of one 4-D image.",
+            )
         raise SeveralSeries(message, list(map(_named_summary, chosen)))
     if not chosen:
         cause = f"has no series {series}"
         if series in (None, ALL):
             cause = "holds only localizers, screenshots, segmentations or dose grids"
-        raise NoSuchSeries(f"{path} {cause}. --series takes one of these:{''.join(map(_line, scans or stacks))}")
+        raise NoSuchSeries(
+            f"{path} {cause}. ", Option("series"), f" takes one of these:{''.join(map(_line, scans or stacks))}"
+        )
     return _in_time(chosen)
 
 
@@ -122,8 +132,10 @@ def pick_stacks(path: Path, series: str | None, unpacker: Unpacker) -> list[Stac
         raise fault
     if not all(stack.shares_grid(chosen[0]) for stack in chosen[1:]):
         raise InputError(
-            f"The series in {path} do not share one grid, so they are not the phases of one image. Name those that "
-            f"are, as in --series 3,4,5, or use `ctdenoise batch`:{''.join(map(_line, chosen))}"
+            f"The series in {path} do not share one grid, so they are not the phases of one image. Name those "
+            "that are, as in ",
+            Option("series", "3,4,5"),
+            f", or use `ctdenoise batch`:{''.join(map(_line, chosen))}",
         )
     # A file of no known series may be one of this series' slices, if it lies among them.
     folders = {file.path.parent for stack in chosen for file in stack.files}

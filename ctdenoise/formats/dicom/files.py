@@ -85,7 +85,7 @@ class ImageFile:
         return max(1, self.integer("NumberOfFrames", 1))
 
     def error(self, cause: str, remedy: str = "Export the series again.") -> InputError:
-        return InputError(f"{self.path} {cause}. {remedy}")
+        return InputError(f"{self.path} {cause}. ", remedy)
 
     def integer(self, keyword: str, default: int | None = None) -> int:
         value = optional(self.dataset, keyword)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydicom import encaps, uid
 
-from ctdenoise.errors import InputError
+from ctdenoise.errors import InputError, Message, Option
 from ctdenoise.formats.dicom.compression import SYNTAXES, decompress, jpeg_2000_bits, unpacked_bits
 from ctdenoise.formats.dicom.files import Frame, ImageFile
 from ctdenoise.formats.dicom.packing import Unpacker
@@ -62,7 +62,10 @@ def _check_syntax(file: ImageFile) -> None:
 def pixel_format(file: ImageFile, unpacker: Unpacker) -> PixelFormat:
     """Of a grey scan."""
     if file.text("Modality") == "SEG" and file.integer("BitsAllocated") == 1:
-        raise file.error("is a DICOM segmentation, not a scan", "Give it as --mask, with the scan as the input.")
+        raise file.error(
+            "is a DICOM segmentation, not a scan",
+            Message("Give it as ", Option("mask"), ", with the scan as the input."),
+        )
     colours = file.text("PhotometricInterpretation").strip()
     if file.integer("SamplesPerPixel", 1) != 1 or colours not in ("MONOCHROME1", "MONOCHROME2", ""):
         raise file.error(f"is a colour image ({colours})", "Only grey images are filtered.")

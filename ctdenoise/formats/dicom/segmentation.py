@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from pydicom.dataset import Dataset
 
-from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.errors import InputError, Option, ParameterError
 from ctdenoise.formats.dicom.contours import SAME_PLANE, area_vector, contour_sheets, distinct_heights
 from ctdenoise.formats.dicom.files import Frame, ImageFile, frames_of, header_of, inspect, optional
 from ctdenoise.formats.dicom.packing import Entry, Unpacker
@@ -149,8 +149,9 @@ def segment_file(path: Path, choice: Choice, grid: Header, unpacker: Unpacker) -
         return None
     if choice.spacing or not grid.is_placed:
         raise ParameterError(
-            f"{path} is placed by its position in the patient, which the image lacks or --spacing overrides. "
-            "Use the scan as it was exported, or give a mask on the image's own grid."
+            f"{path} is placed by its position in the patient, which the image lacks or ",
+            Option("spacing"),
+            " overrides. Use the scan as it was exported, or give a mask on the image's own grid.",
         )
     return SegmentFile(path, *first_two[0], unpacker, grid)
 

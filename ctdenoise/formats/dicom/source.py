@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ctdenoise.errors import InputError
+from ctdenoise.errors import InputError, Message, Option
 from ctdenoise.formats.dicom import facts
 from ctdenoise.formats.dicom.choosing import pick_stacks, summary
 from ctdenoise.formats.dicom.files import Frame
@@ -76,7 +76,9 @@ def _padding(frames: list[Frame], layouts: list[PixelFormat], storage: Storage, 
     stored = np.array([_declared_padding(*pair) for pair in zip(frames, layouts, strict=True)])
     first, *later = np.sort(stored * storage.slope[:, None] + storage.intercept[:, None]).reshape(times, -1, 2)
     if not all(np.array_equal(first, other, equal_nan=True) for other in later):
-        raise InputError("The phases declare different padding values. Filter each by itself, with --like.")
+        raise InputError(
+            "The phases declare different padding values. Filter each by itself, with ", Option("like"), "."
+        )
     return None if np.isnan(first).all() else np.asarray(first)
 
 
@@ -107,7 +109,11 @@ def _warnings(stacks: list[Stack]) -> list[str]:
     first, notes = stacks[0].files[0], list(dict.fromkeys(note for stack in stacks for note in stack.warnings))
     is_cine = first.text("FrameTime") or first.text("FrameTimeVector")
     if first.frame_count > 1 and stacks[0].positions is None and is_cine:
-        notes.append("The frames follow each other in time, not in depth. --dims 2 filters each by itself.")
+        notes.append(
+            Message(
+                "The frames follow each other in time, not in depth. ", Option("dims", 2), " filters each by itself."
+            )
+        )
     if len({facts.words(stack.frames[0], "ConvolutionKernel") for stack in stacks}) > 1:
         notes.append("The phases have different kernels, so the first one's settings may not suit the others.")
     if facts.embedded_overlays(first.dataset):

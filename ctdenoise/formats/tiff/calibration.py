@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile
 
+from ctdenoise.errors import SPACING, Message
 from ctdenoise.formats.tiff.identity import FORMAT_NAME
 from ctdenoise.formats.tiff.values import ValueCalibration, value_calibration
 from ctdenoise.formats.units import known_unit
@@ -144,8 +145,12 @@ def tiff_header(
     is_step_odd = not 1 / _MOST_ANISOTROPY <= spacing[0] / spacing[2] <= _MOST_ANISOTROPY
     if found.is_step_implied and is_step_odd and shape[0] > 1 and not given:
         notes.append(
-            f"ImageJ's description has no slice step, which means {spacing[0]:g} mm, but the pixels are "
-            f"{spacing[2]:g} mm wide. If the step was never set, give --spacing X,Y,Z."
+            Message(
+                f"ImageJ's description has no slice step, which means {spacing[0]:g} mm, but the pixels are "
+                f"{spacing[2]:g} mm wide. If the step was never set, give ",
+                SPACING,
+                ".",
+            )
         )
     steps = np.array(spacing) if affine is None else np.divide(spacing, spacing_of(affine))
     return Header(

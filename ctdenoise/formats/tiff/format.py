@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import Message, Option, ParameterError
 from ctdenoise.formats.format import Choice, Format, Found, Target, Tree, Writer, suffix_among
 from ctdenoise.formats.tiff.identity import FORMAT_NAME, MAGICS, OME_SUFFIXES, is_ours
 from ctdenoise.formats.tree import Peek, walk
@@ -56,12 +56,20 @@ class Tiff(Format):
             raise ParameterError("A folder of TIFF slices cannot hold time points. End the name with .tif for a stack.")
         kind, is_ome = (dtype or header.storage.dtype).name, suffix_among(path, OME_SUFFIXES)
         if is_ome and kind in ("int64", "uint64"):
-            raise ParameterError("OME-TIFF cannot hold 64-bit integers. Give --dtype, or end the name with plain .tif.")
+            raise ParameterError(
+                "OME-TIFF cannot hold 64-bit integers. Give ", Option("dtype"), ", or end the name with plain .tif."
+            )
         notes = []
         if header.is_placed and header.format != self.name:
             notes.append("Other programs will read the TIFF's voxel size, but not its position, orientation or tilt.")
         if kind in _NOT_FOR_IMAGEJ and not is_ome:
-            notes.append(f"ImageJ does not read a TIFF of {kind} correctly. For ImageJ, give --dtype float32.")
+            notes.append(
+                Message(
+                    f"ImageJ does not read a TIFF of {kind} correctly. For ImageJ, give ",
+                    Option("dtype", "float32"),
+                    ".",
+                )
+            )
         return notes
 
     def claim(self, outputs: Outputs, path: Path) -> list[Path]:

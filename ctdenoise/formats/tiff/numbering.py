@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tifffile import TiffFile
 
-from ctdenoise.errors import InputError, NoSuchSeries, SeveralSeries
+from ctdenoise.errors import InputError, Message, NoSuchSeries, Option, SeveralSeries
 from ctdenoise.formats.format import Found
 from ctdenoise.formats.tiff.stack import is_grey, naming_faults
 
@@ -79,11 +79,14 @@ def pick_run(folder: Path, runs: dict[str, Numbered], series: str | None) -> str
         return chosen[0]
     listing = "".join(f"\n  {numbers[name]}: {name}, {len(runs[name])} images" for name in chosen or runs)
     if not chosen:
-        raise NoSuchSeries(f"{folder} has no series {series}. --series takes one of these:{listing}")
+        raise NoSuchSeries(f"{folder} has no series {series}. ", Option("series"), f" takes one of these:{listing}")
     summaries: list[dict[str, object]] = [
         {"series": numbers[name], "images": len(runs[name]), "description": name} for name in chosen
     ]
-    raise SeveralSeries(f"{folder} holds {len(chosen)} series of slices. Pick one with --series:{listing}", summaries)
+    raise SeveralSeries(
+        Message(f"{folder} holds {len(chosen)} series of slices. Pick one with ", Option("series"), f":{listing}"),
+        summaries,
+    )
 
 
 def check_numbers(run: Numbered) -> None:

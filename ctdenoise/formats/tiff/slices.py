@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from tifffile import TiffFile
 
-from ctdenoise.errors import InputError
+from ctdenoise.errors import InputError, Option
 from ctdenoise.formats.format import Choice
 from ctdenoise.formats.tiff.calibration import Calibration, calibration_of, tiff_header
 from ctdenoise.formats.tiff.numbering import Numbered, check_numbers, main_runs, numbered_runs, pick_run
@@ -68,7 +68,9 @@ def _joint_calibration(run: Numbered, each: list[Calibration], given: Spacing | 
             )
         if not given and not np.allclose(other.spacing[1:], first.spacing[1:], 1e-4, 0):
             raise InputError(
-                f"{other_path} has another pixel size than {path.name}. Give the right one with --spacing."
+                f"{other_path} has another pixel size than {path.name}. Give the right one with ",
+                Option("spacing"),
+                ".",
             )
     places = [other.affine for other in each if other.affine is not None]
     affine = _affine_through(places) if len(places) == len(each) else None

@@ -4,7 +4,7 @@ from typing import Any
 
 import tifffile
 
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import Option, ParameterError
 from ctdenoise.formats.format import Target, suffix_among
 from ctdenoise.formats.tiff.calibration import PLACE_KEY, TOP_LEFT, Calibration, place_text
 from ctdenoise.formats.tiff.identity import OME_SUFFIXES, SOFTWARE
@@ -55,7 +55,7 @@ def _ome(target: Target) -> bytes:
     header, xml = target.source.header, tifffile.OmeXml()
     if target.storage.scaling(0) != (1, 0):
         raise ParameterError(
-            "OME-TIFF cannot hold this image's scaling. Give --dtype, or end the name with plain .tif."
+            "OME-TIFF cannot hold this image's scaling. Give ", Option("dtype"), ", or end the name with plain .tif."
         )
     about: dict[str, Any] = {
         f"PhysicalSize{axis}": 1000 * size for axis, size in zip("ZYX", header.spacing, strict=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ctdenoise.engine.plan import Plan
 from ctdenoise.engine.settings import settle
-from ctdenoise.errors import InputError
+from ctdenoise.errors import RESCALE, InputError
 from ctdenoise.image.source import ArraySource, Source, in_hounsfield, parts
 from ctdenoise.image.volume import Array, Volume
 from ctdenoise.metrics.harm.limits import LEAST_CONTRAST_KEPT, highest_strength
@@ -40,8 +40,9 @@ def _scan(bench: Bench) -> Source:
     source = in_hounsfield(ArraySource(bench.scan))
     if not source.is_ct:
         raise InputError(
-            "The harm suite puts in lesions of so many HU, and this image is not CT. If it is, give --rescale "
-            "SLOPE,INTERCEPT. Without a scan, the suite uses a phantom."
+            "The harm suite puts in lesions of so many HU, and this image is not CT. If it is, give ",
+            RESCALE,
+            ". Without a scan, the suite uses a phantom.",
         )
     part = max(parts(source), key=lambda each: each.planes)
     data = open_planes(part, None, 0, part.planes)

@@ -10,7 +10,7 @@ from llvmlite import binding
 
 from ctdenoise.engine.memory import Budget, plane_bytes, require_memory
 from ctdenoise.engine.request import Request
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import Option, ParameterError
 from ctdenoise.methods.registry import method_named
 from ctdenoise.report.document import Report, describe_image
 from ctdenoise.report.types.benching import BenchReport
@@ -61,7 +61,9 @@ def _requests(
     given = {name: value for name, value in options.items() if value is not None}
     if suite != "harm":
         if names or given or like:
-            raise ParameterError("--method and the options of a filter are for --suite harm. Leave them out.")
+            raise ParameterError(
+                Option("method"), " and the options of a filter are for ", Option("suite", "harm"), ". Leave them out."
+            )
         return []
     if like or len(names) < 2:
         return [asked_for(name, given, like).requests[0] for name in names or [""]]
@@ -113,14 +115,23 @@ def bench(
     """
     shared, options = split_shared(keywords)
     if suite not in _SUITES or min(repeats, realisations, cases) < 1 or str(html) == STREAM:
-        raise ParameterError(f"Choose a suite from {', '.join(_SUITES)}, counts from 1 up, and a file name for --html.")
+        raise ParameterError(
+            f"Choose a suite from {', '.join(_SUITES)}, counts from 1 up, and a file name for ", Option("html"), "."
+        )
     others = {"reference": reference, "segmentation": segmentation, "mask": mask}
     if any(others.values()) and not input:
-        raise ParameterError("--reference, --segmentation and --mask belong to a scan. Give it as INPUT.")
+        raise ParameterError(
+            Option("reference"),
+            ", ",
+            Option("segmentation"),
+            " and ",
+            Option("mask"),
+            " belong to a scan. Give it as INPUT.",
+        )
     if mask and suite != "harm":
-        raise ParameterError("--mask is for --suite harm. Leave it out.")
+        raise ParameterError(Option("mask"), " is for ", Option("suite", "harm"), ". Leave it out.")
     if csv and (suite != "harm" or str(csv) == STREAM):
-        raise ParameterError("--csv takes a file name, and is for the harm suite only.")
+        raise ParameterError(Option("csv"), " takes a file name, and is for the harm suite only.")
     requests = _requests(suite, method, like, options)
     with Workflow("bench", shared) as work:
         job = Bench(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import Option, ParameterError
 from ctdenoise.formats.names import output_format
 from ctdenoise.pages.display import Look
 from ctdenoise.system.paths import STREAM, PathLike
@@ -33,4 +33,4 @@ class Files:
         if STREAM in map(str, (self.residual, self.noise_map, self.preview, self.html, self.thumbnail)):
             raise ParameterError("Only the image or the report can go to standard output. Name a file for the others.")
         if self.preview and Path(self.preview).suffix.lower() != ".png":
-            raise ParameterError(f"--preview writes PNG, but the name is {self.preview}. End it with .png.")
+            raise ParameterError(Option("preview"), f" writes PNG, but the name is {self.preview}. End it with .png.")

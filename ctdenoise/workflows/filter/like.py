@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ctdenoise.engine.request import Request
-from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.errors import InputError, Option, ParameterError
 from ctdenoise.noise.model import VERSION
 from ctdenoise.report.document import load_report
 from ctdenoise.system.paths import PathLike
@@ -23,7 +23,14 @@ def _repeated(path: PathLike, method: str | None, options: dict[str, Any]) -> As
     """`options` win over the report's."""
     report = load_report(path, "filter")
     if options.get("preset") or (method and method.lower() != report.get("method")):
-        raise ParameterError(f"--like takes the method and its values from {path}. Leave out --preset and --method.")
+        raise ParameterError(
+            Option("like"),
+            f" takes the method and its values from {path}. Leave out ",
+            Option("preset"),
+            " and ",
+            Option("method"),
+            ".",
+        )
     try:
         groups = report.get("time_points", [])
         earlier = [

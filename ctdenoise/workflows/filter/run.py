@@ -9,7 +9,7 @@ from ctdenoise.engine.filtering import Filtering, Images
 from ctdenoise.engine.preloading import Preloader
 from ctdenoise.engine.request import FilterOptions
 from ctdenoise.engine.room import Room
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import Option, ParameterError
 from ctdenoise.pages.display import Look, Window
 from ctdenoise.report.document import Report
 from ctdenoise.system.overlap import behind
@@ -37,7 +37,7 @@ def _open(work: Workflow, files: Files, asked: Asked, room: Room, kernels: Prelo
     reference = inputs.on_grid(files.reference, source, room) if files.reference else None
     inputs.check_series()
     if reference and reference.header.times != source.header.times:
-        raise ParameterError("--reference must have as many time points as the input.")
+        raise ParameterError(Option("reference"), " must have as many time points as the input.")
     # These go back and forth in the images.
     if reference or files.html or asked.requests[0].stop or source.header.times > 1:
         source, mask, reference = (

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 
 from ctdenoise.engine.memory import plane_bytes, require_memory
-from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.errors import InputError, Option, ParameterError
 from ctdenoise.formats.align import aligned
 from ctdenoise.formats.names import stem_of
 from ctdenoise.image.orientation import View, view_of, views_of
@@ -73,7 +73,9 @@ def _checked_case(
             raise ParameterError(f"{paths[UNFILTERED]} is 4-D. Give one time point for each case.")
         if source.header.runs:
             raise InputError(
-                f"{paths[UNFILTERED]} is not evenly spaced: {source.header.gap}. --spacing treats it as even."
+                f"{paths[UNFILTERED]} is not evenly spaced: {source.header.gap}. ",
+                Option("spacing"),
+                " treats it as even.",
             )
         require_memory("study create", 3 * source.planes * plane_bytes(source))
         return chosen or settings_for(source, position)
@@ -129,16 +131,22 @@ def create_study(
     """
     scans, seed = [Path(case) for case in cases], checked_seed(seed)
     if not scans or not filtered or UNFILTERED in filtered:
-        raise ParameterError(f"A study needs a case and at least one --filtered version, none named {UNFILTERED}.")
+        raise ParameterError(
+            "A study needs a case and at least one ", Option("filtered"), f" version, none named {UNFILTERED}."
+        )
     if len(scans) > 1 and (
         any("{}" not in str(path) for path in filtered.values()) or len(set(map(stem_of, scans))) < len(scans)
     ):
         raise ParameterError(
-            "With several cases, each needs its own name, and each --filtered path a {} for that name."
+            "With several cases, each needs its own name, and each ", Option("filtered"), " path a {} for that name."
         )
     if (trials is not None and trials < 1) or not 0 <= (position or 0) <= 1 or STREAM in (str(page), str(key)):
         raise ParameterError(
-            "Give --trials from 1 up, --position from 0 to 1, and file names for the page and the key."
+            "Give ",
+            Option("trials"),
+            " from 1 up, ",
+            Option("position"),
+            " from 0 to 1, and file names for the page and the key.",
         )
     chosen, names = chosen_settings(settings), [*filtered, *([UNFILTERED] if len(filtered) == 1 else [])]
     paths: list[dict[str, Any]] = [

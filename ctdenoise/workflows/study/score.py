@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any, Unpack
 
-from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.errors import InputError, Option, ParameterError
 from ctdenoise.report.document import Report
 from ctdenoise.report.table import write_csv
 from ctdenoise.report.types.studying import Agreement, ChoiceShare, ReaderShare, ScoreShare, Share, StudyScore
@@ -98,7 +98,7 @@ def score_study(
 ) -> Report:
     """Do what `ctdenoise study score` does, and return the report."""
     if str(csv) == STREAM:
-        raise ParameterError("--csv cannot go to standard output. Name a file.")
+        raise ParameterError(Option("csv"), " cannot go to standard output. Name a file.")
     known, paths, notes = load_key(key), list(answers), list[str]()
     readings, names = read_answers(known, paths, notes), known["filters"]
     if not readings:

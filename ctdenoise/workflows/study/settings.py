@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import Option, ParameterError
 from ctdenoise.image.orientation import VIEWS, view_of
 from ctdenoise.image.source import Source, in_hounsfield
 from ctdenoise.pages.display import checked_window, has_lungs
@@ -28,8 +28,9 @@ def _parsed(text: str) -> tuple[str, Setting]:
     except ValueError:
         pass
     raise ParameterError(
-        f"--setting is {text!r}. Choose from {', '.join(SETTINGS)}, or give NAME=VIEW,PROJECTION,MM,LEVEL,WIDTH, "
-        "such as kidney=coronal,average,3,40,400."
+        Option("setting"),
+        f" is {text!r}. Choose from {', '.join(SETTINGS)}, or give NAME=VIEW,PROJECTION,MM,LEVEL,WIDTH, such "
+        "as kidney=coronal,average,3,40,400.",
     )
 
 
