@@ -1,21 +1,27 @@
-"""Fit a filter run into the memory that it may use."""
+"""The one set of rules for what a command keeps in memory, and for when it refuses to start."""
 
+import weakref
 from functools import partial
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ctdenoise.engine.plan import Plan
-from ctdenoise.errors import CtdenoiseError, ParameterError
+from ctdenoise.errors import CtdenoiseError, Message, Option, ParameterError
 from ctdenoise.image.source import Source
+from ctdenoise.image.volume import Header
 from ctdenoise.kernels.stream import bytes_needed
 from ctdenoise.system.resources import format_size, parse_size, resident_memory, usable_memory
+from ctdenoise.system.spool import Spool
 
-# Python with its libraries, right after compiling. A warm start needs about half.
-PROGRAM_BYTES = 380 * 2**20
+# What Python and its libraries take at three stages. A warm start needs about half of the last.
+_READING_BYTES = 200 * 2**20  # before anything is compiled
+_MEASURING_BYTES = 250 * 2**20  # after compiling the few kernels that measure and simulate
+PROGRAM_BYTES = 380 * 2**20  # after compiling a filter
 # Planes in the hands of the reader, the writers and the report at any time, and the allocator's slack.
 _LOOSE_PLANES, _SLACK = 20, 24 * 2**20
+_PLENTY = 0.3  # the share of the spare memory that whole images may take
 UNLIMITED = 2**62
-_LEAST = 200 * 2**20
 
 
 def plane_bytes(source: Source) -> int:
@@ -23,54 +29,99 @@ def plane_bytes(source: Source) -> int:
 
 
 class Budget:
+    """Whole images stay in memory while there is plenty. Otherwise they are streamed, or go to temporary files."""
+
     def __init__(self, max_memory: str | int | None) -> None:
         """None allows what the machine has free."""
         self._is_given = max_memory is not None
         free = usable_memory()
         self.limit = parse_size(max_memory) if max_memory is not None else int(0.9 * free) if free else UNLIMITED
-        self._held = self._later = 0
+        self._held = 0  # by whole images
+        self._reserved = 0  # for work that cannot be done in slabs
+        self._working = 0  # for the largest job that goes a few slices at a time
 
     def _refuse(self, what: str, needed: int, remedy: str = "") -> CtdenoiseError:
-        needed += _SLACK  # so that the figure is enough on the next run too
+        # The slack makes the figure enough on the next run too.
+        need, limit = f"{what} needs about {format_size(needed + _SLACK)}, but ", format_size(self.limit)
         if self._is_given:
-            return ParameterError(
-                f"{what} needs about {format_size(needed)}, but --max-memory is {format_size(self.limit)}. "
-                f"Raise it{remedy}."
-            )
+            return ParameterError(need, Option("max_memory"), f" is {limit}. Raise it", remedy, ".")
         return CtdenoiseError(
-            f"{what} needs about {format_size(needed)}, but only {format_size(self.limit)} is free. "
-            f"Free some memory, or allow more with --max-memory{remedy}."
+            need, f"only {limit} is free. Free some memory, or allow more with ", Option("max_memory"), remedy, "."
         )
+
+    def _require(self, what: str, needed: int, remedy: str = "") -> None:
+        if needed > self.limit:
+            raise self._refuse(what, needed, remedy)
 
     def check_planes(self, source: Source) -> None:
         """Before the noise is measured, which holds some planes whole."""
-        needed = _LEAST + plane_bytes(source) * (8 + 2 * min(source.header.shape[0], 6))
-        if needed > self.limit:
-            raise self._refuse("Even one slice at a time, this image", needed)
+        planes = 8 + 2 * min(source.header.shape[0], 6)
+        self._require("Even one slice at a time, this image", _READING_BYTES + planes * plane_bytes(source))
 
     def reserve(self, what: str, size: int) -> None:
         """For work that cannot be done in slabs."""
-        self._later += size
-        if PROGRAM_BYTES + self._held + self._later > self.limit:
-            raise self._refuse(
-                f"{what} cannot work in slabs. It", PROGRAM_BYTES + self._held + self._later, ", or leave that out"
-            )
+        self._reserved += size
+        needed = PROGRAM_BYTES + self._held + self._reserved
+        self._require(f"{what} cannot work in slabs. It", needed, ", or leave that out")
 
-    def hold(self, source: Source, needed_for: str = "") -> None:
-        """Keep a compressed image in memory, if there is plenty or if the work goes back and forth in it."""
-        if source.is_sequential and needed_for:
-            self.reserve(f"On a compressed file, {needed_for}", source.stored_bytes)
-            self._later -= source.stored_bytes
-        elif not source.is_slow or self._held + source.stored_bytes > 0.3 * (self.limit - PROGRAM_BYTES - self._later):
-            return
+    def need(self, what: str, size: int) -> None:
+        """Refuse unless `size` bytes of working memory fit. Call it before anything is kept."""
+        self._require(f"Even a few slices at a time, {what}", _MEASURING_BYTES + self._held + self._reserved + size)
+        self._working = max(self._working, size)
+
+    def _has_plenty(self, size: int) -> bool:
+        return self._held + size <= _PLENTY * (self.limit - PROGRAM_BYTES - self._reserved - self._working)
+
+    def _keep(self, source: Source) -> None:
         source.hold()
         self._held += source.stored_bytes
+
+    def _give_back(self, size: int) -> None:
+        self._held -= size
+
+    def hold(self, source: Source) -> None:
+        """Keep an image that is slow to read in memory, if there is plenty."""
+        if source.is_slow and self._has_plenty(source.stored_bytes):
+            self._keep(source)
+
+    def spool(self, header: Header, dtype: DTypeLike = np.float32) -> Spool:
+        """It lasts as long as something refers to it."""
+        size = header.times * int(np.prod(header.shape, dtype=np.int64)) * np.dtype(dtype).itemsize
+        is_in_memory = self._has_plenty(size)
+        spool = Spool(header, dtype, is_on_disk=not is_in_memory)
+        if is_in_memory:
+            self._held += size
+            weakref.finalize(spool, self._give_back, size)
+        return spool
+
+    def _copied(self, source: Source) -> Source:
+        copy, done = self.spool(source.header, source.value_type), 0
+        for slab in source.slabs():
+            copy.put(done, slab)
+            done += len(slab)
+        return copy
+
+    def at_hand(self, source: Source) -> Source:
+        """The same image, quick to read again and in any order. A compressed one is unpacked once."""
+        if not source.is_slow and not source.is_sequential:
+            return source
+        if not self._has_plenty(source.stored_bytes):
+            return self._copied(source)
+        self._keep(source)
+        return source
+
+    def worked_out(self, source: Source) -> Source:
+        """As `at_hand`, for an image that is made from others: while there is plenty of memory, it is made once."""
+        is_worth_it = source.is_slow or source.is_sequential or self._has_plenty(source.stored_bytes)
+        return self._copied(source) if is_worth_it else source
 
     def _needed(self, plan: Plan, slab: int) -> int:
         scan, step = plan.scan, plan.step
         streamed = bytes_needed(scan.shape, step, plan.iterations, slab, scan.source.value_type.itemsize)
         loose = (min(_LOOSE_PLANES, 2 * slab + 6) + len(scan.measured.probes)) * plane_bytes(scan.source)
-        return streamed + loose + 4 * (scan.threads * step.scratch.floats + step.shared_floats) + self._later + _SLACK
+        return (
+            streamed + loose + 4 * (scan.threads * step.scratch.floats + step.shared_floats) + self._reserved + _SLACK
+        )
 
     def _in_use(self, plan: Plan) -> int:
         """At most, before the run starts."""
@@ -90,15 +141,16 @@ class Budget:
         plan.warm_up()
         # A large caller's own memory is not this job's.
         used = min(resident_memory() or 2**62, self._in_use(plan))
+        slice_by_slice = Message(", or use ", Option("dims", 2))
         while used + needed(slab) > self.limit:
             if plan.needs_whole_volume:
                 what = (
                     f"{plan.request.method.name} in 3-D works across the stored slices, so it cannot work in slabs. It"
                 )
-                raise self._refuse(what, used + needed(slab), ", or use --dims 2")
+                raise self._refuse(what, used + needed(slab), slice_by_slice)
             if slab == 1:
                 what = f"In the thinnest slabs, a run of {plan.iterations} iterations"
-                raise self._refuse(what, used + needed(slab), ", or use --dims 2 or fewer iterations")
+                raise self._refuse(what, used + needed(slab), Message(slice_by_slice, " or fewer iterations"))
             slab = int(np.floor(slab * 0.85))
         return slab
 

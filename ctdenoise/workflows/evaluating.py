@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from copy import copy
 from typing import Any, Unpack, cast
 
-from ctdenoise.engine.room import Room
+from ctdenoise.engine.memory import Budget
 from ctdenoise.errors import InputError, Option, ParameterError
 from ctdenoise.formats.align import aligned, check_grid
 from ctdenoise.formats.in_memory import Sizes, has_geometry, hold, is_path, mask_source, on_grid_of
@@ -44,10 +44,10 @@ def _listed(images: Image | Iterable[Image]) -> list[Image]:
 class _Images:
     """Opens each image again when it is measured, so that only a few are open at a time."""
 
-    def __init__(self, inputs: Inputs, scans: list[tuple[Image, str]], spacing: Sizes | None, room: Room) -> None:
+    def __init__(self, inputs: Inputs, scans: list[tuple[Image, str]], spacing: Sizes | None, budget: Budget) -> None:
         """The grid is that of the first scan that has one. Arrays lie on it."""
         first, self._grid_name = next((scan for scan in scans if not _is_array(scan[0])), scans[0])
-        self._inputs, self._room, self._first = inputs, room, first
+        self._inputs, self._budget, self._first = inputs, budget, first
         if is_path(first):
             self.grid = inputs.open_first(first)
         else:
@@ -83,26 +83,26 @@ class _Images:
         elif source is not self.grid:
             source.close()
 
-    def _placed(self, image: Image, name: str, room: Room, is_mask: bool = False) -> Source:
+    def _placed(self, image: Image, name: str, budget: Budget, is_mask: bool = False) -> Source:
         if is_mask and not is_path(image):
             mask = mask_source(self._volume(image, name), self.grid.header, name)
             self._inputs.warnings += [f"{name}: {note}" for note in mask.header.warnings]
             return mask
         if source := self._at_hand(image, name):
             return aligned(source, self.grid.header, name, self._grid_name)
-        return self._inputs.on_grid(image, self.grid, room, is_mask=is_mask)
+        return self._inputs.on_grid(image, self.grid, budget, is_mask=is_mask)
 
     def other(self, image: Image, role: str) -> Named:
         """An image that stays open: the first, a reference or a mask."""
         name = _name(image, role)
-        source = self._placed(image, name, self._room, is_mask=role in _MASKS)
+        source = self._placed(image, name, self._budget, is_mask=role in _MASKS)
         if role not in _MASKS:
             self._check_times(source, name)
         return Named(name, source)
 
     def labels(self, image: Image) -> LabelMap:
         if is_path(image):
-            return self._inputs.labels(image, self.grid, self._room)
+            return self._inputs.labels(image, self.grid, self._budget)
         layer = LabelLayer(ArraySource(self._volume(image, "label map")))
         labels = LabelMap([layer], self.grid.header, "The label map", is_spacing_given=False)
         self._inputs.warnings += [f"labels: {note}" for note in labels.warnings]
@@ -110,14 +110,14 @@ class _Images:
 
     @contextmanager
     def opened(self, image: Image, name: str) -> Iterator[Source]:
-        source = self._placed(image, name, copy(self._room))  # a copy, since the memory is free again afterwards
+        source = self._placed(image, name, copy(self._budget))  # a copy, since the memory is free again afterwards
         yield source
         if source is not self.grid and source not in self._kept.values():
             source.close()
 
 
-def _mask_at_hand(mask: Named, room: Room) -> Named:
-    source = room.at_hand(mask.source)
+def _mask_at_hand(mask: Named, budget: Budget) -> Named:
+    source = budget.at_hand(mask.source)
     if not any((abs(slab) > 0).any() for slab in source.slabs()):
         raise InputError(f"{mask.name} is empty: every voxel is 0. Give a mask with the region at 1.")
     return Named(mask.name, source)
@@ -163,23 +163,23 @@ def evaluate(
         )
     names = [_name(image, f"image {k}") for k, image in enumerate(todo, 1)]
     given = {"reference": reference, "noisy": noisy, "mask": mask, "segmentation": segmentation}
-    look, room = Look.of(window, slice, all_slices, has_page=bool(html)), Room(max_memory)
+    look, budget = Look.of(window, slice, all_slices, has_page=bool(html)), Budget(max_memory)
     with Workflow("evaluate", shared) as work:
         compared = [
             (given[role], _name(given[role], role)) for role in ("reference", "noisy") if given[role] is not None
         ]
-        opened = _Images(work.inputs, [*zip(todo, names, strict=True), *compared], shared.get("spacing"), room)
+        opened = _Images(work.inputs, [*zip(todo, names, strict=True), *compared], shared.get("spacing"), budget)
         for image, name in zip(todo, names, strict=True):
             opened.check(image, name)
         others = {role: opened.other(image, role) for role, image in given.items() if image is not None}
         label_map = None if labels is None else opened.labels(labels)
         work.inputs.check_series()
         regions, shown = _regions(roi, opened.grid), len(todo) + len(others.keys() - _MASKS)
-        judging = Judging(opened.grid, shown, look if html else None, work.workers, room, label_map)
+        judging = Judging(opened.grid, shown, look if html else None, work.workers, budget, label_map)
         csv_path, html_path = work.claim_text(csv), work.claim_text(html)
         work.claim_report()
 
-        others |= {role: _mask_at_hand(others[role], room) for role in _MASKS if role in others}
+        others |= {role: _mask_at_hand(others[role], budget) for role in _MASKS if role in others}
         judging.begin(opened.other(todo[0], names[0]).source, others, regions)
         results = []
         for image, name in zip(todo, names, strict=True):

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple, cast
 
-from ctdenoise.engine.room import Room
+from ctdenoise.engine.memory import Budget
 from ctdenoise.formats.label_map import LabelMap
 from ctdenoise.image.source import Source
 from ctdenoise.metrics.basis import Basis, Given, Needs
@@ -29,15 +29,21 @@ class Judging:
     """Making one checks that the work fits in memory. Then come `begin`, and `measure` for each image."""
 
     def __init__(
-        self, grid: Source, images: int, look: Look | None, workers: Workers, room: Room, labels: LabelMap | None = None
+        self,
+        grid: Source,
+        images: int,
+        look: Look | None,
+        workers: Workers,
+        budget: Budget,
+        labels: LabelMap | None = None,
     ) -> None:
         """With a `look` there is a page, for that many images in all."""
-        self._grid, self._workers, self._room = grid, workers, room
+        self._grid, self._workers, self._budget = grid, workers, budget
         self._labels = labels
         self._by_label: LabelMeasures | None = None
         self.reference_labels: list[Report] = []
         self._page = ComparisonPage(grid, images, look) if look else None
-        room.need(
+        budget.need(
             "measuring this image",
             working_bytes(grid.header, workers)
             + (self._page.working_bytes if self._page else 0)
@@ -45,7 +51,7 @@ class Judging:
         )
 
     def _planes(self, source: Source) -> Planes:
-        return Planes(self._room.worked_out(Measured(source, self._mask, self._offset or 0.0)))
+        return Planes(self._budget.worked_out(Measured(source, self._mask, self._offset or 0.0)))
 
     def begin(self, first: Source, others: dict[str, Named], regions: list[Region] | None = None) -> None:
         """`others` may hold the reference, noisy, mask and segmentation. `first` must be the first to be measured."""

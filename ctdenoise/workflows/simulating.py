@@ -7,8 +7,7 @@ from typing import Any, TypedDict, TypeVar, Unpack, cast
 
 import numpy as np
 
-from ctdenoise.engine.memory import require_memory
-from ctdenoise.engine.room import Room
+from ctdenoise.engine.memory import Budget, require_memory
 from ctdenoise.errors import Option, ParameterError, warn_caller
 from ctdenoise.formats.derived import Derived
 from ctdenoise.formats.in_memory import Sizes, hold
@@ -46,13 +45,13 @@ def checked_seed(seed: int | None) -> int:
     return secrets.randbelow(2**31) if seed is None else int(seed)
 
 
-def _begun(source: Source, target: Target, model: str | None, seed: int, work: Workflow, room: Room) -> LowDose:
+def _begun(source: Source, target: Target, model: str | None, seed: int, work: Workflow, budget: Budget) -> LowDose:
     chosen = model or target.default_model(in_hounsfield(source))
-    room.need("simulating this image", working_bytes(source.header, chosen, work.workers))
+    budget.need("simulating this image", working_bytes(source.header, chosen, work.workers))
     with work.watch.phase("read"):
-        source = room.at_hand(source)
+        source = budget.at_hand(source)
     with work.watch.phase("simulate"):
-        return LowDose(source, target, model, seed, work.workers, room.spool, work.advance)
+        return LowDose(source, target, model, seed, work.workers, budget.spool, work.advance)
 
 
 def _description(dose: LowDose, seed: int) -> str:
@@ -80,7 +79,7 @@ def noisier_copy(
     wanted, source = Target(**target), ArraySource(volume)
     wanted.check(model)
     with Workflow("simulate-lowdose", {"threads": threads}, "read", "simulate") as work:
-        dose = _begun(source, wanted, model, checked_seed(seed), work, Room(None))
+        dose = _begun(source, wanted, model, checked_seed(seed), work, Budget(None))
         noise = np.concatenate([added for _, added in dose.slabs()])
     return volume.with_data(volume.data + noise.reshape(volume.data.shape)), dose.warnings
 
@@ -118,7 +117,7 @@ def simulate_file(
 ) -> Report:
     """Do what `ctdenoise simulate-lowdose` does, and return the report."""
     shared, target = split_shared(keywords)
-    wanted, seed, room = Target(**target), checked_seed(seed), Room(max_memory)
+    wanted, seed, budget = Target(**target), checked_seed(seed), Budget(max_memory)
     wanted.check(model)
     if str(noise_image) == STREAM:
         raise ParameterError(Option("noise_image"), " cannot go to standard output. Name a file.")
@@ -128,7 +127,7 @@ def simulate_file(
         image = ImageOutput(work.outputs, output, source, format, dtype)
         pure = ImageOutput(work.outputs, noise_image, source, is_difference=True) if noise_image else None
         work.claim_report(beside=output, by_default=True)
-        dose = _begun(source, wanted, model, seed, work, room)
+        dose = _begun(source, wanted, model, seed, work, budget)
         _write(dose, _description(dose, seed), image, pure, work.watch)
         report: SimulationReport = {
             "input": describe_image(input, source.header),

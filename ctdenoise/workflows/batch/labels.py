@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, cast
 
-from ctdenoise.engine.room import Room
+from ctdenoise.engine.memory import Budget
 from ctdenoise.formats.align import aligned
 from ctdenoise.formats.reading import open_image
 from ctdenoise.image.source import Source
@@ -41,7 +41,7 @@ def _measure(job: Job) -> Report:
     from ctdenoise.metrics.images import Measured, Planes
     from ctdenoise.metrics.labels import LabelMeasures, with_bias
 
-    room = Room(job.options.get("max_memory"))
+    room = Budget(job.options.get("max_memory"))
     with Inputs(Outputs(False), cast(Reading, job.options)) as inputs:
         scan = inputs.open_first(job.input) if "reference" in job.options else inputs.open(job.input, is_main=True)
         offset, result = scan.hu_offset, _open_result(job, inputs, scan)

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ctdenoise.engine.filtering import Images, Slab
+from ctdenoise.engine.memory import Budget
 from ctdenoise.engine.plan import Plan
-from ctdenoise.engine.room import Room
 from ctdenoise.formats.derived import Derived
 from ctdenoise.formats.writing import ImageOutput
 from ctdenoise.report.document import Report
@@ -24,7 +24,7 @@ def describe(plan: Plan) -> str:
 
 
 class FilterOutputs:
-    def __init__(self, work: Workflow, files: Files, images: Images, room: Room) -> None:
+    def __init__(self, work: Workflow, files: Files, images: Images, budget: Budget) -> None:
         """Claims every output."""
         outputs, source = work.outputs, images.source
         self._work, self.images, self._plane = work, images, source.header.shape[1:]
@@ -44,7 +44,7 @@ class FilterOutputs:
         if images.reference or self._page:
             from ctdenoise.workflows.filter.reference import Assessment
 
-            self._assessment = Assessment(files, images, work.workers, room)
+            self._assessment = Assessment(files, images, work.workers, budget)
         self._done, self._shift = 0, 0.0
 
     @contextmanager

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ctdenoise.engine.filtering import Images
-from ctdenoise.engine.room import Room
+from ctdenoise.engine.memory import Budget
 from ctdenoise.image.volume import Array
 from ctdenoise.report.document import Report, plain
 from ctdenoise.system.resources import Workers
@@ -15,11 +15,11 @@ _RENAMED = {"snr_gain": "region_snr_gain"}
 
 
 class Assessment:
-    def __init__(self, files: Files, images: Images, workers: Workers, room: Room) -> None:
+    def __init__(self, files: Files, images: Images, workers: Workers, budget: Budget) -> None:
         self._files, self._images = files, images
         shown = 3 if images.reference else 2
-        self._judging = Judging(images.source, shown, files.look if files.html else None, workers, room)
-        self._result = room.spool(images.source.header)
+        self._judging = Judging(images.source, shown, files.look if files.html else None, workers, budget)
+        self._result = budget.spool(images.source.header)
 
     def add(self, first: int, planes: Array) -> None:
         self._result.put(first, planes)

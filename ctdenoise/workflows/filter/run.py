@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from ctdenoise.engine.filtering import Filtering, Images
+from ctdenoise.engine.memory import Budget
 from ctdenoise.engine.preloading import Preloader
 from ctdenoise.engine.request import FilterOptions
-from ctdenoise.engine.room import Room
 from ctdenoise.errors import Option, ParameterError
 from ctdenoise.pages.display import Look, Window
 from ctdenoise.report.document import Report
@@ -27,27 +27,27 @@ class FilterKeywords(Shared, FilterOptions, total=False):
     pass
 
 
-def _open(work: Workflow, files: Files, asked: Asked, room: Room, kernels: Preloader) -> Images:
+def _open(work: Workflow, files: Files, asked: Asked, budget: Budget, kernels: Preloader) -> Images:
     inputs = work.inputs
     work.outputs.protect([Path(files.like)] if files.like else [])
     source = inputs.open_first(files.input) if files.mask or files.reference else inputs.open(files.input, is_main=True)
-    room.check_planes(source)
+    budget.check_planes(source)
     kernels.start(asked.requests[0], source.header)
-    mask = inputs.on_grid(files.mask, source, room, is_mask=True) if files.mask else None
-    reference = inputs.on_grid(files.reference, source, room) if files.reference else None
+    mask = inputs.on_grid(files.mask, source, budget, is_mask=True) if files.mask else None
+    reference = inputs.on_grid(files.reference, source, budget) if files.reference else None
     inputs.check_series()
     if reference and reference.header.times != source.header.times:
         raise ParameterError(Option("reference"), " must have as many time points as the input.")
     # These go back and forth in the images.
     if reference or files.html or asked.requests[0].stop or source.header.times > 1:
         source, mask, reference = (
-            room.at_hand(source),
-            mask and room.at_hand(mask),
-            reference and room.at_hand(reference),
+            budget.at_hand(source),
+            mask and budget.at_hand(mask),
+            reference and budget.at_hand(reference),
         )
     else:
         for image in filter(None, (source, mask)):
-            room.hold(image)
+            budget.hold(image)
     return Images(source, mask, reference)
 
 
@@ -82,20 +82,20 @@ def filter_file(
     `thumbnail` is a small JPEG of before and after, as on the page of a batch.
     """
     shared, options = split_shared(keywords)
-    asked, room = asked_for(method, options, like), Room(max_memory)
+    asked, budget = asked_for(method, options, like), Budget(max_memory)
     look = Look.of(window, slice, all_slices, has_page=bool(html), has_picture=bool(preview or thumbnail))
     files = Files(
         input, output, mask, reference, residual, noise_map, preview, html, thumbnail, look, like, format, dtype
     )
     with Workflow("filter", shared, "read", "estimate", "filter", "write") as work:
-        kernels = work.enter_context(Preloader(work.workers, room))
+        kernels = work.enter_context(Preloader(work.workers, budget))
         with work.watch.phase("read"):
-            images = _open(work, files, asked, room, kernels)
-            results = FilterOutputs(work, files, images, room)
+            images = _open(work, files, asked, budget, kernels)
+            results = FilterOutputs(work, files, images, budget)
         with work.watch.phase("filter"):
             kernels.compile_share()
         with work.watch.phase("estimate"):
-            filtering = Filtering(asked.requests, images, room, work.workers, partial(_await, kernels, work))
+            filtering = Filtering(asked.requests, images, budget, work.workers, partial(_await, kernels, work))
         main = filtering.main
         _log.debug("%s; slabs of %d slices, %d threads", describe(main.plan), main.slab, work.workers.count)
         with work.watch.phase("write"), results.open(main.plan), behind(results.add, filtering.most_waiting) as write:
