@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ctdenoise.errors import InputError, Option
+from ctdenoise.errors import InputError, Message, Option
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array, Storage
 
@@ -58,7 +58,7 @@ def one_label(labels: Source, path: Path, wanted: str) -> Source:
     found = {float(value) for slab in labels.slabs() for value in np.unique(slab)[: _MOST_LISTED * 10]} - {0.0}
     if len(found) < 2 or not all(value.is_integer() for value in found):
         if [wanted] != [f"{value:g}" for value in found]:
-            note = f"It has no segments to pick from, so --segment {wanted} does not apply to it."
+            note = Message("It has no segments to pick from, so ", Option("segment", wanted), " does not apply to it.")
             labels.header = replace(labels.header, warnings=(*labels.header.warnings, note))
         return labels
     return LabelMask(labels, pick_segment(path, dict.fromkeys(sorted(map(int, found)), ""), wanted))

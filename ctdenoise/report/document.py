@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
-from ctdenoise.errors import InputError, Option, OutputError, ParameterError, Placeholder
+from ctdenoise.errors import InputError, Message, Option, OutputError, ParameterError, Placeholder
 from ctdenoise.formats.names import image_suffix, own_report, report_beside, reported_image
 from ctdenoise.formats.writing import ImageOutput
 from ctdenoise.image.volume import Header
@@ -31,7 +31,7 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
-    return str(value) if isinstance(value, Path) else value
+    return str(value) if isinstance(value, Path | Message) else value
 
 
 def new_report(command: str, content: Mapping[str, object]) -> Report:

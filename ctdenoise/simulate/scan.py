@@ -93,8 +93,8 @@ class LowDose:
         if simulation.redraws:
             yield (
                 Message(
-                    f"The input already holds the noise of seed {self._seed}, so other noise was drawn from it. The run "
-                    "still repeats exactly; another ",
+                    f"The input already holds the noise of seed {self._seed}, so other noise was drawn from it. "
+                    "The run still repeats exactly; another ",
                     Option("seed"),
                     " avoids this.",
                 )

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from tifffile import TiffFile
 
-from ctdenoise.errors import InputError, Option
+from ctdenoise.errors import SPACING, InputError, Message, Option
 from ctdenoise.formats.format import Choice
 from ctdenoise.formats.tiff.calibration import Calibration, calibration_of, tiff_header
 from ctdenoise.formats.tiff.numbering import Numbered, check_numbers, main_runs, numbered_runs, pick_run
@@ -75,13 +75,14 @@ def _joint_calibration(run: Numbered, each: list[Calibration], given: Spacing | 
     places = [other.affine for other in each if other.affine is not None]
     affine = _affine_through(places) if len(places) == len(each) else None
     if affine is None and not given:
-        remedy = "Give the step with --spacing X,Y,Z."
+        remedy = Message("Give the step with ", SPACING, ".")
         if len(places) == len(each):
-            raise InputError(f"By their own positions, the slices in {path.parent} are not evenly spaced. {remedy}")
+            raise InputError(f"By their own positions, the slices in {path.parent} are not evenly spaced. ", remedy)
         if first.spacing[0] and (jump := run[1][0] - number) > 1:
             raise InputError(
                 f"The slices in {path.parent} are numbered in steps of {jump}, so their stated step of "
-                f"{first.spacing[0]:g} mm may be that of a fuller series. {remedy}"
+                f"{first.spacing[0]:g} mm may be that of a fuller series. ",
+                remedy,
             )
     slopes, intercepts = np.array([(other.values.slope, other.values.intercept) for other in each]).T
     return first._replace(values=first.values._replace(slope=slopes, intercept=intercepts), affine=affine)
