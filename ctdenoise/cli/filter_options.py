@@ -11,7 +11,7 @@ METHOD_NAME = click.Choice(list(METHODS), case_sensitive=False)
 
 
 def _parameter_option(parameter: Parameter) -> Decorator:
-    users = [name for name, method in METHODS.items() if parameter.name in method.paper]
+    users = [name for name, method in METHODS.items() if parameter.name in method.parameters]
     notes = [f"In {parameter.unit}."] * bool(parameter.unit) + [f"For {', '.join(users)}."] * (0 < len(users) < 9)
     if parameter.kind is bool:
         return click.option(flag(parameter.name), is_flag=True, default=None, help=parameter.meaning)

@@ -16,7 +16,7 @@ _RULES = {
     rule_name(method, dims == 2): (method, dims == 2)
     for method in METHODS.values()
     for dims in sorted({2, *method.dims}, reverse=True)
-    if method.fitted
+    if method.rule.fitted
 }
 _MOST_ZOOM = 2.2  # so that the rule knows upsampled scans
 _OWN_KERNELS = 0.6
@@ -41,7 +41,7 @@ def command(scans: tuple[Path, ...], output: Path, chosen: tuple[str, ...], step
         cases = list(make_cases(seen, count, 0, workers, _MOST_ZOOM, _OWN_KERNELS))
     for name in chosen or _RULES:
         method, planar = _RULES[name]
-        divisor = 1 if method is DEFAULT_METHOD else min(6, len(method.fitted))
+        divisor = 1 if method is DEFAULT_METHOD else min(6, len(method.rule.fitted))
         rule = fit_rule(method, planar, cases, max(1, steps // divisor))
         save_rules(output, {name: rule}, seen, unseen)
         click.echo(f"Fitted {name}.")

@@ -15,22 +15,24 @@ def _describe(method: Method) -> dict[str, Any]:
     def shown(value: Any) -> Any:
         return value.__doc__ if callable(value) else value
 
-    timing = {"iterations", "time_step"} if "time" in method.fitted else set()
+    timing = {"iterations", "time_step"} if "time" in method.rule.fitted else set()
     return {
         "name": method.name,
-        "summary": method.summary,
-        "equation": method.equation,
-        "citation": method.citation,
+        "summary": method.about.summary,
+        "equation": method.about.equation,
+        "citation": method.about.citation,
         "dims": method.dims,
         "options": [
             {
                 "option": flag(name),
                 "unit": PARAMETERS[name].unit,
-                "auto": "from the noise" if name in {*timing, *method.fitted} else shown(method.auto.get(name, value)),
+                "auto": "from the noise"
+                if name in {*timing, *method.rule.fitted}
+                else shown(method.presets.auto.get(name, value)),
                 "paper": shown(value),
                 "meaning": PARAMETERS[name].meaning,
             }
-            for name, value in method.paper.items()
+            for name, value in method.presets.paper.items()
         ],
     }
 

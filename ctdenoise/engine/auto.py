@@ -58,9 +58,9 @@ def values_from(method: Method, scan: Scan, scores: Mapping[str, float]) -> Valu
     """A score is the logarithm of a parameter in its unit, or the logit of a share."""
     values: Values = {
         name: 1 / (1 + math.exp(-scores[name])) if unit == "share" else math.exp(scores[name]) * UNITS[unit](scan)
-        for name, unit in method.fitted.items()
+        for name, unit in method.rule.fitted.items()
     }
-    values |= {name: max(values[name], pixels * scan.pixel) for name, pixels in method.narrowest.items()}
+    values |= {name: max(values[name], pixels * scan.pixel) for name, pixels in method.rule.narrowest.items()}
     if time := values.pop("time", None):
         steps = max(_FEWEST_STEPS, math.ceil(time / (STEP_SHARE * scan.limit)))
         values |= {"iterations": steps, "time_step": time / steps}
@@ -77,7 +77,7 @@ def rule_name(method: Method, planar: bool) -> str:
 
 
 def fitted_values(method: Method, scan: Scan) -> Values:
-    if not method.fitted:
+    if not method.rule.fitted:
         return {}
     measured = features(scan)
     rule = _rules()[rule_name(method, scan.planar)]

@@ -78,7 +78,7 @@ class Plan:
 
     @property
     def iterations(self) -> int:
-        amount = self.request.method.amount
+        amount = self.request.method.scheme.amount
         return int(self.values[amount[0]] > 0 if amount else self.values["iterations"])
 
     @property
@@ -97,7 +97,7 @@ class Plan:
     @property
     def slice_thresholds(self) -> list[float] | None:
         """The method's threshold in each slice, where they differ."""
-        sliced, scan = self.request.method.sliced, self.scan
+        sliced, scan = self.request.method.scheme.sliced, self.scan
         if sliced is None or not scan.planar or scan.shape[0] == 1 or not self.values["noise_adaptation"]:
             return None
         name, measure = sliced
@@ -114,7 +114,7 @@ class Plan:
     def _altered(self) -> Alterations:
         """With no noise around it, a flat region is no fill."""
         altered = self.scan.measured.material.alterations if self.scan.noise.level else Alterations()
-        unclips = self.iterations > 0 and not self.request.method.promises_mean
+        unclips = self.iterations > 0 and not self.request.method.scheme.promises_mean
         return altered if unclips else Alterations(altered.fills)
 
     def _read(self, source: Source, mask: Source | None, z0: int, z1: int) -> stream.Slab:

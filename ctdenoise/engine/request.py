@@ -117,7 +117,7 @@ class Request:
             given["target_noise"] = target_sd(given["target_noise"])
         general = {known.name: known.checked(given.pop(known.name)) for known in GENERAL if known.name in given}
         for name in [*given, *(["stop"] if "stop" in general and not chosen.is_iterative else [])]:
-            if name not in chosen.paper:
+            if name not in chosen.parameters:
                 raise _not_taken(chosen, name)
         own = {name: chosen.parameters[name].checked(value) for name, value in given.items()}
         request = Request(chosen, own, **general)
@@ -139,7 +139,7 @@ class Request:
 
     @property
     def _time_parameters(self) -> set[str]:
-        return {self.method.amount[0]} if self.method.amount else {"iterations", "time_step"}
+        return {self.method.scheme.amount[0]} if self.method.scheme.amount else {"iterations", "time_step"}
 
     @property
     def takes_strength(self) -> bool:
@@ -148,13 +148,15 @@ class Request:
 
     def _check_together(self) -> None:
         method = self.method
-        if self.preset not in ("auto", "paper", *method.presets):
-            users = ", ".join(name for name, each in METHODS.items() if self.preset in each.presets)
+        if self.preset not in ("auto", "paper", *method.presets.others):
+            users = ", ".join(name for name, each in METHODS.items() if self.preset in each.presets.others)
             raise ParameterError(
                 Option("preset", self.preset), f" is for {users}. With {method.name}, use auto or paper."
             )
         if self.dims not in (None, *method.dims):
-            alike = [name for name, each in METHODS.items() if each.citation == method.citation and 3 in each.dims]
+            alike = [
+                name for name, each in METHODS.items() if each.about.source == method.about.source and 3 in each.dims
+            ]
             raise ParameterError(
                 f"{method.name} works slice by slice. For ",
                 Option("dims", 3),

@@ -7,7 +7,7 @@ import numpy as np
 from ctdenoise.engine.auto import fitted_values
 from ctdenoise.engine.request import Request
 from ctdenoise.errors import Option, ParameterError
-from ctdenoise.methods.method import Method, Scan, Values
+from ctdenoise.methods.method import Method, Scan, Values, filtered_sizes
 from ctdenoise.methods.parameters import MOST_ITERATIONS
 
 STOP_CAP = 30
@@ -16,11 +16,11 @@ _MOST_SCALE = 100  # voxels
 
 def preset_values(method: Method, scan: Scan, preset: str, fitted: Values | None = None) -> Values:
     """`fitted` stands in for the shipped rule's values."""
-    values = dict(method.paper)
+    values = dict(method.presets.paper)
     if preset == "auto":
-        values |= {**method.auto, **(fitted or fitted_values(method, scan))}
-    elif preset in method.presets:
-        values |= method.presets[preset](scan, values)
+        values |= {**method.presets.auto, **(fitted or fitted_values(method, scan))}
+    elif preset in method.presets.others:
+        values |= method.presets.others[preset](scan, values)
     return {name: value(scan) if callable(value) else value for name, value in values.items()}
 
 
@@ -54,12 +54,12 @@ def settle(request: Request, scan: Scan, least_put_back: float = 0.0) -> Values:
     method, given = request.method, request.given
     values = dict(request.like or preset_values(method, scan, request.preset))
     if given or not request.like:
-        values |= method.follow(values, given | {"stop": request.stop})
+        values |= method.presets.follow(values, given | {"stop": request.stop})
     if request.gives_threshold and "noise_adaptation" in values:
         values["noise_adaptation"] = 0.0
     is_idle = request.strength == 0 or (request.is_automatic and scan.noise.level == 0)
-    if method.amount is None:
-        count, step = _timing(request, values, scan.limit if method.is_explicit else math.inf)
+    if method.scheme.amount is None:
+        count, step = _timing(request, values, scan.limit if method.scheme.is_explicit else math.inf)
         values |= given | {"iterations": 0 if is_idle else STOP_CAP if request.stop else count, "time_step": step}
         if values["iterations"] > MOST_ITERATIONS:
             raise ParameterError(
@@ -67,17 +67,20 @@ def settle(request: Request, scan: Scan, least_put_back: float = 0.0) -> Values:
             )
     else:
         values |= given
-        name, power = method.amount
+        name, power = method.scheme.amount
         values[name] *= 0.0 if is_idle else request.strength**power
     for name, parameter in method.parameters.items():
-        if parameter.is_scale and values[name] > _MOST_SCALE * min(scan.spacing[scan.planar :]):
+        if parameter.is_scale and values[name] > _MOST_SCALE * min(filtered_sizes(scan.spacing, scan.planar)):
             raise ParameterError(
                 Option(name), f" is {values[name]:g} mm, over {_MOST_SCALE} voxels. Give a smaller one."
             )
     # The rule's share goes with the rule's own values only.
     share = max(values.pop("keep_noise", 0.0), least_put_back) / max(1.0, request.strength)
     share = share if request.is_automatic and not request.stop else 0.0
-    values |= {"keep_noise": share if request.keep_noise is None else request.keep_noise, "dims": 3 - scan.planar}
+    values |= {
+        "keep_noise": share if request.keep_noise is None else request.keep_noise,
+        "dims": 2 if scan.planar else 3,
+    }
     return values | _bias(request, scan) | ({"grain": request.grain} if request.grain else {})
 
 

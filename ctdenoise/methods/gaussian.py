@@ -2,7 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from ctdenoise.methods.method import MENDRIK, Method, Scan, Values
+from ctdenoise.methods import papers
+from ctdenoise.methods.method import About, Method, Presets, Rule, Scan, Scheme, Values
+from ctdenoise.methods.parameters import SIGMA, by_name
 
 if TYPE_CHECKING:
     from ctdenoise.kernels.layout import Step
@@ -16,13 +18,15 @@ def _step(scan: Scan, values: Values) -> "Step":
 
 GAUSSIAN = Method(
     "gaussian",
-    "Gaussian smoothing, the baseline. Blurs noise and anatomy alike.",
-    "u = Kσ ∗ f, which is du/dt = Δu until t = σ² / 2; Section II",
-    MENDRIK,
-    {"sigma": 1.0},
-    {"sigma": "length"},
+    About(
+        "Gaussian smoothing, the baseline. Blurs noise and anatomy alike.",
+        "u = Kσ ∗ f, which is du/dt = Δu until t = σ² / 2; Section II",
+        papers.MENDRIK,
+        origins=(papers.KOENDERINK,),
+    ),
+    by_name(SIGMA),
+    Presets({"sigma": 1.0}),
     _step,
-    is_explicit=False,
-    narrowest={"sigma": 0.42},
-    amount=("sigma", 0.5),
+    Rule({"sigma": "length"}, narrowest={"sigma": 0.42}),
+    Scheme(is_explicit=False, amount=("sigma", 0.5)),
 )

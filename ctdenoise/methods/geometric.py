@@ -1,13 +1,13 @@
 """Filters that tell a noise pixel from an edge pixel by the shape of its neighbourhood."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ctdenoise.methods.method import HUSSAIN, MICHEL_GONZALEZ, Method, Scan, Values, by_slice, pixel_step
-from ctdenoise.methods.parameters import Parameter
+from ctdenoise.methods import papers
+from ctdenoise.methods.method import About, Method, Presets, Rule, Scan, Scheme, Values, by_slice, pixel_step
+from ctdenoise.methods.parameters import ITERATIONS, NOISE_ADAPTATION, TIME_STEP, Parameter, by_name
 
 if TYPE_CHECKING:
     from ctdenoise.kernels.layout import Step
@@ -42,38 +42,44 @@ def _hussain_step(scan: Scan) -> float:
 
 _PAPER = {"iterations": 3, "time_step": pixel_step, "delta": _delta, "noise_adaptation": 1.0}
 _FITTED = {"time": "area", "delta": "difference MAD"}
-_family = partial(
-    Method,
-    own_parameters=(Parameter("delta", "HU", "Differences below it count as noise.", least=0, is_threshold=True),),
-    sliced=("delta", lambda scan: scan.difference_mad),
-)
+_DELTA = Parameter("delta", "HU", "Differences below it count as noise.", least=0, is_threshold=True)
+_PARAMETERS = by_name(ITERATIONS, TIME_STEP, _DELTA, NOISE_ADAPTATION)
+_SCHEME = Scheme(sliced=("delta", lambda scan: scan.difference_mad))
 
-GEOMETRIC = _family(
+GEOMETRIC = Method(
     "geometric",
-    "The geometric filter. The fastest, and it removes salt-and-pepper noise.",
-    "u += τ Σ c(D, P) (∇E + ∇W) / h², c = 1 / (1 + (D / P)²); Eq. (5)-(10)",
-    MICHEL_GONZALEZ,
-    _PAPER | {"iterations": 4},
-    _FITTED,
+    About(
+        "The geometric filter. The fastest, and it removes salt-and-pepper noise.",
+        "u += τ Σ c(D, P) (∇E + ∇W) / h², c = 1 / (1 + (D / P)²); Eq. (5)-(10)",
+        papers.MICHEL_GONZALEZ,
+    ),
+    _PARAMETERS,
+    Presets(_PAPER | {"iterations": 4}),
     _step(side_means=False),
+    Rule(_FITTED),
+    _SCHEME,
     dims=(2, 3),
 )
-IM2DF = _family(
+IM2DF = Method(
     "im2df",
-    "The geometric filter with the mean of three pixels on each side. Smoother, and it blurs edges.",
-    "as geometric, with ∇E = (NE + E + SE) / 3 − u and so on; Eq. (7)",
-    HUSSAIN,
-    _PAPER,
-    _FITTED,
+    About(
+        "The geometric filter with the mean of three pixels on each side. Smoother, and it blurs edges.",
+        "as geometric, with ∇E = (NE + E + SE) / 3 − u and so on; Eq. (7)",
+        papers.HUSSAIN,
+    ),
+    _PARAMETERS,
+    Presets(_PAPER),
     _step(side_means=True),
+    Rule(_FITTED),
+    _SCHEME,
     dims=(2,),
 )
-THREE_DF = _family(
+THREE_DF = Method(
     "3df",
-    "im2df with a third term between slices.",
-    "as im2df, with a third term along z; Eq. (9)",
-    HUSSAIN,
-    _PAPER | {"time_step": _hussain_step},
-    _FITTED,
+    About("im2df with a third term between slices.", "as im2df, with a third term along z; Eq. (9)", papers.HUSSAIN),
+    _PARAMETERS,
+    Presets(_PAPER | {"time_step": _hussain_step}),
     _step(side_means=True),
+    Rule(_FITTED),
+    _SCHEME,
 )

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ctdenoise.errors import Message, Option
-from ctdenoise.methods.method import Method, Scan, Values
+from ctdenoise.methods.method import About, Method, Presets, Scan, Scheme, Values
 from ctdenoise.methods.network import Network, conditions
-from ctdenoise.methods.parameters import Parameter
+from ctdenoise.methods.parameters import Parameter, by_name
 from ctdenoise.methods.weights import SHIPPED, load_weights
 
 if TYPE_CHECKING:
@@ -60,23 +60,23 @@ def _level(scan: Scan) -> float:
     return scan.level
 
 
+_WEIGHTS = Parameter(
+    "weights", "", "A file from `ctdenoise train`, in place of the shipped weights.", str, is_path=True
+)
+_NOISE_SD = Parameter("noise_sd", "HU", "The noise level that the network is told.", is_threshold=True)
+_DURATION = Parameter("duration", "", "The diffusion time, as a multiple of the trained one.", least=0, most=100)
+
 LEARNED = Method(
     "learned",
-    "Diffusion steered by a small trained network. The lowest error on CT; it keeps the mean and makes no new extreme.",
-    "u(i) += Σ w(i, j) (u(j) − u(i)), w = a / (1 + max(S(i), S(j))), S = Σ a; a network sets each link's a ≥ 0",
-    "The method is ctdenoise's own. Its manual credits the scans that the shipped weights were trained on.",
-    {"weights": SHIPPED, "noise_sd": _level, "duration": 1.0},
-    {},
-    lambda scan, values: _step_of(load_weights(values["weights"]).network, scan, values),
-    {"keep_noise": 0.13},
-    is_explicit=False,
-    own_parameters=(
-        Parameter("weights", "", "A file from `ctdenoise train`, in place of the shipped weights.", str, is_path=True),
-        Parameter("noise_sd", "HU", "The noise level that the network is told.", is_threshold=True),
-        Parameter("duration", "", "The diffusion time, as a multiple of the trained one.", least=0, most=100),
+    About(
+        "Diffusion steered by a small trained network. The lowest error on CT; it keeps the mean and makes no new extreme.",
+        "u(i) += Σ w(i, j) (u(j) − u(i)), w = a / (1 + max(S(i), S(j))), S = Σ a; a network sets each link's a ≥ 0",
+        "The method is ctdenoise's own. Its manual credits the scans that the shipped weights were trained on.",
     ),
-    promises_mean=True,
-    amount=("duration", 1),
+    by_name(_WEIGHTS, _NOISE_SD, _DURATION),
+    Presets({"weights": SHIPPED, "noise_sd": _level, "duration": 1.0}, auto={"keep_noise": 0.13}),
+    lambda scan, values: _step_of(load_weights(values["weights"]).network, scan, values),
+    scheme=Scheme(is_explicit=False, promises_mean=True, amount=("duration", 1)),
     warnings=_warnings,
     provenance=lambda values: {"name": values["weights"], "sha256": load_weights(values["weights"]).sha256},
 )

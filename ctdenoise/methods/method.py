@@ -3,13 +3,13 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ctdenoise.image.source import ArraySource, Source
 from ctdenoise.image.volume import Array, Volume
-from ctdenoise.methods.parameters import SHARED, Parameter
+from ctdenoise.methods.parameters import Parameter
 from ctdenoise.noise.mad import gradient_mad
 from ctdenoise.noise.model import NoiseModel
 
@@ -18,23 +18,15 @@ if TYPE_CHECKING:
 
 Values = dict[str, Any]
 
-MENDRIK = (
-    "Mendrik, Vonken, Rutten, Viergever and van Ginneken, Noise reduction in computed tomography scans using 3-D "
-    "anisotropic hybrid diffusion with continuous switch, IEEE Trans. Med. Imaging, 2009. doi:10.1109/TMI.2009.2022368"
-)
-MICHEL_GONZALEZ = (
-    "Michel-González, Cho and Lee, Geometric nonlinear diffusion filter and its application to X-ray imaging, 2011."
-)
-HUSSAIN = (
-    "Hussain, Shourov and Khan, Towards real-time 3D geometric nonlinear diffusion filter and its application to "
-    "CT and MR imaging."
-)
-PLATERO = "Platero, Sanguino and Velasco, Nonlinear diffusion filters without parameters for image segmentation."
+
+def filtered_sizes(spacing: tuple[float, ...], planar: bool) -> tuple[float, ...]:
+    """The voxel's sizes along the axes that a filter works on."""
+    return spacing[1:] if planar else spacing
 
 
 def time_step_limit(spacing: tuple[float, ...], planar: bool) -> float:
     """Mendrik, Eq. (10)."""
-    return 0.5 / sum(size**-2 for size in spacing[planar:])
+    return 0.5 / sum(size**-2 for size in filtered_sizes(spacing, planar))
 
 
 @dataclass(frozen=True)
@@ -115,47 +107,77 @@ def by_slice(value: float, mad: Callable[[], Array], adaptation: float) -> Any:
     return (value * (mad() / np.median(mad())) ** adaptation).tolist() if adaptation else value
 
 
+class About(NamedTuple):
+    """What `ctdenoise methods` and the report say of a method."""
+
+    summary: str
+    equation: str
+    source: str  # the paper whose form we follow, and whose equations are meant
+    origins: tuple[str, ...] = ()  # the papers of the filter's own authors, if those are others
+
+    @property
+    def citation(self) -> str:
+        return " ".join([*self.origins, "In the form of:", self.source]) if self.origins else self.source
+
+
+@dataclass(frozen=True)
+class Presets:
+    """The parameters' values. A function gives one that depends on the scan, and its docstring says how."""
+
+    paper: Mapping[str, Any]
+    # Changes to the `paper` values under `auto`, beside the fitted ones.
+    auto: Mapping[str, Any] = field(default_factory=dict)
+    # Further presets by name, each as its changes to the paper's values.
+    others: Mapping[str, Callable[[Scan, Values], Values]] = field(default_factory=dict)
+    # Adjusts a preset's values to those that the user gave.
+    follow: Callable[[Values, Values], Values] = lambda values, given: {}
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What the fitted rule sets under `auto`."""
+
+    # Each fitted value, with the quantity that it is a multiple of.
+    fitted: Mapping[str, str] = field(default_factory=dict)
+    # Floors for fitted scales, in pixels. A narrower Gaussian falls between the pixels, and does nothing.
+    narrowest: Mapping[str, float] = field(default_factory=dict)
+    keeps_calcifications: bool = False  # so that the fit must too
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How the engine must run the steps. The defaults are those of explicit iterations."""
+
+    is_explicit: bool = True  # so that Eq. (10) limits its step
+    promises_mean: bool = False  # on any input, so that clipped voxels must not be estimated first
+    # For a method without iterations: the parameter that `strength` scales, and to which power.
+    amount: tuple[str, float] | None = None
+    # The threshold that follows each slice's own noise, with the measure that it follows.
+    sliced: tuple[str, Callable[[Scan], Array]] | None = None
+
+
 @dataclass(frozen=True)
 class Method:
     name: str
-    summary: str
-    equation: str
-    citation: str
-    # The paper's values. A function gives one that depends on the scan, and its docstring says how.
-    paper: Mapping[str, Any]
-    # The parameters that the fitted rule sets under `auto`, each with the quantity that it is a multiple of.
-    fitted: Mapping[str, str]
+    about: About
+    parameters: Mapping[str, Parameter]
+    presets: Presets
     step: Callable[[Scan, Values], "Step"]
-    # Changes to the `paper` values under `auto`, beside the fitted ones.
-    auto: Mapping[str, Any] = field(default_factory=dict)
-    # Adjusts the preset's values to those that the user gave.
-    follow: Callable[[Values, Values], Values] = lambda values, given: {}
-    # Floors for fitted scales, in pixels. A narrower Gaussian falls between the pixels, and does nothing.
-    narrowest: Mapping[str, float] = field(default_factory=dict)
+    rule: Rule = Rule()
+    scheme: Scheme = Scheme()
     dims: tuple[int, ...] = (3, 2)  # the first is the default
-    is_explicit: bool = True  # so that Eq. (10) limits its step
-    keeps_calcifications: bool = False  # so that the fit of its rule must too
-    promises_mean: bool = False  # on any input, so that clipped voxels must not be estimated first
-    own_parameters: tuple[Parameter, ...] = ()  # beside the shared ones
-    # Presets beside `auto` and `paper`, each as its changes to the paper's values.
-    presets: Mapping[str, Callable[[Scan, Values], Values]] = field(default_factory=dict)
-    # For a method without iterations: the parameter that `strength` scales, and to which power.
-    amount: tuple[str, float] | None = None
     # What the user should know before trusting it on this scan.
     warnings: Callable[[Scan, Values], list[str]] = lambda scan, values: []
     # The name and hash of a file that the result depends on, for the report.
     provenance: Callable[[Values], dict[str, str]] | None = None
-    # The threshold that follows each slice's own noise, with the measure that it follows.
-    sliced: tuple[str, Callable[[Scan], Array]] | None = None
 
-    @property
-    def parameters(self) -> dict[str, Parameter]:
-        known = {each.name: each for each in (*SHARED, *self.own_parameters)}
-        return {name: known[name] for name in self.paper}
+    def __post_init__(self) -> None:
+        if unmatched := self.parameters.keys() ^ self.presets.paper.keys():
+            raise ValueError(f"{self.name} needs both a parameter and a `paper` value for {sorted(unmatched)}.")
 
     @property
     def is_iterative(self) -> bool:
-        return self.amount is None
+        return self.scheme.amount is None
 
 
 def pixel_step(scan: Scan) -> float:

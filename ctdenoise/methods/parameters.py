@@ -61,4 +61,7 @@ NOISE_ADAPTATION = Parameter(
     least=0,
     most=1,
 )
-SHARED = (ITERATIONS, TIME_STEP, SIGMA, KAPPA, NOISE_ADAPTATION)
+
+
+def by_name(*parameters: Parameter) -> dict[str, Parameter]:
+    return {each.name: each for each in parameters}

@@ -3,8 +3,9 @@
 import math
 from typing import TYPE_CHECKING
 
-from ctdenoise.methods.method import MICHEL_GONZALEZ, Method, Scan, Values, by_slice, pixel_step
-from ctdenoise.methods.parameters import Parameter
+from ctdenoise.methods import papers
+from ctdenoise.methods.method import About, Method, Presets, Rule, Scan, Scheme, Values, by_slice, pixel_step
+from ctdenoise.methods.parameters import ITERATIONS, KAPPA, NOISE_ADAPTATION, TIME_STEP, Parameter, by_name
 from ctdenoise.methods.tensor import gradient_threshold
 
 if TYPE_CHECKING:
@@ -30,28 +31,33 @@ def _widen_for_tukey(values: Values, given: Values) -> Values:
     return {"kappa": values["kappa"] * math.sqrt(5)} if given.get("diffusivity") == "tukey" else {}
 
 
+_DIFFUSIVITY = Parameter(
+    "diffusivity",
+    "",
+    "How diffusion falls with the gradient.",
+    str,
+    choices=("rational", "exponential", "tukey"),
+)
+_REGULARIZE = Parameter(
+    "regularize", "", "Take the diffusivity from a median-filtered copy.", str, choices=("none", "median")
+)
+
 PERONA_MALIK = Method(
     "perona-malik",
-    "Perona-Malik diffusion between neighbouring voxels.",
-    "u += τ Σ c(|∇p| / h) ∇p / h², c = 1 / (1 + x²), exp(−x²) or (1 − x²)², x = gradient / κ; Eq. (2)-(4)",
-    MICHEL_GONZALEZ,
-    {"iterations": 4, "time_step": pixel_step, "kappa": gradient_threshold}
-    | {"diffusivity": "rational", "regularize": "median", "noise_adaptation": 1.0},
-    {"time": "area", "kappa": "gradient MAD", "keep_noise": "share"},
-    _step,
-    {"regularize": "none"},
-    _widen_for_tukey,
-    own_parameters=(
-        Parameter(
-            "diffusivity",
-            "",
-            "How diffusion falls with the gradient.",
-            str,
-            choices=("rational", "exponential", "tukey"),
-        ),
-        Parameter(
-            "regularize", "", "Take the diffusivity from a median-filtered copy.", str, choices=("none", "median")
-        ),
+    About(
+        "Perona-Malik diffusion between neighbouring voxels.",
+        "u += τ Σ c(|∇p| / h) ∇p / h², c = 1 / (1 + x²), exp(−x²) or (1 − x²)², x = gradient / κ; Eq. (2)-(4)",
+        papers.MICHEL_GONZALEZ,
+        origins=(papers.PERONA_AND_MALIK,),
     ),
-    sliced=("kappa", lambda scan: scan.gradient_mad),
+    by_name(ITERATIONS, TIME_STEP, KAPPA, _DIFFUSIVITY, _REGULARIZE, NOISE_ADAPTATION),
+    Presets(
+        {"iterations": 4, "time_step": pixel_step, "kappa": gradient_threshold}
+        | {"diffusivity": "rational", "regularize": "median", "noise_adaptation": 1.0},
+        auto={"regularize": "none"},
+        follow=_widen_for_tukey,
+    ),
+    _step,
+    Rule({"time": "area", "kappa": "gradient MAD", "keep_noise": "share"}),
+    Scheme(sliced=("kappa", lambda scan: scan.gradient_mad)),
 )

@@ -2,8 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from ctdenoise.methods.method import PLATERO, Method, Scan, Values
-from ctdenoise.methods.parameters import Parameter
+from ctdenoise.methods import papers
+from ctdenoise.methods.method import About, Method, Presets, Rule, Scan, Scheme, Values
+from ctdenoise.methods.parameters import ITERATIONS, TIME_STEP, Parameter, by_name
 
 if TYPE_CHECKING:
     from ctdenoise.kernels.layout import Step
@@ -34,19 +35,23 @@ def _equation_11(values: Values, given: Values) -> Values:
     return {"time_step": chosen["alpha_th"] ** chosen["power"] / (5 * steps)}
 
 
+_POWER = Parameter("power", "", "p in 1/|gradient|^p: 0 linear, 1 total variation, 2 BFB, 3 Platero's.", int, 0, 3)
+_ALPHA_TH = Parameter("alpha_th", "HU", "Differences below it are smoothed, those above it sharpened.")
+_EPSILON = Parameter("epsilon", "HU", "Added to the gradient, to bound the diffusivity.")
+
 PLATERO_FILTER = Method(
     "platero",
-    "Flattens organs and sharpens their borders, for thresholding. It leaves plateaus.",
-    "du/dt = div(∇u / (|∇u| + ε)^p), by AOS with τ = α_th^p / (5 n); Eq. (2), (6)-(8), (11)",
-    PLATERO,
-    {"iterations": 5, "time_step": _stands_for_equation_11, "power": 3, "alpha_th": 70.0, "epsilon": 0.35},
-    {"alpha_th": "value", "epsilon": "value"},
-    _step,
-    follow=_equation_11,
-    is_explicit=False,
-    own_parameters=(
-        Parameter("power", "", "p in 1/|gradient|^p: 0 linear, 1 total variation, 2 BFB, 3 Platero's.", int, 0, 3),
-        Parameter("alpha_th", "HU", "Differences below it are smoothed, those above it sharpened."),
-        Parameter("epsilon", "HU", "Added to the gradient, to bound the diffusivity."),
+    About(
+        "Flattens organs and sharpens their borders, for thresholding. It leaves plateaus.",
+        "du/dt = div(∇u / (|∇u| + ε)^p), by AOS with τ = α_th^p / (5 n); Eq. (2), (6)-(8), (11)",
+        papers.PLATERO,
     ),
+    by_name(ITERATIONS, TIME_STEP, _POWER, _ALPHA_TH, _EPSILON),
+    Presets(
+        {"iterations": 5, "time_step": _stands_for_equation_11, "power": 3, "alpha_th": 70.0, "epsilon": 0.35},
+        follow=_equation_11,
+    ),
+    _step,
+    Rule({"alpha_th": "value", "epsilon": "value"}),
+    Scheme(is_explicit=False),
 )

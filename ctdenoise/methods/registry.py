@@ -20,7 +20,7 @@ METHODS = {
 
 DEFAULT_METHOD = HDCS
 PARAMETERS = {name: parameter for method in METHODS.values() for name, parameter in method.parameters.items()}
-PRESETS = ("auto", "paper", *dict.fromkeys(name for method in METHODS.values() for name in method.presets))
+PRESETS = ("auto", "paper", *dict.fromkeys(name for method in METHODS.values() for name in method.presets.others))
 
 
 def method_named(name: str | None) -> Method:

@@ -2,13 +2,22 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ctdenoise.methods.method import MENDRIK, MICHEL_GONZALEZ, Method, Scan, Values, pixel_step
-from ctdenoise.methods.parameters import MOST_ITERATIONS, Parameter
+from ctdenoise.methods import papers
+from ctdenoise.methods.method import About, Method, Presets, Rule, Scan, Scheme, Values, pixel_step
+from ctdenoise.methods.parameters import (
+    ITERATIONS,
+    KAPPA,
+    MOST_ITERATIONS,
+    NOISE_ADAPTATION,
+    SIGMA,
+    TIME_STEP,
+    Parameter,
+    by_name,
+)
 
 if TYPE_CHECKING:
     from ctdenoise.kernels.layout import Step
@@ -104,37 +113,42 @@ def _thorax(scan: Scan, values: Values) -> Values:
     return {name: contrast for name in ("lambda_e", "lambda_h") if name in values} | {"iterations": steps}
 
 
-_PARAMETERS = (
-    Parameter("rho", "mm", "Scale over which the structure tensor is averaged.", least=0, is_scale=True),
-    Parameter("lambda_e", "HU/mm", "Edge contrast: diffusion across a steeper gradient stops.", is_threshold=True),
-    Parameter("lambda_c", "", "Coherence contrast: higher diffuses less along tubes. In (HU/mm)² for hfh and hfl."),
-    Parameter("lambda_h", "HU/mm", "Hybrid contrast: small structures above it are kept.", is_threshold=True),
-    Parameter(
-        "lambda_s",
-        "HU/mm",
-        "Stronger structures diffuse less in every direction. 0, the default with --lambda-h, is off.",
-        least=0,
-    ),
-    Parameter(
-        "t_ec", "(HU/mm)²", "Switch from EED to CED where the eigenvalues differ by more.", least=0, is_threshold=True
-    ),
-    Parameter("alpha", "", "The least diffusivity of CED.", least=0, most=1),
-    Parameter("mu_floor", "(HU/mm)²", "Added to an eigenvalue before dividing by it."),
-    Parameter("blend", "", "Stencil in the plane, from 0 (compact) to 1 (central differences).", least=0, most=1),
-    Parameter("blend_z", "", "The same between slices. Follows --blend when only that is given.", least=0, most=1),
-    Parameter(
-        "tensor_every",
-        "",
-        "Steps for which one diffusion tensor serves. More are faster, and 1 is the published scheme.",
-        int,
-        1,
-        MOST_ITERATIONS,
-        is_about_speed=True,
-        if_unreported=1,
-    ),
+_RHO = Parameter("rho", "mm", "Scale over which the structure tensor is averaged.", least=0, is_scale=True)
+_LAMBDA_E = Parameter(
+    "lambda_e", "HU/mm", "Edge contrast: diffusion across a steeper gradient stops.", is_threshold=True
 )
+_LAMBDA_C = Parameter(
+    "lambda_c", "", "Coherence contrast: higher diffuses less along tubes. In (HU/mm)² for hfh and hfl."
+)
+_LAMBDA_H = Parameter("lambda_h", "HU/mm", "Hybrid contrast: small structures above it are kept.", is_threshold=True)
+_LAMBDA_S = Parameter(
+    "lambda_s",
+    "HU/mm",
+    "Stronger structures diffuse less in every direction. 0, the default with --lambda-h, is off.",
+    least=0,
+)
+_T_EC = Parameter(
+    "t_ec", "(HU/mm)²", "Switch from EED to CED where the eigenvalues differ by more.", least=0, is_threshold=True
+)
+_ALPHA = Parameter("alpha", "", "The least diffusivity of CED.", least=0, most=1)
+_MU_FLOOR = Parameter("mu_floor", "(HU/mm)²", "Added to an eigenvalue before dividing by it.")
+_BLEND = Parameter("blend", "", "Stencil in the plane, from 0 (compact) to 1 (central differences).", least=0, most=1)
+_BLEND_Z = Parameter(
+    "blend_z", "", "The same between slices. Follows --blend when only that is given.", least=0, most=1
+)
+_TENSOR_EVERY = Parameter(
+    "tensor_every",
+    "",
+    "Steps for which one diffusion tensor serves. More are faster, and 1 is the published scheme.",
+    int,
+    1,
+    MOST_ITERATIONS,
+    is_about_speed=True,
+    if_unreported=1,
+)
+_OF_SCHEME = (_BLEND, _BLEND_Z, _TENSOR_EVERY)
 _AUTO = {"tensor_every": _HALF}
-_family = partial(Method, own_parameters=_PARAMETERS, auto=_AUTO, follow=_follow)
+
 _SCHEME = {"blend": 0.0, "blend_z": 0.0, "tensor_every": 1}
 _STENCIL = {**_SCHEME, "noise_adaptation": 0.0}
 _COMMON = {"time_step": 0.11, "sigma": 1.0, **_STENCIL}
@@ -150,76 +164,130 @@ _SWITCHED = {**_COMMON, "rho": 1.0, "lambda_e": 30.0, "lambda_c": 20.0, "t_ec": 
 _FITTED_SWITCH = {**_FITTED_EDGE, "rho": "length", "lambda_c": "gradient²", "t_ec": "gradient²"}
 _COHERENCE = {"rho": 1.0, "lambda_c": 15.0, "alpha": 0.001, "mu_floor": 0.001}
 
-HDCS = _family(
+HDCS = Method(
     "hdcs",
-    "Hybrid diffusion with continuous switch. Smooths organs and keeps vessels and small calcifications.",
-    "du/dt = div(D ∇u), D has the eigenvalues (1 − ε) λ(CED) + ε λ(EED); Eq. (1), (3)-(9)",
-    MENDRIK,
-    {"iterations": 6, **_COMMON, **_COHERENCE, "lambda_e": 30.0, "lambda_h": 30.0, "lambda_s": 0.0},
-    {**_FITTED_EDGE, "rho": "length", "lambda_h": "gradient", "lambda_s": "gradient", "lambda_c": "number"},
+    About(
+        "Hybrid diffusion with continuous switch. Smooths organs and keeps vessels and small calcifications.",
+        "du/dt = div(D ∇u), D has the eigenvalues (1 − ε) λ(CED) + ε λ(EED); Eq. (1), (3)-(9)",
+        papers.MENDRIK,
+    ),
+    by_name(
+        ITERATIONS,
+        TIME_STEP,
+        SIGMA,
+        *_OF_SCHEME,
+        NOISE_ADAPTATION,
+        _RHO,
+        _LAMBDA_C,
+        _ALPHA,
+        _MU_FLOOR,
+        _LAMBDA_E,
+        _LAMBDA_H,
+        _LAMBDA_S,
+    ),
+    Presets(
+        {"iterations": 6, **_COMMON, **_COHERENCE, "lambda_e": 30.0, "lambda_h": 30.0, "lambda_s": 0.0},
+        auto={**_AUTO, "mu_floor": _scaled_floor},
+        others={"thorax": _thorax},
+        follow=_as_published,
+    ),
     _step("HDCS"),
-    auto={**_AUTO, "mu_floor": _scaled_floor},
-    follow=_as_published,
-    keeps_calcifications=True,
-    presets={"thorax": _thorax},
+    Rule(
+        {**_FITTED_EDGE, "rho": "length", "lambda_h": "gradient", "lambda_s": "gradient", "lambda_c": "number"},
+        keeps_calcifications=True,
+    ),
 )
-EED = _family(
+EED = Method(
     "eed",
-    "Edge-enhancing diffusion. Smooths along edges, and blurs thin vessels.",
-    "du/dt = div(D ∇u), D has the eigenvalues g(|∇uσ|²), 1, 1; Eq. (4)",
-    MENDRIK,
-    {"iterations": 5, **_COMMON, "rho": 0.0, "lambda_e": 20.0},
-    {**_FITTED_EDGE, "rho": "length"},
+    About(
+        "Edge-enhancing diffusion. Smooths along edges, and blurs thin vessels.",
+        "du/dt = div(D ∇u), D has the eigenvalues g(|∇uσ|²), 1, 1; Eq. (4)",
+        papers.MENDRIK,
+        origins=(papers.WEICKERT_BOOK,),
+    ),
+    by_name(ITERATIONS, TIME_STEP, SIGMA, *_OF_SCHEME, NOISE_ADAPTATION, _RHO, _LAMBDA_E),
+    Presets(
+        {"iterations": 5, **_COMMON, "rho": 0.0, "lambda_e": 20.0},
+        auto=_AUTO,
+        others={"thorax": _thorax},
+        follow=_follow,
+    ),
     _step("EED"),
-    presets={"thorax": _thorax},
+    Rule({**_FITTED_EDGE, "rho": "length"}),
 )
-CED = _family(
+CED = Method(
     "ced",
-    "Coherence-enhancing diffusion. Smooths along tubes only, and turns noise into streaks.",
-    "du/dt = div(D ∇u), D has the eigenvalues α, α, α + (1 − α) exp(−ln 2 λc² / κ); Eq. (5)",
-    MENDRIK,
-    {"iterations": 6, "time_step": 0.11, "sigma": 1.0, **_SCHEME, **_COHERENCE},
-    {**_FITTED, "sigma": "length", "rho": "length", "lambda_c": "number"},
+    About(
+        "Coherence-enhancing diffusion. Smooths along tubes only, and turns noise into streaks.",
+        "du/dt = div(D ∇u), D has the eigenvalues α, α, α + (1 − α) exp(−ln 2 λc² / κ); Eq. (5)",
+        papers.MENDRIK,
+        origins=(papers.WEICKERT_CED,),
+    ),
+    by_name(ITERATIONS, TIME_STEP, SIGMA, *_OF_SCHEME, _RHO, _LAMBDA_C, _ALPHA, _MU_FLOOR),
+    Presets(
+        {"iterations": 6, "time_step": 0.11, "sigma": 1.0, **_SCHEME, **_COHERENCE},
+        auto={**_AUTO, "mu_floor": _scaled_floor},
+        others={"thorax": _thorax},
+        follow=_follow,
+    ),
     _step("CED"),
-    auto={**_AUTO, "mu_floor": _scaled_floor},
-    narrowest={"rho": 0.7},
-    presets={"thorax": _thorax},
+    Rule({**_FITTED, "sigma": "length", "rho": "length", "lambda_c": "number"}, narrowest={"rho": 0.7}),
 )
-RPM = _family(
+RPM = Method(
     "rpm",
-    "Regularised Perona-Malik diffusion. Keeps edges, and the noise on them.",
-    "du/dt = div(g ∇u), g = 1 − exp(−3.31488 / (|∇uσ|² / λe²)⁴); Eq. (2)",
-    MENDRIK,
-    {"iterations": 13, **_COMMON, "lambda_e": 50.0},
-    _FITTED_EDGE,
+    About(
+        "Regularised Perona-Malik diffusion. Keeps edges, and the noise on them.",
+        "du/dt = div(g ∇u), g = 1 − exp(−3.31488 / (|∇uσ|² / λe²)⁴); Eq. (2)",
+        papers.MENDRIK,
+        origins=(papers.PERONA_AND_MALIK, papers.CATTE),
+    ),
+    by_name(ITERATIONS, TIME_STEP, SIGMA, *_OF_SCHEME, NOISE_ADAPTATION, _LAMBDA_E),
+    Presets({"iterations": 13, **_COMMON, "lambda_e": 50.0}, auto=_AUTO, follow=_follow),
     _step("RPM"),
+    Rule(_FITTED_EDGE),
 )
-HFH = _family(
+HFH = Method(
     "hfh",
-    "Frangakis and Hegerl's hybrid: EED or CED by a hard switch.",
-    "CED where μ1 − μ3 > t_ec, else EED; Section III",
-    MENDRIK,
-    {"iterations": 15, **_SWITCHED},
-    _FITTED_SWITCH,
+    About(
+        "Frangakis and Hegerl's hybrid: EED or CED by a hard switch.",
+        "CED where μ1 − μ3 > t_ec, else EED; Section III",
+        papers.MENDRIK,
+        origins=(papers.FRANGAKIS,),
+    ),
+    by_name(ITERATIONS, TIME_STEP, SIGMA, *_OF_SCHEME, NOISE_ADAPTATION, _RHO, _LAMBDA_E, _LAMBDA_C, _T_EC, _ALPHA),
+    Presets({"iterations": 15, **_SWITCHED}, auto=_AUTO, follow=_follow),
     _step("HFH"),
+    Rule(_FITTED_SWITCH),
 )
-HFL = _family(
+HFL = Method(
     "hfl",
-    "Fernández and Li's hybrid: as hfh, and it also smooths within planes.",
-    "as hfh, with λ2 = α + (1 − α) exp(−λc² / (μ1 − μ2)²) in a plane; Section III",
-    MENDRIK,
-    {"iterations": 7, **_SWITCHED},
-    _FITTED_SWITCH,
+    About(
+        "Fernández and Li's hybrid: as hfh, and it also smooths within planes.",
+        "as hfh, with λ2 = α + (1 − α) exp(−λc² / (μ1 − μ2)²) in a plane; Section III",
+        papers.MENDRIK,
+        origins=(papers.FERNANDEZ,),
+    ),
+    by_name(ITERATIONS, TIME_STEP, SIGMA, *_OF_SCHEME, NOISE_ADAPTATION, _RHO, _LAMBDA_E, _LAMBDA_C, _T_EC, _ALPHA),
+    Presets({"iterations": 7, **_SWITCHED}, auto=_AUTO, follow=_follow),
     _step("HFL"),
+    Rule(_FITTED_SWITCH),
 )
-WEICKERT = _family(
+WEICKERT = Method(
     "weickert",
-    "Tensor diffusion steered by a median-filtered copy.",
-    "du/dt = div(D ∇u), D has the eigenvalues 1 / (1 + |∇ median(u)|² / κ²), 1, 1",
-    MICHEL_GONZALEZ,
-    {"iterations": 4, "time_step": pixel_step, "kappa": gradient_threshold, "rho": 0.0, **_STENCIL}
-    | {"noise_adaptation": 1.0},
-    {**_FITTED, "rho": "length", "kappa": "gradient MAD", "keep_noise": "share"},
+    About(
+        "Tensor diffusion steered by a median-filtered copy.",
+        "du/dt = div(D ∇u), D has the eigenvalues 1 / (1 + |∇ median(u)|² / κ²), 1, 1",
+        papers.MICHEL_GONZALEZ,
+        origins=(papers.WEICKERT_BOOK,),
+    ),
+    by_name(ITERATIONS, TIME_STEP, KAPPA, _RHO, *_OF_SCHEME, NOISE_ADAPTATION),
+    Presets(
+        {"iterations": 4, "time_step": pixel_step, "kappa": gradient_threshold, "rho": 0.0, **_STENCIL}
+        | {"noise_adaptation": 1.0},
+        auto=_AUTO,
+        follow=_follow,
+    ),
     _step("WEICKERT"),
-    sliced=("kappa", lambda scan: scan.gradient_mad),
+    Rule({**_FITTED, "rho": "length", "kappa": "gradient MAD", "keep_noise": "share"}),
+    Scheme(sliced=("kappa", lambda scan: scan.gradient_mad)),
 )

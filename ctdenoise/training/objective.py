@@ -60,7 +60,7 @@ def _soft_specks(planes: Array) -> float:
 def _structures(method: Method, scan: Scan, random: np.random.Generator) -> list[tuple[Structure, _Demand]]:
     """One for each of the places."""
     vessel = VESSEL._replace(direction=str(random.choice(list(DIRECTIONS))))
-    has_calcification = method.keeps_calcifications and scan.slice_step <= _THICKEST_FOR_CALCIFICATION
+    has_calcification = method.rule.keeps_calcifications and scan.slice_step <= _THICKEST_FOR_CALCIFICATION
     is_calcification = has_calcification and random.random() < 0.5
     last = (CALCIFICATION, _OF_CALCIFICATION) if is_calcification else (random_vessel(random), _OF_ANY_VESSEL)
     return [(LESION, _OF_LESION), (SMALL_LESION, _OF_SMALL_LESION), (vessel, _OF_VESSEL), last]
@@ -94,7 +94,7 @@ class Trial:
         values = preset_values(method, self.scan, "auto", auto.values_from(method, self.scan, scores))
         if steps and "time" in scores:
             values |= {"iterations": steps, "time_step": values["time_step"] * values["iterations"] / steps}
-        values |= method.follow(values, {}) | {"keep_noise": 0.0}
+        values |= method.presets.follow(values, {}) | {"keep_noise": 0.0}
         plan = Plan(Request(method, {}), self.scan, values)
         images = [self.scan.source.read(0, len(self._truth)), self._noise, self._noise + self._added]
         return [image - plan.apply(image, self._workers) for image in images], plan.iterations

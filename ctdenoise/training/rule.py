@@ -36,7 +36,7 @@ def _slopes(trial: Trial, scores: dict[str, float], errors: list[float]) -> Arra
 
 
 def fit_rule(method: Method, planar: bool, cases: list[Case], steps: int, seed: int = 0) -> Rule:
-    random, names = np.random.default_rng(seed), list(method.fitted)
+    random, names = np.random.default_rng(seed), list(method.rule.fitted)
     scans = [case.scan.as_planar(planar or case.scan.planar) for case in cases]
     weights = np.zeros((len(names), len(auto.features(scans[0]))))
     weights[:, 0] = [math.log(_START.get(name, 1)) for name in names]

@@ -24,7 +24,7 @@ from ctdenoise.workflows.workflow import Shared, Workflow
 
 
 def _has_tensor(method: Method) -> bool:
-    return "tensor_every" in method.paper
+    return "tensor_every" in method.parameters
 
 
 def _use_kernels(share: int, shares: int) -> None:

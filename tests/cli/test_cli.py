@@ -81,7 +81,7 @@ def test_info_and_methods(run, report, scan, sample):
     assert "80 × 64 × 12" in run("info", scan).stdout
     assert [method["name"] for method in report("methods")["methods"]] == list(METHODS)
     for name, method in METHODS.items():
-        assert method.citation in run("methods", name).stdout
+        assert method.about.citation in run("methods", name).stdout
 
 
 @pytest.mark.parametrize("name", COMMANDS)

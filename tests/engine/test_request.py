@@ -24,3 +24,12 @@ def test_keep_noise_puts_back_that_share_of_what_was_removed(noisy_body, method)
 def test_only_the_automatic_settings_keep_noise_unasked(report, scan, options):
     assert report("filter", scan, "a.nii")["parameters"]["keep_noise"] > 0.01
     assert report("filter", scan, "b.nii", *options)["parameters"]["keep_noise"] == 0
+
+
+@pytest.mark.parametrize(
+    ("method", "authors", "form"),
+    [("perona-malik", "Perona and Malik", "Michel-González"), ("eed", "Weickert", "Mendrik")],
+)
+def test_a_filter_cites_its_own_authors_and_then_the_form_that_we_follow(method, authors, form):
+    citation = METHODS[method].about.citation
+    assert citation.startswith(authors) and f"In the form of: {form}" in citation

@@ -55,7 +55,7 @@ def allowance(image, method, values, expected):
 @pytest.mark.parametrize(("method", "options"), VARIANTS)
 def test_kernel_agrees_with_the_equations(image, method, options, dims, preset):
     fixed = {"iterations": 2, "noise_adaptation": 0}
-    options = options | {key: value for key, value in fixed.items() if key in METHODS[method].paper}
+    options = options | {key: value for key, value in fixed.items() if key in METHODS[method].parameters}
     options |= {"preset": preset, "dims": 2 if method == "im2df" else dims}
     values = plan_of(image, method, Workers(1), **options).values
     expected = plain.denoise(image, SPACING, method, values)
@@ -67,10 +67,10 @@ def test_kernel_agrees_with_the_equations(image, method, options, dims, preset):
 
 @pytest.mark.parametrize(("iterations", "every"), [(4, 4), (5, 2), (3, 9)])
 @pytest.mark.parametrize("dims", [2, 3])
-@pytest.mark.parametrize("method", [name for name in METHODS if "tensor_every" in METHODS[name].paper])
+@pytest.mark.parametrize("method", [name for name in METHODS if "tensor_every" in METHODS[name].parameters])
 def test_a_kept_tensor_agrees_with_the_equations(image, method, dims, iterations, every):
     options = {"iterations": iterations, "tensor_every": every, "dims": dims}
-    options |= {"noise_adaptation": 0} if "noise_adaptation" in METHODS[method].paper else {}
+    options |= {"noise_adaptation": 0} if "noise_adaptation" in METHODS[method].parameters else {}
     values = plan_of(image, method, Workers(1), **options).values
     expected = plain.denoise(image, SPACING, method, values)
     error = ctdenoise.denoise(image, SPACING, method, **options) - expected
@@ -116,7 +116,7 @@ def test_threads_and_slabs_do_not_change_a_bit(noisy_body, method):
 @pytest.mark.parametrize("order", [(2, 1, 0), (1, 2, 0)])
 def test_swapping_axes_with_their_spacings_swaps_the_result(image, method, order):
     fixed = {"kappa": 40.0, "delta": 25.0, "time_step": 0.09, "iterations": 2}
-    options = {key: value for key, value in fixed.items() if key in METHODS[method].paper}
+    options = {key: value for key, value in fixed.items() if key in METHODS[method].parameters}
     options |= {"preset": "paper", "dims": 3}
     values = plan_of(image, method, Workers(1), **options).values
     expected = plain.denoise(image, SPACING, method, values)

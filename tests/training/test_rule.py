@@ -39,10 +39,10 @@ def test_the_shipped_rule_and_weights_name_the_patients_that_they_came_from(real
 
 def test_every_method_has_its_rules_and_no_held_out_patient_was_fitted_on():
     wanted = {
-        f"{name} {dims}-D": set(each.fitted)
+        f"{name} {dims}-D": set(each.rule.fitted)
         for name, each in METHODS.items()
         for dims in {2, *each.dims}
-        if each.fitted
+        if each.rule.fitted
     }
     assert {name: set(rule) for name, rule in SHIPPED_RULES["rules"].items()} == wanted
     assert len(SHIPPED_RULES["fitted_on"]) >= 15

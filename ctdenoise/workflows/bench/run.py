@@ -67,10 +67,11 @@ def _requests(
         return []
     if like or len(names) < 2:
         return [asked_for(name, given, like).requests[0] for name in names or [""]]
-    taken = {name for each in names for name in method_named(each).paper}
+    taken = {name for each in names for name in method_named(each).parameters}
     return [
         Request.of(
-            each, **{key: value for key, value in given.items() if key not in taken or key in method_named(each).paper}
+            each,
+            **{key: value for key, value in given.items() if key not in taken or key in method_named(each).parameters},
         )
         for each in names
     ]

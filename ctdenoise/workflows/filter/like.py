@@ -42,7 +42,7 @@ def _repeated(path: PathLike, method: str | None, options: dict[str, Any]) -> As
     known = earlier[0].method.parameters.values()
     implied = {each.name: each.if_unreported for each in known if each.if_unreported is not None}
     earlier = [replace(run, given=implied | run.given) for run in earlier]
-    if missing := {name for run in earlier for name in run.method.paper.keys() - run.given.keys()}:
+    if missing := {name for run in earlier for name in run.method.parameters.keys() - run.given.keys()}:
         raise InputError(f"{path} lacks the parameters {', '.join(sorted(missing))}. Give an unedited report.")
     request = Request.of(report["method"], **options)
     provenance, values = request.method.provenance, earlier[0].given

@@ -36,7 +36,7 @@ def filter_report(files: Files, asked: Asked, filtering: Filtering, results: Fil
         "input": describe_image(files.input, header),
         "output": describe_output(results.image),
         "method": request.method.name,
-        "citation": request.method.citation,
+        "citation": request.method.about.citation,
         "preset": None if files.like else request.preset,
         "strength": target["strength"] if (target := filtering.main.plan.target) else request.strength,
         **_settings(filtering.main),
