@@ -15,8 +15,8 @@ _MOST_COLUMNS = 4
 def _print(report: dict[str, Any]) -> None:
     from ctdenoise.metrics.table import columns_of, metric_rows
 
-    columns, metrics, lead = columns_of(report), metric_rows(report), int("unfiltered" in report)
-    names = [column["path"] + " (unfiltered)" * (k < lead) for k, column in enumerate(columns)]
+    columns, metrics, lead = columns_of(report), metric_rows(report), 1 if "unfiltered" in report else 0
+    names = [column["path"] + (" (unfiltered)" if k < lead else "") for k, column in enumerate(columns)]
     notes = ["* marks the best of a row."] if any(row.best for row in metrics) else []
     if count := len(report["parameters"]["regions"]):
         notes.append(f"noise_sd is of {count} small uniform regions. `filter` gives the typical noise, often higher.")
@@ -26,7 +26,7 @@ def _print(report: dict[str, Any]) -> None:
         for group, members in groupby(metrics, key=lambda row: row.group):
             rows.append([group])
             for row in members:
-                cells = (format_cell(row.values[k]) + " *" * (k in row.best) for k in places)
+                cells = (format_cell(row.values[k]) + (" *" if k in row.best else "") for k in places)
                 rows.append([f"  {row.key}", row.unit, *cells])
         if report.get("t_tests"):
             rows.append(["Rank by slab_rms", "", *(columns[k].get("rank") for k in places)])
@@ -39,7 +39,8 @@ def _print_labels(report: dict[str, Any]) -> None:
     from ctdenoise.metrics.table import columns_of
 
     for result in columns_of(report):
-        rows, title = result["labels"], result["path"] + " (unfiltered)" * (result is report.get("unfiltered"))
+        rows = result["labels"]
+        title = result["path"] + (" (unfiltered)" if result is report.get("unfiltered") else "")
         keys = [key for key in rows[0] if key != "name" or any(row["name"] for row in rows)]
         biases = [key for key in keys if key.startswith("bias_")]
         tables = {f"Labels in {title}": [key for key in keys if key not in biases]}

@@ -12,7 +12,9 @@ METHOD_NAME = click.Choice(list(METHODS), case_sensitive=False)
 
 def _parameter_option(parameter: Parameter) -> Decorator:
     users = [name for name, method in METHODS.items() if parameter.name in method.parameters]
-    notes = [f"In {parameter.unit}."] * bool(parameter.unit) + [f"For {', '.join(users)}."] * (0 < len(users) < 9)
+    notes = [f"In {parameter.unit}."] if parameter.unit else []
+    if 0 < len(users) < 9:
+        notes.append(f"For {', '.join(users)}.")
     if parameter.kind is bool:
         return click.option(flag(parameter.name), is_flag=True, default=None, help=parameter.meaning)
     if parameter is TARGET_NOISE:

@@ -19,7 +19,7 @@ _ENVIRONMENT = {
 def _roff(text: str) -> str:
     escaped = text.replace("\\", "\\e").replace("-", "\\-")
     escaped = "".join(char if char.isascii() else f"\\[u{ord(char):04X}]" for char in escaped)
-    return "\n".join("\\&" * line.startswith((".", "'")) + line for line in escaped.splitlines())
+    return "\n".join("\\&" + line if line.startswith((".", "'")) else line for line in escaped.splitlines())
 
 
 def _list(title: str, entries: dict[str, str]) -> list[str]:
@@ -51,7 +51,7 @@ def _page(context: click.Context) -> str:
         if isinstance(option, click.Option)
     }
     arguments = [
-        each.metavar or f"[{each.name}]".upper().strip("[]" * each.required)
+        each.metavar or (f"{each.name}" if each.required else f"[{each.name}]").upper()
         for each in command.params
         if isinstance(each, click.Argument)
     ]

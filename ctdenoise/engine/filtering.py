@@ -50,7 +50,7 @@ class Filtering:
     @property
     def most_waiting(self) -> int:
         """How many of the `slabs` may wait to be written."""
-        return -(-self.main.slab // PIECE_PLANES) * all(piece.overlaps for piece in self.pieces)
+        return -(-self.main.slab // PIECE_PLANES) if all(piece.overlaps for piece in self.pieces) else 0
 
     def slabs(self, watch: Stopwatch | None = None, out: Array | None = None) -> Iterator[Slab]:
         """In order. `out` is float32 with a row for each piece, and gets the result."""

@@ -179,7 +179,7 @@ def on_grid_of(values: Any, image: Any, grid: Header, name: str) -> Volume:
         array = array[..., 0]
     turned, whole = array.T if order < 0 else array, (grid.times, *grid.shape)
     if (1, 1, *turned.shape)[-4:] not in (whole, (1, *grid.shape)):
-        shape = whole[grid.times == 1 :][::order]
+        shape = (whole[1:] if grid.times == 1 else whole)[::order]
         raise ParameterError(f"The {name} has the shape {array.shape}, but the image has {shape}.")
     volume = Volume.from_array(turned, grid.spacing)
     return Volume(volume.data, replace(grid, times=volume._header.times, storage=volume._header.storage))

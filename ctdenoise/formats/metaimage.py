@@ -76,7 +76,7 @@ def _header(fields: _Fields, given: Spacing | None) -> tuple[Header, np.dtype[An
     if fields.text.get("ElementType") not in _TYPES or not fields.flag("BinaryData", default=True):
         raise fields.fault(f"holds text or an unknown ElementType ({fields.text.get('ElementType')!r})")
     is_big_endian = fields.flag("BinaryDataByteOrderMSB", "ElementByteOrderMSB")
-    dtype = np.dtype(("<", ">")[is_big_endian] + _TYPES[fields.text["ElementType"]])
+    dtype = np.dtype((">" if is_big_endian else "<") + _TYPES[fields.text["ElementType"]])
     sizes = [int(size) for size in fields.numbers(np.zeros(count), "DimSize")]
     check_size(fields.path, *sizes)
     width, rows, depth, times = (*sizes, 1, 1)[:4]
@@ -126,7 +126,7 @@ def _open(path: Path, given: Spacing | None) -> Source:
 
 
 def _header_text(header: Header, storage: Storage, data_name: str, is_difference: bool) -> bytes:
-    count, kept = header.native if isinstance(header.native, _Origin) else _Origin(3 + (header.times > 1), {})
+    count, kept = header.native if isinstance(header.native, _Origin) else _Origin(4 if header.times > 1 else 3, {})
     (time_step, start), unit = header.time_axis, _mm_per_unit(kept)
     lengths = np.linalg.norm(header.affine[:3, :3], axis=0)
     axes = np.eye(4)

@@ -217,7 +217,7 @@ def nifti_source(
 
 
 def _new_header(header: Header) -> Any:
-    sizes = (*header.shape[::-1], header.times)[: 3 + (header.times > 1)]
+    sizes = (*header.shape[::-1], header.times)[: 4 if header.times > 1 else 3]
     native: Any = _header_class(1 if max(sizes) < 2**15 else 2)()
     native.set_data_shape(sizes)
     native.set_xyzt_units("mm")

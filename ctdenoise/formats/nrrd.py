@@ -234,7 +234,7 @@ def _segments(fields: _Fields) -> list[tuple[str, int, int]]:
     while f"Segment{len(found)}_ID" in fields.keys or f"Segment{len(found)}_Name" in fields.keys:
         start = f"Segment{len(found)}_"
         try:
-            layer = int(fields.keys.get(f"{start}Layer", len(found) * is_layered))
+            layer = int(fields.keys.get(f"{start}Layer", len(found) if is_layered else 0))
             label = int(fields.keys.get(f"{start}LabelValue", 1))
         except ValueError:
             layer = label = -1
@@ -263,13 +263,13 @@ def _layout(header: Header) -> list[bytes]:
     def vector(values: Any) -> str:
         return "(" + ",".join(f"{value + 0:.17g}" for value in values) + ")"
 
-    count = 3 + (header.times > 1)
+    count = 4 if header.times > 1 else 3
     axes = np.diag([0, 0, 0, header.time_axis[0]])
     axes[:3, :3] = header.affine[:3, :3]
     lines = [f"dimension: {count}", "sizes: " + " ".join(map(str, [*header.shape[::-1], header.times][:count]))]
     if header.is_placed:
         lines += [
-            "space: left-posterior-superior" + "-time" * (count == 4),
+            "space: left-posterior-superior" + ("-time" if count == 4 else ""),
             "space directions: " + " ".join(map(vector, axes[:count, :count].T)),
             "space origin: " + vector([*header.affine[:3, 3], header.time_axis[1]][:count]),
         ]

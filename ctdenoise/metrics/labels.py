@@ -44,7 +44,7 @@ class LabelMeasures:
     @property
     def warnings(self) -> list[str]:
         note = "The Agatston score needs axial slices, and these are stored in another plane. Reorient the image first."
-        return [note] * (self._is_ct and not self._scores_calcium)
+        return [note] if self._is_ct and not self._scores_calcium else []
 
     def _sums(self, image: Planes, time: int) -> dict[Label, _Sums]:
         (depth, _, width), (_, dy, dx) = self._grid.shape, self._grid.spacing

@@ -17,7 +17,7 @@ def _vessel_tree(canvas: Canvas, lung: Array, root: Array, heading: float, unit:
     while branches:
         start, angle, radius, generation = branches.pop()
         length = unit * random.uniform(0.13, 0.2) * 0.85**generation
-        rise = random.uniform(-0.3, 0.3) * (len(canvas.image) > 1)
+        rise = random.uniform(-0.3, 0.3) * (1.0 if len(canvas.image) > 1 else 0.0)
         end = start + length * np.array([rise, np.sin(angle), np.cos(angle)])
         canvas.vessel(MUSCLE, start, end, radius, lung)
         if generation < 4:

@@ -34,7 +34,7 @@ def shepp_logan(canvas: Canvas) -> None:
         cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
         dx, dy = x - x0, -y - y0
         in_plane = ((dx * cos + dy * sin) / a) ** 2 + ((dy * cos - dx * sin) / b) ** 2
-        along_z = ((z - z0) / c) ** 2 * (len(canvas.image) > 1)
+        along_z = ((z - z0) / c) ** 2 if len(canvas.image) > 1 else np.zeros_like(z)
         for plane, rest in zip(canvas.image, 1 - along_z.ravel(), strict=True):
             plane[in_plane[0] <= rest] += value
     np.round(np.maximum(canvas.image, 0), 6, out=canvas.image)

@@ -123,7 +123,7 @@ class LowDose:
             for first in range(0, part.planes, count):
                 end = min(first + count, part.planes)
                 yield part.read(first, end).reshape(-1, *plane), noise.read(first, end).reshape(-1, *plane)
-                self._advance((end - first) * (1 - _PROJECTING_SHARE * (self.model == "ct")))
+                self._advance((end - first) * (1 - _PROJECTING_SHARE if self.model == "ct" else 1))
             del noise  # before the next part's is made
 
     @property

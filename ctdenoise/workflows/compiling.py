@@ -27,16 +27,20 @@ def _has_tensor(method: Method) -> bool:
     return "tensor_every" in method.parameters
 
 
+def _family(method: Method, dims: int) -> tuple[str, int | None]:
+    """Jobs of one family share a kernel. A tensor kernel has a version for each number of dimensions."""
+    return method.step.__module__, dims if _has_tensor(method) else None
+
+
 def _use_kernels(share: int, shares: int) -> None:
     """Run a share of the jobs on a small image. Methods that have a kernel in common stay together."""
     clean = phantom("body", (2, 32, 32))
     noisy = simulate_lowdose(clean, model="gaussian", noise=20, seed=0, threads=1)
-    # A tensor kernel has a version for each number of dimensions.
     jobs = [(method, dims) for method in METHODS.values() for dims in method.dims]
-    families = list(dict.fromkeys((method.step.__module__, dims * _has_tensor(method)) for method, dims in jobs))
+    families = list(dict.fromkeys(_family(method, dims) for method, dims in jobs))
     with Workers(1) as workers:
         for method, dims in jobs:
-            if families.index((method.step.__module__, dims * _has_tensor(method))) % shares == share:
+            if families.index(_family(method, dims)) % shares == share:
                 options = {"iterations": 2, "tensor_every": 2} if _has_tensor(method) else {}
                 request = Request.of(method.name, noise=20, dims=dims, **options)
                 Plan.make(request, ArraySource(noisy), None, workers).moments(workers)

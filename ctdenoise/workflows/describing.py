@@ -49,5 +49,5 @@ def describe_source(name: PathLike, source: Source, workers: Workers) -> InfoRep
         "noise": describe_noise(noise),
         "time_step_limit": time_step_limit(header.spacing, header.shape[0] == 1),
         "time_step_limit_2d": time_step_limit(header.spacing, True),
-        "warnings": [f"The slices are not evenly spaced: {header.gap}."] * bool(header.runs) + noise.warnings(),
+        "warnings": ([f"The slices are not evenly spaced: {header.gap}."] if header.runs else []) + noise.warnings(),
     }

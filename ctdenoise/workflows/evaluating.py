@@ -185,7 +185,7 @@ def evaluate(
         for image, name in zip(todo, names, strict=True):
             with opened.opened(image, name) as source:
                 results.append(judging.measure(name, source))
-            work.advance(len(results) / (len(todo) + ("noisy" in others)))
+            work.advance(len(results) / (len(todo) + (1 if "noisy" in others else 0)))
 
         content: EvaluationReport = {
             "input": describe_image(names[0], opened.grid.header),

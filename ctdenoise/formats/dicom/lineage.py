@@ -50,7 +50,8 @@ def _shortened(dataset: Dataset, keyword: str, most: int) -> bytes:
     if len(data) <= most:
         return data
     encodings = convert_encodings(optional(dataset, "SpecificCharacterSet"))
-    whole, closing = decode_bytes(data, encodings, set()), b"\x1b(B" * (b"\x1b$" in data)  # back to one-byte characters
+    whole = decode_bytes(data, encodings, set())
+    closing = b"\x1b(B" if b"\x1b$" in data else b""  # back to one-byte characters
     starts = (data[:end] + closing for end in range(most - len(closing), 0, -1))
     return next((start for start in starts if whole.startswith(decode_bytes(start, encodings, set()))), b"")
 

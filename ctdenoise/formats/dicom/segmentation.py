@@ -110,7 +110,7 @@ def _frame_warnings(dataset: Dataset, grid: Header) -> list[str]:
     frames = {optional(holder, "FrameOfReferenceUID") for holder in holders} - {None}
     own = origin.stacks[0].files[0].text("FrameOfReferenceUID") if (origin := origin_of(grid)) else ""
     is_foreign = bool(own and frames and own not in frames)
-    return ["It was drawn in another frame of reference than the image's. Check that it fits."] * is_foreign
+    return ["It was drawn in another frame of reference than the image's. Check that it fits."] if is_foreign else []
 
 
 class SegmentFile:

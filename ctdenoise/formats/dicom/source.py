@@ -69,7 +69,7 @@ def _declared_padding(frame: Frame, layout: PixelFormat) -> list[float]:
     if not isinstance(ends[0], int):
         return [np.nan, np.nan]
     words = [(end if isinstance(end, int) else ends[0]) % 2**16 for end in ends]
-    return [word - 2**16 * (layout.is_signed and word >= 2**15) for word in words]
+    return [word - 2**16 if layout.is_signed and word >= 2**15 else word for word in words]
 
 
 def _padding(frames: list[Frame], layouts: list[PixelFormat], storage: Storage, times: int) -> Matrix | None:

@@ -134,7 +134,8 @@ def _stacks_of_series(files: list[ImageFile], unpacker: Unpacker) -> list[Stack]
         found = frame.numbers("ImageOrientationPatient", 6)
         if found is None:
             return -1
-        directions.extend([found] * all(abs(found - other).max() > _SAME_DIRECTION for other in directions))
+        if all(abs(found - other).max() > _SAME_DIRECTION for other in directions):
+            directions.append(found)
         return next(k for k, other in enumerate(directions) if abs(found - other).max() <= _SAME_DIRECTION)
 
     stacks = []

@@ -123,7 +123,9 @@ class _Suite:
             shown |= {name: harm.examples[1] for name, harm in harms.items()}
             ground = np.median(shown["unfiltered"], axis=(1, 2), keepdims=True)
             mosaics = {name: _mosaic((each - ground)[:_SHOWN_SITES]) for name, each in shown.items()}
-            width = max(2 * abs(structure.contrast) * (structure.kind != LESION.kind), 5 * self._plans[0].scan.level)
+            width = max(
+                0 if structure.kind == LESION.kind else 2 * abs(structure.contrast), 5 * self._plans[0].scan.level
+            )
             bench.picture(structure.full_label, mosaics, 0, width)
 
     def run(self) -> None:

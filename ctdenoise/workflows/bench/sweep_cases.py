@@ -136,7 +136,8 @@ def sweep_case(seed: int, scan: Array | None = None) -> SweepCase:
     else:
         structure, size, truth = "scan", np.nan, _part_of(scan, random)
         sd = max(sd, 0.02)  # well above what is left of its own noise
-    truth = truth + random.choice([0.0, 0.25]) * (noise == "rician") + 0.25 * (noise != "rician")
+    floor = random.choice([0.0, 0.25])
+    truth = truth + (floor if noise == "rician" else np.float64(0.25))
     amount, noisy = random.random(), _with_noise(truth, noise, sd, random)
     noisy, truth = (170 * _ALTERATIONS[alteration](each, amount) for each in (noisy, truth))
     if random.random() < 0.4:  # as 8 bits store it

@@ -142,5 +142,5 @@ class Selection:
         raise InputError(
             f"No scan is selected. These were left out:{''.join(lines)}\n"
             + "Choose by the values that `ctdenoise info` lists."
-            + f" The condition '{_EARLIER}=*' takes earlier results too." * has_results
+            + (f" The condition '{_EARLIER}=*' takes earlier results too." if has_results else "")
         )
