@@ -6,6 +6,7 @@ import click
 import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.filter_options import filter_options
+from ctdenoise.cli.grouped import GroupedCommand
 from ctdenoise.cli.picture_options import window_option
 from ctdenoise.cli.scan_table import select_option
 from ctdenoise.cli.terminal import log, print_table, progress_bar, warn
@@ -37,7 +38,7 @@ def _warn_of_scans(summary: dict[str, Any]) -> None:
         )
 
 
-@click.command("batch")
+@click.command("batch", cls=GroupedCommand, common="--preset --strength --format")
 @click.argument("inputs", nargs=-1, type=options.PATH, metavar="INPUT...")
 @click.option("--output-dir", required=True, type=options.PATH, metavar="DIR", help="Gets the outputs and the summary.")
 @options.file_option("--manifest", "A CSV file with an input column, and a column for any option.")

@@ -5,10 +5,11 @@ import click
 import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.filter_options import METHOD_NAME, setting_options
+from ctdenoise.cli.grouped import GroupedCommand
 from ctdenoise.cli.terminal import print_table, progress_bar, warn
 
 
-@click.command("bench")
+@click.command("bench", cls=GroupedCommand, common="--html")
 @click.argument("input", required=False, type=options.PATH)
 @click.option(
     "--suite",

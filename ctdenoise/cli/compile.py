@@ -10,7 +10,7 @@ from ctdenoise.cli.terminal import log
 @options.threads_option
 @options.common_options()
 def command(**given: Any) -> None:
-    """Compile all kernels for this CPU now, so that no later run has to.
+    """Compile all filters for this CPU now, so that no later run has to.
 
     Otherwise each is compiled at its first use. They are kept in NUMBA_CACHE_DIR, or else in your cache folder, for
     each kind of CPU apart. Run this on the machine that will use them, with the same NUMBA_CACHE_DIR.
@@ -21,4 +21,4 @@ def command(**given: Any) -> None:
     """
     from ctdenoise.workflows.compiling import compile_kernels
 
-    log.info("The kernels are compiled, and kept in %s.", compile_kernels(**given)["folder"])
+    log.info("The filters are compiled, and kept in %s.", compile_kernels(**given)["folder"])

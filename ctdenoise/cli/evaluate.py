@@ -5,6 +5,7 @@ import click
 
 import ctdenoise
 from ctdenoise.cli import options
+from ctdenoise.cli.grouped import GroupedCommand
 from ctdenoise.cli.picture_options import picture_options
 from ctdenoise.cli.terminal import print_table, progress_bar, warn
 from ctdenoise.report.numbers import format_cell
@@ -50,7 +51,7 @@ def _print_labels(report: dict[str, Any]) -> None:
             print_table(heading, columns, [[row[key] for key in columns] for row in rows])
 
 
-@click.command("evaluate")
+@click.command("evaluate", cls=GroupedCommand, common="--html")
 @click.argument("images", nargs=-1, required=True, type=options.PATH, metavar="IMAGE...")
 @options.file_option("--reference", "The full-dose or noise-free image.")
 @options.file_option("--noisy", "The image before filtering.")

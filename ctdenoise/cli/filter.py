@@ -6,13 +6,14 @@ import click
 import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.filter_options import filter_options
+from ctdenoise.cli.grouped import GroupedCommand
 from ctdenoise.cli.picture_options import picture_options
 from ctdenoise.cli.terminal import log, progress_bar, warn
 from ctdenoise.formats.names import folder_title
 from ctdenoise.report.numbers import format_cell
 
 
-@click.command("filter")
+@click.command("filter", cls=GroupedCommand, common="--preset --strength --noise --preview")
 @click.argument("input", type=options.PATH)
 @click.argument("output", type=options.PATH)
 @filter_options

@@ -2,6 +2,7 @@
 
 import click
 
+from ctdenoise.cli.grouped import MethodOption
 from ctdenoise.cli.options import Decorator, file_option, segment_option, together
 from ctdenoise.engine.request import GENERAL, TARGET_NOISE
 from ctdenoise.methods.parameters import Parameter, flag
@@ -15,14 +16,15 @@ def _parameter_option(parameter: Parameter) -> Decorator:
     notes = [f"In {parameter.unit}."] if parameter.unit else []
     if 0 < len(users) < 9:
         notes.append(f"For {', '.join(users)}.")
+    cls = MethodOption if users else click.Option
     if parameter.kind is bool:
-        return click.option(flag(parameter.name), is_flag=True, default=None, help=parameter.meaning)
+        return click.option(flag(parameter.name), cls=cls, is_flag=True, default=None, help=parameter.meaning)
     if parameter is TARGET_NOISE:
         return click.option(flag(parameter.name), metavar="SD|FILE", help=parameter.meaning)
     if parameter.is_path:
-        return file_option(flag(parameter.name), " ".join([parameter.meaning, *notes]))
+        return file_option(flag(parameter.name), " ".join([parameter.meaning, *notes]), cls=cls)
     kind = click.Choice(parameter.choices) if parameter.choices else parameter.kind
-    return click.option(flag(parameter.name), type=kind, help=" ".join([parameter.meaning, *notes]))
+    return click.option(flag(parameter.name), cls=cls, type=kind, help=" ".join([parameter.meaning, *notes]))
 
 
 setting_options = together(*map(_parameter_option, (*GENERAL, *PARAMETERS.values())))

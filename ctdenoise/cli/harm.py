@@ -5,9 +5,10 @@ import click
 from ctdenoise.cli import options
 from ctdenoise.cli.bench import run_suite
 from ctdenoise.cli.filter_options import METHOD_NAME, setting_options
+from ctdenoise.cli.grouped import GroupedCommand
 
 
-@click.command("harm")
+@click.command("harm", cls=GroupedCommand, common="--html --strength")
 @click.argument("scan", required=False, type=options.PATH)
 @click.option(
     "--method", type=METHOD_NAME, multiple=True, metavar="NAME", help="Repeat it to compare filters. Default: hdcs."

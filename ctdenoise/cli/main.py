@@ -25,7 +25,7 @@ COMMANDS = {
     "harm": "Measure what a filter does to lesions and vessels in your scan.",
     "train": "Train the learned filter on your own scans.",
     "info": "Show an image's series, geometry and noise.",
-    "compile": "Compile all kernels ahead of time.",
+    "compile": "Compile all filters ahead of time.",
     "methods": "Describe the filters and their options.",
     "phantom": "Write a test object.",
     "study": "Create or score a blinded reader study.",

@@ -7,12 +7,13 @@ from pathlib import Path
 
 import click
 
+from ctdenoise.cli.grouped import GroupedCommand
 from ctdenoise.cli.main import COMMANDS, EXIT_STATUSES, cli
 from ctdenoise.version import __version__
 
 _ENVIRONMENT = {
     "CTDENOISE_THREADS": "The default of --threads.",
-    "NUMBA_CACHE_DIR": "Where compiled kernels are kept. Default: the user's cache folder, else the temporary folder.",
+    "NUMBA_CACHE_DIR": "Where compiled code is kept. Default: the user's cache folder, else the temporary folder.",
 }
 
 
@@ -22,8 +23,12 @@ def _roff(text: str) -> str:
     return "\n".join("\\&" + line if line.startswith((".", "'")) else line for line in escaped.splitlines())
 
 
+def _entries(entries: dict[str, str]) -> list[str]:
+    return [f".TP\n\\fB{_roff(term)}\\fR\n{_roff(text)}" for term, text in entries.items()]
+
+
 def _list(title: str, entries: dict[str, str]) -> list[str]:
-    return [f".SH {title}", *(f".TP\n\\fB{_roff(term)}\\fR\n{_roff(text)}" for term, text in entries.items())]
+    return [f".SH {title}", *_entries(entries)]
 
 
 def _children(context: click.Context) -> Iterator[click.Context]:
@@ -40,16 +45,30 @@ def examples(context: click.Context) -> list[str]:
     ]
 
 
+def _options(context: click.Context) -> list[str]:
+    command = context.command
+    if isinstance(command, GroupedCommand):
+        groups = command.groups(context)
+    else:
+        groups = {"": [option for option in command.get_params(context) if isinstance(option, click.Option)]}
+    lines = [".SH OPTIONS"]
+    for title, options in groups.items():
+        lines += [f".SS {_roff(title)}"] if title else []
+        lines += _entries(dict(map(_declaration, options)))
+    return lines
+
+
+def _declaration(option: click.Option) -> tuple[str, str]:
+    """Not click's own rendering, which changes between its versions."""
+    if option.name == "help":
+        return "-h, --help", "Show the options and exit."
+    return ", ".join(option.opts) + ("" if option.is_flag else f" {_value_name(option)}"), option.help or ""
+
+
 def _page(context: click.Context) -> str:
     command, name = context.command, context.command_path.replace(" ", "-")
     paragraphs = inspect.cleandoc(command.help or "").partition("\b")[0].strip().split("\n\n")
     summary = COMMANDS.get(context.info_name or "", " ".join(paragraphs[0].split()))
-    # Only the declarations, since click's own rendering changes between its versions.
-    options = {
-        ", ".join(option.opts) + ("" if option.is_flag else f" {_value_name(option)}"): option.help or ""
-        for option in command.params
-        if isinstance(option, click.Option)
-    }
     arguments = [
         each.metavar or (f"{each.name}" if each.required else f"[{each.name}]").upper()
         for each in command.params
@@ -62,7 +81,7 @@ def _page(context: click.Context) -> str:
         f".SH SYNOPSIS\n\\fB{_roff(context.command_path)}\\fR [OPTIONS] {_roff(' '.join(arguments) or 'COMMAND')}",
         ".SH DESCRIPTION\n" + "\n.PP\n".join(map(_roff, paragraphs)),
         *(_list("COMMANDS", COMMANDS) if command is cli else []),
-        *_list("OPTIONS", options | {"-h, --help": "Show the options and exit."}),
+        *_options(context),
         ".SH EXAMPLES\n.nf\n" + _roff("\n".join(examples(context))) + "\n.fi",
         *_list("EXIT STATUS", {str(status): meaning for status, meaning in EXIT_STATUSES.items()}),
         *(_list("ENVIRONMENT", _ENVIRONMENT) if command is cli else []),

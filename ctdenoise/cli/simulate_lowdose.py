@@ -5,12 +5,13 @@ import click
 
 import ctdenoise
 from ctdenoise.cli import options
+from ctdenoise.cli.grouped import GroupedCommand
 from ctdenoise.cli.terminal import log, progress_bar, warn
 from ctdenoise.formats.names import folder_title
 from ctdenoise.simulate.names import MODELS
 
 
-@click.command("simulate-lowdose")
+@click.command("simulate-lowdose", cls=GroupedCommand, common="--noise")
 @click.argument("input", type=options.PATH)
 @click.argument("output", type=options.PATH)
 @click.option("--dose-fraction", type=float, help="Share of the scan's dose, such as 0.25.")

@@ -87,7 +87,7 @@ def _load(request: Request, depth: int, spacing: Spacing) -> None:
             rehearsal.others()
             rehearsal.step()
     except Exception as fault:  # the run itself will meet it, and report it in its place
-        _log.debug("The kernels were not loaded early: %s", fault)
+        _log.debug("The filter was not loaded early: %s", fault)
 
 
 class Preloader:
@@ -131,7 +131,7 @@ class Preloader:
                 rehearsal.parts()
                 rehearsal.others()
             except Exception as fault:  # as in `_load`
-                _log.debug("The kernels were not compiled early: %s", fault)
+                _log.debug("The filter was not compiled early: %s", fault)
 
     def wait(self) -> None:
         if self._process:

@@ -62,7 +62,7 @@ def compile_kernels(**shared: Unpack[Shared]) -> Report:
     with Workflow("compile", shared) as work:
         work.claim_report()
         if (folder := cache_folder()) is None:
-            raise CtdenoiseError("No folder can hold the compiled kernels. Set NUMBA_CACHE_DIR to a writable one.")
+            raise CtdenoiseError("No folder can hold the compiled code. Set NUMBA_CACHE_DIR to a writable one.")
         shares = min(work.workers.count, 4)
         work.workers.map(compile_share, range(shares))
         return work.finish(CompilingReport(folder=folder, warnings=[]))

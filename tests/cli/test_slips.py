@@ -20,3 +20,13 @@ def test_a_word_like_no_command_lists_them(run):
 
 def test_a_method_may_be_written_in_capitals(report, scan):
     assert report("filter", scan, "out.nii", "--method", "HDCS")["method"] == "hdcs"
+
+
+def test_the_help_gives_the_common_options_before_those_of_single_methods(run):
+    text = run("filter", "--help").stdout
+    order = ["Common options:", "  --preview ", "  --force ", "More outputs:", "single methods:", "  --lambda-e "]
+    assert sorted(order, key=text.index) == order
+
+
+def test_a_mistyped_option_suggests_the_right_one(run, scan):
+    assert "--strength" in run("filter", scan, "out.nii", "--strenght", 1, status=2).stderr
