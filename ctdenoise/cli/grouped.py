@@ -14,7 +14,7 @@ _GROUPS = {
         "--preset --strength --noise --grain --stop --dims --keep-noise --target-noise --rician --rician-sd --like"
     ),
     _OF_METHODS: "",
-    _LAST: "--threads --max-memory --quiet --verbose --version",
+    _LAST: "--threads --max-memory --quiet --verbose --version -h --help",
 }
 
 
@@ -32,8 +32,6 @@ class GroupedCommand(click.Command):
     def _title(self, option: click.Option) -> str:
         if isinstance(option, MethodOption):
             return _OF_METHODS
-        if option.name == "help":
-            return _LAST
         if option.opts[0] in self._common:
             return _COMMON
         return next((title for title, flags in _GROUPS.items() if option.opts[0] in flags.split()), _COMMON)

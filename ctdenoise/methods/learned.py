@@ -69,7 +69,8 @@ _DURATION = Parameter("duration", "", "The diffusion time, as a multiple of the 
 LEARNED = Method(
     "learned",
     About(
-        "Diffusion steered by a small trained network. The lowest error on CT; it keeps the mean and makes no new extreme.",
+        "Diffusion steered by a small trained network. The lowest error on CT; it keeps the mean and makes no "
+        "new extreme.",
         "u(i) += Σ w(i, j) (u(j) − u(i)), w = a / (1 + max(S(i), S(j))), S = Σ a; a network sets each link's a ≥ 0",
         "The method is ctdenoise's own. Its manual credits the scans that the shipped weights were trained on.",
     ),

@@ -146,9 +146,9 @@ _TENSOR_EVERY = Parameter(
     is_about_speed=True,
     if_unreported=1,
 )
-_OF_SCHEME = (_BLEND, _BLEND_Z, _TENSOR_EVERY)
+_OF_STENCIL = (_BLEND, _BLEND_Z, _TENSOR_EVERY)
+_OF_EDGE_FILTERS = (ITERATIONS, TIME_STEP, SIGMA, *_OF_STENCIL, NOISE_ADAPTATION)
 _AUTO = {"tensor_every": _HALF}
-
 _SCHEME = {"blend": 0.0, "blend_z": 0.0, "tensor_every": 1}
 _STENCIL = {**_SCHEME, "noise_adaptation": 0.0}
 _COMMON = {"time_step": 0.11, "sigma": 1.0, **_STENCIL}
@@ -171,20 +171,7 @@ HDCS = Method(
         "du/dt = div(D ∇u), D has the eigenvalues (1 − ε) λ(CED) + ε λ(EED); Eq. (1), (3)-(9)",
         papers.MENDRIK,
     ),
-    by_name(
-        ITERATIONS,
-        TIME_STEP,
-        SIGMA,
-        *_OF_SCHEME,
-        NOISE_ADAPTATION,
-        _RHO,
-        _LAMBDA_C,
-        _ALPHA,
-        _MU_FLOOR,
-        _LAMBDA_E,
-        _LAMBDA_H,
-        _LAMBDA_S,
-    ),
+    by_name(*_OF_EDGE_FILTERS, _RHO, _LAMBDA_C, _ALPHA, _MU_FLOOR, _LAMBDA_E, _LAMBDA_H, _LAMBDA_S),
     Presets(
         {"iterations": 6, **_COMMON, **_COHERENCE, "lambda_e": 30.0, "lambda_h": 30.0, "lambda_s": 0.0},
         auto={**_AUTO, "mu_floor": _scaled_floor},
@@ -205,7 +192,7 @@ EED = Method(
         papers.MENDRIK,
         origins=(papers.WEICKERT_BOOK,),
     ),
-    by_name(ITERATIONS, TIME_STEP, SIGMA, *_OF_SCHEME, NOISE_ADAPTATION, _RHO, _LAMBDA_E),
+    by_name(*_OF_EDGE_FILTERS, _RHO, _LAMBDA_E),
     Presets(
         {"iterations": 5, **_COMMON, "rho": 0.0, "lambda_e": 20.0},
         auto=_AUTO,
@@ -223,7 +210,7 @@ CED = Method(
         papers.MENDRIK,
         origins=(papers.WEICKERT_CED,),
     ),
-    by_name(ITERATIONS, TIME_STEP, SIGMA, *_OF_SCHEME, _RHO, _LAMBDA_C, _ALPHA, _MU_FLOOR),
+    by_name(ITERATIONS, TIME_STEP, SIGMA, *_OF_STENCIL, _RHO, _LAMBDA_C, _ALPHA, _MU_FLOOR),
     Presets(
         {"iterations": 6, "time_step": 0.11, "sigma": 1.0, **_SCHEME, **_COHERENCE},
         auto={**_AUTO, "mu_floor": _scaled_floor},
@@ -241,7 +228,7 @@ RPM = Method(
         papers.MENDRIK,
         origins=(papers.PERONA_AND_MALIK, papers.CATTE),
     ),
-    by_name(ITERATIONS, TIME_STEP, SIGMA, *_OF_SCHEME, NOISE_ADAPTATION, _LAMBDA_E),
+    by_name(*_OF_EDGE_FILTERS, _LAMBDA_E),
     Presets({"iterations": 13, **_COMMON, "lambda_e": 50.0}, auto=_AUTO, follow=_follow),
     _step("RPM"),
     Rule(_FITTED_EDGE),
@@ -254,7 +241,7 @@ HFH = Method(
         papers.MENDRIK,
         origins=(papers.FRANGAKIS,),
     ),
-    by_name(ITERATIONS, TIME_STEP, SIGMA, *_OF_SCHEME, NOISE_ADAPTATION, _RHO, _LAMBDA_E, _LAMBDA_C, _T_EC, _ALPHA),
+    by_name(*_OF_EDGE_FILTERS, _RHO, _LAMBDA_E, _LAMBDA_C, _T_EC, _ALPHA),
     Presets({"iterations": 15, **_SWITCHED}, auto=_AUTO, follow=_follow),
     _step("HFH"),
     Rule(_FITTED_SWITCH),
@@ -267,7 +254,7 @@ HFL = Method(
         papers.MENDRIK,
         origins=(papers.FERNANDEZ,),
     ),
-    by_name(ITERATIONS, TIME_STEP, SIGMA, *_OF_SCHEME, NOISE_ADAPTATION, _RHO, _LAMBDA_E, _LAMBDA_C, _T_EC, _ALPHA),
+    by_name(*_OF_EDGE_FILTERS, _RHO, _LAMBDA_E, _LAMBDA_C, _T_EC, _ALPHA),
     Presets({"iterations": 7, **_SWITCHED}, auto=_AUTO, follow=_follow),
     _step("HFL"),
     Rule(_FITTED_SWITCH),
@@ -280,7 +267,7 @@ WEICKERT = Method(
         papers.MICHEL_GONZALEZ,
         origins=(papers.WEICKERT_BOOK,),
     ),
-    by_name(ITERATIONS, TIME_STEP, KAPPA, _RHO, *_OF_SCHEME, NOISE_ADAPTATION),
+    by_name(ITERATIONS, TIME_STEP, KAPPA, _RHO, *_OF_STENCIL, NOISE_ADAPTATION),
     Presets(
         {"iterations": 4, "time_step": pixel_step, "kappa": gradient_threshold, "rho": 0.0, **_STENCIL}
         | {"noise_adaptation": 1.0},

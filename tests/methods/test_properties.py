@@ -115,7 +115,7 @@ def test_two_dimensions_do_not_mix_slices(noisy_body):
         ({"iterations": 2, "stop": "bazan"}, "not both"),
         ({"method": "gaussian", "stop": "bazan"}, "does not take `stop`"),
         ({"method": "im2df", "dims": 3}, "3df"),
-        ({"method": "geometric", "preset": "thorax"}, 'preset="thorax" is for'),
+        ({"method": "geometric", "preset": "thorax"}, "`preset='thorax'` is for"),
         ({"mask": np.ones((2, 2))}, "shape"),
         ({"threads": 0}, "from 1 up"),
         ({"sigma": 1e4}, "voxels"),
