@@ -69,31 +69,156 @@ def denoise(
     threads: int | None = None,
     **options: Unpack[FilterOptions],
 ) -> Any:
-    """Denoise an image. The result is a new image of the same kind and geometry, with float32 values.
+    """Denoise an image with a diffusion filter.
+
+    With no option, the settings follow the noise that is measured in the image.
 
     Parameters
     ----------
     data : array, Volume, SimpleITK image or nibabel image
-        In real units, HU for CT. Not modified. NaN, infinity and padding stay as they are.
-        An array is (y, x), (z, y, x) or (t, z, y, x).
+        In real units, HU for CT. An array is (y, x), (z, y, x) or (t, z, y, x). Not modified.
     spacing : tuple, for an array
         Voxel size in mm, in the order of the axes, without time. A SimpleITK image with a spacing gives an array.
     method : str
-        A name from `ctdenoise methods`.
+        The filter. The notes below list them.
     mask : any of those kinds, optional
         Filter only where it is not 0. Nothing flows through its border.
     rescale : (slope, intercept), optional
         Declares CT whose HU are value × slope + intercept. Options are then in HU, and the result in the input's units.
     threads : int, optional
-        The result does not depend on it.
-    **options
-        `preset`, `strength`, `noise`, `stop`, `dims` and the method's parameters, as for `ctdenoise filter`.
+        Default: CTDENOISE_THREADS, or every usable CPU. The result does not depend on it.
+    preset : {"auto", "paper", "thorax"}
+        auto (the default) follows the measured noise; paper and thorax give published values.
+    strength : float
+        Scales the diffusion time: 0 changes nothing, 1 is the default.
+    noise : float
+        The noise level, as an SD, in place of the measured one.
+    grain : float, in pixels
+        The width of the noise's grain, in place of the measured one.
+    stop : {"bazan", "mrazek", "weickert"}
+        Let a rule choose the number of iterations.
+    dims : int
+        2 filters slice by slice, and 3 the volume.
+    keep_noise : float
+        The share of what was removed that is put back, for a natural grain.
+    target_noise : float or path
+        The noise SD that the result should have, or a scan with that noise. It sets the strength.
+    rician : bool
+        For magnitude MR: also remove the bias that noise leaves in dark tissue.
+    rician_sd : float
+        As `rician`, with this noise SD for the bias in place of the noise level.
+
+    Returns
+    -------
+    image
+        A new image of the same kind and geometry, with float32 values. NaN, infinity and padding stay as they were.
+
+    Other Parameters
+    ----------------
+    iterations : int
+        Number of steps.
+    time_step : float, in mm²
+        Diffusion time of one step. For platero, in the units of its Eq. (11).
+    sigma : float, in mm
+        Scale of the Gaussian: before the gradient, or the filter itself. For hdcs, eed, ced, rpm, gaussian, hfh, hfl.
+    blend : float
+        Stencil in the plane, from 0 (compact) to 1 (central differences). For hdcs, eed, ced, rpm, hfh, hfl, weickert.
+    blend_z : float
+        The same between slices. Follows `blend` when only that is given. For hdcs, eed, ced, rpm, hfh, hfl, weickert.
+    tensor_every : int
+        Steps for which one diffusion tensor serves. More are faster, and 1 is the published scheme. For hdcs, eed, ced,
+        rpm, hfh, hfl, weickert.
+    noise_adaptation : float
+        How far the thresholds follow the local noise, from 0 to 1. It is 0 when you give a threshold.
+    rho : float, in mm
+        Scale over which the structure tensor is averaged. For hdcs, eed, ced, hfh, hfl, weickert.
+    lambda_c : float
+        Coherence contrast: higher diffuses less along tubes. In (HU/mm)² for hfh and hfl. For hdcs, ced, hfh, hfl.
+    alpha : float
+        The least diffusivity of CED. For hdcs, ced, hfh, hfl.
+    mu_floor : float, in (HU/mm)²
+        Added to an eigenvalue before dividing by it. For hdcs, ced.
+    lambda_e : float, in HU/mm
+        Edge contrast: diffusion across a steeper gradient stops. For hdcs, eed, rpm, hfh, hfl.
+    lambda_h : float, in HU/mm
+        Hybrid contrast: small structures above it are kept. For hdcs.
+    lambda_s : float, in HU/mm
+        Stronger structures diffuse less in every direction. 0, the default with `lambda_h`, is off. For hdcs.
+    t_ec : float, in (HU/mm)²
+        Switch from EED to CED where the eigenvalues differ by more. For hfh, hfl.
+    delta : float, in HU
+        Differences below it count as noise. For geometric, im2df, 3df.
+    kappa : float, in HU/mm
+        Gradient at which the diffusivity falls. For perona-malik, weickert.
+    diffusivity : {"rational", "exponential", "tukey"}
+        How diffusion falls with the gradient. For perona-malik.
+    regularize : {"none", "median"}
+        Take the diffusivity from a median-filtered copy. For perona-malik.
+    power : int
+        p in 1/|gradient|^p: 0 linear, 1 total variation, 2 BFB, 3 Platero's. For platero.
+    alpha_th : float, in HU
+        Differences below it are smoothed, those above it sharpened. For platero.
+    epsilon : float, in HU
+        Added to the gradient, to bound the diffusivity. For platero.
+    weights : path
+        A file from `ctdenoise train`, in place of the shipped weights. For learned.
+    noise_sd : float, in HU
+        The noise level that the network is told. For learned.
+    duration : float
+        The diffusion time, as a multiple of the trained one. For learned.
+
+    Notes
+    -----
+    Each method takes only some of the other parameters, and the preset sets those that you leave out. The command
+    `ctdenoise methods NAME` gives a method's equation, defaults and papers. The methods are:
+
+    hdcs
+        Hybrid diffusion with continuous switch. Smooths organs and keeps vessels and small calcifications.
+    eed
+        Edge-enhancing diffusion. Smooths along edges, and blurs thin vessels.
+    ced
+        Coherence-enhancing diffusion. Smooths along tubes only, and turns noise into streaks.
+    rpm
+        Regularised Perona-Malik diffusion. Keeps edges, and the noise on them.
+    gaussian
+        Gaussian smoothing, the baseline. Blurs noise and anatomy alike.
+    hfh
+        Frangakis and Hegerl's hybrid: EED or CED by a hard switch.
+    hfl
+        Fernández and Li's hybrid: as hfh, and it also smooths within planes.
+    geometric
+        The geometric filter. The fastest, and it removes salt-and-pepper noise.
+    im2df
+        The geometric filter with the mean of three pixels on each side. Smoother, and it blurs edges.
+    3df
+        im2df with a third term between slices.
+    perona-malik
+        Perona-Malik diffusion between neighbouring voxels.
+    weickert
+        Tensor diffusion steered by a median-filtered copy.
+    platero
+        Flattens organs and sharpens their borders, for thresholding. It leaves plateaus.
+    learned
+        Diffusion steered by a small trained network. The lowest error on CT; it keeps the mean and makes no new
+        extreme.
+
+    References
+    ----------
+    .. [1] Mendrik et al., IEEE Trans. Med. Imaging, 2009, for hdcs. doi:10.1109/TMI.2009.2022368
 
     Examples
     --------
-    >>> noisy = np.random.default_rng(0).normal(40, 20, (8, 64, 64))
-    >>> bool(denoise(noisy, (1.0, 0.7, 0.7)).std() < 10)
+    >>> import ctdenoise
+    >>> clean = ctdenoise.phantom("body", (8, 64, 64), (1.0, 0.7, 0.7))
+    >>> noisy = ctdenoise.simulate_lowdose(clean, model="gaussian", noise=20, seed=0)
+    >>> smooth = ctdenoise.denoise(noisy)
+    >>> bool((smooth.data - clean.data).std() < (noisy.data - clean.data).std())
     True
+
+    An array needs its voxel size:
+
+    >>> ctdenoise.denoise(noisy.data, (1.0, 0.7, 0.7), "perona-malik", iterations=3).shape
+    (8, 64, 64)
     """
     request = Request.of(method, **options)
     held, images = open_held(data, spacing, mask, rescale)

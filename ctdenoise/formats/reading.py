@@ -119,11 +119,33 @@ def read(
     spacing: tuple[float, ...] | None = None,
     rescale: tuple[float, float] | None = None,
 ) -> Volume:
-    """Read an image of any format that the commands take: a file, a folder of slices or a zip.
+    """Read an image, with its geometry.
 
-    `series` picks one of several DICOM series by number or UID. `spacing` is (z, y, x) in mm and overrides the
-    header's. `rescale` is (slope, intercept): it declares CT, and the data is then value × slope + intercept, in HU.
-    The data is float32, or float64 where the file has more digits than that holds.
+    Parameters
+    ----------
+    path : path
+        A DICOM folder, file or zip, a NIfTI, MetaImage, NRRD or TIFF image, or a folder of TIFF slices.
+    series : int or str, optional
+        Which of several series, by number or UID. "all" takes them as the phases of one 4-D image.
+    spacing : (z, y, x) tuple, optional
+        Voxel size in mm, in place of the header's.
+    rescale : (slope, intercept), optional
+        Declares CT whose HU are value × slope + intercept.
+
+    Returns
+    -------
+    Volume
+        Its `data` is (z, y, x), or (t, z, y, x), in real units: HU for CT. The values are float32, or float64 where the
+        file has more digits than that holds.
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> clean = ctdenoise.phantom("body", (8, 64, 64), (1.0, 0.7, 0.7))
+    >>> ctdenoise.write(clean, "body.mha")
+    >>> volume = ctdenoise.read("body.mha")
+    >>> volume.data.shape, volume.spacing
+    ((8, 64, 64), (1.0, 0.7, 0.7))
     """
     if not is_path(path):
         raise ParameterError(f"The path is of the type {type(path).__name__}. Give the name of a file or a folder.")

@@ -154,11 +154,34 @@ def write(
     dtype: Any = None,
     force: bool = False,
 ) -> None:
-    """Write whole or not at all. The suffix picks the format; a name with none is a DICOM folder.
+    """Write an image, whole or not at all.
 
-    `volume` is a Volume, a SimpleITK image, a nibabel image, or a (z, y, x) array with its `spacing`. Values are
-    rounded and clipped to the stored type that a Volume was read with, unless `dtype` is given. An existing output
-    needs `force`.
+    Parameters
+    ----------
+    volume : array, Volume, SimpleITK image or nibabel image
+        In real units. An array is (z, y, x).
+    path : path
+        Its suffix picks the format, and a name with none is a DICOM folder.
+    spacing : tuple, for an array
+        Voxel size in mm, in the order of the axes, without time.
+    format : {"dicom", "nifti", "mha", "nrrd", "tiff"}, optional
+        For when the name does not say.
+    dtype : str or dtype, optional
+        The stored type, in place of the one that a Volume was read with. Values are rounded and clipped to it.
+    force : bool
+        Replace an existing output.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> clean = ctdenoise.phantom("body", (8, 64, 64), (1.0, 0.7, 0.7))
+    >>> ctdenoise.write(clean, "series")  # DICOM
+    >>> ctdenoise.read("series").data.shape
+    (8, 64, 64)
     """
     if not is_path(path):
         raise ParameterError(f"The path is of the type {type(path).__name__}. Give the image first, then its path.")

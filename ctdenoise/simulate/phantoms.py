@@ -107,5 +107,26 @@ def phantom_with_mask(
 
 
 def phantom(kind: str, shape: tuple[int, ...] | None = None, spacing: tuple[float, ...] | None = None) -> Volume:
-    """A noise-free `shepp-logan`, `tubes`, `low-contrast`, `inserts` or `body`. Both tuples are (z, y, x)."""
+    """Make a noise-free test object.
+
+    Parameters
+    ----------
+    kind : {"shepp-logan", "tubes", "low-contrast", "inserts", "body"}
+        A head with values from 0 to 1, thin tubes in air, faint discs, a water cylinder with rods, or a chest.
+    shape : (z, y, x) tuple, optional
+        In voxels. Two numbers give a single slice.
+    spacing : (z, y, x) tuple, optional
+        Voxel size in mm.
+
+    Returns
+    -------
+    Volume
+        In HU, except for "shepp-logan".
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> ctdenoise.phantom("shepp-logan", (4, 64, 64)).data.shape
+    (4, 64, 64)
+    """
     return phantom_with_mask(kind, shape, spacing)[0]

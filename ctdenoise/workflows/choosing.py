@@ -23,10 +23,29 @@ def choose_parameters(
     threads: int | None = None,
     **options: Unpack[FilterOptions],
 ) -> Report:
-    """Measure the noise and settle every value, as `denoise` does with the same arguments.
+    """Measure the noise, and tell which values `denoise` would use.
 
-    The keys are `method`, `parameters`, `time_step_limit` and `noise`, as in the report of `filter`. With `stop`, the
-    filter has to run once, and `stopping` holds the rule's curve.
+    Parameters
+    ----------
+    data : array, Volume, SimpleITK image or nibabel image
+        The image, in real units.
+    spacing, method, mask, rescale, threads, **options
+        As for `denoise`.
+
+    Returns
+    -------
+    dict
+        `method`, `parameters`, `time_step_limit` and `noise`, as in the report of `filter_file`. With `stop`, the
+        filter has to run once, and `stopping` holds the rule's curve.
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> clean = ctdenoise.phantom("body", (8, 64, 64), (1.0, 0.7, 0.7))
+    >>> noisy = ctdenoise.simulate_lowdose(clean, model="gaussian", noise=20, seed=0)
+    >>> chosen = ctdenoise.choose_parameters(noisy, method="eed", preset="paper")
+    >>> chosen["parameters"]["lambda_e"]
+    20.0
     """
     request = Request.of(method, **options)
     _, images = open_held(data, spacing, mask, rescale)

@@ -147,14 +147,72 @@ def evaluate(
     max_memory: str | int | None = None,
     **shared: Unpack[Shared],
 ) -> Report:
-    """Do what `ctdenoise evaluate` does, and return the report.
+    """Measure the noise, sharpness and error of images, as `ctdenoise evaluate` does.
 
     Each image is a path, a Volume, a SimpleITK image, a nibabel image or an array. Arrays lie on the grid of the first
     image that has one; where all are arrays, give `spacing`.
 
-    With `labels`, a label map, each result has the measures of each label, and `csv` has a row for each of those.
+    Parameters
+    ----------
+    images : image, or several
+        What to measure. All must lie on one grid.
+    reference : image, optional
+        The full-dose or noise-free image.
+    noisy : image, optional
+        The image before filtering.
+    mask : image, optional
+        Measure only where it is not 0.
+    roi : list of (x, y, z, size), optional
+        Uniform squares for the noise, in voxels of the first image, from 0. Default: five that are found.
+    segmentation : image, optional
+        An organ's mask, for Platero's thresholding experiment.
+    labels : image, optional
+        A label map. Each result then has the measures of each label.
+    csv : path, optional
+        Also write the metrics, a row for each image, or with `labels` for each label of each.
+    html : path, optional
+        Also write a page to compare the images by eye.
+    window : (level, width) or str, optional
+        The pictures' grey scale. For CT it may be a name, such as "lung".
+    slice : int, optional
+        The axial slice to show, from 1. Default: the middle one.
+    all_slices : bool
+        Put every slice in the page, however large it grows.
+    max_memory : str or int, optional
+        Stay within this much memory, such as "2G". The result does not depend on it.
 
-    Each `roi` is (x, y, z, size), in voxels of the first image. `window`, `slice` and `all_slices` are for the page.
+    Returns
+    -------
+    dict
+        The report. `results` has the `metrics` of each image, in order. A metric that lacks an input is left out.
+
+    Other Parameters
+    ----------------
+    series : int or str, optional
+        Which of several series, by number or UID. "all" takes them as the phases of one 4-D image.
+    spacing : (z, y, x) tuple, optional
+        Voxel size in mm, in place of the header's.
+    rescale : (slope, intercept), optional
+        Declares CT whose HU are value × slope + intercept.
+    segment : int or str, optional
+        Which segment of a mask that has several.
+    threads : int, optional
+        Default: CTDENOISE_THREADS, or every usable CPU.
+    report : path or bool, optional
+        Where to write the report as JSON. True is the usual place, and False writes none.
+    force : bool
+        Replace existing outputs.
+    progress : callable, optional
+        Called with the share of the work that is done, from 0 to 1.
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> clean = ctdenoise.phantom("body", (8, 64, 64), (1.0, 0.7, 0.7))
+    >>> noisy = ctdenoise.simulate_lowdose(clean, model="gaussian", noise=20, seed=0)
+    >>> report = ctdenoise.evaluate(noisy, reference=clean)
+    >>> round(report["results"][0]["metrics"]["rmse"])
+    20
     """
     todo = _listed(images)
     if not todo or STREAM in (str(csv), str(html)):

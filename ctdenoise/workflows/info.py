@@ -109,8 +109,50 @@ def info(
     headers_only: bool = False,
     **shared: Unpack[Shared],
 ) -> Report:
-    """Do what `ctdenoise info` does, and return the report. For a folder of several series, it lists them.
+    """Describe a scan's geometry and noise, or list many scans, as `ctdenoise info` does.
 
-    For a tree, several inputs, or with `csv`, `select` or `headers_only`, the key `scans` has a row for each scan.
+    Parameters
+    ----------
+    input : path, or several
+        A scan, a folder of several series, or a tree of scans.
+    csv : path, optional
+        Write a table with a row for each scan.
+    select : str, or several
+        Conditions on that table's columns, such as "slice_mm<=1.5". All must hold.
+    headers_only : bool
+        Make the table quickly, without measuring the noise.
+
+    Returns
+    -------
+    dict
+        The report. One scan gives `input`, `noise` and `time_step_limit`, and a folder of several series lists them in
+        `series`. For a tree, several inputs, or with `csv`, `select` or `headers_only`, `scans` has a row for each
+        scan.
+
+    Other Parameters
+    ----------------
+    series : int or str, optional
+        Which of several series, by number or UID. "all" takes them as the phases of one 4-D image.
+    spacing : (z, y, x) tuple, optional
+        Voxel size in mm, in place of the header's.
+    rescale : (slope, intercept), optional
+        Declares CT whose HU are value × slope + intercept.
+    threads : int, optional
+        Default: CTDENOISE_THREADS, or every usable CPU.
+    report : path or bool, optional
+        Where to write the report as JSON. True is the usual place, and False writes none.
+    force : bool
+        Replace existing outputs.
+    progress : callable, optional
+        Called with the share of the work that is done, from 0 to 1.
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> clean = ctdenoise.phantom("body", (8, 64, 64), (1.0, 0.7, 0.7))
+    >>> noisy = ctdenoise.simulate_lowdose(clean, model="gaussian", noise=20, seed=0)
+    >>> ctdenoise.write(noisy, "scan.nii")
+    >>> ctdenoise.info("scan.nii")["input"]["shape"]  # x, y, z
+    [64, 64, 8]
     """
     return describe(input, csv, select, headers_only, **shared)[0]

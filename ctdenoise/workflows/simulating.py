@@ -93,9 +93,45 @@ def simulate_lowdose(
     threads: int | None = None,
     **target: Unpack[NoiseAmount],
 ) -> Kind:
-    """A noisier copy of a Volume, a SimpleITK image, a nibabel image, or a (z, y, x) array with its `spacing`.
+    """Make a noisier copy of an image.
 
-    `target` is one of `dose_fraction`, `mas` (with `input_mas`), `noise`, `snr_db`, `density`.
+    Give one of `dose_fraction`, `mas`, `noise`, `snr_db` and `density`.
+
+    Parameters
+    ----------
+    volume : array, Volume, SimpleITK image or nibabel image
+        In real units, HU for CT. Not modified.
+    spacing : tuple, for an array
+        Voxel size in mm, in the order of the axes, without time.
+    model : {"ct", "gaussian", "poisson", "rician", "salt-pepper"}, optional
+        Default: ct for CT, rician for DICOM MR, poisson for DICOM radiographs, and otherwise gaussian.
+    seed : int, optional
+        The same seed gives the same noise. Default: a random one.
+    threads : int, optional
+        Default: CTDENOISE_THREADS, or every usable CPU.
+    dose_fraction : float, optional
+        The share of the scan's dose, such as 0.25.
+    mas, input_mas : float, optional
+        The tube load to simulate, and the scan's own in place of its header's, in mAs.
+    noise : float, optional
+        The SD of the noise to add; for CT, in soft tissue.
+    snr_db : float, optional
+        The mean square of the image over the added variance, in dB.
+    density : float, optional
+        The share of the pixels that salt-pepper replaces.
+
+    Returns
+    -------
+    image
+        A new image of the same kind and geometry.
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> clean = ctdenoise.phantom("body", (8, 64, 64), (1.0, 0.7, 0.7))
+    >>> noisy = ctdenoise.simulate_lowdose(clean, model="gaussian", noise=20, seed=0)
+    >>> round(float((noisy.data - clean.data).std()))
+    20
     """
     held = hold(volume, spacing)
     noisy, notes = noisier_copy(held.volume, model, seed, threads, **target)
@@ -115,7 +151,69 @@ def simulate_file(
     max_memory: str | int | None = None,
     **keywords: Unpack[SimulationKeywords],
 ) -> Report:
-    """Do what `ctdenoise simulate-lowdose` does, and return the report."""
+    """Write a noisier copy of a scan, as `ctdenoise simulate-lowdose` does.
+
+    Give one of `dose_fraction`, `mas`, `noise`, `snr_db` and `density`.
+
+    Parameters
+    ----------
+    input : path
+        A scan of any format that `read` takes.
+    output : path
+        Its suffix picks the format, and a name with none is a DICOM folder.
+    model : {"ct", "gaussian", "poisson", "rician", "salt-pepper"}, optional
+        Default: ct for CT, rician for DICOM MR, poisson for DICOM radiographs, and otherwise gaussian.
+    seed : int, optional
+        The same seed gives the same noise. Default: a random one.
+    noise_image : path, optional
+        Also write the added noise alone.
+    format : {"dicom", "nifti", "mha", "nrrd", "tiff"}, optional
+        For when the name does not say.
+    dtype : str or dtype, optional
+        The stored type, in place of the input's. Values are rounded and clipped to it.
+    max_memory : str or int, optional
+        Stay within this much memory, such as "2G". The result does not depend on it.
+    dose_fraction : float, optional
+        The share of the scan's dose, such as 0.25.
+    mas, input_mas : float, optional
+        The tube load to simulate, and the scan's own in place of its header's, in mAs.
+    noise : float, optional
+        The SD of the noise to add; for CT, in soft tissue.
+    snr_db : float, optional
+        The mean square of the image over the added variance, in dB.
+    density : float, optional
+        The share of the pixels that salt-pepper replaces.
+
+    Returns
+    -------
+    dict
+        The report, with the `model`, `seed` and `parameters` that were used.
+
+    Other Parameters
+    ----------------
+    series : int or str, optional
+        Which of several series, by number or UID. "all" takes them as the phases of one 4-D image.
+    spacing : (z, y, x) tuple, optional
+        Voxel size in mm, in place of the header's.
+    rescale : (slope, intercept), optional
+        Declares CT whose HU are value × slope + intercept.
+    threads : int, optional
+        Default: CTDENOISE_THREADS, or every usable CPU.
+    report : path or bool, optional
+        Where to write the report as JSON. True is the usual place, and False writes none.
+    force : bool
+        Replace existing outputs.
+    progress : callable, optional
+        Called with the share of the work that is done, from 0 to 1.
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> clean = ctdenoise.phantom("body", (8, 64, 64), (1.0, 0.7, 0.7))
+    >>> ctdenoise.write(clean, "full.nii")
+    >>> ctdenoise.simulate_file("full.nii", "low.nii", model="gaussian", noise=20, seed=7)["seed"]
+    7
+    """
     shared, target = split_shared(keywords)
     wanted, seed, budget = Target(**target), checked_seed(seed), Budget(max_memory)
     wanted.check(model)
@@ -150,7 +248,43 @@ def phantom_file(
     dtype: Any = None,
     **shared: Unpack[Shared],
 ) -> Report:
-    """Do what `ctdenoise phantom` does, and return the report. `mask` is where to write the liver of `body`."""
+    """Write a noise-free test object, as `ctdenoise phantom` does.
+
+    Parameters
+    ----------
+    kind : {"shepp-logan", "tubes", "low-contrast", "inserts", "body"}
+        A head with values from 0 to 1, thin tubes in air, faint discs, a water cylinder with rods, or a chest.
+    output : path
+        Its suffix picks the format, and a name with none is a DICOM folder.
+    shape : (z, y, x) tuple, optional
+        In voxels. Two numbers give a single slice.
+    mask : path, optional
+        Also write the liver mask of "body".
+    format : {"dicom", "nifti", "mha", "nrrd", "tiff"}, optional
+        For when the name does not say.
+    dtype : str or dtype, optional
+        The stored type. Values are rounded and clipped to it.
+
+    Returns
+    -------
+    dict
+        The report, with `kind` and `output`.
+
+    Other Parameters
+    ----------------
+    spacing : (z, y, x) tuple, optional
+        Voxel size in mm.
+    report : path or bool, optional
+        Where to write the report as JSON. True is the usual place, and False writes none.
+    force : bool
+        Replace existing outputs.
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> ctdenoise.phantom_file("body", "body.nii", shape=(8, 64, 64), mask="liver.nii")["kind"]
+    'body'
+    """
     if mask and (kind != "body" or str(mask) == STREAM):
         raise ParameterError(
             Option("mask"), " writes the liver of the body phantom to a file. Other phantoms have none."

@@ -93,7 +93,53 @@ def train(
     seed: int = 0,
     **shared: Unpack[Shared],
 ) -> Report:
-    """Do what `ctdenoise train` does, and return the report. `start` is its `--from`: a file, or "shipped"."""
+    """Train the network of the method "learned" on ordinary scans, as `ctdenoise train` does.
+
+    It needs PyTorch, but no clean or paired scan. The same call resumes an interrupted run.
+
+    Parameters
+    ----------
+    scans : path, or several
+        One for each patient. A fifth of them are held out.
+    output : path
+        Where to write the weights, which `denoise` takes as `weights`.
+    start : path or "shipped", optional
+        Continue from these weights, like the command's `--from`. Default: random ones.
+    minutes : float, optional
+        How long to train. Default: 10.
+    steps : int, optional
+        In place of `minutes`, for a run that can be repeated exactly.
+    seed : int
+        Of the run's random choices.
+
+    Returns
+    -------
+    dict
+        The report. `held_out` has the error and the harm for each patient that was held out.
+
+    Other Parameters
+    ----------------
+    series : int or str, optional
+        Which of several series, by number or UID. "all" takes them as the phases of one 4-D image.
+    spacing : (z, y, x) tuple, optional
+        Voxel size in mm, in place of the header's.
+    rescale : (slope, intercept), optional
+        Declares CT whose HU are value × slope + intercept.
+    threads : int, optional
+        Default: CTDENOISE_THREADS, or every usable CPU.
+    report : path or bool, optional
+        Where to write the report as JSON. True is the usual place, and False writes none.
+    force : bool
+        Replace existing outputs.
+    progress : callable, optional
+        Called with the share of the work that is done, from 0 to 1.
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> report = ctdenoise.train(["a.nii", "b.nii"], output="lab.weights", start="shipped")  # doctest: +SKIP
+    >>> smooth = ctdenoise.denoise(ctdenoise.read("c.nii"), method="learned", weights="lab.weights")  # doctest: +SKIP
+    """
     paths = [scans] if isinstance(scans, str | os.PathLike) else list(scans)
     _check(paths, output, minutes, steps, seed)
     from ctdenoise.training.schedule import Schedule

@@ -105,10 +105,47 @@ def batch(
     window: Window | None = None,
     **keywords: Unpack[BatchKeywords],
 ) -> Report:
-    """Do what `ctdenoise batch` does, and return the summary. A scan that fails is a row in it, not an exception.
+    """Denoise many scans, as `ctdenoise batch` does.
 
-    `select` holds conditions such as "slice_mm<=1.5". The other keywords are those of `filter_file`;
-    `residual`, `noise_map` and `preview` are True or False here.
+    A scan that fails is a row in the summary, not an exception. A second call does only what failed or changed.
+
+    Parameters
+    ----------
+    inputs : path, or several
+        Scans, or trees of scans.
+    output_dir : path
+        Gets the outputs, in the inputs' layout, and the summary.
+    manifest : path, optional
+        A CSV file with an input column, and a column for any option.
+    select : str, or several
+        Conditions on the columns of `info`, such as "slice_mm<=1.5". All must hold.
+    jobs : int, optional
+        Scans at a time. Default: one for each CPU, as memory allows.
+    shard : (i, n), optional
+        Do part i of n, from 1, as in an array job.
+    scheduler : str, optional
+        The address of a Dask cluster that shares the file system.
+    dry_run : bool
+        Make the plan, and write nothing.
+    window : (level, width) or str, optional
+        The pictures' grey scale. For CT it may be a name, such as "lung".
+    **keywords
+        Those of `filter_file`, for each scan. `residual`, `noise_map` and `preview` are True or False here.
+
+    Returns
+    -------
+    dict
+        The summary. `scans` has a row for each scan, and `counts` says how many have each status.
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> clean = ctdenoise.phantom("body", (8, 64, 64), (1.0, 0.7, 0.7))
+    >>> noisy = ctdenoise.simulate_lowdose(clean, model="gaussian", noise=20, seed=0)
+    >>> ctdenoise.write(noisy, "scan.nii")
+    >>> summary = ctdenoise.batch(["scan.nii"], output_dir="denoised", dry_run=True)
+    >>> len(summary["scans"])
+    1
     """
     shared, options, folder = split_shared(keywords)[0], _of_each_scan(keywords), Path(output_dir)
     force, threads, notes = shared.get("force", False), shared.get("threads"), list[str]()

@@ -110,9 +110,71 @@ def bench(
     csv: PathLike | None = None,
     **keywords: Unpack[FilterKeywords],
 ) -> Report:
-    """Do what `ctdenoise bench` does, and return the report. `shape` is that of the built-in phantom.
+    """Run a benchmark suite, as `ctdenoise bench` and `ctdenoise harm` do.
 
-    The suite `harm` takes one `method` or several, the options of `denoise`, and `csv`. It is `ctdenoise harm`.
+    Parameters
+    ----------
+    input : path, optional
+        A scan, in place of the built-in phantoms.
+    suite : {"speed", "quality", "papers", "scaling", "harm", "sweep"}
+        "speed" and "quality" race other tools, and "papers" redoes the papers' tables. "scaling" measures time and
+        memory against size and threads. "harm" measures what is left of small structures that it puts in. "sweep" looks
+        for the worst result on images like MR and micro-CT.
+    method : str, or several
+        For "harm": the filters to measure. Default: "hdcs".
+    reference : path, optional
+        The input's full-dose twin. Without it, the input is the full dose.
+    segmentation : path, optional
+        A liver mask of the input, for Platero's table.
+    mask : path, optional
+        For "harm": filter and measure only where this image is not 0.
+    like : path, optional
+        For "harm": measure the settings in this report.
+    shape : (z, y, x) tuple, optional
+        Of the built-in phantoms.
+    repeats : int
+        Timed runs after the warm-up.
+    realisations : int
+        Of the noise in Hussain's tables. The paper has 100.
+    cases : int
+        Images in the sweep.
+    html : path, optional
+        Also write the tables and figures as a page.
+    csv : path, optional
+        For "harm": also write a row for each method and structure.
+    **keywords
+        For "harm", the options of `denoise`. For any suite, the other parameters below.
+
+    Returns
+    -------
+    dict
+        The report, with `tables` and `plots`. The suite "harm" also gives `harm` and `strength_limits`.
+
+    Other Parameters
+    ----------------
+    series : int or str, optional
+        Which of several series, by number or UID. "all" takes them as the phases of one 4-D image.
+    spacing : (z, y, x) tuple, optional
+        Voxel size in mm, in place of the header's.
+    rescale : (slope, intercept), optional
+        Declares CT whose HU are value × slope + intercept.
+    segment : int or str, optional
+        Which segment of a mask that has several.
+    threads : int, optional
+        Default: CTDENOISE_THREADS, or every usable CPU.
+    report : path or bool, optional
+        Where to write the report as JSON. True is the usual place, and False writes none.
+    force : bool
+        Replace existing outputs.
+    progress : callable, optional
+        Called with the share of the work that is done, from 0 to 1.
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> report = ctdenoise.bench(suite="sweep", cases=2)
+    >>> sorted(report["tables"][0])
+    ['name', 'note', 'rows', 'title']
     """
     shared, options = split_shared(keywords)
     if suite not in _SUITES or min(repeats, realisations, cases) < 1 or str(html) == STREAM:

@@ -77,9 +77,83 @@ def filter_file(
     max_memory: str | int | None = None,
     **keywords: Unpack[FilterKeywords],
 ) -> Report:
-    """Do what `ctdenoise filter` does, and return the report. The filter's options are those of `denoise`.
+    """Denoise a file or a DICOM series, and write the result, as `ctdenoise filter` does.
 
-    `thumbnail` is a small JPEG of before and after, as on the page of a batch.
+    It holds only a few slices at a time, so it suits scans of any size.
+
+    Parameters
+    ----------
+    input : path
+        A DICOM folder, file or zip, or a NIfTI, MetaImage, NRRD or TIFF image.
+    output : path
+        Its suffix picks the format, and a name with none is a DICOM folder.
+    method : str, optional
+        One of the methods of `denoise`. Default: "hdcs".
+    mask : path, optional
+        Filter only where this image is not 0.
+    reference : path, optional
+        A full-dose twin. The report then has the error after each iteration, and the metrics.
+    residual : path, optional
+        Also write the input minus the output.
+    noise_map : path, optional
+        Also write the measured noise SD of each voxel.
+    preview : path, optional
+        Also write a PNG picture of before, after and residual.
+    html : path, optional
+        Also write a page to compare the images by eye.
+    thumbnail : path, optional
+        Also write a small JPEG of before and after.
+    window : (level, width) or str, optional
+        The pictures' grey scale. For CT it may be a name, such as "lung".
+    slice : int, optional
+        The axial slice to show, from 1. Default: the middle one.
+    all_slices : bool
+        Put every slice in the page, however large it grows.
+    like : path, optional
+        Repeat the settings in this report.
+    format : {"dicom", "nifti", "mha", "nrrd", "tiff"}, optional
+        For when the name does not say.
+    dtype : str or dtype, optional
+        The stored type, in place of the input's. Values are rounded and clipped to it.
+    max_memory : str or int, optional
+        Stay within this much memory, such as "2G". The result does not depend on it.
+    **keywords
+        The options of `denoise`, such as `strength`, and the other parameters below.
+
+    Returns
+    -------
+    dict
+        The report. `parameters` has every value that was used, `metrics` the noise before and after, and `warnings` any
+        doubts.
+
+    Other Parameters
+    ----------------
+    series : int or str, optional
+        Which of several series, by number or UID. "all" takes them as the phases of one 4-D image.
+    spacing : (z, y, x) tuple, optional
+        Voxel size in mm, in place of the header's.
+    rescale : (slope, intercept), optional
+        Declares CT whose HU are value × slope + intercept.
+    segment : int or str, optional
+        Which segment of a mask that has several.
+    threads : int, optional
+        Default: CTDENOISE_THREADS, or every usable CPU.
+    report : path or bool, optional
+        Where to write the report as JSON. True is the usual place, and False writes none.
+    force : bool
+        Replace existing outputs.
+    progress : callable, optional
+        Called with the share of the work that is done, from 0 to 1.
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> clean = ctdenoise.phantom("body", (8, 64, 64), (1.0, 0.7, 0.7))
+    >>> noisy = ctdenoise.simulate_lowdose(clean, model="gaussian", noise=20, seed=0)
+    >>> ctdenoise.write(noisy, "scan.nii")
+    >>> report = ctdenoise.filter_file("scan.nii", "smooth.nii.gz", strength=0.8)
+    >>> report["method"], report["output"]["format"]
+    ('hdcs', 'nifti')
     """
     shared, options = split_shared(keywords)
     asked, budget = asked_for(method, options, like), Budget(max_memory)

@@ -124,10 +124,59 @@ def create_study(
     seed: int | None = None,
     **shared: Unpack[Shared],
 ) -> Report:
-    """Do what `ctdenoise study create` does, and return the key.
+    """Write a blinded reader study as an offline page, as `ctdenoise study create` does.
 
-    `cases` are the unfiltered scans. `filtered` gives each filter's name and path, where {} stands for a case's name.
-    A single filter is compared with a hidden copy of the unfiltered scan. `settings` are those of `--setting`.
+    Parameters
+    ----------
+    page : path
+        The page for the readers.
+    cases : list of paths
+        The unfiltered scans.
+    filtered : dict
+        Each filter's name and path, where {} stands for a case's name. A single filter is compared with a hidden copy
+        of the unfiltered scan.
+    key : path, optional
+        Where to write the key. Default: beside the page, ending in .key.json.
+    settings : str, or several
+        How to show the slabs: a name such as "lung", or "NAME=VIEW,PROJECTION,MM,LEVEL,WIDTH". Default: by the kind of
+        scan.
+    trials : int, optional
+        Default: each case, setting and pair once, up to 150.
+    position : float, optional
+        Where the slabs lie, from 0 to 1. Default: at random from 0.4 to 0.6.
+    seed : int, optional
+        Of the trials' order. Default: a random one, which the key gives.
+
+    Returns
+    -------
+    dict
+        The key, whose `trials` say which filter is shown where. Keep it from the readers.
+
+    Other Parameters
+    ----------------
+    series : int or str, optional
+        Which of several series, by number or UID. "all" takes them as the phases of one 4-D image.
+    spacing : (z, y, x) tuple, optional
+        Voxel size in mm, in place of the header's.
+    rescale : (slope, intercept), optional
+        Declares CT whose HU are value × slope + intercept.
+    report : path or bool, optional
+        Where to write the report as JSON. True is the usual place, and False writes none.
+    force : bool
+        Replace existing outputs.
+    progress : callable, optional
+        Called with the share of the work that is done, from 0 to 1.
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> clean = ctdenoise.phantom("body", (8, 64, 64), (1.0, 0.7, 0.7))
+    >>> noisy = ctdenoise.simulate_lowdose(clean, model="gaussian", noise=20, seed=0)
+    >>> ctdenoise.write(noisy, "scan.nii")
+    >>> ctdenoise.write(clean, "smooth.nii")
+    >>> key = ctdenoise.create_study("study.html", ["scan.nii"], {"mine": "smooth.nii"}, trials=1, seed=1)
+    >>> len(key["trials"])
+    1
     """
     scans, seed = [Path(case) for case in cases], checked_seed(seed)
     if not scans or not filtered or UNFILTERED in filtered:

@@ -96,7 +96,37 @@ def _agreement(by_reader: dict[str, list[Reading]]) -> list[Agreement]:
 def score_study(
     key: PathLike, answers: Iterable[PathLike], *, csv: PathLike | None = None, **shared: Unpack[Shared]
 ) -> Report:
-    """Do what `ctdenoise study score` does, and return the report."""
+    """Unblind and count the readers' answers, as `ctdenoise study score` does.
+
+    Parameters
+    ----------
+    key : path
+        The key that `create_study` wrote.
+    answers : list of paths
+        The files that the readers saved from the page.
+    csv : path, optional
+        Also write all the tables to one file.
+
+    Returns
+    -------
+    dict
+        The report. `forced_choice`, `artefacts` and `structure` are Mendrik's Tables IV to VI, with 95% confidence
+        intervals. `by_reader` and `agreement` compare the readers.
+
+    Other Parameters
+    ----------------
+    report : path or bool, optional
+        Where to write the report as JSON. True is the usual place, and False writes none.
+    force : bool
+        Replace existing outputs.
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> scores = ctdenoise.score_study("study.key.json", ["answers-a.json", "answers-b.json"])  # doctest: +SKIP
+    >>> scores["readers"]  # doctest: +SKIP
+    2
+    """
     if str(csv) == STREAM:
         raise ParameterError(Option("csv"), " cannot go to standard output. Name a file.")
     known, paths, notes = load_key(key), list(answers), list[str]()
