@@ -60,7 +60,7 @@ def _options(context: click.Context) -> list[str]:
 
 def _declaration(option: click.Option) -> tuple[str, str]:
     """Not click's own rendering, which changes between its versions."""
-    if option.name == "help":
+    if "--help" in option.opts:
         return "-h, --help", "Show the options and exit."
     return ", ".join(option.opts) + ("" if option.is_flag else f" {_value_name(option)}"), option.help or ""
 
