@@ -46,7 +46,7 @@ class _BeforeCompiling(event.Listener):
             raise _NotCached
         if not self.said and started.data["dispatcher"].py_func.__module__.startswith("ctdenoise."):
             self.said = True
-            _log.info("Compiling a kernel at its first use here. `ctdenoise compile` builds all of them at once.")
+            _log.info("Compiling code at its first use here. `ctdenoise compile` builds all of it at once.")
 
     def on_end(self, ended: Any) -> None:
         pass
@@ -67,7 +67,7 @@ def _tolerate_cache_faults(dispatcher: Any) -> None:
             try:
                 return action(*arguments)
             except Exception as fault:
-                _log.debug("The kernel cache is unusable: %s", fault)
+                _log.debug("The cache of compiled code is unusable: %s", fault)
                 with suppress(Exception):
                     store.flush()  # an empty index in place of a damaged one, so that the next save works
                 return None
@@ -84,7 +84,7 @@ def _tolerate_cache_faults(dispatcher: Any) -> None:
 
 def _refuse_to_interpret(*_: object) -> NoReturn:
     raise ParameterError(
-        "NUMBA_DISABLE_JIT is set, but ctdenoise's kernels use vector instructions and run only when compiled. "
+        "NUMBA_DISABLE_JIT is set, but ctdenoise's filters use vector instructions and run only when compiled. "
         "Unset it for this run."
     )
 
