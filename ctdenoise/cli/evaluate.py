@@ -5,6 +5,7 @@ import click
 
 import ctdenoise
 from ctdenoise.cli import options
+from ctdenoise.cli.grouped import GroupedCommand
 from ctdenoise.cli.picture_options import picture_options
 from ctdenoise.cli.terminal import print_table, progress_bar, warn
 from ctdenoise.report.numbers import format_cell
@@ -15,8 +16,8 @@ _MOST_COLUMNS = 4
 def _print(report: dict[str, Any]) -> None:
     from ctdenoise.metrics.table import columns_of, metric_rows
 
-    columns, metrics, lead = columns_of(report), metric_rows(report), int("unfiltered" in report)
-    names = [column["path"] + " (unfiltered)" * (k < lead) for k, column in enumerate(columns)]
+    columns, metrics, lead = columns_of(report), metric_rows(report), 1 if "unfiltered" in report else 0
+    names = [column["path"] + (" (unfiltered)" if k < lead else "") for k, column in enumerate(columns)]
     notes = ["* marks the best of a row."] if any(row.best for row in metrics) else []
     if count := len(report["parameters"]["regions"]):
         notes.append(f"noise_sd is of {count} small uniform regions. `filter` gives the typical noise, often higher.")
@@ -26,7 +27,7 @@ def _print(report: dict[str, Any]) -> None:
         for group, members in groupby(metrics, key=lambda row: row.group):
             rows.append([group])
             for row in members:
-                cells = (format_cell(row.values[k]) + " *" * (k in row.best) for k in places)
+                cells = (format_cell(row.values[k]) + (" *" if k in row.best else "") for k in places)
                 rows.append([f"  {row.key}", row.unit, *cells])
         if report.get("t_tests"):
             rows.append(["Rank by slab_rms", "", *(columns[k].get("rank") for k in places)])
@@ -39,7 +40,8 @@ def _print_labels(report: dict[str, Any]) -> None:
     from ctdenoise.metrics.table import columns_of
 
     for result in columns_of(report):
-        rows, title = result["labels"], result["path"] + " (unfiltered)" * (result is report.get("unfiltered"))
+        rows = result["labels"]
+        title = result["path"] + (" (unfiltered)" if result is report.get("unfiltered") else "")
         keys = [key for key in rows[0] if key != "name" or any(row["name"] for row in rows)]
         biases = [key for key in keys if key.startswith("bias_")]
         tables = {f"Labels in {title}": [key for key in keys if key not in biases]}
@@ -49,7 +51,7 @@ def _print_labels(report: dict[str, Any]) -> None:
             print_table(heading, columns, [[row[key] for key in columns] for row in rows])
 
 
-@click.command("evaluate")
+@click.command("evaluate", cls=GroupedCommand, common="--html")
 @click.argument("images", nargs=-1, required=True, type=options.PATH, metavar="IMAGE...")
 @options.file_option("--reference", "The full-dose or noise-free image.")
 @options.file_option("--noisy", "The image before filtering.")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import SPACING, ParameterError
 from ctdenoise.formats.align import aligned, is_same_order
 from ctdenoise.formats.masks import mask_on_grid
 from ctdenoise.formats.units import known_unit
@@ -120,7 +120,7 @@ def _from_nibabel(image: Any, name: str) -> Held:
 def _from_array(image: Any, spacing: Sizes | None, name: str) -> Held:
     values = _array_of(image, name)
     if spacing is None:
-        raise ParameterError(f"The {name} is an array, which has no voxel size. Give it in mm with --spacing X,Y,Z.")
+        raise ParameterError(f"The {name} is an array, which has no voxel size. Give it in mm with ", SPACING, ".")
     checked_spacing(spacing)
     if values.shape[-1] == 1 and values.ndim == len(spacing) + 1:  # a channel, as learning frameworks add
         return Held(Volume.from_array(values[..., 0], spacing), lambda other: other.reshape(values.shape))
@@ -179,7 +179,7 @@ def on_grid_of(values: Any, image: Any, grid: Header, name: str) -> Volume:
         array = array[..., 0]
     turned, whole = array.T if order < 0 else array, (grid.times, *grid.shape)
     if (1, 1, *turned.shape)[-4:] not in (whole, (1, *grid.shape)):
-        shape = whole[grid.times == 1 :][::order]
+        shape = (whole[1:] if grid.times == 1 else whole)[::order]
         raise ParameterError(f"The {name} has the shape {array.shape}, but the image has {shape}.")
     volume = Volume.from_array(turned, grid.spacing)
     return Volume(volume.data, replace(grid, times=volume._header.times, storage=volume._header.storage))

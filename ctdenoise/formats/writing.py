@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ctdenoise.errors import CtdenoiseError, InputError, ParameterError, warn_caller
+from ctdenoise.errors import (
+    RESCALE,
+    SPACING,
+    CtdenoiseError,
+    InputError,
+    Message,
+    Option,
+    ParameterError,
+    warn_caller,
+)
 from ctdenoise.formats.derived import Derived
 from ctdenoise.formats.format import Target
 from ctdenoise.formats.in_memory import Sizes, hold, is_path
@@ -52,7 +61,9 @@ class ImageOutput:
             raise InputError(
                 f"The slices are not evenly spaced: {source.header.gap}. {self._format.title} cannot hold that. "
                 + (f"Leave out {self.path.name}, make it" if self._is_difference else "Write")
-                + " a DICOM folder, which keeps every position, or give --spacing X,Y,Z to treat them as even."
+                + " a DICOM folder, which keeps every position, or give ",
+                SPACING,
+                " to treat them as even.",
             )
         if str(self.path) == STREAM and sys.stdout.isatty():
             raise ParameterError("The output is '-', which is a terminal. Pipe it somewhere, or name a file.")
@@ -68,8 +79,12 @@ class ImageOutput:
         if not (offset := source.hu_offset):
             return source, (1.0, 0.0)
         self.warnings.append(
-            f"The values look like HU + {offset:g}, so {self._format.title} output is CT with {offset:g} taken off. "
-            "If that is wrong, give --rescale SLOPE,INTERCEPT."
+            Message(
+                f"The values look like HU + {offset:g}, so {self._format.title} output is CT with {offset:g} taken "
+                "off. If that is wrong, give ",
+                RESCALE,
+                ".",
+            )
         )
         return rescaled(source, 1.0, -offset), (1.0, offset)
 
@@ -102,8 +117,12 @@ class ImageOutput:
         total = self._source.planes * int(np.prod(self._source.header.shape[1:]))
         if self._clipped > total / 1000:
             self.warnings.append(
-                f"{self._clipped / total:.1%} of the voxels of {self.path.name} were clipped to the stored range. "
-                "Another --dtype keeps them."
+                Message(
+                    f"{self._clipped / total:.1%} of the voxels of {self.path.name} were clipped to the stored range. "
+                    "Another ",
+                    Option("dtype"),
+                    " keeps them.",
+                )
             )
 
     def add(self, values: NDArray[Any]) -> None:
@@ -135,11 +154,34 @@ def write(
     dtype: Any = None,
     force: bool = False,
 ) -> None:
-    """Write whole or not at all. The suffix picks the format; a name with none is a DICOM folder.
+    """Write an image, whole or not at all.
 
-    `volume` is a Volume, a SimpleITK image, a nibabel image, or a (z, y, x) array with its `spacing`. Values are
-    rounded and clipped to the stored type that a Volume was read with, unless `dtype` is given. An existing output
-    needs `force`.
+    Parameters
+    ----------
+    volume : array, Volume, SimpleITK image or nibabel image
+        In real units. An array is (z, y, x).
+    path : path
+        Its suffix picks the format, and a name with none is a DICOM folder.
+    spacing : tuple, for an array
+        Voxel size in mm, in the order of the axes, without time.
+    format : {"dicom", "nifti", "mha", "nrrd", "tiff"}, optional
+        For when the name does not say.
+    dtype : str or dtype, optional
+        The stored type, in place of the one that a Volume was read with. Values are rounded and clipped to it.
+    force : bool
+        Replace an existing output.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> clean = ctdenoise.phantom("body", (8, 64, 64), (1.0, 0.7, 0.7))
+    >>> ctdenoise.write(clean, "series")  # DICOM
+    >>> ctdenoise.read("series").data.shape
+    (8, 64, 64)
     """
     if not is_path(path):
         raise ParameterError(f"The path is of the type {type(path).__name__}. Give the image first, then its path.")

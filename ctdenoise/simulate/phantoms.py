@@ -34,7 +34,7 @@ def shepp_logan(canvas: Canvas) -> None:
         cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
         dx, dy = x - x0, -y - y0
         in_plane = ((dx * cos + dy * sin) / a) ** 2 + ((dy * cos - dx * sin) / b) ** 2
-        along_z = ((z - z0) / c) ** 2 * (len(canvas.image) > 1)
+        along_z = ((z - z0) / c) ** 2 if len(canvas.image) > 1 else np.zeros_like(z)
         for plane, rest in zip(canvas.image, 1 - along_z.ravel(), strict=True):
             plane[in_plane[0] <= rest] += value
     np.round(np.maximum(canvas.image, 0), 6, out=canvas.image)
@@ -107,5 +107,26 @@ def phantom_with_mask(
 
 
 def phantom(kind: str, shape: tuple[int, ...] | None = None, spacing: tuple[float, ...] | None = None) -> Volume:
-    """A noise-free `shepp-logan`, `tubes`, `low-contrast`, `inserts` or `body`. Both tuples are (z, y, x)."""
+    """Make a noise-free test object.
+
+    Parameters
+    ----------
+    kind : {"shepp-logan", "tubes", "low-contrast", "inserts", "body"}
+        A head with values from 0 to 1, thin tubes in air, faint discs, a water cylinder with rods, or a chest.
+    shape : (z, y, x) tuple, optional
+        In voxels. Two numbers give a single slice.
+    spacing : (z, y, x) tuple, optional
+        Voxel size in mm.
+
+    Returns
+    -------
+    Volume
+        In HU, except for "shepp-logan".
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> ctdenoise.phantom("shepp-logan", (4, 64, 64)).data.shape
+    (4, 64, 64)
+    """
     return phantom_with_mask(kind, shape, spacing)[0]

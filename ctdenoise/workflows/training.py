@@ -11,7 +11,7 @@ from typing import Any, Unpack, cast
 
 import numpy as np
 
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import Option, ParameterError
 from ctdenoise.formats.names import image_suffix, stem_of
 from ctdenoise.image.source import parts
 from ctdenoise.methods.learned import learned_with
@@ -33,9 +33,11 @@ def _check(scans: list[PathLike], output: PathLike, minutes: float | None, steps
     if not scans or str(output) == STREAM or image_suffix(Path(output)):
         raise ParameterError("Give at least one scan, and a name for the weights such as lab.weights.")
     if minutes is not None and steps is not None:
-        raise ParameterError("Give --minutes or --steps, not both.")
+        raise ParameterError("Give ", Option("minutes"), " or ", Option("steps"), ", not both.")
     if not (minutes is None or 0 < minutes < math.inf) or not (steps is None or steps >= 1) or seed < 0:
-        raise ParameterError("Give --minutes above 0, --steps from 1 up, and --seed from 0 up.")
+        raise ParameterError(
+            "Give ", Option("minutes"), " above 0, ", Option("steps"), " from 1 up, and ", Option("seed"), " from 0 up."
+        )
     if not find_spec("torch"):
         raise ParameterError("Training needs PyTorch. Install ctdenoise with its `train` extra; filtering needs none.")
 
@@ -91,7 +93,53 @@ def train(
     seed: int = 0,
     **shared: Unpack[Shared],
 ) -> Report:
-    """Do what `ctdenoise train` does, and return the report. `start` is its `--from`: a file, or "shipped"."""
+    """Train the network of the method "learned" on ordinary scans, as `ctdenoise train` does.
+
+    It needs PyTorch, but no clean or paired scan. The same call resumes an interrupted run.
+
+    Parameters
+    ----------
+    scans : path, or several
+        One for each patient. A fifth of them are held out.
+    output : path
+        Where to write the weights, which `denoise` takes as `weights`.
+    start : path or "shipped", optional
+        Continue from these weights, like the command's `--from`. Default: random ones.
+    minutes : float, optional
+        How long to train. Default: 10.
+    steps : int, optional
+        In place of `minutes`, for a run that can be repeated exactly.
+    seed : int
+        Of the run's random choices.
+
+    Returns
+    -------
+    dict
+        The report. `held_out` has the error and the harm for each patient that was held out.
+
+    Other Parameters
+    ----------------
+    series : int or str, optional
+        Which of several series, by number or UID. "all" takes them as the phases of one 4-D image.
+    spacing : (z, y, x) tuple, optional
+        Voxel size in mm, in place of the header's.
+    rescale : (slope, intercept), optional
+        Declares CT whose HU are value × slope + intercept.
+    threads : int, optional
+        Default: CTDENOISE_THREADS, or every usable CPU.
+    report : path or bool, optional
+        Where to write the report as JSON. True is the usual place, and False writes none.
+    force : bool
+        Replace existing outputs.
+    progress : callable, optional
+        Called with the share of the work that is done, from 0 to 1.
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> report = ctdenoise.train(["a.nii", "b.nii"], output="lab.weights", start="shipped")  # doctest: +SKIP
+    >>> smooth = ctdenoise.denoise(ctdenoise.read("c.nii"), method="learned", weights="lab.weights")  # doctest: +SKIP
+    """
     paths = [scans] if isinstance(scans, str | os.PathLike) else list(scans)
     _check(paths, output, minutes, steps, seed)
     from ctdenoise.training.schedule import Schedule

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from pydicom.dataset import Dataset
 
-from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.errors import InputError, Option, ParameterError
 from ctdenoise.formats.dicom.contours import SAME_PLANE, area_vector, contour_sheets, distinct_heights
 from ctdenoise.formats.dicom.files import Frame, ImageFile, frames_of, header_of, inspect, optional
 from ctdenoise.formats.dicom.packing import Entry, Unpacker
@@ -110,7 +110,7 @@ def _frame_warnings(dataset: Dataset, grid: Header) -> list[str]:
     frames = {optional(holder, "FrameOfReferenceUID") for holder in holders} - {None}
     own = origin.stacks[0].files[0].text("FrameOfReferenceUID") if (origin := origin_of(grid)) else ""
     is_foreign = bool(own and frames and own not in frames)
-    return ["It was drawn in another frame of reference than the image's. Check that it fits."] * is_foreign
+    return ["It was drawn in another frame of reference than the image's. Check that it fits."] if is_foreign else []
 
 
 class SegmentFile:
@@ -149,8 +149,9 @@ def segment_file(path: Path, choice: Choice, grid: Header, unpacker: Unpacker) -
         return None
     if choice.spacing or not grid.is_placed:
         raise ParameterError(
-            f"{path} is placed by its position in the patient, which the image lacks or --spacing overrides. "
-            "Use the scan as it was exported, or give a mask on the image's own grid."
+            f"{path} is placed by its position in the patient, which the image lacks or ",
+            Option("spacing"),
+            " overrides. Use the scan as it was exported, or give a mask on the image's own grid.",
         )
     return SegmentFile(path, *first_two[0], unpacker, grid)
 

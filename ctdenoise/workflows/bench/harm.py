@@ -8,7 +8,7 @@ import numpy as np
 
 from ctdenoise.engine.plan import Plan
 from ctdenoise.engine.settings import settle
-from ctdenoise.errors import InputError
+from ctdenoise.errors import RESCALE, InputError
 from ctdenoise.image.source import ArraySource, Source, in_hounsfield, parts
 from ctdenoise.image.volume import Array, Volume
 from ctdenoise.metrics.harm.limits import LEAST_CONTRAST_KEPT, highest_strength
@@ -40,8 +40,9 @@ def _scan(bench: Bench) -> Source:
     source = in_hounsfield(ArraySource(bench.scan))
     if not source.is_ct:
         raise InputError(
-            "The harm suite puts in lesions of so many HU, and this image is not CT. If it is, give --rescale "
-            "SLOPE,INTERCEPT. Without a scan, the suite uses a phantom."
+            "The harm suite puts in lesions of so many HU, and this image is not CT. If it is, give ",
+            RESCALE,
+            ". Without a scan, the suite uses a phantom.",
         )
     part = max(parts(source), key=lambda each: each.planes)
     data = open_planes(part, None, 0, part.planes)
@@ -122,7 +123,9 @@ class _Suite:
             shown |= {name: harm.examples[1] for name, harm in harms.items()}
             ground = np.median(shown["unfiltered"], axis=(1, 2), keepdims=True)
             mosaics = {name: _mosaic((each - ground)[:_SHOWN_SITES]) for name, each in shown.items()}
-            width = max(2 * abs(structure.contrast) * (structure.kind != LESION.kind), 5 * self._plans[0].scan.level)
+            width = max(
+                0 if structure.kind == LESION.kind else 2 * abs(structure.contrast), 5 * self._plans[0].scan.level
+            )
             bench.picture(structure.full_label, mosaics, 0, width)
 
     def run(self) -> None:

@@ -10,7 +10,7 @@ from llvmlite import binding
 
 from ctdenoise.engine.memory import Budget, plane_bytes, require_memory
 from ctdenoise.engine.request import Request
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import Option, ParameterError
 from ctdenoise.methods.registry import method_named
 from ctdenoise.report.document import Report, describe_image
 from ctdenoise.report.types.benching import BenchReport
@@ -61,14 +61,17 @@ def _requests(
     given = {name: value for name, value in options.items() if value is not None}
     if suite != "harm":
         if names or given or like:
-            raise ParameterError("--method and the options of a filter are for --suite harm. Leave them out.")
+            raise ParameterError(
+                Option("method"), " and the options of a filter are for ", Option("suite", "harm"), ". Leave them out."
+            )
         return []
     if like or len(names) < 2:
         return [asked_for(name, given, like).requests[0] for name in names or [""]]
-    taken = {name for each in names for name in method_named(each).paper}
+    taken = {name for each in names for name in method_named(each).parameters}
     return [
         Request.of(
-            each, **{key: value for key, value in given.items() if key not in taken or key in method_named(each).paper}
+            each,
+            **{key: value for key, value in given.items() if key not in taken or key in method_named(each).parameters},
         )
         for each in names
     ]
@@ -107,20 +110,91 @@ def bench(
     csv: PathLike | None = None,
     **keywords: Unpack[FilterKeywords],
 ) -> Report:
-    """Do what `ctdenoise bench` does, and return the report. `shape` is that of the built-in phantom.
+    """Run a benchmark suite, as `ctdenoise bench` and `ctdenoise harm` do.
 
-    The suite `harm` takes one `method` or several, the options of `denoise`, and `csv`. It is `ctdenoise harm`.
+    Parameters
+    ----------
+    input : path, optional
+        A scan, in place of the built-in phantoms.
+    suite : {"speed", "quality", "papers", "scaling", "harm", "sweep"}
+        "speed" and "quality" race other tools, and "papers" redoes the papers' tables. "scaling" measures time and
+        memory against size and threads. "harm" measures what is left of small structures that it puts in. "sweep" looks
+        for the worst result on images like MR and micro-CT.
+    method : str, or several
+        For "harm": the filters to measure. Default: "hdcs".
+    reference : path, optional
+        The input's full-dose twin. Without it, the input is the full dose.
+    segmentation : path, optional
+        A liver mask of the input, for Platero's table.
+    mask : path, optional
+        For "harm": filter and measure only where this image is not 0.
+    like : path, optional
+        For "harm": measure the settings in this report.
+    shape : (z, y, x) tuple, optional
+        Of the built-in phantoms.
+    repeats : int
+        Timed runs after the warm-up.
+    realisations : int
+        Of the noise in Hussain's tables. The paper has 100.
+    cases : int
+        Images in the sweep.
+    html : path, optional
+        Also write the tables and figures as a page.
+    csv : path, optional
+        For "harm": also write a row for each method and structure.
+    **keywords
+        For "harm", the options of `denoise`. For any suite, the other parameters below.
+
+    Returns
+    -------
+    dict
+        The report, with `tables` and `plots`. The suite "harm" also gives `harm` and `strength_limits`.
+
+    Other Parameters
+    ----------------
+    series : int or str, optional
+        Which of several series, by number or UID. "all" takes them as the phases of one 4-D image.
+    spacing : (z, y, x) tuple, optional
+        Voxel size in mm, in place of the header's.
+    rescale : (slope, intercept), optional
+        Declares CT whose HU are value × slope + intercept.
+    segment : int or str, optional
+        Which segment of a mask that has several.
+    threads : int, optional
+        Default: CTDENOISE_THREADS, or every usable CPU.
+    report : path or bool, optional
+        Where to write the report as JSON. True is the usual place, and False writes none.
+    force : bool
+        Replace existing outputs.
+    progress : callable, optional
+        Called with the share of the work that is done, from 0 to 1.
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> report = ctdenoise.bench(suite="sweep", cases=2)
+    >>> sorted(report["tables"][0])
+    ['name', 'note', 'rows', 'title']
     """
     shared, options = split_shared(keywords)
     if suite not in _SUITES or min(repeats, realisations, cases) < 1 or str(html) == STREAM:
-        raise ParameterError(f"Choose a suite from {', '.join(_SUITES)}, counts from 1 up, and a file name for --html.")
+        raise ParameterError(
+            f"Choose a suite from {', '.join(_SUITES)}, counts from 1 up, and a file name for ", Option("html"), "."
+        )
     others = {"reference": reference, "segmentation": segmentation, "mask": mask}
     if any(others.values()) and not input:
-        raise ParameterError("--reference, --segmentation and --mask belong to a scan. Give it as INPUT.")
+        raise ParameterError(
+            Option("reference"),
+            ", ",
+            Option("segmentation"),
+            " and ",
+            Option("mask"),
+            " belong to a scan. Give it as INPUT.",
+        )
     if mask and suite != "harm":
-        raise ParameterError("--mask is for --suite harm. Leave it out.")
+        raise ParameterError(Option("mask"), " is for ", Option("suite", "harm"), ". Leave it out.")
     if csv and (suite != "harm" or str(csv) == STREAM):
-        raise ParameterError("--csv takes a file name, and is for the harm suite only.")
+        raise ParameterError(Option("csv"), " takes a file name, and is for the harm suite only.")
     requests = _requests(suite, method, like, options)
     with Workflow("bench", shared) as work:
         job = Bench(

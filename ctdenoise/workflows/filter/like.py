@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ctdenoise.engine.request import Request
-from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.errors import InputError, Option, ParameterError
 from ctdenoise.noise.model import VERSION
 from ctdenoise.report.document import load_report
 from ctdenoise.system.paths import PathLike
@@ -23,7 +23,14 @@ def _repeated(path: PathLike, method: str | None, options: dict[str, Any]) -> As
     """`options` win over the report's."""
     report = load_report(path, "filter")
     if options.get("preset") or (method and method.lower() != report.get("method")):
-        raise ParameterError(f"--like takes the method and its values from {path}. Leave out --preset and --method.")
+        raise ParameterError(
+            Option("like"),
+            f" takes the method and its values from {path}. Leave out ",
+            Option("preset"),
+            " and ",
+            Option("method"),
+            ".",
+        )
     try:
         groups = report.get("time_points", [])
         earlier = [
@@ -35,7 +42,7 @@ def _repeated(path: PathLike, method: str | None, options: dict[str, Any]) -> As
     known = earlier[0].method.parameters.values()
     implied = {each.name: each.if_unreported for each in known if each.if_unreported is not None}
     earlier = [replace(run, given=implied | run.given) for run in earlier]
-    if missing := {name for run in earlier for name in run.method.paper.keys() - run.given.keys()}:
+    if missing := {name for run in earlier for name in run.method.parameters.keys() - run.given.keys()}:
         raise InputError(f"{path} lacks the parameters {', '.join(sorted(missing))}. Give an unedited report.")
     request = Request.of(report["method"], **options)
     provenance, values = request.method.provenance, earlier[0].given

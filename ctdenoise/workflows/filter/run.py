@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from ctdenoise.engine.filtering import Filtering, Images
+from ctdenoise.engine.memory import Budget
 from ctdenoise.engine.preloading import Preloader
 from ctdenoise.engine.request import FilterOptions
-from ctdenoise.engine.room import Room
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import Option, ParameterError
 from ctdenoise.pages.display import Look, Window
 from ctdenoise.report.document import Report
 from ctdenoise.system.overlap import behind
@@ -27,27 +27,27 @@ class FilterKeywords(Shared, FilterOptions, total=False):
     pass
 
 
-def _open(work: Workflow, files: Files, asked: Asked, room: Room, kernels: Preloader) -> Images:
+def _open(work: Workflow, files: Files, asked: Asked, budget: Budget, kernels: Preloader) -> Images:
     inputs = work.inputs
     work.outputs.protect([Path(files.like)] if files.like else [])
     source = inputs.open_first(files.input) if files.mask or files.reference else inputs.open(files.input, is_main=True)
-    room.check_planes(source)
+    budget.check_planes(source)
     kernels.start(asked.requests[0], source.header)
-    mask = inputs.on_grid(files.mask, source, room, is_mask=True) if files.mask else None
-    reference = inputs.on_grid(files.reference, source, room) if files.reference else None
+    mask = inputs.on_grid(files.mask, source, budget, is_mask=True) if files.mask else None
+    reference = inputs.on_grid(files.reference, source, budget) if files.reference else None
     inputs.check_series()
     if reference and reference.header.times != source.header.times:
-        raise ParameterError("--reference must have as many time points as the input.")
+        raise ParameterError(Option("reference"), " must have as many time points as the input.")
     # These go back and forth in the images.
     if reference or files.html or asked.requests[0].stop or source.header.times > 1:
         source, mask, reference = (
-            room.at_hand(source),
-            mask and room.at_hand(mask),
-            reference and room.at_hand(reference),
+            budget.at_hand(source),
+            mask and budget.at_hand(mask),
+            reference and budget.at_hand(reference),
         )
     else:
         for image in filter(None, (source, mask)):
-            room.hold(image)
+            budget.hold(image)
     return Images(source, mask, reference)
 
 
@@ -77,25 +77,99 @@ def filter_file(
     max_memory: str | int | None = None,
     **keywords: Unpack[FilterKeywords],
 ) -> Report:
-    """Do what `ctdenoise filter` does, and return the report. The filter's options are those of `denoise`.
+    """Denoise a file or a DICOM series, and write the result, as `ctdenoise filter` does.
 
-    `thumbnail` is a small JPEG of before and after, as on the page of a batch.
+    It holds only a few slices at a time, so it suits scans of any size.
+
+    Parameters
+    ----------
+    input : path
+        A DICOM folder, file or zip, or a NIfTI, MetaImage, NRRD or TIFF image.
+    output : path
+        Its suffix picks the format, and a name with none is a DICOM folder.
+    method : str, optional
+        One of the methods of `denoise`. Default: "hdcs".
+    mask : path, optional
+        Filter only where this image is not 0.
+    reference : path, optional
+        A full-dose twin. The report then has the error after each iteration, and the metrics.
+    residual : path, optional
+        Also write the input minus the output.
+    noise_map : path, optional
+        Also write the measured noise SD of each voxel.
+    preview : path, optional
+        Also write a PNG picture of before, after and residual.
+    html : path, optional
+        Also write a page to compare the images by eye.
+    thumbnail : path, optional
+        Also write a small JPEG of before and after.
+    window : (level, width) or str, optional
+        The pictures' grey scale. For CT it may be a name, such as "lung".
+    slice : int, optional
+        The axial slice to show, from 1. Default: the middle one.
+    all_slices : bool
+        Put every slice in the page, however large it grows.
+    like : path, optional
+        Repeat the settings in this report.
+    format : {"dicom", "nifti", "mha", "nrrd", "tiff"}, optional
+        For when the name does not say.
+    dtype : str or dtype, optional
+        The stored type, in place of the input's. Values are rounded and clipped to it.
+    max_memory : str or int, optional
+        Stay within this much memory, such as "2G". The result does not depend on it.
+    **keywords
+        The options of `denoise`, such as `strength`, and the other parameters below.
+
+    Returns
+    -------
+    dict
+        The report. `parameters` has every value that was used, `metrics` the noise before and after, and `warnings` any
+        doubts.
+
+    Other Parameters
+    ----------------
+    series : int or str, optional
+        Which of several series, by number or UID. "all" takes them as the phases of one 4-D image.
+    spacing : (z, y, x) tuple, optional
+        Voxel size in mm, in place of the header's.
+    rescale : (slope, intercept), optional
+        Declares CT whose HU are value × slope + intercept.
+    segment : int or str, optional
+        Which segment of a mask that has several.
+    threads : int, optional
+        Default: CTDENOISE_THREADS, or every usable CPU.
+    report : path or bool, optional
+        Where to write the report as JSON. True is the usual place, and False writes none.
+    force : bool
+        Replace existing outputs.
+    progress : callable, optional
+        Called with the share of the work that is done, from 0 to 1.
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> clean = ctdenoise.phantom("body", (8, 64, 64), (1.0, 0.7, 0.7))
+    >>> noisy = ctdenoise.simulate_lowdose(clean, model="gaussian", noise=20, seed=0)
+    >>> ctdenoise.write(noisy, "scan.nii")
+    >>> report = ctdenoise.filter_file("scan.nii", "smooth.nii.gz", strength=0.8)
+    >>> report["method"], report["output"]["format"]
+    ('hdcs', 'nifti')
     """
     shared, options = split_shared(keywords)
-    asked, room = asked_for(method, options, like), Room(max_memory)
+    asked, budget = asked_for(method, options, like), Budget(max_memory)
     look = Look.of(window, slice, all_slices, has_page=bool(html), has_picture=bool(preview or thumbnail))
     files = Files(
         input, output, mask, reference, residual, noise_map, preview, html, thumbnail, look, like, format, dtype
     )
     with Workflow("filter", shared, "read", "estimate", "filter", "write") as work:
-        kernels = work.enter_context(Preloader(work.workers, room))
+        kernels = work.enter_context(Preloader(work.workers, budget))
         with work.watch.phase("read"):
-            images = _open(work, files, asked, room, kernels)
-            results = FilterOutputs(work, files, images, room)
+            images = _open(work, files, asked, budget, kernels)
+            results = FilterOutputs(work, files, images, budget)
         with work.watch.phase("filter"):
             kernels.compile_share()
         with work.watch.phase("estimate"):
-            filtering = Filtering(asked.requests, images, room, work.workers, partial(_await, kernels, work))
+            filtering = Filtering(asked.requests, images, budget, work.workers, partial(_await, kernels, work))
         main = filtering.main
         _log.debug("%s; slabs of %d slices, %d threads", describe(main.plan), main.slab, work.workers.count)
         with work.watch.phase("write"), results.open(main.plan), behind(results.add, filtering.most_waiting) as write:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 
 from ctdenoise.engine.memory import plane_bytes, require_memory
-from ctdenoise.errors import InputError, ParameterError
+from ctdenoise.errors import InputError, Option, ParameterError
 from ctdenoise.formats.align import aligned
 from ctdenoise.formats.names import stem_of
 from ctdenoise.image.orientation import View, view_of, views_of
@@ -73,7 +73,9 @@ def _checked_case(
             raise ParameterError(f"{paths[UNFILTERED]} is 4-D. Give one time point for each case.")
         if source.header.runs:
             raise InputError(
-                f"{paths[UNFILTERED]} is not evenly spaced: {source.header.gap}. --spacing treats it as even."
+                f"{paths[UNFILTERED]} is not evenly spaced: {source.header.gap}. ",
+                Option("spacing"),
+                " treats it as even.",
             )
         require_memory("study create", 3 * source.planes * plane_bytes(source))
         return chosen or settings_for(source, position)
@@ -122,23 +124,78 @@ def create_study(
     seed: int | None = None,
     **shared: Unpack[Shared],
 ) -> Report:
-    """Do what `ctdenoise study create` does, and return the key.
+    """Write a blinded reader study as an offline page, as `ctdenoise study create` does.
 
-    `cases` are the unfiltered scans. `filtered` gives each filter's name and path, where {} stands for a case's name.
-    A single filter is compared with a hidden copy of the unfiltered scan. `settings` are those of `--setting`.
+    Parameters
+    ----------
+    page : path
+        The page for the readers.
+    cases : list of paths
+        The unfiltered scans.
+    filtered : dict
+        Each filter's name and path, where {} stands for a case's name. A single filter is compared with a hidden copy
+        of the unfiltered scan.
+    key : path, optional
+        Where to write the key. Default: beside the page, ending in .key.json.
+    settings : str, or several
+        How to show the slabs: a name such as "lung", or "NAME=VIEW,PROJECTION,MM,LEVEL,WIDTH". Default: by the kind of
+        scan.
+    trials : int, optional
+        Default: each case, setting and pair once, up to 150.
+    position : float, optional
+        Where the slabs lie, from 0 to 1. Default: at random from 0.4 to 0.6.
+    seed : int, optional
+        Of the trials' order. Default: a random one, which the key gives.
+
+    Returns
+    -------
+    dict
+        The key, whose `trials` say which filter is shown where. Keep it from the readers.
+
+    Other Parameters
+    ----------------
+    series : int or str, optional
+        Which of several series, by number or UID. "all" takes them as the phases of one 4-D image.
+    spacing : (z, y, x) tuple, optional
+        Voxel size in mm, in place of the header's.
+    rescale : (slope, intercept), optional
+        Declares CT whose HU are value × slope + intercept.
+    report : path or bool, optional
+        Where to write the report as JSON. True is the usual place, and False writes none.
+    force : bool
+        Replace existing outputs.
+    progress : callable, optional
+        Called with the share of the work that is done, from 0 to 1.
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> clean = ctdenoise.phantom("body", (8, 64, 64), (1.0, 0.7, 0.7))
+    >>> noisy = ctdenoise.simulate_lowdose(clean, model="gaussian", noise=20, seed=0)
+    >>> ctdenoise.write(noisy, "scan.nii")
+    >>> ctdenoise.write(clean, "smooth.nii")
+    >>> key = ctdenoise.create_study("study.html", ["scan.nii"], {"mine": "smooth.nii"}, trials=1, seed=1)
+    >>> len(key["trials"])
+    1
     """
     scans, seed = [Path(case) for case in cases], checked_seed(seed)
     if not scans or not filtered or UNFILTERED in filtered:
-        raise ParameterError(f"A study needs a case and at least one --filtered version, none named {UNFILTERED}.")
+        raise ParameterError(
+            "A study needs a case and at least one ", Option("filtered"), f" version, none named {UNFILTERED}."
+        )
     if len(scans) > 1 and (
         any("{}" not in str(path) for path in filtered.values()) or len(set(map(stem_of, scans))) < len(scans)
     ):
         raise ParameterError(
-            "With several cases, each needs its own name, and each --filtered path a {} for that name."
+            "With several cases, each needs its own name, and each ", Option("filtered"), " path a {} for that name."
         )
     if (trials is not None and trials < 1) or not 0 <= (position or 0) <= 1 or STREAM in (str(page), str(key)):
         raise ParameterError(
-            "Give --trials from 1 up, --position from 0 to 1, and file names for the page and the key."
+            "Give ",
+            Option("trials"),
+            " from 1 up, ",
+            Option("position"),
+            " from 0 to 1, and file names for the page and the key.",
         )
     chosen, names = chosen_settings(settings), [*filtered, *([UNFILTERED] if len(filtered) == 1 else [])]
     paths: list[dict[str, Any]] = [
