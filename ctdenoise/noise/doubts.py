@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ctdenoise.errors import Message, Option
 from ctdenoise.noise.model import Doubt, NoiseModel
 
-_GIVE_LEVEL = "Measure the SD in a uniform region, and give it with --noise."
+_GIVE_LEVEL = Message("Measure the SD in a uniform region, and give it with ", Option("noise"), ".")
 _NARROW_WINDOW, _NARROW_CONTRAST = 25.0, 7.0  # noise SDs
 _AIR = -900.0  # HU, at most
 
@@ -22,11 +23,9 @@ def doubts_about(model: NoiseModel) -> tuple[Doubt, ...]:
     doubts = []
     if not model.is_sure_of_level:
         low, high = np.multiply(model.level, model.bounds)
-        message = (
-            f"The noise is hard to tell from the anatomy: its SD may be from {low:.3g} to {high:.3g}. A filter "
-            f"takes it as {model.safe_level:.3g}, which is gentle and may leave noise. {_GIVE_LEVEL}"
-        )
-        doubts.append(Doubt(message))
+        cause = f"The noise is hard to tell from the anatomy: its SD may be from {low:.3g} to {high:.3g}. "
+        outcome = f"A filter takes it as {model.safe_level:.3g}, which is gentle and may leave noise. "
+        doubts.append(Doubt(Message(cause, outcome, _GIVE_LEVEL)))
     if model.material.alterations.is_clipped and _has_narrow_window(model):
         message = (
             "The values are clipped to a window that is narrow for a noise SD of "
