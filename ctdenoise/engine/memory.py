@@ -1,5 +1,7 @@
 """Fit a filter run into the memory that it may use."""
 
+import ctypes
+import sys
 from functools import partial
 
 import numpy as np
@@ -20,6 +22,12 @@ _LEAST = 200 * 2**20
 
 def plane_bytes(source: Source) -> int:
     return 4 * source.header.shape[1] * source.header.shape[2]
+
+
+def _return_free_memory() -> None:
+    """glibc keeps what earlier jobs in this process freed, which would count as in use."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 class Budget:
@@ -88,6 +96,7 @@ class Budget:
         if self._in_use(plan) + needed(slab) <= self.limit:
             return slab
         plan.warm_up()
+        _return_free_memory()
         # A large caller's own memory is not this job's.
         used = min(resident_memory() or 2**62, self._in_use(plan))
         while used + needed(slab) > self.limit:

@@ -159,6 +159,25 @@ class Step(Protocol):
     def __call__(self, pool: Floats, old: Table, new: Table, z0: int, z1: int, workers: Workers) -> None: ...
 
 
+def run_tiles(
+    kernel: Callable[..., None],
+    shape: Shape,
+    scratch: Scratch,
+    arguments: tuple[object, ...],
+    pool: Floats,
+    old: Table,
+    new: Table,
+    z0: int,
+    z1: int,
+    workers: Workers,
+    *kept: Floats | Table,
+) -> None:
+    workers.map(
+        lambda tile: kernel(pool, old, new, shape, tuple(tile), scratch.get(), *kept, *arguments),
+        tiles(shape, z0, z1, workers.count),
+    )
+
+
 class TiledStep:
     """A step whose kernel takes (pool, old, new, shape, tile, scratch, *arguments)."""
 
@@ -172,22 +191,4 @@ class TiledStep:
         self._kernel, self._shape, self._arguments = kernel, shape, arguments
 
     def __call__(self, pool: Floats, old: Table, new: Table, z0: int, z1: int, workers: Workers) -> None:
-        self.run(self._kernel, self._arguments, pool, old, new, z0, z1, workers)
-
-    def run(
-        self,
-        kernel: Callable[..., None],
-        arguments: tuple[object, ...],
-        pool: Floats,
-        old: Table,
-        new: Table,
-        z0: int,
-        z1: int,
-        workers: Workers,
-        *kept: Floats | Table,
-    ) -> None:
-        """Any kernel on this step's tiles and scratch."""
-        workers.map(
-            lambda tile: kernel(pool, old, new, self._shape, tuple(tile), self.scratch.get(), *kept, *arguments),
-            tiles(self._shape, z0, z1, workers.count),
-        )
+        run_tiles(self._kernel, self._shape, self.scratch, self._arguments, pool, old, new, z0, z1, workers)

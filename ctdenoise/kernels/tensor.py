@@ -26,6 +26,7 @@ from ctdenoise.kernels.layout import (
     Table,
     TiledStep,
     band_height,
+    run_tiles,
     whole_vectors,
 )
 from ctdenoise.kernels.rows import interpolate, mirrored, row_at
@@ -314,7 +315,7 @@ def tensor_step(
             floats=shape[1] * plan.kept_pitch,
             halo=0 if planar else 2,
             kept_halo=0 if planar else 1,
-            first=partial(step.run, _tensor_tile, arguments),
-            later=partial(step.run, _reusing_tile, (plan, steered, rescaled)),
+            first=partial(run_tiles, _tensor_tile, shape, step.scratch, arguments),
+            later=partial(run_tiles, _reusing_tile, shape, step.scratch, (plan, steered, rescaled)),
         )
     return step
