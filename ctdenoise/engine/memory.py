@@ -1,5 +1,7 @@
 """The one set of rules for what a command keeps in memory, and for when it refuses to start."""
 
+import ctypes
+import sys
 import weakref
 from functools import partial
 
@@ -26,6 +28,12 @@ UNLIMITED = 2**62
 
 def plane_bytes(source: Source) -> int:
     return 4 * source.header.shape[1] * source.header.shape[2]
+
+
+def _return_free_memory() -> None:
+    """glibc keeps what earlier jobs in this process freed, which would count as in use."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 class Budget:
@@ -139,6 +147,7 @@ class Budget:
         if self._in_use(plan) + needed(slab) <= self.limit:
             return slab
         plan.warm_up()
+        _return_free_memory()
         # A large caller's own memory is not this job's.
         used = min(resident_memory() or 2**62, self._in_use(plan))
         slice_by_slice = Message(", or use ", Option("dims", 2))
