@@ -65,6 +65,9 @@ def command(**given: Any) -> None:
     exit status is then 1. A rerun does only what failed or changed, and --force redoes all. --threads and
     --max-memory are for each scan. The output folder gets a summary as CSV, as JSON and as a page with pictures.
 
+    --target-noise also takes the word common, for the lowest level that all scans but the outliers reach safely. That
+    level is kept in target-noise.json in the output folder, and holds until you delete that file.
+
     \b
     Examples:
       ctdenoise batch cohort --output-dir cohort_denoised --dry-run
@@ -80,6 +83,8 @@ def command(**given: Any) -> None:
     tally = ", ".join(f"{count} {status}" for status, count in summary["counts"].items() if count) or "No scans"
     if left_out := len(summary["left_out"]):
         tally += f", {left_out} left out" + " (--dry-run says why)" * (not given["dry_run"])
+    if level := summary.get("common_noise"):
+        tally += f", at a common noise SD of {level['sd']:.3g}"
     if summary["counts"]["failed"]:
         raise CtdenoiseError(f"{tally}. The summary in {given['output_dir']} gives each cause.")
     log.info("%s.", tally)

@@ -14,11 +14,14 @@ from ctdenoise.image.volume import Array, Volume
 from ctdenoise.methods.method import Scan
 from ctdenoise.noise.measure import measure_noise
 from ctdenoise.noise.model import NoiseModel
-from ctdenoise.noise.residual import detail_lost
+from ctdenoise.noise.residual import detail_lost, remaining_noise
 from ctdenoise.system.resources import Workers
 
-# The least that reaches the target is taken. Beyond the last, the noise hardly falls and faint lesions fade.
+# The least that reaches the target is taken, since at the same noise a higher one keeps less of a faint lesion.
 _STRENGTHS = (1.0, 2.0, 4.0)
+# A strength above 1 only makes up for mild settings. Below this share of the noise, it would fade such lesions,
+# which are too faint for `detail_lost` to see.
+_LEAST_LEFT = 1 / 3
 _CLOSE, _TOLERANCE, _MOST_GUESSES = 0.008, 0.05, 5
 
 Filter = Callable[[float, Box, Array], Array]  # at a strength and with nothing put back, on values in a box's place
@@ -54,8 +57,11 @@ class _Pairs:
 
     def level(self, after: Array, share: float) -> float:
         """That the whole scan would have, with this share put back."""
-        found = self._measured(after + np.float32(share) * (self.before - after))
-        return self._scan.measured.level * found.level / (self.model.level or 1)
+        result = after + np.float32(share) * (self.before - after)
+        left = self._measured(result).level / self.model.level if self.model.level else 0.0
+        # A very smooth result may not pass for a scan, and then has no level, though it still has noise.
+        left = left or remaining_noise(self.model, [result[place] for place in self.model.probes]) or 1.0
+        return self._scan.measured.level * left
 
     def least_share(self, after: Array) -> float:
         """That must be put back, so that fine anatomy loses no more than a warning allows."""
@@ -68,7 +74,7 @@ def _share_for(target: float, level_at: Callable[[float], float], least: float, 
     below, above, share = (least, level_at(least)), (1.0, whole), least
     for _ in range(_MOST_GUESSES):
         share = round(float(np.interp(target, [below[1], above[1]], [below[0], above[0]])), 3)
-        if abs(level_at(share) / target - 1) < _CLOSE:
+        if abs(level_at(share) - target) < _CLOSE * target:
             break
         below, above = (
             ((share, level_at(share)), above) if level_at(share) < target else (below, (share, level_at(share)))
@@ -84,13 +90,16 @@ def settings_for(target: float, scan: Scan, run: Filter, workers: Workers) -> Ta
         return nearest
     pairs = _Pairs(scan, workers)
     for strength in _STRENGTHS:
+        goal = target if strength == 1 else max(target, _LEAST_LEFT * own)
+        if nearest["expected_sd"] <= goal * (1 + _CLOSE):
+            break
         after = pairs.filtered(partial(run, strength))
         least = pairs.least_share(after)
         if needs_trial(scan):
             least = max(least, share_to_put_back(scan, partial(run, strength), NO_WORSE))
         level_at, share = cache(partial(pairs.level, after)), round(least, 3)
-        if is_reached := level_at(share) <= target:
-            share = _share_for(target, level_at, share, own)
+        if is_reached := level_at(share) <= goal:
+            share = _share_for(goal, level_at, share, own)
         elif level_at(share) >= nearest["expected_sd"]:
             break
         nearest = Target(sd=target, expected_sd=level_at(share), outcome="reached", strength=strength, keep_noise=share)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ctdenoise.image.volume import Array
 from ctdenoise.methods.method import Scan
+from ctdenoise.noise.features import BLOCK
 from ctdenoise.noise.probes import open_planes, read_probes
 
 _SLABS, _BOXES_IN_SLAB = 3, 4
@@ -56,7 +57,11 @@ def trial_boxes(scan: Scan) -> list[Box]:
 def _around_object(plane: Array, contrast: float) -> tuple[slice, ...]:
     is_object = plane > np.min(plane, initial=np.inf, where=~np.isnan(plane)) + 0.3 * contrast
     spans = [np.flatnonzero(np.count_nonzero(is_object, axis) > 0.1 * plane.shape[axis]) for axis in (1, 0)]
-    return tuple(slice(max(0, at[0] - 16), at[-1] + 17) if len(at) > 64 else slice(None) for at in spans)
+    # In whole blocks, so that the noise is measured in the very blocks that the uncut plane has.
+    return tuple(
+        slice(max(0, at[0] // BLOCK - 1) * BLOCK, (at[-1] // BLOCK + 2) * BLOCK) if len(at) > 64 else slice(None)
+        for at in spans
+    )
 
 
 def trial_slabs(scan: Scan) -> list[Box]:

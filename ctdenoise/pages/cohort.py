@@ -16,6 +16,8 @@ _ON_A_CARD = (
     "method",
     "noise_before",
     "noise_after",
+    "target_sd",
+    "expected_sd",
     "description",
     "kernel",
     "slice_mm",
@@ -42,7 +44,9 @@ def unusual(rows: list[Report]) -> list[list[str]]:
     """For each scan, how it stands out."""
     found: list[list[str]] = [[] for _ in rows]
     for key, what in (("noise_before", "Its noise"), ("snr_gain", "The factor by which its noise fell")):
-        for place, ratio in _outliers([row.get(key) for row in rows]).items():
+        # With a target, the factor is meant to differ from scan to scan.
+        values = [None if key == "snr_gain" and "target_sd" in row else row.get(key) for row in rows]
+        for place, ratio in _outliers(values).items():
             found[place].append(f"{what} is {ratio:.2g} times the cohort's median.")
     return found
 

@@ -15,7 +15,7 @@ _SCRIPTS = {
     "comparison": ("dom", "plot", "planes", "viewer", "comparison"),
     "bench": ("dom", "plot", "bench"),
     "harm": ("dom", "plot", "harm"),
-    "cohort": ("dom", "cohort"),
+    "cohort": ("dom", "plot", "cohort"),
     "study": ("dom", "study"),
 }
 _NO_NETWORK = "default-src 'none'; img-src data: blob:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"

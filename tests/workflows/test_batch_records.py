@@ -37,7 +37,7 @@ def test_a_change_in_any_file_of_a_scan_is_seen(make, is_old):
     for path in Path().rglob("*"):
         os.utime(path, (1e9, 1e9))
     Path("out").mkdir()
-    (job,) = plan_jobs([Path(name)], None, Path("out"), {}, [])
+    (job,) = plan_jobs([Path(name)], None, Path("out"), {}, []).own
     job.options["report"] = False
     record = Record(job)
     record.begin(force=False)
@@ -61,11 +61,11 @@ def test_a_finished_scan_keeps_its_result_when_another_turns_up(late):
     save(slices(HU), "in/ct")
     sitk.WriteImage(sitk.GetImageFromArray(HU), "in/a.nii.gz")
     Path("out").mkdir()
-    before = plan_jobs([Path("in")], None, Path("out"), {}, [])
+    before = plan_jobs([Path("in")], None, Path("out"), {}, []).own
     for record in map(Record, before):
         record.begin(force=False)
         record.finish({})
     sitk.WriteImage(sitk.GetImageFromArray(HU), late)
-    after = plan_jobs([Path("in")], None, Path("out"), {}, notes := [])
+    after = plan_jobs([Path("in")], None, Path("out"), {}, notes := []).own
     assert [job for job in after if not job.input.endswith(late)] == before
     assert len(after) + len(notes) == 3  # the new one is a job, or is named as left out

@@ -17,6 +17,10 @@ class ScanFigures(TypedDict, total=False):
     noise_after: float
     snr_gain: float
     residual_structure: float
+    target_sd: float
+    expected_sd: float
+    outcome: str
+    lowest_noise: float  # only while a common level is being settled
     seconds: float
     warnings: str
     warning_kinds: list[str]
@@ -35,6 +39,18 @@ class WarningKind(TypedDict):
     scans: int
 
 
+class LowestLevel(TypedDict):
+    name: str  # of the output, from the output folder
+    lowest_sd: float
+
+
+class CommonLevel(TypedDict):
+    sd: float
+    methods: list[str]
+    outliers: list[str]
+    scans: list[LowestLevel]
+
+
 class BatchReport(Content):
     shard: NotRequired[tuple[int, int] | None]
     counts: Mapping[str, int]
@@ -42,3 +58,4 @@ class BatchReport(Content):
     left_out: NotRequired[list[LeftOut]]
     warning_kinds: NotRequired[list[WarningKind]]
     jobs: NotRequired[int]
+    common_noise: NotRequired[CommonLevel]

@@ -1,9 +1,13 @@
 """The plan of a batch: one job for each scan, each with an output of its own."""
 
 import os
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
+from ctdenoise.engine.request import TARGET_NOISE, Request
+from ctdenoise.engine.target_file import COMMON, target_sd
 from ctdenoise.errors import CtdenoiseError, InputError, OutputError, ParameterError
 from ctdenoise.formats.format import Format, Found
 from ctdenoise.formats.names import DTYPES, image_suffix, is_misleading, output_format, stem_of
@@ -24,7 +28,10 @@ from ctdenoise.workflows.scans.provenance import Provenance
 from ctdenoise.workflows.scans.scan import Scan
 from ctdenoise.workflows.scans.selection import Selection
 
-_NOT_THE_FILTERS = (*PATH_COLUMNS, *EXTRA_OUTPUTS, *Reading.__annotations__, "format", "dtype", "max_memory", "method")
+_NOT_THE_FILTERS = (
+    *(*PATH_COLUMNS, *EXTRA_OUTPUTS, *Reading.__annotations__),
+    *("format", "dtype", "max_memory", "method", "threads", "report", "window"),
+)
 
 
 class Job(NamedTuple):
@@ -36,11 +43,32 @@ class Job(NamedTuple):
     options: dict[str, Any]  # keywords of `filter_file`
     labels: str | None = None  # a label map, in which the scan is measured before and after
     columns: ScanColumns | None = None  # what the summary says of the input
+    only_measures: bool = False  # the lowest noise level that the scan reaches, with no output
+
+
+class Planned(NamedTuple):
+    own: list[Job]  # this shard's
+    cohort: list[Job]  # those of all shards, without their columns
+
+
+def requests_of(options: dict[str, Any]) -> list[Request]:
+    """Any level stands in for a common one that is yet to be settled."""
+    of_filter = {name: value for name, value in options.items() if name in PARAMETERS or name not in _NOT_THE_FILTERS}
+    of_filter |= {"target_noise": 1.0} if options.get("target_noise") == COMMON else {}
+    return asked_for(options.get("method"), of_filter, options.get("like")).requests
+
+
+def _with_target_sd(options: dict[str, Any], measured: Callable[[Any], object]) -> dict[str, Any]:
+    """A job holds the SD and not the file, so that it is redone when that SD changes."""
+    given = options.get("target_noise", COMMON)
+    if given == COMMON:
+        return options
+    is_text = isinstance(given, str | os.PathLike)
+    return options | {"target_noise": TARGET_NOISE.checked(measured(given) if is_text else given)}
 
 
 def _check(options: dict[str, Any]) -> None:
-    of_filter = {name: value for name, value in options.items() if name in PARAMETERS or name not in _NOT_THE_FILTERS}
-    asked_for(options.get("method"), of_filter, options.get("like"))
+    requests_of(options)
     output_format(Path("any"), options.get("format"))
     checked_spacing(options.get("spacing", (1, 1, 1)))
     checked_rescale(options.get("rescale", (1, 0)))
@@ -120,11 +148,11 @@ def _named_jobs(entries: list[_Entry], wanted: list[Path], folder: Path) -> list
 
 
 def _manifest_entries(manifest: Path, folder: Path, options: dict[str, Any], notes: list[str]) -> list[_Entry]:
-    entries, provenance = [], Provenance()
+    entries, provenance, measured = [], Provenance(), cache(target_sd)
     for number, values in read_manifest(manifest, notes):
         path, own = _absolute(values.pop("input")), values.pop("output", "").replace("\\", "/")
-        settings = options | values
         try:
+            settings = options | _with_target_sd(values, measured)
             _check(settings)
             if own and (not _absolute(folder / own).is_relative_to(folder) or _absolute(folder / own) == folder):
                 raise ParameterError(f"The output {own} is not inside --output-dir. Give a relative name.")
@@ -150,8 +178,9 @@ def plan_jobs(
     notes: list[str],
     selection: Selection | None = None,
     shard: tuple[int, int] = (1, 1),
-) -> list[Job]:
+) -> Planned:
     folder, roots, selection = _absolute(folder), [_absolute(path) for path in inputs], selection or Selection()
+    options = _with_target_sd(options, target_sd)
     _check(options)
     if folder in roots:
         raise OutputError(f"{folder} is both an input and the output folder. Choose another --output-dir.")
@@ -168,4 +197,4 @@ def plan_jobs(
     jobs = _named_jobs(entries, wanted, folder)
     notes += release_warnings(str(folder), (job.output for job in jobs))
     own_share = list(zip(jobs, entries, strict=True))[shard[0] - 1 :: shard[1]]
-    return [job._replace(columns=entry.scan.columns) for job, entry in own_share]
+    return Planned([job._replace(columns=entry.scan.columns) for job, entry in own_share], jobs)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ctdenoise.engine.request import GENERAL
+from ctdenoise.engine.target_file import COMMON
 from ctdenoise.errors import InputError
 from ctdenoise.methods.registry import PARAMETERS
 from ctdenoise.workflows.inputs import Reading
@@ -101,7 +102,9 @@ def _parts(cell: str) -> list[str]:
 def _value(column: str, cell: str, folder: Path, delimiter: str) -> Any:
     if "\n" in cell or "\r" in cell or "\0" in cell:
         raise ValueError("the cell runs over several lines. Look for a quotation mark that is not closed")
-    if column in PATH_COLUMNS:
+    if column == "target_noise" and cell.lower() == COMMON:
+        return COMMON
+    if column in PATH_COLUMNS or (column == "target_noise" and not re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cell)):
         path = folder / os.path.expanduser(cell)
         return str(path if os.path.exists(path) else folder / cell.replace("\\", "/"))
     if column == "spacing":

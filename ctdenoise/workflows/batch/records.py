@@ -26,7 +26,7 @@ class Record:
         stamps = {name: Stamp(value, spacing) for name, value in job.options.items() if name in PATH_COLUMNS}
         stamps["input"] = Stamp(job.input, spacing, but=job.folder)
         self._input_stamp = stamps["input"].value
-        self._fingerprint = self._fingerprint_of({name: stamp.value for name, stamp in stamps.items()})
+        self.fingerprint = self._fingerprint_of({name: stamp.value for name, stamp in stamps.items()})
         if self._saved and not self._saved.get("stamps_every_file"):
             self._update_old(stamps)
 
@@ -43,7 +43,7 @@ class Record:
         since = self._path.stat().st_mtime_ns
         old = {name: stamp.as_first_released(since) for name, stamp in stamps.items()}
         if self._saved.get("fingerprint") == self._fingerprint_of(old):
-            self._saved["fingerprint"] = self._fingerprint
+            self._saved["fingerprint"] = self.fingerprint
         if self._saved.get("input_stamp") == old["input"]:
             self._saved["input_stamp"] = self._input_stamp
 
@@ -70,7 +70,7 @@ class Record:
         saved, job, now = self._saved, self._job, Stamp(self._job.output).value
         others = [job.options[name] for name in EXTRA_OUTPUTS if name in job.options]
         others += [report_beside(Path(job.output))] * job.options.get("report", True)
-        if saved.get("fingerprint") != self._fingerprint or now is None or not all(map(os.path.exists, others)):
+        if saved.get("fingerprint") != self.fingerprint or now is None or not all(map(os.path.exists, others)):
             return None
         if self._other_scan(now):  # whose files have the same names, sizes and times
             return None
@@ -86,7 +86,7 @@ class Record:
             "stamps_every_file": True,
         }
         self._saved = new_report(
-            "batch record", dict(fingerprint=self._fingerprint, output=self._job.output, **scan, **content)
+            "batch record", dict(fingerprint=self.fingerprint, output=self._job.output, **scan, **content)
         )
         save_whole(self._path, to_json(self._saved))
 

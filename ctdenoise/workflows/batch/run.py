@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterable
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack, get_args
 
@@ -11,10 +12,11 @@ from ctdenoise.engine.request import FilterOptions
 from ctdenoise.errors import ParameterError
 from ctdenoise.pages.display import Window, checked_window
 from ctdenoise.report.document import Report
-from ctdenoise.report.types.batching import BatchReport, ScanRow, Status
+from ctdenoise.report.types.batching import BatchReport, CommonLevel, ScanRow, Status
 from ctdenoise.system.paths import PathLike
 from ctdenoise.system.resources import parse_size, thread_count, usable_cpus, usable_memory
 from ctdenoise.workflows.batch.cluster import run_on_cluster
+from ctdenoise.workflows.batch.common_level import level_warnings, settled_level, stored_level, wants_common
 from ctdenoise.workflows.batch.executors import USUAL_JOB_BYTES, Results, run_locally
 from ctdenoise.workflows.batch.jobs import Job, plan_jobs
 from ctdenoise.workflows.batch.summary import Summary
@@ -92,6 +94,25 @@ def _collect(results: Results, rows: list[ScanRow], total: int, work: Workflow) 
             work.advance(done / total)
 
 
+def _measured(
+    cohort: list[Job], jobs: int | None, threads: int | None, scheduler: str | None, work: Workflow
+) -> list[ScanRow]:
+    """A scan that fails here is reported when it fails to be filtered."""
+    _log.info("Measuring %d scans, to settle their common noise level.", len(cohort))
+    memory = cohort[0].options.get("max_memory")
+    count, each = (0, threads or 1) if scheduler else share_machine(len(cohort), jobs, threads, memory)
+    rows = {}
+    with closing(_started(dict(enumerate(cohort)), False, scheduler, count, each)) as results:
+        for index, row in results:
+            rows[index] = row
+            work.advance(len(rows) / len(cohort))
+    return [rows[index] for index in range(len(cohort))]
+
+
+def _at_level(job: Job, level: CommonLevel | None) -> Job:
+    return job._replace(options=job.options | {"target_noise": level["sd"]}) if level and wants_common(job) else job
+
+
 def batch(
     inputs: PathLike | Iterable[PathLike] = (),
     *,
@@ -108,7 +129,7 @@ def batch(
     """Do what `ctdenoise batch` does, and return the summary. A scan that fails is a row in it, not an exception.
 
     `select` holds conditions such as "slice_mm<=1.5". The other keywords are those of `filter_file`;
-    `residual`, `noise_map` and `preview` are True or False here.
+    `residual`, `noise_map` and `preview` are True or False here, and `target_noise` may be "common".
     """
     shared, options, folder = split_shared(keywords)[0], _of_each_scan(keywords), Path(output_dir)
     force, threads, notes = shared.get("force", False), shared.get("threads"), list[str]()
@@ -122,22 +143,32 @@ def batch(
     with Workflow("batch", shared) as work:
         selection = Selection(select, shared.get("series"), work.workers)
         listed = Path(manifest) if manifest else None
-        planned = plan_jobs(paths, listed, folder, options, notes, selection, (number, shards))
-        planned = [_with(job, report=shared.get("report") is not False, window=window) for job in planned]
+        own, cohort = plan_jobs(paths, listed, folder, options, notes, selection, (number, shards))
+        work.outputs.protect([listed] if listed else [])
+        work.claim_report()
+        summary = None if dry_run else Summary(work.outputs, folder, shard, any(job.labels for job in own))
+        # Each shard starts at another scan, and finds most of the others measured when it gets to them.
+        start = (number - 1) * len(cohort) // shards
+        common = list(filter(wants_common, cohort[start:] + cohort[:start]))
+        level = stored_level(folder) if common else None
+        if common and not level and not dry_run:
+            measure = partial(_measured, jobs=jobs, threads=threads, scheduler=scheduler, work=work)
+            level = settled_level(folder, common, measure)
+        planned = [_with(_at_level(job, level), report=shared.get("report") is not False, window=window) for job in own]
         rows = [(None if force else skipped_row(job)) or row_of(job, "planned") for job in planned]
         todo = {index: job for index, job in enumerate(planned) if rows[index]["status"] == "planned"}
         count, each = (
             (0, threads or 1) if scheduler else share_machine(len(todo), jobs, threads, options.get("max_memory"))
         )
-        work.outputs.protect([listed] if listed else [])
-        work.claim_report()
-        summary = None if dry_run else Summary(work.outputs, folder, shard, any(job.labels for job in planned))
         if todo and not dry_run:
             _collect(_started(todo, force, scheduler, count, each), rows, len(todo), work)
         counts = {status: sum(row["status"] == status for row in rows) for status in get_args(Status)}
         content = BatchReport(shard=shard, counts=counts, scans=rows, threads=each, warnings=notes)
         content["left_out"] = selection.left_out
         content["warning_kinds"] = warning_kinds(rows)
+        if level:
+            content["common_noise"] = level
+            content["warnings"] += level_warnings(level, own, rows)
         if not scheduler:
             content["jobs"] = count
         return summary.write(work.finish(content)) if summary else work.finish(content)

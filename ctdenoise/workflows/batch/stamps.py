@@ -57,12 +57,23 @@ def record_path(folder: str, output: str, suffix: str = ".json") -> Path:
     return Path(folder, RECORDS, digest(os.path.relpath(output, folder)) + suffix)
 
 
-def save_whole(record: Path, text: str) -> None:
+def _add_unless_there(new: Path, record: Path) -> None:
+    try:
+        os.link(new, record)  # in one step, so that of several runs only the first succeeds
+    except OSError:
+        if not record.exists():  # the disk has no hard links
+            new.replace(record)
+
+
+def save_whole(record: Path, text: str, keeps_old: bool = False) -> None:
     record.parent.mkdir(exist_ok=True)
     temporary = record.with_suffix(f".{uuid.uuid4().hex}.tmp")
     try:
         temporary.write_text(text, encoding="ascii")
-        temporary.replace(record)
+        if keeps_old:
+            _add_unless_there(temporary, record)
+        else:
+            temporary.replace(record)
     finally:
         temporary.unlink(missing_ok=True)
 

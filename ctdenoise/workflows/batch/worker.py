@@ -17,6 +17,7 @@ from ctdenoise.report.types.batching import ScanFigures, ScanRow, Status
 from ctdenoise.system.staging import clear_leftovers
 from ctdenoise.workflows.batch.jobs import Job
 from ctdenoise.workflows.batch.labels import measure_labels, saved_label_warnings
+from ctdenoise.workflows.batch.lowest import lowest_level
 from ctdenoise.workflows.batch.naming import EXTRA_OUTPUTS
 from ctdenoise.workflows.batch.records import Record
 from ctdenoise.workflows.batch.sidecars import Sidecars
@@ -52,7 +53,7 @@ def _with_warnings(figures: ScanFigures, notes: list[str]) -> ScanFigures:
 
 
 def _figures(report: Report) -> ScanFigures:
-    return {
+    figures: ScanFigures = {
         "method": report["method"],
         "iterations": report["parameters"].get("iterations"),
         **cast(ScanFigures, report["metrics"]),
@@ -60,6 +61,9 @@ def _figures(report: Report) -> ScanFigures:
         "warnings": " ".join(report["warnings"]),
         "warning_kinds": list(dict.fromkeys(map(first_statement, report["warnings"]))),
     }
+    if target := report.get("target_noise"):
+        figures |= {"target_sd": target["sd"], "expected_sd": target["expected_sd"], "outcome": target["outcome"]}
+    return figures
 
 
 def _finished_figures(job: Job) -> ScanFigures | None:
@@ -110,6 +114,8 @@ def _filter(job: Job, force: bool) -> ScanFigures:
 def run_job(job: Job, force: bool) -> ScanRow:
     """Never raises: a fault becomes the row's cause."""
     try:
+        if job.only_measures:
+            return row_of(job, "planned", figures={"lowest_noise": lowest_level(job)})
         # The image may be done: a sidecar or the labels have changed, or a cluster runs a dead worker's job again.
         if force or (figures := _finished_figures(job)) is None:
             figures = _filter(job, force)

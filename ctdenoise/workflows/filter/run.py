@@ -9,6 +9,7 @@ from ctdenoise.engine.filtering import Filtering, Images
 from ctdenoise.engine.preloading import Preloader
 from ctdenoise.engine.request import FilterOptions
 from ctdenoise.engine.room import Room
+from ctdenoise.engine.target_file import target_files
 from ctdenoise.errors import ParameterError
 from ctdenoise.pages.display import Look, Window
 from ctdenoise.report.document import Report
@@ -88,6 +89,7 @@ def filter_file(
         input, output, mask, reference, residual, noise_map, preview, html, thumbnail, look, like, format, dtype
     )
     with Workflow("filter", shared, "read", "estimate", "filter", "write") as work:
+        work.outputs.protect(target_files(options.get("target_noise")))
         kernels = work.enter_context(Preloader(work.workers, room))
         with work.watch.phase("read"):
             images = _open(work, files, asked, room, kernels)

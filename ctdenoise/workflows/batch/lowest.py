@@ -1,0 +1,41 @@
+"""The lowest noise level that one scan reaches safely. It is kept, so that shards and resumed runs share the work."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import cast
+
+from ctdenoise.engine.filtering import Filtering, Images
+from ctdenoise.engine.room import Room
+from ctdenoise.errors import InputError
+from ctdenoise.report.document import load_report, new_report, to_json
+from ctdenoise.system.resources import Workers
+from ctdenoise.system.staging import Outputs
+from ctdenoise.workflows.batch.jobs import Job, requests_of
+from ctdenoise.workflows.batch.records import Record
+from ctdenoise.workflows.batch.stamps import record_path, save_whole
+from ctdenoise.workflows.inputs import Inputs, Reading
+
+_KIND = "lowest noise"
+
+
+def _measure(job: Job) -> float:
+    options, room = job.options, Room(job.options.get("max_memory"))
+    requests = [replace(request, target_noise=0.0) for request in requests_of(options)]
+    with Inputs(Outputs(False), cast(Reading, options)) as inputs, Workers(options.get("threads")) as workers:
+        source = inputs.open_first(job.input) if "mask" in options else inputs.open(job.input, is_main=True)
+        room.check_planes(source)
+        mask = inputs.on_grid(options["mask"], source, room, is_mask=True) if "mask" in options else None
+        pieces = Filtering(requests, Images(room.at_hand(source), mask and room.at_hand(mask)), room, workers).pieces
+    return max(piece.plan.target["expected_sd"] for piece in pieces if piece.plan.target)
+
+
+def lowest_level(job: Job) -> float:
+    """0 for an image without noise."""
+    path, fingerprint = record_path(job.folder, job.output, ".lowest"), Record(job).fingerprint
+    fresh = new_report(_KIND, {"fingerprint": fingerprint})
+    with suppress(InputError, KeyError):
+        if (saved := load_report(path, _KIND)).items() >= fresh.items():  # so by this release too
+            return float(saved["sd"])
+    level = float(_measure(job))
+    save_whole(path, to_json(fresh | {"sd": level}))
+    return level
