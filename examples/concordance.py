@@ -29,7 +29,7 @@ HELD_OUT = ("lungfcp_0001", "lidc_0001", "cmbcrc_01068", "acrinflt_001")
 METHODS = ("hdcs", "learned")
 CROP, REGION, MOST_REGIONS = (8, 320, 320), (3, 16, 16), 100
 SOFT_TISSUE, LUNG = (-150, 250), (-990, -700)  # HU
-LEAST_INDEX = 0.002  # of the unfiltered full dose. Below it, the emphysema index counts a few stray voxels
+CHESTS = ("chest", "lung", "lidc", "cmbcrc")  # how the names of the patients with lung in view begin
 AGREES = 0.85
 
 Images = tuple[np.ndarray, np.ndarray]  # low dose, full dose
@@ -71,7 +71,7 @@ class Places:
         soft = np.flatnonzero(((values > SOFT_TISSUE[0]) & (values < SOFT_TISSUE[1])).all(axis=(1, 2, 3)))
         self.regions = np.random.default_rng(0).permutation(soft)[:MOST_REGIONS]
         self.plain = soft[np.argsort(values[soft].std(axis=(1, 2, 3)))[: max(1, len(soft) // 4)]]
-        # The air around the patient reaches the border through voxels that are darker than lung.
+        # The air around the patient is darker than lung.
         air, _ = ndimage.label(smooth < LUNG[1])
         outside = [k for k in range(1, air.max() + 1) if np.median(smooth[air == k]) < -960]
         self.lung = ndimage.binary_erosion((air > 0) & ~np.isin(air, outside), np.ones((1, 5, 5))) & (smooth > LUNG[0])
@@ -81,7 +81,7 @@ class Places:
         return float(np.median(tiles(image)[self.plain].std(axis=(2, 3))))
 
     def emphysema(self, image: np.ndarray) -> float:
-        return float(np.mean(image[self.lung] < -950)) if self.lung.mean() > 0.1 else 0.0
+        return float(np.mean(image[self.lung] < -950)) if self.lung.any() else 0.0
 
 
 def treatments(scans: Patient) -> Iterator[tuple[str, Filter, Filter]]:
@@ -156,7 +156,7 @@ def main() -> None:
     for name in given.patients:
         scans = patient(given.data, name)
         places, (results, kept) = Places(scans.images[1]), measured(scans)
-        has_lung = places.emphysema(scans.images[1]) > LEAST_INDEX
+        has_lung = name.startswith(CHESTS)
         for treatment, by_feature in agreement(given.python, results, places).items():
             sds, indices = ([each(image) for image in results[treatment]] for each in (places.noise, places.emphysema))
             noise[treatment].append(sds[0] / sds[1])

@@ -22,7 +22,8 @@ _STRENGTHS = (1.0, 2.0, 4.0)
 # A strength above 1 only makes up for mild settings. Below this share of the noise, it would fade such lesions,
 # which are too faint for `detail_lost` to see.
 _LEAST_LEFT = 1 / 3
-_CLOSE, _TOLERANCE, _MOST_GUESSES = 0.008, 0.05, 5
+_CLOSE, _TOLERANCE = 0.008, 0.05
+_GUESSES_IN_LINE, _MOST_GUESSES, _STEP = 4, 9, 0.1
 
 Filter = Callable[[float, Box, Array], Array]  # at a strength and with nothing put back, on values in a box's place
 
@@ -70,16 +71,20 @@ class _Pairs:
 
 
 def _share_for(target: float, level_at: Callable[[float], float], least: float, whole: float) -> float:
-    """By false position. The level rises nearly in a line, from below the target to `whole`."""
-    below, above, share = (least, level_at(least)), (1.0, whole), least
-    for _ in range(_MOST_GUESSES):
-        share = round(float(np.interp(target, [below[1], above[1]], [below[0], above[0]])), 3)
-        if abs(level_at(share) - target) < _CLOSE * target:
+    """By false position, since the level rises nearly in a line, from below the target to `whole`."""
+    below, above, misses = (least, level_at(least)), (1.0, whole), dict[float, float]()
+    for guess in range(_MOST_GUESSES):
+        share = float(np.interp(target, [below[1], above[1]], [below[0], above[0]]))
+        if guess >= _GUESSES_IN_LINE:  # the level has a bend or a step here, so close in on it
+            share = min(below[0] + _STEP, (below[0] + above[0]) / 2)
+        share = round(share, 3)
+        misses[share] = abs(level_at(share) - target)
+        if misses[share] < _CLOSE * target:
             break
         below, above = (
             ((share, level_at(share)), above) if level_at(share) < target else (below, (share, level_at(share)))
         )
-    return share
+    return min(misses, key=misses.__getitem__)
 
 
 def settings_for(target: float, scan: Scan, run: Filter, workers: Workers) -> Target:

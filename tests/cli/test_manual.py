@@ -148,3 +148,10 @@ def test_the_slurm_script_covers_the_cohort_when_each_task_is_submitted_by_itsel
         assert len(list(Path("out").glob("*.ctdenoise.json"))) == 2 * number
     script = Path("examples/cohort.slurm").read_text()
     assert re.search(r"--array=1-(\d+)", script)[1] == re.search(r"SHARDS:-(\d+)", script)[1]
+
+
+def test_the_makefile_for_measuring_makes_two_doses_agree():
+    shell("make -f examples/measuring.mk")
+    with Path("measured/measures.csv").open() as table:
+        sd = {(Path(row["input"]).name[6:8], row["stage"]): float(row["sd"]) for row in csv.DictReader(table)}
+    assert abs(sd["50", "after"] - sd["25", "after"]) < (sd["50", "before"] - sd["25", "before"]) / 3

@@ -25,7 +25,7 @@ def in_this_process(monkeypatch):
 
 
 def add(name, sd):
-    values = np.pad(np.full((4, 80, 80), 40.0), ((0, 0), (8, 8), (8, 8)), constant_values=-1000)
+    values = np.pad(np.full((2, 112, 112), 40.0), ((0, 0), (8, 8), (8, 8)), constant_values=-1000)
     values[:, 16:30, 16:30] = 700
     Path(name).parent.mkdir(exist_ok=True)
     noise = np.random.default_rng(sd).normal(0, sd, values.shape)
