@@ -9,10 +9,12 @@ from ctdenoise.engine.plan import Plan
 from ctdenoise.engine.plan_warnings import plan_warnings
 from ctdenoise.errors import Message, Option
 from ctdenoise.image.volume import Array
+from ctdenoise.noise.detail import some_probes
 from ctdenoise.noise.probes import Gatherer
-from ctdenoise.noise.residual import DetailLost, detail_lost, erases_anatomy, remaining_noise
+from ctdenoise.noise.residual import DetailLost, detail_lost, erased_share, remaining_noise
 
 _LEAST_CHANGE = 0.15  # noise SDs
+_MOST_ERASED = 0.05  # not 0, since noise is uneven and the plainest blocks are also quiet by chance
 _NOISE = Option("noise")
 _LOOK = Message("Look at it with ", Option("residual"), ", and lower ", Option("strength"))
 
@@ -56,6 +58,14 @@ class Tally:
         # The noisiest tenth, since air and background are quiet.
         return bool(changes.size and np.percentile(abs(changes), 90) < _LEAST_CHANGE)
 
+    def _erased(self) -> float:
+        some = some_probes(self._model)
+        before, after = (
+            [self._model.lattice.sample(planes[k]) for k in some]
+            for planes in (list(self._model.probes.values()), self._filtered)
+        )
+        return erased_share(before, after)
+
     def warnings(self) -> list[str]:
         plan, request, notes = self._plan, self._plan.request, list[str]()
         if plan.scan.noise.level == 0 and request.is_automatic and request.strength and not self._model.not_a_scan:
@@ -66,8 +76,8 @@ class Tally:
             notes.append(
                 Message(holds_anatomy, f"fine detail lost {self._lost.share:.0%} of its contrast. ", _LOOK, ".")
             )
-        elif plan.iterations and erases_anatomy(list(self._model.probes.values()), self._filtered):
-            cause = "more was removed than the image's plainest parts vary by. "
+        elif plan.iterations and self._erased() > _MOST_ERASED:
+            cause = "more was taken from the busy parts than the plain parts vary by. "
             notes.append(Message(holds_anatomy, cause, _LOOK, " or ", _NOISE, "."))
         if self._removed_little():
             cause = f"Almost nothing was removed from a noise SD of {self._model.level:.3g}. "

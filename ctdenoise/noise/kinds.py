@@ -39,6 +39,9 @@ def _is_wrapped(first: Array, second: Array) -> bool:
     ends = [np.mean((distance > 0.001) & (distance < 0.03)) for distance in (shares, 1 - shares)]
     if min(ends) < 0.001 or max(np.mean(shares == 0), np.mean(shares == 1)) > 0.5 * min(ends) + 0.002:
         return False
+    # Two materials with sharp edges leap too, but a phase also passes through all the values between.
+    if np.histogram(shares, 8, (0, 1))[0].min() < 0.2 * min(ends) * len(shares):
+        return False
     leaps = abs(first - second) / span
     longest, long = np.count_nonzero(leaps > 0.9), np.count_nonzero((leaps > 0.8) & (leaps <= 0.9))
     # Between unrelated values, as in a phase image's background, the longest leaps are a third as many as the long.

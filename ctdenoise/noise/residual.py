@@ -13,8 +13,7 @@ _MOST_LOST = 0.125
 _MOST_BY_CHANCE = 0.2  # since the estimate runs high where detail is dense
 _USUAL_DETAIL = 0.45  # the share of CT noise that is as wide as the detail, as an SD
 _CLEAR = 4.0  # SDs of the noise, which noise alone passes in one voxel of 16,000
-_BLOCK, _FEWEST_BLOCKS, _MOST_PIXELS = 8, 20, 2 * 512 * 512
-_MOST_OVER_PLAINEST = 2.0  # not 1, since noise is uneven and the plainest blocks are also quiet by chance
+_BLOCK, _FEWEST_BLOCKS = 8, 20
 
 
 class DetailLost(NamedTuple):
@@ -70,25 +69,24 @@ def detail_lost(model: NoiseModel, filtered: list[Array]) -> DetailLost | None:
     return DetailLost(share, _share_of_noise(sizes[is_known]) * min(1, _USUAL_DETAIL / spread) ** 2)
 
 
-def removed_over_plainest(probes: list[Array], filtered: list[Array]) -> float | None:
-    """The RMS of what was removed from the object, over the SD in its plainest blocks. It needs no noise model."""
-    step = -(-len(probes) * probes[0].size // _MOST_PIXELS)
+def erased_share(probes: list[Array], filtered: list[Array]) -> float:
+    """The share of their contrast that the object's busiest blocks lost at least. It needs no noise level.
+
+    Noise cannot vary more than the plainest blocks do, so whatever was taken from a block beyond that is anatomy.
+    """
     before, after = (
-        np.concatenate([cut(plane, _BLOCK).reshape(-1, _BLOCK, _BLOCK) for plane in planes[::step]])
+        np.concatenate([cut(plane, _BLOCK).reshape(-1, _BLOCK, _BLOCK) for plane in planes])
         for planes in (probes, filtered)
     )
-    means = before.mean(axis=(1, 2), dtype=float)
+    means = (before + after).mean(axis=(1, 2), dtype=float)
     if np.count_nonzero(~np.isnan(means)) < _FEWEST_BLOCKS:
-        return None
+        return 0.0
     low, high = np.nanpercentile(means, [2, 95])
-    is_object, unit = means >= low + 0.3 * (high - low), np.float32(high - low or 1)
-    before, removed = detrended(before[is_object] / unit), detrended((before - after)[is_object] / unit)
-    variances = mean_product(before, before)
-    if not np.any(variances > 0):
-        return None
-    return float(np.sqrt(np.nanmean(mean_product(removed, removed)) / np.percentile(variances[variances > 0], 5)))
-
-
-def erases_anatomy(probes: list[Array], filtered: list[Array]) -> bool:
-    """Noise is no stronger than all that the plainest blocks hold, so what was removed beyond that is anatomy."""
-    return (removed_over_plainest(probes, filtered) or 0) > _MOST_OVER_PLAINEST
+    is_object, unit = means >= low + 0.2 * (high - low), np.float32(high - low or 1)
+    own, removed = detrended(before[is_object] / unit), detrended((before - after)[is_object] / unit)
+    variances, taken = mean_product(own, own), mean_product(own, removed)
+    order = np.argsort(variances)[np.count_nonzero(variances == 0) :]
+    if len(order) < _FEWEST_BLOCKS:
+        return 0.0
+    plain, busy = order[: len(order) // 10], order[-len(order) // 3 :]
+    return max(0.0, float((taken[busy].mean() - variances[plain].mean()) / variances[busy].mean()))

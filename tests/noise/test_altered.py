@@ -106,6 +106,7 @@ def test_clipped_is_as_good_or_warns(blocks, name, low, width, in_bytes):
 
     ratio, notes, _ = compared(blocks[name], alter)
     assert ratio < 1.1 or notes
+    assert ratio < 1.25
 
 
 @pytest.mark.parametrize("name", ["lowdose/abdomen_low", "patients/acrinflt_001"])
@@ -139,6 +140,7 @@ def test_a_region_in_a_fill_is_as_good_or_warns_and_the_fill_stays(blocks, name,
     inside = np.broadcast_to(np.hypot(*np.indices((128, 128)) - 63.5) < radius, (12, 128, 128))
     ratio, notes, result = compared(blocks[name], lambda data: np.where(inside, data, fill), where=inside)
     assert ratio < 1.1 or notes
+    assert ratio < 1.4
     assert (result[~inside] == fill).all()
 
 
@@ -154,6 +156,7 @@ def test_a_region_in_a_few_of_many_slices_is_found():
 def test_a_crop_is_as_good_or_warns(blocks, name, y, x, side):
     ratio, notes, _ = compared(blocks[name], lambda data: data[:, y : y + side, x : x + side])
     assert ratio < 1.1 or notes
+    assert ratio < 1.3
 
 
 @pytest.mark.parametrize("alter", [lambda a: a + 1024, lambda a: a + 32768, lambda a: (a + 1024) / 4095])
@@ -182,16 +185,16 @@ def test_clean_scans_get_no_warning(real, report):
 def test_a_small_body_is_doubted_by_every_command(real, report, command):
     small = ctdenoise.read(real / "patients/lidc_0003.nii.gz").data[:, ::4, ::4]
     (note,) = report(command[0], save_nifti("a.nii", small, np.diag([3.3, 3.3, 2.5, 1])), *command[1:])["warnings"][:1]
-    assert "pixels wide" in note and "--noise" in note
+    assert "hard to tell from the anatomy" in note and "--noise" in note
 
 
 def test_denoise_gives_the_warnings_of_the_command_and_a_level_settles_them(report):
-    tiny = np.random.default_rng(0).normal(40, 20, (2, 12, 12)).astype("f4")
+    tiny = ndimage.gaussian_filter(np.random.default_rng(0).normal(40, 20, (1, 8, 8)), 0.8).astype("f4")
     notes = report("filter", save_nifti("a.nii", tiny), "b.nii")["warnings"]
     with pytest.warns(CtdenoiseWarning) as caught:
         ctdenoise.denoise(tiny, (1, 1, 1))
     assert [for_python(note) for note in notes] == [str(each.message) for each in caught]
-    assert denoised(tiny, (1, 1, 1), noise=20)[1] == []
+    assert denoised(tiny, (1, 1, 1), noise=5)[1] == []
 
 
 def test_a_run_that_removes_almost_nothing_says_so(noisy_body):
@@ -204,7 +207,7 @@ def test_mr_texture_is_not_taken_for_noise(real, report):
     ctdenoise.write(ctdenoise.simulate_lowdose(scan, noise=4, model="rician", seed=1), "a.nii", dtype="float32")
     own, noisy = (report("filter", path, "b.nii", "--force") for path in (real / "dicom/mr", "a.nii"))
     assert noisy["noise"]["sd"] == pytest.approx(np.hypot(4, own["noise"]["sd"]), rel=0.12)
-    assert "fine texture" in own["warnings"][0]
+    assert "hard to tell from the anatomy" in own["warnings"][0]
 
 
 @pytest.mark.parametrize("signal", [1.0, 2.0, 4.0])

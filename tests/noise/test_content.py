@@ -1,6 +1,8 @@
 """Images that are not CT of the body: none comes out worse, and some must not be filtered at all."""
 
+import json
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from helpers import rms, save_nifti, voxels
 from scipy import ndimage, signal
 
 import ctdenoise
-from ctdenoise.noise.residual import erases_anatomy
+from ctdenoise.noise.residual import erased_share
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.bench.common import Bench
 from ctdenoise.workflows.bench.sweep import sweep_row
@@ -93,24 +95,24 @@ def test_a_given_grain_widens_the_filter_and_is_repeated(report, scan):
     plain, wide = (report("filter", scan, f"{grain}.nii", "--grain", grain) for grain in (1, 2))
     assert (wide["noise"]["grain"], plain["noise"]["grain"]) == (2, 1)
     assert wide["parameters"]["sigma"] > 1.5 * plain["parameters"]["sigma"]
-    report("filter", scan, "again.nii", "--like", "2.ctdenoise.json")
+    Path("wide.json").write_text(json.dumps(wide))
+    report("filter", scan, "again.nii", "--like", "wide.json")
     assert np.array_equal(voxels("again.nii"), voxels("2.nii"))
 
 
-def test_a_large_doubt_makes_the_filter_gentle_and_says_so():
-    mottle = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 100, (1, 20, 20)), 1.5)
+def test_a_large_doubt_makes_the_filter_gentle_and_says_so(head):
     with pytest.warns(ctdenoise.CtdenoiseWarning, match="hard to tell from the anatomy"):
-        found = ctdenoise.choose_parameters(mottle, CUBES, "learned")
+        found = ctdenoise.choose_parameters(with_noise(head, 0.5)[:, 60:180:3, 40:130:3], CUBES, "learned")
     assert found["noise"]["sd_bounds"][0] <= found["parameters"]["noise_sd"] < 0.9 * found["noise"]["sd"]
-    assert not found["noise"]["sure"] and found["noise"]["doubt"] > 0.25
+    assert not found["noise"]["sure"] and found["noise"]["doubt"] > 0.4
 
 
 @pytest.mark.parametrize("content", ["grains", "head"])
-def test_a_level_ten_times_too_high_is_noticed_without_any_noise_model(request, content):
+def test_a_level_ten_times_too_high_is_noticed_by_a_check_that_needs_no_level(request, content):
     sd = 5 if content == "grains" else 2
     noisy = with_noise(request.getfixturevalue(content), sd)
     (right, _), (erased, notes) = (denoised(noisy, noise=level) for level in (sd, 10 * sd))
-    assert erases_anatomy(list(noisy), list(erased)) and not erases_anatomy(list(noisy), list(right))
+    assert erased_share(list(noisy), list(erased)) > 0.05 and erased_share(list(noisy), list(right)) < 0.01
     assert any("anatomy, not only noise" in note for note in notes)
 
 
@@ -154,5 +156,12 @@ def test_time_points_with_other_noise_get_their_own_settings(report, sds):
         assert rms(result - truth) <= 1.1 * rms(denoised(frame, (1, 1, 1))[0] - truth)
     assert sorted(len(group["times"]) for group in found["time_points"]) == [1, 2]
     assert any("differs between the time points" in note for note in found["warnings"])
-    report("filter", "a.nii", "c.nii", "--like", "b.ctdenoise.json")
+    Path("b.json").write_text(json.dumps(found))
+    report("filter", "a.nii", "c.nii", "--like", "b.json")
     assert np.array_equal(voxels("b.nii"), voxels("c.nii"))
+
+
+def test_air_beside_tissue_is_no_wrapped_phase():
+    noisy = with_noise(np.where(np.indices((6, 96, 96))[2] // 12 % 2, 40.0, -1000.0), 12)
+    result, notes = denoised(noisy, (1, 1, 1))
+    assert notes == [] and result[..., 14:22].std() < 8

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import cast
 
 from ctdenoise.engine.filtering import Filtering, Images
-from ctdenoise.engine.room import Room
+from ctdenoise.engine.memory import Budget
 from ctdenoise.errors import InputError
 from ctdenoise.report.document import load_report, new_report, to_json
 from ctdenoise.system.resources import Workers
@@ -19,13 +19,15 @@ _KIND = "lowest noise"
 
 
 def _measure(job: Job) -> float:
-    options, room = job.options, Room(job.options.get("max_memory"))
+    options, budget = job.options, Budget(job.options.get("max_memory"))
     requests = [replace(request, target_noise=0.0) for request in requests_of(options)]
     with Inputs(Outputs(False), cast(Reading, options)) as inputs, Workers(options.get("threads")) as workers:
         source = inputs.open_first(job.input) if "mask" in options else inputs.open(job.input, is_main=True)
-        room.check_planes(source)
-        mask = inputs.on_grid(options["mask"], source, room, is_mask=True) if "mask" in options else None
-        pieces = Filtering(requests, Images(room.at_hand(source), mask and room.at_hand(mask)), room, workers).pieces
+        budget.check_planes(source)
+        mask = inputs.on_grid(options["mask"], source, budget, is_mask=True) if "mask" in options else None
+        pieces = Filtering(
+            requests, Images(budget.at_hand(source), mask and budget.at_hand(mask)), budget, workers
+        ).pieces
     return max(piece.plan.target["expected_sd"] for piece in pieces if piece.plan.target)
 
 
