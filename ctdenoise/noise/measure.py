@@ -22,7 +22,8 @@ from ctdenoise.system.resources import Workers
 
 _CT_CONTRAST, _AIR = 1000.0, -1000.0
 _NO_NOISE = 2e-5  # of the contrast
-_PURE = 0.4  # anatomy of this share of the noise's SD adds 8% to a block's
+# Anatomy of these shares of the noise's SD adds 8% and 22% to a block's. The second holds where too few meet the first.
+_PURE, _NEARLY_PURE, _ENOUGH_PURE = 0.4, 0.7, 40
 _WIDEST_GRAIN = 8.0  # pixels. The iterations grow with its square
 
 
@@ -70,7 +71,9 @@ def _on_grid(sample: Sample, values: Array, elsewhere: float) -> Array:
 
 def _is_pure(sample: Sample, found: Estimate) -> Array:
     is_whole = (sample.descriptions[:, OPEN] == 1) & (sample.descriptions[:, CLIPPED] < 0.7)
-    return _on_grid(sample, sample.is_tissue & is_whole & (found.anatomy < _PURE), False)
+    anatomy = np.where(sample.is_tissue & is_whole, found.anatomy, np.inf)
+    limit = np.clip(np.sort(anatomy)[:_ENOUGH_PURE][-1], _PURE, _NEARLY_PURE)
+    return _on_grid(sample, anatomy <= limit, False)
 
 
 def _without_noise(survey: Survey, material: Material, shape: tuple[int, ...]) -> NoiseModel:

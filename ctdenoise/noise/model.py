@@ -14,7 +14,7 @@ from ctdenoise.noise.lattice import Lattice
 
 VERSION = 3  # of the way of measuring, with the network's weights. `legacy` keeps the earlier ones for old reports
 SOFT_TISSUE, BODY = (-30.0, 400.0), -300.0  # HU
-_LARGE_DOUBT = 0.4
+_LARGE_DOUBT = 0.45
 _SAFE_EXCESS = 1.3  # a level that is too high by this factor does no harm
 
 

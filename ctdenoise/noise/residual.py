@@ -72,7 +72,7 @@ def detail_lost(model: NoiseModel, filtered: list[Array]) -> DetailLost | None:
 def erased_share(probes: list[Array], filtered: list[Array]) -> float:
     """The share of their contrast that the object's busiest blocks lost at least. It needs no noise level.
 
-    Noise cannot vary more than the plainest blocks do, so whatever was taken from a block beyond that is anatomy.
+    The plainest blocks set a limit to the noise, so whatever was taken from a block beyond that is anatomy.
     """
     before, after = (
         np.concatenate([cut(plane, _BLOCK).reshape(-1, _BLOCK, _BLOCK) for plane in planes])
@@ -89,4 +89,8 @@ def erased_share(probes: list[Array], filtered: list[Array]) -> float:
     if len(order) < _FEWEST_BLOCKS:
         return 0.0
     plain, busy = order[: len(order) // 10], order[-len(order) // 3 :]
-    return max(0.0, float((taken[busy].mean() - variances[plain].mean()) / variances[busy].mean()))
+    # Plain blocks that lose most of their variance hold only noise, which may be several times as strong elsewhere.
+    # Those that lose little hold anatomy, so they overstate the noise already.
+    lost_when_plain = np.clip(taken[plain].mean() / variances[plain].mean(), 0, 1)
+    most_noise = variances[plain].mean() * max(1.0, (2 * lost_when_plain) ** 3)
+    return max(0.0, float((taken[busy].mean() - most_noise) / variances[busy].mean()))

@@ -36,14 +36,14 @@ class _Demand(NamedTuple):
 
 
 # A little stricter than what is wanted of real scans, whose tissue is never as plain as the noise here.
-_OF_LESION, _OF_SMALL_LESION, _OF_CALCIFICATION = _Demand(0.78, 0.6), _Demand(0.6, 0.2), _Demand(0.92, 0.5)
+_OF_LESION, _OF_SMALL_LESION, _OF_CALCIFICATION = _Demand(0.76, 0.6), _Demand(0.6, 0.2), _Demand(0.92, 0.9)
 # A faint vessel in strong noise cannot be kept, so any vessel counts for less than the usual one.
-_OF_VESSEL, _OF_ANY_VESSEL = _Demand(0.75, 0.2), _Demand(0.8, 0.08)
-_MOST_SPECKS, _SPECK_WEIGHT = 1.3, 0.012
+_OF_VESSEL, _OF_ANY_VESSEL = _Demand(0.68, 0.3), _Demand(0.7, 0.08)
+_MOST_SPECKS, _SPECK_WEIGHT = 1.9, 0.012
 _THICKEST_FOR_CALCIFICATION = 3.01  # mm
 # Wider scales and longer times gain under 0.5% of error and cost much time.
 _LARGEST = {"sigma": 0.95, "rho": 1.35, "time": 3.0, "keep_noise": 0.4}
-_TIME_WEIGHT = 0.008  # so that twice the iterations must lower the error by half a percent
+_TIME_WEIGHT = 0.005  # so that twice the iterations must lower the error by a third of a percent
 _SIDE = 64
 _PLACES = (1, 1), (3, 3), (1, 3), (3, 1)  # in quarters of the side
 

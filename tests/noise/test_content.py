@@ -104,7 +104,7 @@ def test_a_large_doubt_makes_the_filter_gentle_and_says_so(head):
     with pytest.warns(ctdenoise.CtdenoiseWarning, match="hard to tell from the anatomy"):
         found = ctdenoise.choose_parameters(with_noise(head, 0.5)[:, 60:180:3, 40:130:3], CUBES, "learned")
     assert found["noise"]["sd_bounds"][0] <= found["parameters"]["noise_sd"] < 0.9 * found["noise"]["sd"]
-    assert not found["noise"]["sure"] and found["noise"]["doubt"] > 0.4
+    assert not found["noise"]["sure"] and found["noise"]["doubt"] > 0.45
 
 
 @pytest.mark.parametrize("content", ["grains", "head"])
@@ -112,7 +112,7 @@ def test_a_level_ten_times_too_high_is_noticed_by_a_check_that_needs_no_level(re
     sd = 5 if content == "grains" else 2
     noisy = with_noise(request.getfixturevalue(content), sd)
     (right, _), (erased, notes) = (denoised(noisy, noise=level) for level in (sd, 10 * sd))
-    assert erased_share(list(noisy), list(erased)) > 0.05 and erased_share(list(noisy), list(right)) < 0.01
+    assert erased_share(list(noisy), list(erased)) > 0.03 and erased_share(list(noisy), list(right)) < 0.01
     assert any("anatomy, not only noise" in note for note in notes)
 
 

@@ -103,9 +103,11 @@ def test_the_map_follows_noise_that_varies(run):
 
 @pytest.mark.parametrize("dose", ["low", "full"])
 @pytest.mark.parametrize("name", AORTA)
-def test_the_level_is_that_of_the_aorta(real, name, dose):
+def test_the_noise_in_the_aorta_is_found(real, name, dose):
     data = ctdenoise.read(real / f"lowdose/{name}_{dose}.nii.gz").data
-    assert model_of(data).level == pytest.approx(detrended(data[AORTA[name]].copy()).std(), rel=0.1)
+    model = model_of(data)
+    mapped = model.level * model.field.planes(0, len(data))[AORTA[name]].mean()
+    assert mapped == pytest.approx(detrended(data[AORTA[name]].copy()).std(), rel=0.1)
 
 
 def dotted(height):
