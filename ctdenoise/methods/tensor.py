@@ -167,7 +167,7 @@ _COHERENCE = {"rho": 1.0, "lambda_c": 15.0, "alpha": 0.001, "mu_floor": 0.001}
 HDCS = Method(
     "hdcs",
     About(
-        "Hybrid diffusion with continuous switch. Smooths organs and keeps vessels and small calcifications.",
+        "Hybrid diffusion with continuous switch. Smooths organs, and keeps bright vessels and calcifications.",
         "du/dt = div(D ∇u), D has the eigenvalues (1 − ε) λ(CED) + ε λ(EED); Eq. (1), (3)-(9)",
         papers.MENDRIK,
     ),
