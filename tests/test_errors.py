@@ -56,7 +56,7 @@ def test_an_error_names_the_keyword_in_python_and_the_flag_elsewhere(run, scan):
 
 def test_a_warning_reaches_python_and_points_at_the_caller():
     flat = ctdenoise.Volume.from_array(np.zeros((4, 32, 32)), (1, 1, 1))
-    with pytest.warns(ctdenoise.CtdenoiseWarning, match="--noise sets a level.*In Python") as caught:
+    with pytest.warns(ctdenoise.CtdenoiseWarning, match="`noise` sets a level") as caught:
         ctdenoise.denoise(flat)
     assert caught[0].filename == __file__
     ctdenoise.write(flat, "flat.nii")

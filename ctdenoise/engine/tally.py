@@ -14,7 +14,7 @@ from ctdenoise.noise.probes import Gatherer
 from ctdenoise.noise.residual import DetailLost, detail_lost, erased_share, remaining_noise
 
 _LEAST_CHANGE = 0.15  # noise SDs
-_MOST_ERASED = 0.03  # of the contrast
+_MOST_ERASED = 0.02  # of the contrast
 _NOISE = Option("noise")
 _LOOK = Message("Look at it with ", Option("residual"), ", and lower ", Option("strength"))
 

@@ -7,6 +7,7 @@ from ctdenoise.noise.model import Doubt, NoiseModel
 
 _GIVE_LEVEL = Message("Measure the SD in a uniform region, and give it with ", Option("noise"), ".")
 _NARROW_WINDOW, _NARROW_CONTRAST = 25.0, 7.0  # noise SDs
+_FEWEST_BLOCKS = 12
 _AIR = -900.0  # HU, at most
 
 
@@ -19,13 +20,16 @@ def _has_narrow_window(model: NoiseModel) -> bool:
     return bool(is_narrow or model.contrast < _NARROW_CONTRAST * model.level)
 
 
-def doubts_about(model: NoiseModel) -> tuple[Doubt, ...]:
+def doubts_about(model: NoiseModel, blocks: int) -> tuple[Doubt, ...]:
     doubts = []
     if not model.is_sure_of_level:
         low, high = np.multiply(model.level, model.bounds)
         cause = f"The noise is hard to tell from the anatomy: its SD may be from {low:.3g} to {high:.3g}. "
         outcome = f"A filter takes it as {model.safe_level:.3g}, which is gentle and may leave noise. "
         doubts.append(Doubt(Message(cause, outcome, _GIVE_LEVEL)))
+    elif blocks < _FEWEST_BLOCKS:
+        cause = f"The image is so small that only {blocks} blocks of it could be read, so the noise level is rough. "
+        doubts.append(Doubt(Message(cause, _GIVE_LEVEL)))
     if model.material.alterations.is_clipped and _has_narrow_window(model):
         message = (
             "The values are clipped to a window that is narrow for a noise SD of "

@@ -24,6 +24,7 @@ _CT_CONTRAST, _AIR = 1000.0, -1000.0
 _NO_NOISE = 2e-5  # of the contrast
 # Anatomy of these shares of the noise's SD adds 8% and 22% to a block's. The second holds where too few meet the first.
 _PURE, _NEARLY_PURE, _ENOUGH_PURE = 0.4, 0.7, 40
+_MAP_GAIN = 1.1  # smoothing the map flattens it, and the network leans towards the level
 _WIDEST_GRAIN = 8.0  # pixels. The iterations grow with its square
 
 
@@ -69,6 +70,14 @@ def _on_grid(sample: Sample, values: Array, elsewhere: float) -> Array:
     return grid
 
 
+def _map(sample: Sample, found: Estimate) -> Array:
+    """Anatomy can pass for stronger noise, so a busy block may claim little more than plain tissue has."""
+    local, is_busy = found.local**_MAP_GAIN, found.anatomy > _NEARLY_PURE
+    plain = local[sample.is_tissue & ~is_busy]
+    most = 1.05 * (np.median(plain) if len(plain) >= _ENOUGH_PURE else 1)
+    return np.clip(smooth_grid(_on_grid(sample, np.where(is_busy, np.minimum(local, most), local), np.nan)), 0.25, 4)
+
+
 def _is_pure(sample: Sample, found: Estimate) -> Array:
     is_whole = (sample.descriptions[:, OPEN] == 1) & (sample.descriptions[:, CLIPPED] < 0.7)
     anatomy = np.where(sample.is_tissue & is_whole, found.anatomy, np.inf)
@@ -112,7 +121,7 @@ def measure_noise(
     if found is None or found.level < _NO_NOISE * contrast:
         return _without_noise(survey, material, header.shape)
     found = _of_complex_noise(found, sample) if is_magnitude else found
-    grid = np.clip(smooth_grid(_on_grid(sample, found.local, np.nan)), 0.25, 4)
+    grid = _map(sample, found)
     model = replace(
         _without_noise(survey, material, header.shape),
         level=found.level,
@@ -124,7 +133,9 @@ def measure_noise(
     )
     if min(len(lattice.y), len(lattice.x)) >= BLOCK:
         model = replace(model, is_pure=_is_pure(sample, found))
-    return replace(model, doubts=doubts_about(model), faint_share=faint_share(model, found.detail, workers))
+    return replace(
+        model, doubts=doubts_about(model, len(sample.places)), faint_share=faint_share(model, found.detail, workers)
+    )
 
 
 def main_noise(source: Source, workers: Workers) -> NoiseModel:

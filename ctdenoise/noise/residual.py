@@ -62,7 +62,7 @@ def detail_lost(model: NoiseModel, filtered: list[Array]) -> DetailLost | None:
     spread = max(float(noise.std()), 1e-6) if noise.size else _USUAL_DETAIL
     sizes = abs(before) / spread
     is_clear = is_known & (sizes > _CLEAR)
-    if np.count_nonzero(is_clear) < max(10, 0.004 * np.count_nonzero(is_known)):
+    if np.count_nonzero(is_clear) < max(10, 0.006 * np.count_nonzero(is_known)):
         return DetailLost(0.0)  # there is no such anatomy to lose
     share = float(np.clip(1 - np.mean(after[is_clear] / before[is_clear], dtype=float), 0, 1))
     # A larger spread is texture in the plain blocks, as in MR, and a perfect filter keeps that.
@@ -92,5 +92,5 @@ def erased_share(probes: list[Array], filtered: list[Array]) -> float:
     # Plain blocks that lose most of their variance hold only noise, which may be several times as strong elsewhere.
     # Those that lose little hold anatomy, so they overstate the noise already.
     lost_when_plain = np.clip(taken[plain].mean() / variances[plain].mean(), 0, 1)
-    most_noise = variances[plain].mean() * max(1.0, (2 * lost_when_plain) ** 3)
+    most_noise = variances[plain].mean() * max(1.0, (2.2 * lost_when_plain) ** 3)
     return max(0.0, float((taken[busy].mean() - most_noise) / variances[busy].mean()))

@@ -42,7 +42,7 @@ def _scale(planes: list[Array], material: Material) -> Scale:
     values = np.concatenate([plane[::3, ::3].ravel() for plane in planes[:: -(-len(planes) // 4)]])
     values = values[~np.isnan(values)]
     darkest = float(values.min()) if values.size else 0.0
-    is_rounded = np.array_equal(values, np.rint(values))
+    is_rounded = material.contrast > 1 and bool(np.all(abs(values - np.rint(values)) < 1e-3))
     return Scale(darkest, material.contrast, is_rounded, material.alterations.low, material.alterations.high)
 
 
@@ -55,7 +55,8 @@ def _tissue(sample: Sample, offset: float | None) -> Array:
     means, everything = sample.means - (offset or 0), np.ones(len(sample.places), bool)
     if offset is None:
         low, high = np.percentile(means, [2, 95])
-        choices = [means > low + 0.2 * (high - low)]
+        has_background = high - low > 0.1 * sample.scale.contrast
+        choices = [means > low + 0.2 * (high - low)] if has_background else []
     else:
         choices = [(means > low) & (means < SOFT_TISSUE[1]) for low in (SOFT_TISSUE[0], BODY)]
     return _first_with_enough([*choices, everything], max(2, 0.02 * len(means)))

@@ -228,7 +228,7 @@ class Simulation:
             return self.model.level / self._soft_tissue_sd(sample)
         own, made = map(self.model.pure_blocks, (self.model.probes.values(), sample))
         # Below the median, because faint anatomy can only add to the scan's share.
-        return float(np.sqrt(np.percentile(mean_product(own, own) / mean_product(made, made), 38)))
+        return float(np.sqrt(np.percentile(mean_product(own, own) / mean_product(made, made), 25)))
 
     @cached_property
     def _is_soft(self) -> Array:

@@ -36,11 +36,12 @@ class _Demand(NamedTuple):
 
 
 # A little stricter than what is wanted of real scans, whose tissue is never as plain as the noise here.
-_OF_LESION, _OF_SMALL_LESION, _OF_CALCIFICATION = _Demand(0.76, 0.6), _Demand(0.6, 0.2), _Demand(0.92, 0.9)
+_OF_LESION, _OF_SMALL_LESION, _OF_BRIGHT = _Demand(0.76, 0.9), _Demand(0.6, 0.3), _Demand(0.9, 0.5)
 # A faint vessel in strong noise cannot be kept, so any vessel counts for less than the usual one.
-_OF_VESSEL, _OF_ANY_VESSEL = _Demand(0.68, 0.3), _Demand(0.7, 0.08)
+_OF_VESSEL, _OF_ANY_VESSEL = _Demand(0.65, 0.2), _Demand(0.7, 0.08)
 _MOST_SPECKS, _SPECK_WEIGHT = 1.9, 0.012
-_THICKEST_FOR_CALCIFICATION = 3.01  # mm
+_THICKEST_FOR_BRIGHT = 3.01  # mm
+_FRAGILE_DIRECTIONS = ("along x", "along y")  # such a vessel lies in a single slice
 # Wider scales and longer times gain under 0.5% of error and cost much time.
 _LARGEST = {"sigma": 0.95, "rho": 1.35, "time": 3.0, "keep_noise": 0.4}
 _TIME_WEIGHT = 0.005  # so that twice the iterations must lower the error by a third of a percent
@@ -59,11 +60,13 @@ def _soft_specks(planes: Array) -> float:
 
 def _structures(method: Method, scan: Scan, random: np.random.Generator) -> list[tuple[Structure, _Demand]]:
     """One for each of the places."""
-    vessel = VESSEL._replace(direction=str(random.choice(list(DIRECTIONS))))
-    has_calcification = method.rule.keeps_calcifications and scan.slice_step <= _THICKEST_FOR_CALCIFICATION
-    is_calcification = has_calcification and random.random() < 0.5
-    last = (CALCIFICATION, _OF_CALCIFICATION) if is_calcification else (random_vessel(random), _OF_ANY_VESSEL)
-    return [(LESION, _OF_LESION), (SMALL_LESION, _OF_SMALL_LESION), (vessel, _OF_VESSEL), last]
+    lesions = [(LESION, _OF_LESION), (SMALL_LESION, _OF_SMALL_LESION)]
+    usual = VESSEL._replace(direction=str(random.choice(list(DIRECTIONS))))
+    vessels = [(usual, _OF_VESSEL), (random_vessel(random), _OF_ANY_VESSEL)]
+    if not method.rule.keeps_calcifications or scan.slice_step > _THICKEST_FOR_BRIGHT:
+        return lesions + vessels
+    bright = VESSEL._replace(contrast=850, direction=str(random.choice(_FRAGILE_DIRECTIONS)))
+    return [lesions[random.integers(2)], vessels[random.integers(2)], (CALCIFICATION, _OF_BRIGHT), (bright, _OF_BRIGHT)]
 
 
 class Trial:

@@ -16,7 +16,7 @@ from ctdenoise.training.objective import Trial
 
 Rule = dict[str, list[float]]
 # Where each fit starts, in its unit; a share is given as odds.
-_START = {"sigma": 0.5, "rho": 0.8, "lambda_e": 0.9, "lambda_h": 1.5, "lambda_s": 3.5, "lambda_c": 12.0, "t_ec": 2.5}
+_START = {"sigma": 0.5, "rho": 0.8, "lambda_e": 0.9, "lambda_h": 3.0, "lambda_s": 3.5, "lambda_c": 12.0, "t_ec": 2.5}
 _START |= {"time": 0.7, "alpha_th": 2.6, "blend": 1.8, "blend_z": 0.5, "noise_adaptation": 2.0, "keep_noise": 0.2}
 _NUDGE, _RATE, _SHRINKAGE = 0.05, 0.03, 0.001
 
@@ -35,11 +35,16 @@ def _slopes(trial: Trial, scores: dict[str, float], errors: list[float]) -> Arra
     return np.array([0.0 if trial.scan.planar and name == "blend_z" else loss(name) - here for name in scores]) / _NUDGE
 
 
-def fit_rule(method: Method, planar: bool, cases: list[Case], steps: int, seed: int = 0) -> Rule:
+def fit_rule(
+    method: Method, planar: bool, cases: list[Case], steps: int, seed: int = 0, start: Rule | None = None
+) -> Rule:
+    """From `start` it takes smaller steps, to adjust a rule that is nearly right."""
     random, names = np.random.default_rng(seed), list(method.rule.fitted)
     scans = [case.scan.as_planar(planar or case.scan.planar) for case in cases]
     weights = np.zeros((len(names), len(auto.features(scans[0]))))
     weights[:, 0] = [math.log(_START.get(name, 1)) for name in names]
+    if start:
+        weights[:] = [start[name] for name in names]
     is_slope = np.arange(weights.shape[1]) > 0
     momentum, power, average = (np.zeros_like(weights) for _ in range(3))
     errors: list[list[float]] = [[] for _ in cases]
@@ -53,7 +58,7 @@ def fit_rule(method: Method, planar: bool, cases: list[Case], steps: int, seed: 
             momentum += 0.1 * (gradient - momentum)
             power += 0.01 * (gradient**2 - power)
             rate = (
-                max(_RATE, 12 / max(steps, 150))
+                (_RATE / 3 if start else max(_RATE, 12 / max(steps, 150)))
                 * min(1, step / 20)
                 * (1.1 - step / steps)
                 * np.where(is_slope, 0.35, 1)

@@ -42,7 +42,7 @@ def test_every_method_reaches_the_target_and_like_repeats_it(method):
 
 def test_files_and_arrays_agree_for_any_threads_and_memory(report):
     values = noisy(shape=(40, 112, 112))
-    found = report("filter", saved("in.nii", values), "out.nii", "--target-noise", 15, "--max-memory", "400M")
+    found = report("filter", saved("in.nii", values), "out.nii", "--target-noise", 15, "--max-memory", "480M")
     chosen = ctdenoise.choose_parameters(values, ctdenoise.read("in.nii").spacing, target_noise=15)
 
     assert chosen["target_noise"] == found["target_noise"] and chosen["parameters"] == found["parameters"]

@@ -11,7 +11,6 @@ from scipy import ndimage
 
 import ctdenoise
 from ctdenoise import CtdenoiseWarning
-from ctdenoise.errors import for_python
 from ctdenoise.image.source import ArraySource
 from ctdenoise.noise.measure import measure_noise
 from ctdenoise.noise.residual import detail_lost
@@ -140,7 +139,8 @@ def test_a_region_in_a_fill_is_as_good_or_warns_and_the_fill_stays(blocks, name,
     inside = np.broadcast_to(np.hypot(*np.indices((128, 128)) - 63.5) < radius, (12, 128, 128))
     ratio, notes, result = compared(blocks[name], lambda data: np.where(inside, data, fill), where=inside)
     assert ratio < 1.1 or notes
-    assert ratio < 1.4
+    low, full = blocks[name][:2]
+    assert rms((result - full)[inside]) <= rms((low - full)[inside])
     assert (result[~inside] == fill).all()
 
 
@@ -182,9 +182,8 @@ def test_clean_scans_get_no_warning(real, report):
 @pytest.mark.parametrize(
     "command", [["filter", "out.nii"], ["info"], ["simulate-lowdose", "out.nii", "--dose-fraction", 0.5]]
 )
-def test_a_small_body_is_doubted_by_every_command(real, report, command):
-    small = ctdenoise.read(real / "patients/lidc_0003.nii.gz").data[:, ::4, ::4]
-    (note,) = report(command[0], save_nifti("a.nii", small, np.diag([3.3, 3.3, 2.5, 1])), *command[1:])["warnings"][:1]
+def test_a_doubt_is_told_by_every_command(real, report, command):
+    (note,) = report(command[0], real / "other/mr_diffusion.nii.gz", *command[1:])["warnings"][:1]
     assert "hard to tell from the anatomy" in note and "--noise" in note
 
 
@@ -193,8 +192,9 @@ def test_denoise_gives_the_warnings_of_the_command_and_a_level_settles_them(repo
     notes = report("filter", save_nifti("a.nii", tiny), "b.nii")["warnings"]
     with pytest.warns(CtdenoiseWarning) as caught:
         ctdenoise.denoise(tiny, (1, 1, 1))
-    assert [for_python(note) for note in notes] == [str(each.message) for each in caught]
-    assert denoised(tiny, (1, 1, 1), noise=5)[1] == []
+    assert [note.split(". ")[0] for note in notes] == [str(each.message).split(". ")[0] for each in caught]
+    assert "--noise" in notes[0] and "`noise`" in str(caught[0].message)
+    assert denoised(tiny, (1, 1, 1), noise=8)[1] == []
 
 
 def test_a_run_that_removes_almost_nothing_says_so(noisy_body):

@@ -155,6 +155,6 @@ def test_the_real_export_lists_its_two_tilted_series(real, run, report):
 def test_every_method_smooths_real_mr_and_radiographs(real, name):
     volume = ctdenoise.read(real / "dicom" / name)
     for method in METHODS:
-        result = ctdenoise.denoise(volume.data, volume.spacing, method)
+        result = ctdenoise.denoise(volume.data, volume.spacing, method, keep_noise=0)
         assert abs(np.diff(result, 2)).mean() < 0.95 * abs(np.diff(volume.data, 2)).mean()
         assert result.mean() == pytest.approx(volume.data.mean(), rel=0.01)
