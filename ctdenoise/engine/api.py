@@ -231,4 +231,4 @@ def denoise(
     if rescale is not None and header.rescale:
         _to_own_units(result, images.source, held.volume.data.reshape(result.shape), header.rescale.slope)
     warn_caller([*mask_warnings(images), *filtering.tally.warnings()])
-    return held.same_kind(result.reshape(held.volume.data.shape))
+    return held.to_caller_type(result.reshape(held.volume.data.shape))

@@ -48,7 +48,7 @@ class Filtering:
         self.tally = Tally(self.main.plan, by_plan(self.pieces))
 
     @property
-    def most_waiting(self) -> int:
+    def max_pending_writes(self) -> int:
         """How many of the `slabs` may wait to be written."""
         return -(-self.main.slab // PIECE_PLANES) if all(piece.overlaps for piece in self.pieces) else 0
 

@@ -57,37 +57,39 @@ class Budget:
             need, f"only {limit} is free. Free some memory, or allow more with ", Option("max_memory"), remedy, "."
         )
 
-    def _require(self, what: str, needed: int, remedy: str = "") -> None:
+    def _refuse_unless_fits(self, what: str, needed: int, remedy: str = "") -> None:
         if needed > self.limit:
             raise self._refuse(what, needed, remedy)
 
     def check_planes(self, source: Source) -> None:
         """Before the noise is measured, which holds some planes whole."""
         planes = 8 + 2 * min(source.header.shape[0], 6)
-        self._require("Even one slice at a time, this image", _READING_BYTES + planes * plane_bytes(source))
+        self._refuse_unless_fits("Even one slice at a time, this image", _READING_BYTES + planes * plane_bytes(source))
 
     def reserve(self, what: str, size: int) -> None:
         """For work that cannot be done in slabs."""
         self._reserved += size
         needed = PROGRAM_BYTES + self._held + self._reserved
-        self._require(f"{what} cannot work in slabs. It", needed, ", or leave that out")
+        self._refuse_unless_fits(f"{what} cannot work in slabs. It", needed, ", or leave that out")
 
-    def need(self, what: str, size: int) -> None:
+    def require(self, what: str, size: int) -> None:
         """Refuse unless `size` bytes of working memory fit. Call it before anything is kept."""
-        self._require(f"Even a few slices at a time, {what}", _MEASURING_BYTES + self._held + self._reserved + size)
+        self._refuse_unless_fits(
+            f"Even a few slices at a time, {what}", _MEASURING_BYTES + self._held + self._reserved + size
+        )
         self._working = max(self._working, size)
 
     def _has_plenty(self, size: int) -> bool:
         return self._held + size <= _PLENTY * (self.limit - PROGRAM_BYTES - self._reserved - self._working)
 
     def _keep(self, source: Source) -> None:
-        source.hold()
+        source.keep_in_memory()
         self._held += source.stored_bytes
 
-    def _give_back(self, size: int) -> None:
+    def _release(self, size: int) -> None:
         self._held -= size
 
-    def hold(self, source: Source) -> None:
+    def keep_in_memory(self, source: Source) -> None:
         """Keep an image that is slow to read in memory, if there is plenty."""
         if source.is_slow and self._has_plenty(source.stored_bytes):
             self._keep(source)
@@ -99,31 +101,31 @@ class Budget:
         spool = Spool(header, dtype, is_on_disk=not is_in_memory)
         if is_in_memory:
             self._held += size
-            weakref.finalize(spool, self._give_back, size)
+            weakref.finalize(spool, self._release, size)
         return spool
 
-    def _copied(self, source: Source) -> Source:
+    def _spooled_copy(self, source: Source) -> Source:
         copy, done = self.spool(source.header, source.value_type), 0
         for slab in source.slabs():
             copy.put(done, slab)
             done += len(slab)
         return copy
 
-    def at_hand(self, source: Source) -> Source:
+    def with_random_access(self, source: Source) -> Source:
         """The same image, quick to read again and in any order. A compressed one is unpacked once."""
         if not source.is_slow and not source.is_sequential:
             return source
         if not self._has_plenty(source.stored_bytes):
-            return self._copied(source)
+            return self._spooled_copy(source)
         self._keep(source)
         return source
 
-    def worked_out(self, source: Source) -> Source:
-        """As `at_hand`, for an image that is made from others: while there is plenty of memory, it is made once."""
+    def with_cached_planes(self, source: Source) -> Source:
+        """As `with_random_access`, for an image that is made from others: while there is plenty of memory, it is made once."""
         is_worth_it = source.is_slow or source.is_sequential or self._has_plenty(source.stored_bytes)
-        return self._copied(source) if is_worth_it else source
+        return self._spooled_copy(source) if is_worth_it else source
 
-    def _needed(self, plan: Plan, slab: int) -> int:
+    def _bytes_needed(self, plan: Plan, slab: int) -> int:
         scan, step = plan.scan, plan.step
         streamed = bytes_needed(scan.shape, step, plan.iterations, slab, scan.source.value_type.itemsize)
         loose = (min(_LOOSE_PLANES, 2 * slab + 6) + len(scan.measured.probes)) * plane_bytes(scan.source)
@@ -131,7 +133,7 @@ class Budget:
             streamed + loose + 4 * (scan.threads * step.scratch.floats + step.shared_floats) + self._reserved + _SLACK
         )
 
-    def _in_use(self, plan: Plan) -> int:
+    def _bytes_in_use(self, plan: Plan) -> int:
         """At most, before the run starts."""
         return PROGRAM_BYTES + self._held + len(plan.scan.measured.probes) * plane_bytes(plan.scan.source)
 
@@ -139,17 +141,17 @@ class Budget:
         """One more slab is read, and the input and output of another wait to be written."""
         scan, slab = plan.scan, plan.best_slab
         more = slab * plane_bytes(scan.source) * scan.source.value_type.itemsize
-        return scan.threads > 1 and self._in_use(plan) + self._needed(plan, slab) + more <= self.limit
+        return scan.threads > 1 and self._bytes_in_use(plan) + self._bytes_needed(plan, slab) + more <= self.limit
 
-    def slab(self, plan: Plan) -> int:
+    def slab_planes(self, plan: Plan) -> int:
         """How many planes to take at a time."""
-        slab, needed = plan.best_slab, partial(self._needed, plan)
-        if self._in_use(plan) + needed(slab) <= self.limit:
+        slab, needed = plan.best_slab, partial(self._bytes_needed, plan)
+        if self._bytes_in_use(plan) + needed(slab) <= self.limit:
             return slab
         plan.warm_up()
         _return_free_memory()
         # A large caller's own memory is not this job's.
-        used = min(resident_memory() or 2**62, self._in_use(plan))
+        used = min(resident_memory() or 2**62, self._bytes_in_use(plan))
         slice_by_slice = Message(", or use ", Option("dims", 2))
         while used + needed(slab) > self.limit:
             if plan.needs_whole_volume:

@@ -83,7 +83,7 @@ def plan_pieces(
         scan = measure()
         await_kernels()  # since planning may run the filter
         plan = Plan.of(request, scan, workers)
-        piece = Piece(part, part_mask, plan, budget.slab(plan), budget.allows_overlap(plan))
+        piece = Piece(part, part_mask, plan, budget.slab_planes(plan), budget.allows_overlap(plan))
         if truth or (request.stop and plan.iterations):
             moments = plan.moments(workers, truth, piece.slab)
             piece.errors = moments.error.tolist() if truth else []

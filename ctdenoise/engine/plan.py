@@ -111,21 +111,21 @@ class Plan:
             list(Plan.make(request, tiny, None, workers).run(tiny, None, workers))
 
     @cached_property
-    def _altered(self) -> Alterations:
+    def _alterations(self) -> Alterations:
         """With no noise around it, a flat region is no fill."""
         altered = self.scan.measured.material.alterations if self.scan.noise.level else Alterations()
         unclips = self.iterations > 0 and not self.request.method.scheme.promises_mean
         return altered if unclips else Alterations(altered.fills)
 
     def _read(self, source: Source, mask: Source | None, z0: int, z1: int) -> stream.Slab:
-        values, altered = source.read(z0, z1), self._altered
+        values, altered = source.read(z0, z1), self._alterations
         flags = [each for each in (closed_voxels(source, mask, values, z0), altered.filled(values)) if each is not None]
         start = altered.unclipped(values, self.scan.level) if altered.is_clipped else None
         return stream.Slab(values, reduce(np.logical_or, flags) if flags else None, start)
 
     def _finish(self, before: Array, after: Floats) -> None:
-        if self._altered.is_clipped:
-            np.clip(after, np.fmin(before, self._altered.low), np.fmax(before, self._altered.high), out=after)
+        if self._alterations.is_clipped:
+            np.clip(after, np.fmin(before, self._alterations.low), np.fmax(before, self._alterations.high), out=after)
         if bias := self.values.get("rician_sd"):
             np.copyto(after, without_bias(after, bias), where=after != before)
 

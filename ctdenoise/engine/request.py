@@ -121,7 +121,7 @@ class Request:
                 raise _not_taken(chosen, name)
         own = {name: chosen.parameters[name].checked(value) for name, value in given.items()}
         request = Request(chosen, own, **general)
-        request._check_together()
+        request._check_combination()
         return request
 
     @property
@@ -146,7 +146,7 @@ class Request:
         """Nothing else sets the diffusion time."""
         return not self.stop and not self._time_parameters <= self.given.keys()
 
-    def _check_together(self) -> None:
+    def _check_combination(self) -> None:
         method = self.method
         if self.preset not in ("auto", "paper", *method.presets.others):
             users = ", ".join(name for name, each in METHODS.items() if self.preset in each.presets.others)

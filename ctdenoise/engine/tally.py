@@ -33,7 +33,7 @@ class Tally:
         return [np.where(np.isnan(before), np.float32(np.nan), after) for before, after in pairs]
 
     @cached_property
-    def _lost(self) -> DetailLost | None:
+    def _detail_lost(self) -> DetailLost | None:
         return detail_lost(self._model, self._filtered)
 
     @cached_property
@@ -43,7 +43,7 @@ class Tally:
             "noise_before": level,
             "noise_after": (0.0 if level == 0 else None) if left is None else level * left,
             "snr_gain": 1 / left if left else None,
-            "residual_structure": self._lost.share if self._lost else None,
+            "residual_structure": self._detail_lost.share if self._detail_lost else None,
         }
 
     def _removed_little(self) -> bool:
@@ -58,7 +58,7 @@ class Tally:
         # The noisiest tenth, since air and background are quiet.
         return bool(changes.size and np.percentile(abs(changes), 90) < _LEAST_CHANGE)
 
-    def _erased(self) -> float:
+    def _erased_share(self) -> float:
         some = some_probes(self._model)
         before, after = (
             [self._model.lattice.sample(planes[k]) for k in some]
@@ -72,11 +72,11 @@ class Tally:
             notes.append(Message("No noise was found, so the image is unchanged. ", _NOISE, " sets a level."))
         notes += plan_warnings(self._groups)
         holds_anatomy = "The residual holds anatomy, not only noise: "
-        if self._lost and self._lost.is_too_much:
+        if self._detail_lost and self._detail_lost.is_too_much:
             notes.append(
-                Message(holds_anatomy, f"fine detail lost {self._lost.share:.0%} of its contrast. ", _LOOK, ".")
+                Message(holds_anatomy, f"fine detail lost {self._detail_lost.share:.0%} of its contrast. ", _LOOK, ".")
             )
-        elif plan.iterations and self._erased() > _MOST_ERASED:
+        elif plan.iterations and self._erased_share() > _MOST_ERASED:
             cause = "more was taken from the busy parts than the plain parts vary by. "
             notes.append(Message(holds_anatomy, cause, _LOOK, " or ", _NOISE, "."))
         if self._removed_little():

@@ -64,7 +64,7 @@ class Analyze(Format):
 
     def recognises(self, peek: Peek) -> bool:
         header = _beside(peek.path, _HEADERS) if suffix_among(peek.path, self.read_suffixes) else None
-        return header is not None and _is_header(Peek.at(header).start)
+        return header is not None and _is_header(Peek.read(header).start)
 
     def find(self, tree: Tree, notes: list[str]) -> list[Found]:
         headers = [path for paths in tree.values() for path in paths if suffix_among(path, _HEADERS)]

@@ -24,7 +24,7 @@ _KINDS = "Give a NumPy array, a Volume, a SimpleITK image or a nibabel image."
 
 class Held(NamedTuple):
     volume: Volume
-    same_kind: Callable[[Array], Any]  # an image like the caller's, from other values in the order of `volume`
+    to_caller_type: Callable[[Array], Any]  # an image like the caller's, from other values in the order of `volume`
 
 
 class _SpacedImage(NamedTuple):

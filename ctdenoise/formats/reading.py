@@ -46,7 +46,7 @@ def format_of_input(path: Path) -> Format:
     with _naming_faults(path):
         if path.is_dir():
             return _format_of_folder(path)
-        peek = Peek.at(path)
+        peek = Peek.read(path)
         found = next((format for format in ALL if format.recognises(peek)), None)
     if found:
         return found

@@ -19,7 +19,7 @@ class Peek(NamedTuple):
     is_gzipped: bool
 
     @classmethod
-    def at(cls, path: Path) -> Self:
+    def read(cls, path: Path) -> Self:
         with path.open("rb") as file:
             start = file.read(4 * PEEK_BYTES)
         if start.startswith(GZIP_MAGIC):

@@ -89,7 +89,7 @@ class ImageOutput:
         return rescaled(source, 1.0, -offset), (1.0, offset)
 
     @contextmanager
-    def _naming_faults(self) -> Iterator[None]:
+    def _as_output_errors(self) -> Iterator[None]:
         try:
             yield
         except BrokenPipeError:
@@ -104,11 +104,11 @@ class ImageOutput:
         """`label`, `description` and `kind` tell, in DICOM, what was done."""
         files = ExitStack()
         try:
-            with self._naming_faults():
+            with self._as_output_errors():
                 what = self._source, self.storage, self._is_difference, label, description, kind
                 self._open = self._format.writer(Target(self.path, self._staged, *what, files))
             yield
-            with self._naming_faults():
+            with self._as_output_errors():
                 self._open.finish()
                 files.close()
         finally:
@@ -134,7 +134,7 @@ class ImageOutput:
             stored, clipped = encode(plane, self.storage, *self.storage.scaling(self._done))
             if self._format.holds_meaning and not self._is_difference:
                 step_off_padding(stored, plane, self._source.header, self.storage, self._done)
-            with self._naming_faults():
+            with self._as_output_errors():
                 self._open.add(stored[None])
             self._done += 1
             self._clipped += clipped

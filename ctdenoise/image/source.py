@@ -82,7 +82,7 @@ class Source(ABC):
         mas, depth = self.header.acquisition.mas, self.header.shape[0]
         return None if mas is None else mas[time * depth : (time + 1) * depth]
 
-    def hold(self) -> None:
+    def keep_in_memory(self) -> None:
         """Keep the stored values in memory from now on."""
         if self._held is None:
             self._held = self._stored(0, self.planes)

@@ -60,7 +60,7 @@ class Basis:
         self.task = min(clear, key=lambda k: abs(self.inserts[k].contrast), default=None)  # which insert
 
     @property
-    def has(self) -> Needs:
+    def available_inputs(self) -> Needs:
         found = {
             Needs.REFERENCE: self._given.reference,
             Needs.NOISY: self._given.noisy,
@@ -114,7 +114,7 @@ class Basis:
     def noisy_in_regions(self) -> RegionValues:
         return RegionValues.of(self.noisy, self.regions)
 
-    def choices(self) -> dict[str, Any]:
+    def reported_parameters(self) -> dict[str, Any]:
         """Every region, range and threshold used, for the report."""
         found: dict[str, Any] = {
             "regions": [region._asdict() for region in self.regions],
@@ -124,9 +124,9 @@ class Basis:
         if self.inserts:
             found |= {"task_diameter_mm": transfer.TASK_DIAMETER, "eye_peak_per_mm": transfer.EYE_PEAK}
             found["task_contrast"] = None if self.task is None else self.inserts[self.task].contrast
-        if Needs.ORGAN in self.has:
+        if Needs.ORGAN in self.available_inputs:
             found["threshold_sds"] = segmentation.THRESHOLD_SDS
-        if Needs.REFERENCE in self.has:
+        if Needs.REFERENCE in self.available_inputs:
             found |= {
                 "data_range": self.span[1] - self.span[0],
                 "ssim_sigma": fidelity.SSIM_SIGMA,
@@ -134,8 +134,8 @@ class Basis:
                 "slab_slices": fidelity.slab_depth(len(self.reference)),
                 **({"tissues_hu": fidelity.TISSUES} if self.is_ct else {}),
             }
-        if Needs.NOISY in self.has:
+        if Needs.NOISY in self.available_inputs:
             found["beta_threshold"] = self.beta_threshold
-        if Needs.NOISY | Needs.REFERENCE in self.has:
+        if Needs.NOISY | Needs.REFERENCE in self.available_inputs:
             found["nerr_cutoff"] = edges.NERR_CUTOFF
         return found

@@ -44,7 +44,7 @@ class Judge:
 
     def measure(self, name: str, image: Planes, without: Needs = Needs.NOTHING) -> dict[str, Any]:
         """The image's entry in the report."""
-        pair, has = Comparison(image, self.basis), self.basis.has & ~without
+        pair, has = Comparison(image, self.basis), self.basis.available_inputs & ~without
         with np.errstate(invalid="ignore", divide="ignore"):
             values = {key: metric.measure(pair) for key, metric in METRICS.items() if metric.needs in has}
         result: dict[str, Any] = {

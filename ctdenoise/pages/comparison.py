@@ -61,10 +61,10 @@ def _survey(image: Planes, depth: int) -> tuple[float, float, Array]:
 class ComparisonPage:
     """Shows the first time point. `choose_planes` comes before the images are added, which are in HU for CT."""
 
-    def __init__(self, grid: Source, images: int, look: Look) -> None:
+    def __init__(self, grid: Source, images: int, display: Look) -> None:
         self._header, self._is_ct, self._views = grid.header, grid.hu_offset is not None, views_of(grid.header)
-        self._look, self._middles, self._count = look, look.middles(grid), images
-        self._budget = MOST_BYTES if look.all_slices else PLANE_BUDGET
+        self._display, self._middles, self._count = display, display.initial_planes(grid), images
+        self._budget = MOST_BYTES if display.all_slices else PLANE_BUDGET
         self._images: list[dict[str, Any]] = []
         self._binned: list[Array] = []  # for each image, the bin of each sampled voxel; 0 is below the first
         self._is_shared: Array = np.empty(0, bool)  # the sampled voxels that have a value in every image
@@ -82,7 +82,7 @@ class ComparisonPage:
         shape, ranked = self._header.shape, []
         self._regions = [region for region in regions if region.z < shape[0]]
         for weight, (name, view) in zip(
-            (1, np.inf if self._look.all_slices else 2.5), self._views.items(), strict=False
+            (1, np.inf if self._display.all_slices else 2.5), self._views.items(), strict=False
         ):
             marks = [region.z for region in self._regions if view.order[0] == 0]
             order = _by_priority(shape[view.order[0]], view.steps[0], self._middles[name], marks)
@@ -98,7 +98,7 @@ class ComparisonPage:
 
     @property
     def warnings(self) -> list[str]:
-        if not self._look.all_slices or len(self._planes) == self._wanted:
+        if not self._display.all_slices or len(self._planes) == self._wanted:
             return []
         return [
             f"A page of more than {MOST_BYTES // 10**6} MB does not open in a browser, so some slices were left out. "
@@ -204,7 +204,7 @@ class ComparisonPage:
             "bins": (self._bins[1:] + self._bins[:-1]) / 2,
             "unit": "HU" if self._is_ct else "value",
             "inverted": self._header.is_inverted,
-            "windows": ({"chosen": self._look.window} if self._look.window else {})
+            "windows": ({"chosen": self._display.window} if self._display.window else {})
             | (CT_WINDOWS if self._is_ct else {"automatic": self._window}),
             "settings": {name: setting._asdict() for name, setting in CHEST_SETTINGS.items() if self._is_ct},
         }

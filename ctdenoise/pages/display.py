@@ -67,7 +67,7 @@ class Look(NamedTuple):
         is_named = isinstance(window, str) and window.lower() in CT_WINDOWS
         return Look(None if window is None else checked_window(window), is_named, slice, all_slices)
 
-    def middles(self, source: Source) -> dict[str, int]:
+    def initial_planes(self, source: Source) -> dict[str, int]:
         """For each view, the plane to show first. This checks that the choices suit the image."""
         if self.is_in_hu and source.hu_offset is None:
             raise ParameterError(

@@ -78,9 +78,9 @@ def _mark(picture: Image.Image, panel: _Panel, box: tuple[slice, slice]) -> None
 class Preview:
     """Collects its few sections as the slabs go by."""
 
-    def __init__(self, source: Source, look: Look) -> None:
+    def __init__(self, source: Source, display: Look) -> None:
         self._header, self._offset, self._views = source.header, source.hu_offset, views_of(source.header)
-        self._window, self._middles = look.window, look.middles(source)
+        self._window, self._middles = display.window, display.initial_planes(source)
         self._sections = {
             name: np.zeros(
                 (2, *[1 if axis == view.order[0] else size for axis, size in enumerate(self._header.shape)]), np.float32

@@ -126,7 +126,7 @@ class Simulation:
     def _seed_of(self, z: int) -> list[int]:
         return [*self.seed, *([_REDRAWN + self.redraws] if self.redraws else []), z]
 
-    def _fresh(self, image: Array, draw: Callable[[], Array]) -> Array:
+    def _unused_draw(self, image: Array, draw: Callable[[], Array]) -> Array:
         """The first of the seed's draws for these planes that they do not hold already."""
         count = min(len(image), max(1, _SEARCHED_VOXELS // image[0].size))
         middle = slice((len(image) - count) // 2, (len(image) + count) // 2)
@@ -165,10 +165,10 @@ class Simulation:
 
         count = max(1, _SEARCHED_VOXELS // int(np.prod(self.source.header.shape[1:])))
         first = max(0, (self._depth - count) // 2)
-        self._fresh(self._image(first, first + count), lambda: drawn(first, first + count, kind.pattern))
+        self._unused_draw(self._image(first, first + count), lambda: drawn(first, first + count, kind.pattern))
         return drawn
 
-    def _scanned(self, scanner: Scanner, texture: Texture, electronic: Array) -> Source:
+    def _reconstructed_noise(self, scanner: Scanner, texture: Texture, electronic: Array) -> Source:
         """The reconstruction of each plane's noisy rays, in an arbitrary unit."""
 
         def group(first: int, image: Array) -> Array:
@@ -178,7 +178,10 @@ class Simulation:
         raw, middle = self.spool(self.source.header), (self._depth - 1) // 2 // SLICES * SLICES
         for first in dict.fromkeys([middle, *range(0, self._depth, SLICES)]):
             image = self._image(first, first + SLICES)
-            raw.put(first, self._fresh(image, partial(group, first, image)) if first == middle else group(first, image))
+            raw.put(
+                first,
+                self._unused_draw(image, partial(group, first, image)) if first == middle else group(first, image),
+            )
             self.progress(len(image))
         return raw
 
@@ -189,7 +192,7 @@ class Simulation:
         # (1/a² − 1) over (1/a − 1); without a dose, that of a quarter dose.
         electronic = np.full(self._depth, 5.0) if fractions is None else 1 + 1 / fractions
         blur = SliceBlur(texture.slice_correlation, self._depth)
-        noise = _Reconstructed(self._scanned(scanner, texture, electronic), blur, self.workers)
+        noise = _Reconstructed(self._reconstructed_noise(scanner, texture, electronic), blur, self.workers)
         # The level is settled on the planes in which the scan's own noise was measured.
         sample = noise.at(probes)
 

@@ -39,7 +39,7 @@ class Pointwise:
     values: Values
     density: float = 0.0
 
-    def _flecks(self, shape: tuple[int, ...], random: np.random.Generator) -> Array:
+    def _salt_and_pepper(self, shape: tuple[int, ...], random: np.random.Generator) -> Array:
         """−1 for pepper, 1 for salt, and 0 elsewhere."""
         chance = random.random(shape)
         return np.where(chance < self.density, np.where(chance < self.density / 2, -1.0, 1.0), 0.0)
@@ -48,7 +48,7 @@ class Pointwise:
         """What to add to the plane."""
         random, plane, (low, high, mean, _) = np.random.default_rng(seed), np.nan_to_num(plane), self.values
         if self.model == "salt-pepper":
-            flecks = self._flecks(plane.shape, random)
+            flecks = self._salt_and_pepper(plane.shape, random)
             return np.where(flecks, np.where(flecks < 0, low, high) - plane, 0)
         if self.model == "poisson" and sd > 0 and mean > (dark := min(low, 0.0)):
             # Values stand for counts, and a pixel of the mean value gets the asked SD.
@@ -63,5 +63,5 @@ class Pointwise:
     def pattern(self, plane: Array, sd: float, seed: list[int]) -> Array:
         """What this seed would have left in the plane. Salt on salt adds nothing, so there it is not the noise."""
         if self.model == "salt-pepper":
-            return self._flecks(plane.shape, np.random.default_rng(seed))
+            return self._salt_and_pepper(plane.shape, np.random.default_rng(seed))
         return self.noise(plane, sd, seed)

@@ -83,10 +83,10 @@ class LowDose:
         )
         noise = simulation.noise(self.model)
         self._found.append(simulation.parameters | {"input_noise_sd": simulation.model.level})
-        self.warnings += [note for note in self._doubts(part, simulation) if note not in self.warnings]
+        self.warnings += [note for note in self._part_warnings(part, simulation) if note not in self.warnings]
         return turned(noise, axis, self._spool)
 
-    def _doubts(self, part: PartSource, simulation: Simulation) -> Iterator[str]:
+    def _part_warnings(self, part: PartSource, simulation: Simulation) -> Iterator[str]:
         measured = simulation.model
         if simulation.fractions is not None:  # otherwise the amount does not rest on the measured level
             yield from measured.warnings()

@@ -19,17 +19,17 @@ def _one_thread() -> Iterator[ThreadPoolExecutor]:
 
 
 @contextmanager
-def behind(consume: Callable[[Item], None], most_waiting: int) -> Iterator[Callable[[Item], None]]:
+def behind(consume: Callable[[Item], None], max_pending: int) -> Iterator[Callable[[Item], None]]:
     """`consume`, run in order and later. A fault in it is raised by a later call, or at the end. 0 runs it at once."""
     waiting: deque[Future[None]] = deque()
 
     def hand_over(item: Item) -> None:
-        while waiting and (len(waiting) >= most_waiting or waiting[0].done()):
+        while waiting and (len(waiting) >= max_pending or waiting[0].done()):
             waiting.popleft().result()
         waiting.append(executor.submit(consume, item))
 
     with _one_thread() as executor:
-        yield hand_over if most_waiting else consume
+        yield hand_over if max_pending else consume
         for future in waiting:
             future.result()
 

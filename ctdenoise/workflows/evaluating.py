@@ -65,7 +65,7 @@ class _Images:
         declared = self.grid.header.rescale
         return on_grid_of(image, self._first, declared.own if declared else self.grid.header, name)
 
-    def _at_hand(self, image: Image, name: str) -> Source | None:
+    def _already_open(self, image: Image, name: str) -> Source | None:
         if is_path(image):
             return self._kept.get(image)
         return self.grid if image is self._first else self._in_units(self._volume(image, name), name)
@@ -75,7 +75,7 @@ class _Images:
             raise InputError(f"{name} and {self._grid_name} have different numbers of time points.")
 
     def check(self, image: Image, name: str) -> None:
-        source = self._at_hand(image, name) or self._inputs.open(image)
+        source = self._already_open(image, name) or self._inputs.open(image)
         check_grid(source.header, self.grid.header, name, self._grid_name)
         self._check_times(source, name)
         if is_path(image) and not source.files:  # a pipe cannot be opened twice
@@ -83,19 +83,19 @@ class _Images:
         elif source is not self.grid:
             source.close()
 
-    def _placed(self, image: Image, name: str, budget: Budget, is_mask: bool = False) -> Source:
+    def _on_grid(self, image: Image, name: str, budget: Budget, is_mask: bool = False) -> Source:
         if is_mask and not is_path(image):
             mask = mask_source(self._volume(image, name), self.grid.header, name)
             self._inputs.warnings += [f"{name}: {note}" for note in mask.header.warnings]
             return mask
-        if source := self._at_hand(image, name):
+        if source := self._already_open(image, name):
             return aligned(source, self.grid.header, name, self._grid_name)
         return self._inputs.on_grid(image, self.grid, budget, is_mask=is_mask)
 
     def other(self, image: Image, role: str) -> Named:
         """An image that stays open: the first, a reference or a mask."""
         name = _name(image, role)
-        source = self._placed(image, name, self._budget, is_mask=role in _MASKS)
+        source = self._on_grid(image, name, self._budget, is_mask=role in _MASKS)
         if role not in _MASKS:
             self._check_times(source, name)
         return Named(name, source)
@@ -110,14 +110,14 @@ class _Images:
 
     @contextmanager
     def opened(self, image: Image, name: str) -> Iterator[Source]:
-        source = self._placed(image, name, copy(self._budget))  # a copy, since the memory is free again afterwards
+        source = self._on_grid(image, name, copy(self._budget))  # a copy, since the memory is free again afterwards
         yield source
         if source is not self.grid and source not in self._kept.values():
             source.close()
 
 
 def _mask_at_hand(mask: Named, budget: Budget) -> Named:
-    source = budget.at_hand(mask.source)
+    source = budget.with_random_access(mask.source)
     if not any((abs(slab) > 0).any() for slab in source.slabs()):
         raise InputError(f"{mask.name} is empty: every voxel is 0. Give a mask with the region at 1.")
     return Named(mask.name, source)
@@ -221,7 +221,7 @@ def evaluate(
         )
     names = [_name(image, f"image {k}") for k, image in enumerate(todo, 1)]
     given = {"reference": reference, "noisy": noisy, "mask": mask, "segmentation": segmentation}
-    look, budget = Look.of(window, slice, all_slices, has_page=bool(html)), Budget(max_memory)
+    display, budget = Look.of(window, slice, all_slices, has_page=bool(html)), Budget(max_memory)
     with Workflow("evaluate", shared) as work:
         compared = [
             (given[role], _name(given[role], role)) for role in ("reference", "noisy") if given[role] is not None
@@ -233,7 +233,7 @@ def evaluate(
         label_map = None if labels is None else opened.labels(labels)
         work.inputs.check_series()
         regions, shown = _regions(roi, opened.grid), len(todo) + len(others.keys() - _MASKS)
-        judging = Judging(opened.grid, shown, look if html else None, work.workers, budget, label_map)
+        judging = Judging(opened.grid, shown, display if html else None, work.workers, budget, label_map)
         csv_path, html_path = work.claim_text(csv), work.claim_text(html)
         work.claim_report()
 

@@ -32,18 +32,18 @@ class Judging:
         self,
         grid: Source,
         images: int,
-        look: Look | None,
+        display: Look | None,
         workers: Workers,
         budget: Budget,
         labels: LabelMap | None = None,
     ) -> None:
-        """With a `look` there is a page, for that many images in all."""
+        """With a `display` there is a page, for that many images in all."""
         self._grid, self._workers, self._budget = grid, workers, budget
         self._labels = labels
         self._by_label: LabelMeasures | None = None
         self.reference_labels: list[Report] = []
-        self._page = ComparisonPage(grid, images, look) if look else None
-        budget.need(
+        self._page = ComparisonPage(grid, images, display) if display else None
+        budget.require(
             "measuring this image",
             working_bytes(grid.header, workers)
             + (self._page.working_bytes if self._page else 0)
@@ -51,7 +51,7 @@ class Judging:
         )
 
     def _planes(self, source: Source) -> Planes:
-        return Planes(self._budget.worked_out(Measured(source, self._mask, self._offset or 0.0)))
+        return Planes(self._budget.with_cached_planes(Measured(source, self._mask, self._offset or 0.0)))
 
     def begin(self, first: Source, others: dict[str, Named], regions: list[Region] | None = None) -> None:
         """`others` may hold the reference, noisy, mask and segmentation. `first` must be the first to be measured."""
@@ -63,20 +63,20 @@ class Judging:
         organ = Planes(Measured(sources["segmentation"])) if "segmentation" in sources else None
         self._first: Planes | None = self._planes(first)
         given = Given(reference, noisy, organ, regions or [])
-        self._basis = Basis(self._grid.header, self._offset is not None, self._first, given, self._workers)
-        self._judge = Judge(self._basis)
+        self._baseline = Basis(self._grid.header, self._offset is not None, self._first, given, self._workers)
+        self._calculator = Judge(self._baseline)
         if self._labels:
             self._by_label = LabelMeasures(self._labels, self._grid.header, self._offset is not None)
             self.reference_labels = self._by_label.of(reference) if reference else []
         if self._page:
-            self._page.choose_planes(self._basis.regions)
+            self._page.choose_planes(self._baseline.regions)
             if reference:
                 self._page.add(
-                    others["reference"].name, "reference", reference, curves(Comparison(reference, self._basis))
+                    others["reference"].name, "reference", reference, curves(Comparison(reference, self._baseline))
                 )
 
     def _measured(self, name: str, role: str, image: Planes, without: Needs = Needs.NOTHING) -> Result:
-        result = self._judge.measure(name, image, without)
+        result = self._calculator.measure(name, image, without)
         if self._by_label:
             rows = self._by_label.of(image)
             result["labels"] = with_bias(rows, self.reference_labels) if self.reference_labels else rows
@@ -86,7 +86,7 @@ class Judging:
 
     def measure_unfiltered(self) -> Result:
         """Without the metrics that would compare it with itself."""
-        return self._measured(self._others["noisy"].name, "noisy", self._basis.noisy, without=Needs.NOISY)
+        return self._measured(self._others["noisy"].name, "noisy", self._baseline.noisy, without=Needs.NOISY)
 
     def measure(self, name: str, source: Source) -> Result:
         image, self._first = self._first or self._planes(source), None
@@ -94,11 +94,11 @@ class Judging:
 
     @property
     def parameters(self) -> Settings:
-        return self._basis.choices() | {"hu_offset": self._offset}
+        return self._baseline.reported_parameters() | {"hu_offset": self._offset}
 
     @property
     def warnings(self) -> list[str]:
-        return [note for part in (self._judge, self._by_label, self._page) if part for note in part.warnings]
+        return [note for part in (self._calculator, self._by_label, self._page) if part for note in part.warnings]
 
     def save_page(self, path: Path | None, report: Report) -> None:
         """The report has the keys of `evaluate`'s."""

@@ -47,9 +47,9 @@ def checked_seed(seed: int | None) -> int:
 
 def _begun(source: Source, target: Target, model: str | None, seed: int, work: Workflow, budget: Budget) -> LowDose:
     chosen = model or target.default_model(in_hounsfield(source))
-    budget.need("simulating this image", working_bytes(source.header, chosen, work.workers))
+    budget.require("simulating this image", working_bytes(source.header, chosen, work.workers))
     with work.watch.phase("read"):
-        source = budget.at_hand(source)
+        source = budget.with_random_access(source)
     with work.watch.phase("simulate"):
         return LowDose(source, target, model, seed, work.workers, budget.spool, work.advance)
 
@@ -136,7 +136,7 @@ def simulate_lowdose(
     held = hold(volume, spacing)
     noisy, notes = noisier_copy(held.volume, model, seed, threads, **target)
     warn_caller(notes)
-    return cast(Kind, held.same_kind(noisy.data))
+    return cast(Kind, held.to_caller_type(noisy.data))
 
 
 def simulate_file(

@@ -6,15 +6,15 @@ import ctdenoise
 from ctdenoise.system.overlap import ahead, behind
 
 
-@pytest.mark.parametrize("most_waiting", [0, 1, 4])
-def test_items_are_consumed_in_order_and_a_fault_reaches_the_caller(most_waiting):
+@pytest.mark.parametrize("max_pending", [0, 1, 4])
+def test_items_are_consumed_in_order_and_a_fault_reaches_the_caller(max_pending):
     def consume(item):
         if item == 6:
             raise OSError("full")
         done.append(item)
 
     done = []
-    with pytest.raises(OSError, match="full"), behind(consume, most_waiting) as hand_over:
+    with pytest.raises(OSError, match="full"), behind(consume, max_pending) as hand_over:
         for item in range(7):
             hand_over(item)
     assert done == list(range(6))

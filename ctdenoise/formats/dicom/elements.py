@@ -114,7 +114,7 @@ class Encoder:
     def __init__(self) -> None:
         self._known: dict[Any, bytes] = {}
 
-    def copied(self, dataset: Dataset, skipped: Callable[[int], bool] | None = None) -> Encoded:
+    def encode_dataset(self, dataset: Dataset, skipped: Callable[[int], bool] | None = None) -> Encoded:
         """The elements whose tag `skipped` does not refuse."""
         encoded = {}
         for tag, raw in list(dataset.items()):
@@ -127,7 +127,7 @@ class Encoder:
                 encoded[int(tag)] = data
         return encoded
 
-    def made(self, values: dict[str, Any]) -> Encoded:
+    def encode_values(self, values: dict[str, Any]) -> Encoded:
         """From keywords. A sequence is a list of such dictionaries, and a (VR, value) tuple settles the VR."""
         encoded = {}
         for keyword, value in values.items():

@@ -39,7 +39,7 @@ def tube_mas(frames: Sequence[Frame]) -> Matrix | None:
 
 def mappings_of(frame: Frame) -> list[Dataset]:
     """Each says how stored values become a quantity with a unit."""
-    found: list[object] = next((items for holder in frame.holders if (items := optional(holder, MAPPING))), [])
+    found: list[object] = next((items for holder in frame.datasets if (items := optional(holder, MAPPING))), [])
     return [item for item in found if isinstance(item, Dataset)]
 
 

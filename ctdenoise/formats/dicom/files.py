@@ -105,7 +105,7 @@ class Frame:
     items: tuple[Dataset, ...] = ()  # its own and the shared item of functional groups
 
     @property
-    def holders(self) -> tuple[Dataset, ...]:
+    def datasets(self) -> tuple[Dataset, ...]:
         """Where to look for a whole sequence."""
         return (*self.items, self.file.dataset)
 

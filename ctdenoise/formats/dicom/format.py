@@ -33,7 +33,7 @@ class Dicom(Format):
         return may_be_dicom(peek.path, peek.start)
 
     def recognises_folder(self, folder: Path) -> bool:
-        return any(self.may_be(Peek.at(path)) for path in files_below(folder))
+        return any(self.may_be(Peek.read(path)) for path in files_below(folder))
 
     def has_series(self, path: Path) -> bool:
         return True
@@ -61,7 +61,7 @@ class Dicom(Format):
         return open_segments(path, choice, grid, notes)
 
     def files(self, path: Path, choice: Choice) -> Iterable[Path]:
-        return files_below(path.parent) if is_directory(Peek.at(path)) else [path]
+        return files_below(path.parent) if is_directory(Peek.read(path)) else [path]
 
     def find(self, tree: Tree, notes: list[str]) -> Iterable[Found]:
         from ctdenoise.formats.dicom.finding import find_series

@@ -82,7 +82,7 @@ def equipment(frame: Frame | None, encoder: Encoder, label: str, now: datetime) 
         "PurposeOfReferenceCodeSequence": [purpose],
     }
     earlier = [item for item in (frame and optional(frame.file.dataset, keyword)) or () if isinstance(item, Dataset)]
-    return sequence(keyword, [*map(encoder.copied, earlier), encoder.made(ours)])
+    return sequence(keyword, [*map(encoder.encode_dataset, earlier), encoder.encode_values(ours)])
 
 
 def lineage(frame: Frame | None, sop_class: str, keeps_class: bool, has_other_unit: bool) -> dict[str, Any]:

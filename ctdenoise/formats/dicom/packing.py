@@ -80,7 +80,7 @@ class Unpacker(AbstractContextManager["Unpacker"]):
 
     def entries(self, path: Path) -> Iterator[Entry]:
         """What a path stands for: a folder's files, a zip's, those that a DICOMDIR is among, or itself."""
-        if path.is_dir() or is_directory(peek := Peek.at(path)):
+        if path.is_dir() or is_directory(peek := Peek.read(path)):
             yield from map(Entry, files_below(path if path.is_dir() else path.parent))
         elif not is_zip(peek):
             yield Entry(path)

@@ -120,7 +120,7 @@ class SegmentFile:
         self.dataset, self._path, self._entry, self._unpacker, self._grid = dataset, path, entry, unpacker, grid
         self._image: ImageFile | None = None
 
-    def _sheets(self, wanted: str | None) -> Sheets:
+    def _mask_planes(self, wanted: str | None) -> Sheets:
         entry, dataset, unpacker, grid = self._entry, self.dataset, self._unpacker, self._grid
         try:
             file = self._image = self._image or (inspect(entry, unpacker) if dataset.Modality == "SEG" else None)
@@ -133,7 +133,7 @@ class SegmentFile:
             raise InputError(f"{entry.path} is truncated or damaged ({str(fault)[:160]}). Export it again.") from None
 
     def mask(self, wanted: str | None) -> Source:
-        sheets = self._sheets(wanted)
+        sheets = self._mask_planes(wanted)
         low, high = (" ".join(f"{value:.1f}" for value in sheets.origins[k]) for k in (0, -1))
         where = f"{len(sheets.bits)} planes, from ({low}) to ({high})"
         mask = placed([sheets], self._grid, self._path, where, _frame_warnings(self.dataset, self._grid))

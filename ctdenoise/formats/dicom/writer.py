@@ -120,13 +120,13 @@ class SeriesWriter:
         low, high = stored_limits(self._storage._replace(bits=min(self._storage.used_bits, 16)))
         for mapping in facts.mappings_of(frame):
             if is_alike and not self._is_difference:
-                items.append(self._encoder.copied(mapping))
+                items.append(self._encoder.encode_dataset(mapping))
             elif line := facts.line_of(mapping):
                 per_value = line[0] / old_slope
                 start = 0.0 if self._is_difference else line[1] + per_value * (intercept - old_intercept)
                 factors = {"RealWorldValueSlope": per_value * slope, "RealWorldValueIntercept": start}
                 ends = {"RealWorldValueFirstValueMapped": (kind, low), "RealWorldValueLastValueMapped": (kind, high)}
-                items.append(self._encoder.copied(mapping) | self._encoder.made(factors | ends))
+                items.append(self._encoder.encode_dataset(mapping) | self._encoder.encode_values(factors | ends))
         return sequence(facts.MAPPING, items) if items else {}
 
     def _has_pixel_size(self, frame: Frame) -> bool:
@@ -179,18 +179,20 @@ class SeriesWriter:
     def _inherited(self, frame: Frame | None) -> Encoded:
         encoder = self._encoder
         if frame and self._is_template:
-            elements = encoder.copied(frame.file.dataset, _is_stale)
+            elements = encoder.encode_dataset(frame.file.dataset, _is_stale)
             if overlays := facts.embedded_overlays(frame.file.dataset):  # their bits are gone
                 elements = {tag: data for tag, data in elements.items() if tag >> 16 not in overlays}
         else:
-            elements = encoder.made(modules.required(self._kind, frame))
-            elements |= encoder.copied(frame.file.dataset, _is_not_inherited) if frame else {}
+            elements = encoder.encode_values(modules.required(self._kind, frame))
+            elements |= encoder.encode_dataset(frame.file.dataset, _is_not_inherited) if frame else {}
         if frame and self._is_diffusion:
             elements |= diffusion_elements(frame)
         for tag in self._outdated:
             elements.pop(tag, None)
         if self._target.kind is Derived.SIMULATED:  # emptied, not removed, since some classes require them
-            elements |= encoder.made({keyword: None for keyword in modules.OF_DOSE if tag_of(keyword) in elements})
+            elements |= encoder.encode_values(
+                {keyword: None for keyword in modules.OF_DOSE if tag_of(keyword) in elements}
+            )
         return elements
 
     def _elements(self, index: int, instance: str) -> tuple[Encoded, str]:
@@ -206,11 +208,13 @@ class SeriesWriter:
         if "ImagePositionPatient" in own or tag_of("FrameOfReferenceUID") in elements:
             own["FrameOfReferenceUID"] = self._frame_of_reference(first)
         elements |= descriptions(frame, target.label, target.description) | self._mappings(index, frame)
-        return elements | equipment(frame, self._encoder, target.label, self._now) | self._encoder.made(own), kind
+        return elements | equipment(frame, self._encoder, target.label, self._now) | self._encoder.encode_values(
+            own
+        ), kind
 
     def _file_meta(self, kind: str, instance: str) -> bytes:
         group = b"".join(
-            self._encoder.made(
+            self._encoder.encode_values(
                 {
                     "FileMetaInformationVersion": b"\0\1",
                     "MediaStorageSOPClassUID": kind,

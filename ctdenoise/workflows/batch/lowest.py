@@ -26,7 +26,10 @@ def _measure(job: Job) -> float:
         budget.check_planes(source)
         mask = inputs.on_grid(options["mask"], source, budget, is_mask=True) if "mask" in options else None
         pieces = Filtering(
-            requests, Images(budget.at_hand(source), mask and budget.at_hand(mask)), budget, workers
+            requests,
+            Images(budget.with_random_access(source), mask and budget.with_random_access(mask)),
+            budget,
+            workers,
         ).pieces
     return max(piece.plan.target["expected_sd"] for piece in pieces if piece.plan.target)
 

@@ -31,7 +31,7 @@ class Sidecars:
     def is_current(self) -> bool:
         return self._wanted == self._copied and all(self._targets[suffix].exists() for suffix in self._wanted)
 
-    def carry(self, force: bool) -> None:
+    def copy(self, force: bool) -> None:
         with Outputs(force) as outputs:
             for suffix, target in self._targets.items():
                 present, wanted, copied = _checksum(target), self._wanted.get(suffix), self._copied.get(suffix)

@@ -119,7 +119,7 @@ def run_job(job: Job, force: bool) -> ScanRow:
         # The image may be done: a sidecar or the labels have changed, or a cluster runs a dead worker's job again.
         if force or (figures := _finished_figures(job)) is None:
             figures = _filter(job, force)
-        Sidecars(job).carry(force)
+        Sidecars(job).copy(force)
         figures = _with_warnings(figures, measure_labels(job, force))
     except (CtdenoiseError, OSError) as fault:
         return row_of(job, "failed", str(fault))

@@ -23,7 +23,7 @@ class Files:
     preview: PathLike | None
     html: PathLike | None
     thumbnail: PathLike | None
-    look: Look
+    display: Look
     like: PathLike | None
     format: str | None
     dtype: Any

@@ -38,7 +38,7 @@ class FilterOutputs:
         if any(self._pictures):
             from ctdenoise.pages.preview import Preview
 
-            self._preview = Preview(source, files.look)
+            self._preview = Preview(source, files.display)
         self._page = work.claim_text(files.html)
         work.claim_report(beside=files.output, by_default=True)
         if images.reference or self._page:

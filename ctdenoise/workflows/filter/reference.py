@@ -18,7 +18,7 @@ class Assessment:
     def __init__(self, files: Files, images: Images, workers: Workers, budget: Budget) -> None:
         self._files, self._images = files, images
         shown = 3 if images.reference else 2
-        self._judging = Judging(images.source, shown, files.look if files.html else None, workers, budget)
+        self._evaluation = Judging(images.source, shown, files.display if files.html else None, workers, budget)
         self._result = budget.spool(images.source.header)
 
     def add(self, first: int, planes: Array) -> None:
@@ -26,7 +26,7 @@ class Assessment:
 
     def metrics(self) -> dict[str, float | None]:
         """Those of `evaluate`, if there is a reference."""
-        files, (source, mask, reference), judging = self._files, self._images, self._judging
+        files, (source, mask, reference), judging = self._files, self._images, self._evaluation
         given = {"noisy": (files.input, source), "reference": (files.reference, reference), "mask": (files.mask, mask)}
         judging.begin(self._result, {role: Named(str(name), image) for role, (name, image) in given.items() if image})
         self._measured = judging.measure(str(files.output), self._result)
@@ -37,9 +37,9 @@ class Assessment:
 
     @property
     def warnings(self) -> list[str]:
-        return [note for note in self._judging.warnings if "--roi" not in note]  # which `filter` does not take
+        return [note for note in self._evaluation.warnings if "--roi" not in note]  # which `filter` does not take
 
     def save_page(self, path: Path, report: Report) -> None:
-        measured = {"results": [self._measured], "unfiltered": self._judging.measure_unfiltered()}
-        shown = plain(measured | {"parameters": self._judging.parameters, "warnings": report["warnings"]})
-        self._judging.save_page(path, shown)
+        measured = {"results": [self._measured], "unfiltered": self._evaluation.measure_unfiltered()}
+        shown = plain(measured | {"parameters": self._evaluation.parameters, "warnings": report["warnings"]})
+        self._evaluation.save_page(path, shown)

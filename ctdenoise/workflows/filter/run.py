@@ -42,13 +42,13 @@ def _open(work: Workflow, files: Files, asked: Asked, budget: Budget, kernels: P
     # These go back and forth in the images.
     if reference or files.html or asked.requests[0].stop or source.header.times > 1:
         source, mask, reference = (
-            budget.at_hand(source),
-            mask and budget.at_hand(mask),
-            reference and budget.at_hand(reference),
+            budget.with_random_access(source),
+            mask and budget.with_random_access(mask),
+            reference and budget.with_random_access(reference),
         )
     else:
         for image in filter(None, (source, mask)):
-            budget.hold(image)
+            budget.keep_in_memory(image)
     return Images(source, mask, reference)
 
 
@@ -158,9 +158,9 @@ def filter_file(
     """
     shared, options = split_shared(keywords)
     asked, budget = asked_for(method, options, like), Budget(max_memory)
-    look = Look.of(window, slice, all_slices, has_page=bool(html), has_picture=bool(preview or thumbnail))
+    display = Look.of(window, slice, all_slices, has_page=bool(html), has_picture=bool(preview or thumbnail))
     files = Files(
-        input, output, mask, reference, residual, noise_map, preview, html, thumbnail, look, like, format, dtype
+        input, output, mask, reference, residual, noise_map, preview, html, thumbnail, display, like, format, dtype
     )
     with Workflow("filter", shared, "read", "estimate", "filter", "write") as work:
         work.outputs.protect(target_files(options.get("target_noise")))
@@ -174,7 +174,11 @@ def filter_file(
             filtering = Filtering(asked.requests, images, budget, work.workers, partial(_await, kernels, work))
         main = filtering.main
         _log.debug("%s; slabs of %d slices, %d threads", describe(main.plan), main.slab, work.workers.count)
-        with work.watch.phase("write"), results.open(main.plan), behind(results.add, filtering.most_waiting) as write:
+        with (
+            work.watch.phase("write"),
+            results.open(main.plan),
+            behind(results.add, filtering.max_pending_writes) as write,
+        ):
             for slab in filtering.slabs(work.watch):
                 write(slab)
         report = filter_report(files, asked, filtering, results)
