@@ -74,10 +74,10 @@ _HOMES = {
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'ctdenoise' has no attribute {name!r}")
-    from ctdenoise.public import public
+    from ctdenoise.public import public_function
 
     found = getattr(import_module(f"ctdenoise.{_HOMES[name]}"), name)
-    return globals().setdefault(name, found if isinstance(found, type) else public(found))
+    return globals().setdefault(name, found if isinstance(found, type) else public_function(found))
 
 
 def __dir__() -> list[str]:

@@ -15,7 +15,7 @@ class Placeholder(NamedTuple):
     in_python: str
 
 
-class Option(NamedTuple):
+class MessageOption(NamedTuple):
     """An option that a message names, with or without a value."""
 
     keyword: str
@@ -36,34 +36,34 @@ class Option(NamedTuple):
         return f"`{self.keyword}={self.value.in_python if isinstance(self.value, Placeholder) else repr(self.value)}`"
 
 
-SPACING = Option("spacing", Placeholder("X,Y,Z", "(z, y, x)"))
-RESCALE = Option("rescale", Placeholder("SLOPE,INTERCEPT", "(slope, intercept)"))
+SPACING = MessageOption("spacing", Placeholder("X,Y,Z", "(z, y, x)"))
+RESCALE = MessageOption("rescale", Placeholder("SLOPE,INTERCEPT", "(slope, intercept)"))
 
 
 class Message(str):
     """Text and options in a row. As a string it has flags, which is how the terminal and the reports show it."""
 
-    parts: tuple[str | Option, ...]
+    parts: tuple[str | MessageOption, ...]
 
-    def __new__(cls, *parts: str | Option) -> Self:
-        text = "".join(part.in_terminal if isinstance(part, Option) else part for part in parts)
+    def __new__(cls, *parts: str | MessageOption) -> Self:
+        text = "".join(part.in_terminal if isinstance(part, MessageOption) else part for part in parts)
         message = super().__new__(cls, text)
         message.parts = parts
         return message
 
 
-def listed(keywords: Iterable[str], separator: str = ", ") -> Message:
+def join_options(keywords: Iterable[str], separator: str = ", ") -> Message:
     """Several options, with the separator between them."""
-    parts: list[str | Option] = []
+    parts: list[str | MessageOption] = []
     for keyword in keywords:
-        parts += [separator, Option(keyword)]
+        parts += [separator, MessageOption(keyword)]
     return Message(*parts[1:])
 
 
-def _with_keywords(part: str | Option) -> str:
+def _with_keywords(part: str | MessageOption) -> str:
     if isinstance(part, Message):
         return "".join(map(_with_keywords, part.parts))
-    return part.in_python if isinstance(part, Option) else part
+    return part.in_python if isinstance(part, MessageOption) else part
 
 
 def for_python(message: str) -> str:
@@ -79,7 +79,7 @@ class CtdenoiseError(Exception):
 
     exit_status = 1
 
-    def __init__(self, *parts: str | Option) -> None:
+    def __init__(self, *parts: str | MessageOption) -> None:
         # It keeps its flags, also after a public function has put keywords into `args`.
         self.message = Message(*parts)
         super().__init__(str(self.message))

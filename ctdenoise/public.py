@@ -20,7 +20,7 @@ def keywords_of(function: Callable[..., Any]) -> list[str]:
     return names
 
 
-def public(function: Callable[..., Any]) -> Callable[..., Any]:
+def public_function(function: Callable[..., Any]) -> Callable[..., Any]:
     """The function as the package gives it out. Inside it, as in a batch's summary, faults keep their flags."""
     known = keywords_of(function)
 

@@ -21,8 +21,8 @@ import numpy as np
 from scipy import ndimage
 
 import ctdenoise
-from ctdenoise.metrics.harm.ruler import Ruler, kept_at, with_copies
-from ctdenoise.metrics.harm.structures import LESION, drawn
+from ctdenoise.metrics.harm.ruler import Ruler, contrast_kept_at, with_copies
+from ctdenoise.metrics.harm.structures import LESION, draw_structure
 
 PAIRS = ("abdomen", "chest", "liver", "thick")
 HELD_OUT = ("lungfcp_0001", "lidc_0001", "cmbcrc_01068", "acrinflt_001")
@@ -101,11 +101,11 @@ def treatments(scans: Patient) -> Iterator[tuple[str, Filter, Filter]]:
 def measured(scans: Patient) -> tuple[dict[str, Images], dict[str, list[float]]]:
     """Each treatment's results, and the share of its contrast that each 6 mm lesion in the low dose keeps."""
     low, full = scans.images
-    lesion, sites = drawn(LESION, scans.spacing, 1.0), Ruler(full, scans.spacing, enough=1).layouts(LESION)[0]
+    lesion, sites = draw_structure(LESION, scans.spacing, 1.0), Ruler(full, scans.spacing, enough=1).layouts(LESION)[0]
     marked, results, kept = with_copies(low, lesion, sites), {}, {}
     for treatment, for_low, for_full in treatments(scans):
         results[treatment] = for_low(low), for_full(full)
-        kept[treatment] = kept_at(for_low(marked) - results[treatment][0], lesion, sites) if len(sites) else []
+        kept[treatment] = contrast_kept_at(for_low(marked) - results[treatment][0], lesion, sites) if len(sites) else []
     return results, kept
 
 

@@ -49,6 +49,6 @@ def test_denoise_describes_every_method_and_option():
     ],
 )
 def test_every_option_of_a_command_is_a_typed_keyword(command, function):
-    options = next(context.command.params for context in manual.contexts() if context.info_name == command)
+    options = next(context.command.params for context in manual.command_contexts() if context.info_name == command)
     names = {option.name for option in options} - {"no_report", "quiet", "verbose", "version"}
     assert names <= set(keywords_of(getattr(ctdenoise, function)))

@@ -7,17 +7,21 @@ import numpy as np
 import pytest
 
 import ctdenoise
-from ctdenoise.errors import SPACING, Message, Option, for_python, listed
+from ctdenoise.errors import SPACING, Message, MessageOption, for_python, join_options
 
 
 @pytest.mark.parametrize(
     ("parts", "in_terminal", "in_python"),
     [
-        ([Option("time_step"), " is 3 mm²."], "--time-step is 3 mm².", "`time_step` is 3 mm²."),
-        (["Use ", Option("method", "3df")], "Use --method 3df", "Use `method='3df'`"),
-        ([listed(["stop", "dims"], " or ")], "--stop or --dims", "`stop` or `dims`"),
-        ([SPACING, ", ", Option("force", True)], "--spacing X,Y,Z, --force", "`spacing=(z, y, x)`, `force=True`"),
-        ([Option("start", "shipped", flag="--from")], "--from shipped", "`start='shipped'`"),
+        ([MessageOption("time_step"), " is 3 mm²."], "--time-step is 3 mm².", "`time_step` is 3 mm²."),
+        (["Use ", MessageOption("method", "3df")], "Use --method 3df", "Use `method='3df'`"),
+        ([join_options(["stop", "dims"], " or ")], "--stop or --dims", "`stop` or `dims`"),
+        (
+            [SPACING, ", ", MessageOption("force", True)],
+            "--spacing X,Y,Z, --force",
+            "`spacing=(z, y, x)`, `force=True`",
+        ),
+        ([MessageOption("start", "shipped", flag="--from")], "--from shipped", "`start='shipped'`"),
         (["a--b.nii is empty."], "a--b.nii is empty.", "a--b.nii is empty."),
     ],
 )

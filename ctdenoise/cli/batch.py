@@ -9,11 +9,11 @@ from ctdenoise.cli.filter_options import filter_options
 from ctdenoise.cli.grouped import GroupedCommand
 from ctdenoise.cli.picture_options import window_option
 from ctdenoise.cli.scan_table import select_option
-from ctdenoise.cli.terminal import log, print_table, progress_bar, warn
+from ctdenoise.cli.terminal import log, print_table, print_warnings, progress_bar
 from ctdenoise.errors import CtdenoiseError
 
 
-def _shard(ctx: click.Context, param: click.Parameter, value: str | None) -> tuple[int, int] | None:
+def _parse_shard(ctx: click.Context, param: click.Parameter, value: str | None) -> tuple[int, int] | None:
     found = re.fullmatch(r"(\d+)/(\d+)", value or "")
     if value is not None and not found:
         raise click.BadParameter(f"{value!r} is not I/N, such as 3/10.")
@@ -44,7 +44,7 @@ def _warn_of_scans(summary: dict[str, Any]) -> None:
 @options.file_option("--manifest", "A CSV file with an input column, and a column for any option.")
 @select_option
 @click.option("--jobs", type=int, metavar="N", help="Scans at a time. Default: one for each CPU, as memory allows.")
-@click.option("--shard", metavar="I/N", callback=_shard, help="Do part I of N, from 1, as in an array job.")
+@click.option("--shard", metavar="I/N", callback=_parse_shard, help="Do part I of N, from 1, as in an array job.")
 @click.option("--scheduler", metavar="URL", help="Run on this Dask cluster, which must share the file system.")
 @click.option("--dry-run", is_flag=True, help="Show the plan and what it leaves out, and write nothing.")
 @filter_options
@@ -77,7 +77,7 @@ def command(**given: Any) -> None:
     """
     with progress_bar("Filtering") as progress:
         summary = ctdenoise.batch(**given, progress=progress)
-    warn(summary)
+    print_warnings(summary)
     if given["dry_run"] and given["report"] != "-":
         _print_plan(summary)
     _warn_of_scans(summary)

@@ -6,7 +6,7 @@ import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.filter_options import METHOD_NAME, setting_options
 from ctdenoise.cli.grouped import GroupedCommand
-from ctdenoise.cli.terminal import print_table, progress_bar, warn
+from ctdenoise.cli.terminal import print_table, print_warnings, progress_bar
 
 
 @click.command("bench", cls=GroupedCommand, common="--html")
@@ -22,7 +22,7 @@ from ctdenoise.cli.terminal import print_table, progress_bar, warn
 @click.option(
     "--size",
     "shape",
-    type=options.Numbers(int, (2, 3), reverse=True),
+    type=options.NumberList(int, (2, 3), reverse=True),
     metavar="X,Y,Z",
     help="Of the built-in phantoms.",
 )
@@ -62,7 +62,7 @@ def command(**given: Any) -> None:
 def run_suite(**given: Any) -> None:
     with progress_bar("Measuring") as progress:
         report = ctdenoise.bench(**given, progress=progress)
-    warn(report)
+    print_warnings(report)
     if not given["report"]:
         for table in report["tables"]:
             print_table(

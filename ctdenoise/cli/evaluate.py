@@ -7,7 +7,7 @@ import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.grouped import GroupedCommand
 from ctdenoise.cli.picture_options import picture_options
-from ctdenoise.cli.terminal import print_table, progress_bar, warn
+from ctdenoise.cli.terminal import print_table, print_warnings, progress_bar
 from ctdenoise.report.numbers import format_cell
 
 _MOST_COLUMNS = 4
@@ -58,7 +58,7 @@ def _print_labels(report: dict[str, Any]) -> None:
 @options.file_option("--mask", "Measure only where this image is not 0.")
 @click.option(
     "--roi",
-    type=options.Numbers(int, (4,)),
+    type=options.NumberList(int, (4,)),
     multiple=True,
     metavar="X,Y,Z,SIZE",
     help="A uniform square about this voxel, counted from 0. Repeat it. Default: five that are found.",
@@ -92,7 +92,7 @@ def command(**given: Any) -> None:
         raise click.UsageError("--segment picks a part of a mask. Give --mask or --segmentation too.")
     with progress_bar("Measuring") as progress:
         report = ctdenoise.evaluate(**given, progress=progress)
-    warn(report)
+    print_warnings(report)
     if not given["report"]:
         _print(report)
         if given["labels"]:

@@ -8,7 +8,7 @@ from ctdenoise.cli import options
 from ctdenoise.cli.filter_options import filter_options
 from ctdenoise.cli.grouped import GroupedCommand
 from ctdenoise.cli.picture_options import picture_options
-from ctdenoise.cli.terminal import log, progress_bar, warn
+from ctdenoise.cli.terminal import log, print_warnings, progress_bar
 from ctdenoise.formats.names import folder_title
 from ctdenoise.report.numbers import format_cell
 
@@ -43,7 +43,7 @@ def command(**given: Any) -> None:
         raise click.UsageError("--segment picks a part of a mask. Give --mask too.")
     with progress_bar("Filtering") as progress:
         report = ctdenoise.filter_file(**given, progress=progress)
-    warn(report)
+    print_warnings(report)
     before, after = (format_cell(report["metrics"][key]) for key in ("noise_before", "noise_after"))
     folder = folder_title(Path(given["output"]), report["output"]["format"])
     what = f"the {folder} {given['output']}" if folder else given["output"]

@@ -3,8 +3,8 @@
 import click
 
 from ctdenoise.cli.grouped import MethodOption
-from ctdenoise.cli.options import Decorator, file_option, segment_option, together
-from ctdenoise.engine.request import GENERAL, TARGET_NOISE
+from ctdenoise.cli.options import Decorator, combine_options, file_option, segment_option
+from ctdenoise.engine.request import GENERAL_PARAMETERS, TARGET_NOISE
 from ctdenoise.methods.parameters import Parameter, flag
 from ctdenoise.methods.registry import DEFAULT_METHOD, METHODS, PARAMETERS
 
@@ -27,8 +27,8 @@ def _parameter_option(parameter: Parameter) -> Decorator:
     return click.option(flag(parameter.name), cls=cls, type=kind, help=" ".join([parameter.meaning, *notes]))
 
 
-setting_options = together(*map(_parameter_option, (*GENERAL, *PARAMETERS.values())))
-filter_options = together(
+setting_options = combine_options(*map(_parameter_option, (*GENERAL_PARAMETERS, *PARAMETERS.values())))
+filter_options = combine_options(
     click.option(
         "--method",
         type=METHOD_NAME,

@@ -16,7 +16,7 @@ from ctdenoise.training.noise.structures import body_scan, drawn_structure, shru
 _SCENES_IN_PART, _SCENES_IN_ROUND = 5000, 500
 
 
-def _part(paths: tuple[Path, ...], count: int, seed: int) -> Examples:
+def _make_part(paths: tuple[Path, ...], count: int, seed: int) -> Examples:
     """Each part has structures of its own."""
     patients = []
     for path in paths:
@@ -53,7 +53,7 @@ def command(scans: tuple[Path, ...], output: Path, scenes: int, steps: int, cach
         if stored and stored.exists():
             parts.append(Examples(**np.load(stored)))
             continue
-        parts.append(_part(scans, count, seed))
+        parts.append(_make_part(scans, count, seed))
         if stored:
             stored.parent.mkdir(parents=True, exist_ok=True)
             np.savez(stored, **parts[-1]._asdict())

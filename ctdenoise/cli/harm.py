@@ -21,7 +21,7 @@ from ctdenoise.cli.grouped import GroupedCommand
 @click.option(
     "--size",
     "shape",
-    type=options.Numbers(int, (2, 3), reverse=True),
+    type=options.NumberList(int, (2, 3), reverse=True),
     metavar="X,Y,Z",
     help="Of the phantom that is used without SCAN.",
 )

@@ -5,7 +5,7 @@ import click
 
 from ctdenoise.cli import options
 from ctdenoise.cli.scan_table import print_scans, select_option
-from ctdenoise.cli.terminal import log, print_table, progress_bar, warn
+from ctdenoise.cli.terminal import log, print_table, print_warnings, progress_bar
 
 _ACQUISITION = {
     "manufacturer": "Maker",
@@ -74,17 +74,17 @@ def command(**given: Any) -> None:
       ctdenoise info scan.nii.gz --report -
       ctdenoise info cohort ct_folder --csv inventory.csv
     """
-    from ctdenoise.workflows.info import describe
+    from ctdenoise.workflows.info import info_with_listing
 
     with progress_bar("Measuring") as progress:
-        report, listing = describe(**given, progress=progress)
+        report, listing = info_with_listing(**given, progress=progress)
     if given["report"]:
-        warn(report)
+        print_warnings(report)
     elif "scans" in report:
-        warn(report)
+        print_warnings(report)
         print_scans(report["scans"])
     elif listing:
         _print_series(given["input"][0], listing)
     else:
-        warn(report)
+        print_warnings(report)
         print_table(given["input"][0], ["", ""], _rows(report))

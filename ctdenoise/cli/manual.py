@@ -31,7 +31,7 @@ def _list(title: str, entries: dict[str, str]) -> list[str]:
     return [f".SH {title}", *_entries(entries)]
 
 
-def _children(context: click.Context) -> Iterator[click.Context]:
+def _subcommands(context: click.Context) -> Iterator[click.Context]:
     group = context.command
     for name in group.list_commands(context) if isinstance(group, click.Group) else ():
         if isinstance(group, click.Group) and (child := group.get_command(context, name)):
@@ -41,7 +41,7 @@ def _children(context: click.Context) -> Iterator[click.Context]:
 def examples(context: click.Context) -> list[str]:
     own = inspect.cleandoc(context.command.help or "").partition("\b\nExamples:\n")[2]
     return [line.strip() for line in own.splitlines()] or [
-        line for child in _children(context) for line in examples(child)
+        line for child in _subcommands(context) for line in examples(child)
     ]
 
 
@@ -74,7 +74,7 @@ def _page(context: click.Context) -> str:
         for each in command.params
         if isinstance(each, click.Argument)
     ]
-    related = [child.command_path.replace(" ", "-") for child in _children(context)]
+    related = [child.command_path.replace(" ", "-") for child in _subcommands(context)]
     lines = [
         f'.TH {_roff(name.upper())} 1 "" "ctdenoise {__version__}" "ctdenoise manual"',
         f".SH NAME\n{_roff(name)} \\- {_roff(summary.rstrip('.'))}",
@@ -95,19 +95,19 @@ def _value_name(option: click.Option) -> str:
     return option.metavar or choices or option.type.name.upper()
 
 
-def contexts(context: click.Context | None = None) -> Iterator[click.Context]:
+def command_contexts(context: click.Context | None = None) -> Iterator[click.Context]:
     """Of the program, and of every command below it."""
     context = context or click.Context(cli, info_name="ctdenoise")
     yield context
-    for child in _children(context):
-        yield from contexts(child)
+    for child in _subcommands(context):
+        yield from command_contexts(child)
 
 
-def pages() -> dict[str, str]:
+def man_pages() -> dict[str, str]:
     """By file name."""
-    return {context.command_path.replace(" ", "-") + ".1": _page(context) for context in contexts()}
+    return {context.command_path.replace(" ", "-") + ".1": _page(context) for context in command_contexts()}
 
 
 if __name__ == "__main__":
-    for file_name, text in pages().items():
+    for file_name, text in man_pages().items():
         Path(sys.argv[1], file_name).write_text(text, encoding="ascii")

@@ -8,7 +8,7 @@ from ctdenoise.methods.method import Method
 from ctdenoise.methods.parameters import flag
 from ctdenoise.methods.registry import METHODS, PARAMETERS
 from ctdenoise.report.document import ReportOutput, new_report
-from ctdenoise.system.staging import Outputs
+from ctdenoise.system.staging import StagedOutputs
 
 
 def _describe(method: Method) -> dict[str, Any]:
@@ -50,7 +50,7 @@ def command(name: str | None, report: Any, force: bool) -> None:
     """
     methods = [_describe(METHODS[each]) for each in ([name] if name else METHODS)]
     if report:
-        with Outputs(force) as outputs:
+        with StagedOutputs(force) as outputs:
             ReportOutput(outputs, report).write(new_report("methods", {"methods": methods, "warnings": []}))
     elif name:
         about = methods[0]

@@ -15,7 +15,7 @@ Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 PATH = click.Path(readable=False, allow_dash=True)
 
 
-def together(*decorators: Decorator) -> Decorator:
+def combine_options(*decorators: Decorator) -> Decorator:
     return lambda function: functools.reduce(lambda inner, outer: outer(inner), reversed(decorators), function)
 
 
@@ -23,7 +23,7 @@ def file_option(name: str, help: str, **settings: Any) -> Decorator:
     return click.option(name, type=PATH, metavar="FILE", help=help, **settings)
 
 
-class Numbers(click.ParamType):
+class NumberList(click.ParamType):
     """Numbers with commas between them. `reverse` turns x, y, z into the API's z, y, x."""
 
     name = "numbers"
@@ -43,10 +43,10 @@ class Numbers(click.ParamType):
 
 
 def spacing_option(help: str) -> Decorator:
-    return click.option("--spacing", type=Numbers(float, (2, 3), reverse=True), metavar="X,Y,Z", help=help)
+    return click.option("--spacing", type=NumberList(float, (2, 3), reverse=True), metavar="X,Y,Z", help=help)
 
 
-reading_options = together(
+reading_options = combine_options(
     click.option(
         "--series",
         metavar="N|UID",
@@ -56,12 +56,12 @@ reading_options = together(
 )
 rescale_option = click.option(
     "--rescale",
-    type=Numbers(float, (2,)),
+    type=NumberList(float, (2,)),
     metavar="SLOPE,INTERCEPT",
     help="Declare the input CT, whose HU are its values times SLOPE plus INTERCEPT.",
 )
 segment_option = click.option("--segment", metavar="NAME|N", help="Which segment of a mask that has several.")
-writing_options = together(
+writing_options = combine_options(
     click.option("--format", type=click.Choice(FORMATS), help="Output format, when the name does not say."),
     click.option(
         "--dtype",

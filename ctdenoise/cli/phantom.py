@@ -4,7 +4,7 @@ import click
 
 import ctdenoise
 from ctdenoise.cli import options
-from ctdenoise.cli.terminal import warn
+from ctdenoise.cli.terminal import print_warnings
 from ctdenoise.simulate.names import PHANTOMS
 
 
@@ -15,7 +15,7 @@ from ctdenoise.simulate.names import PHANTOMS
     "--size",
     "--shape",
     "shape",
-    type=options.Numbers(int, (2, 3), reverse=True),
+    type=options.NumberList(int, (2, 3), reverse=True),
     metavar="X,Y,Z",
     help="In voxels. Two numbers give a single slice.",
 )
@@ -34,4 +34,4 @@ def command(**given: Any) -> None:
       ctdenoise phantom shepp-logan head.nii --size 256,256,16
       ctdenoise phantom body body.nii.gz --mask liver.nii.gz
     """
-    warn(ctdenoise.phantom_file(**given))
+    print_warnings(ctdenoise.phantom_file(**given))

@@ -2,13 +2,13 @@
 
 import click
 
-from ctdenoise.cli.options import file_option, together
+from ctdenoise.cli.options import combine_options, file_option
 from ctdenoise.pages.names import CT_WINDOWS
 
 window_option = click.option(
     "--window", metavar="LEVEL,WIDTH|NAME", help=f"The pictures' grey scale. For CT, also {', '.join(CT_WINDOWS)}."
 )
-picture_options = together(
+picture_options = combine_options(
     file_option("--html", "Also write a page to compare the images by eye."),
     window_option,
     click.option("--slice", type=int, metavar="N", help="The axial slice to show, from 1. Default: the middle one."),

@@ -6,7 +6,7 @@ import click
 import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.grouped import GroupedCommand
-from ctdenoise.cli.terminal import log, progress_bar, warn
+from ctdenoise.cli.terminal import log, print_warnings, progress_bar
 from ctdenoise.formats.names import folder_title
 from ctdenoise.simulate.names import MODELS
 
@@ -46,7 +46,7 @@ def command(**given: Any) -> None:
     """
     with progress_bar("Simulating") as progress:
         report = ctdenoise.simulate_file(**given, progress=progress)
-    warn(report)
+    print_warnings(report)
     folder = folder_title(Path(given["output"]), report["output"]["format"])
     what = f"the {folder} {given['output']}" if folder else given["output"]
     log.info("Wrote %s with the %s model and seed %d.", what, report["model"], report["seed"])

@@ -4,8 +4,8 @@ import click
 
 import ctdenoise
 from ctdenoise.cli import options
-from ctdenoise.cli.terminal import log, print_table, progress_bar, warn
-from ctdenoise.pages.names import SETTINGS
+from ctdenoise.cli.terminal import log, print_table, print_warnings, progress_bar
+from ctdenoise.pages.names import SLAB_PRESETS
 
 _TITLES = {
     "forced_choice": "Table IV. Forced choice: how often each was preferred when it was shown",
@@ -43,7 +43,7 @@ def _named_paths(ctx: click.Context, param: click.Parameter, values: tuple[str, 
     "settings",
     multiple=True,
     metavar="NAME",
-    help=f"How to show the slabs: {', '.join(SETTINGS)}, or NAME=VIEW,PROJECTION,MM,LEVEL,WIDTH. Repeat it.",
+    help=f"How to show the slabs: {', '.join(SLAB_PRESETS)}, or NAME=VIEW,PROJECTION,MM,LEVEL,WIDTH. Repeat it.",
 )
 @click.option("--trials", type=int, help="Default: each case, setting and pair once, up to 150.")
 @click.option("--position", type=float, help="Where the slabs lie, from 0 to 1. Default: at random from 0.4 to 0.6.")
@@ -63,7 +63,7 @@ def create(**given: Any) -> None:
     """
     with progress_bar("Drawing") as progress:
         key = ctdenoise.create_study(**given, progress=progress)
-    warn(key)
+    print_warnings(key)
     log.info("Wrote %s. Trials: %d. Keep %s from the readers.", given["page"], len(key["trials"]), key["key"])
 
 
@@ -109,6 +109,6 @@ def score(**given: Any) -> None:
       ctdenoise study score study.key.json answers-*.json
     """
     report = ctdenoise.score_study(**given)
-    warn(report)
+    print_warnings(report)
     if not given["report"]:
         _print_scores(report)

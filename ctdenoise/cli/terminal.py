@@ -14,7 +14,7 @@ from ctdenoise.report.numbers import format_cell
 log = logging.getLogger("ctdenoise")
 
 
-class _Messages(logging.Handler):
+class _StderrHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = {logging.WARNING: "Warning: ", logging.ERROR: "Error: "}.get(record.levelno, "")
         click.echo(prefix + printable(record.getMessage()), err=True)
@@ -23,11 +23,11 @@ class _Messages(logging.Handler):
 def set_verbosity(quiet: bool, verbose: bool) -> None:
     if quiet and verbose:
         raise click.UsageError("Give --quiet or --verbose, not both.")
-    log.handlers, log.propagate = [_Messages()], False
+    log.handlers, log.propagate = [_StderrHandler()], False
     log.setLevel(logging.ERROR if quiet else logging.DEBUG if verbose else logging.INFO)
 
 
-def warn(report: dict[str, Any]) -> None:
+def print_warnings(report: dict[str, Any]) -> None:
     for note in report["warnings"]:
         log.warning("%s", note)
 

@@ -4,7 +4,7 @@ import click
 
 import ctdenoise
 from ctdenoise.cli import options
-from ctdenoise.cli.terminal import log, print_table, progress_bar, warn
+from ctdenoise.cli.terminal import log, print_table, print_warnings, progress_bar
 
 
 @click.command("train")
@@ -30,7 +30,7 @@ def command(**given: Any) -> None:
     """
     with progress_bar("Training") as progress:
         report = ctdenoise.train(**given, progress=progress)
-    warn(report)
+    print_warnings(report)
     if (rows := report["held_out"]) and not given["report"]:
         print_table("Held-out patients, at a fifth of their dose", list(rows[0]), [list(row.values()) for row in rows])
     log.info("Wrote %s after %d steps. Use it with --method learned --weights.", given["output"], report["steps"])

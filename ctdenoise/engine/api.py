@@ -5,11 +5,19 @@ from typing import Any, Unpack, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from ctdenoise.engine.filtering import Filtering, Images
-from ctdenoise.engine.memory import UNLIMITED, Budget
+from ctdenoise.engine.filtering import FilterInputs, FilterRun
+from ctdenoise.engine.memory import UNLIMITED, MemoryBudget
 from ctdenoise.engine.request import FilterOptions, Request
-from ctdenoise.errors import Option, ParameterError, warn_caller
-from ctdenoise.formats.in_memory import Held, Sizes, as_array_if_spaced, has_geometry, hold, mask_source, on_grid_of
+from ctdenoise.errors import MessageOption, ParameterError, warn_caller
+from ctdenoise.formats.in_memory import (
+    InMemoryImage,
+    Sizes,
+    as_array_if_spaced,
+    as_in_memory_image,
+    has_geometry,
+    mask_source,
+    on_grid_of,
+)
 from ctdenoise.image.source import ArraySource, Source, checked_rescale, rescaled
 from ctdenoise.image.volume import Array, Volume
 from ctdenoise.system.resources import Workers
@@ -21,25 +29,29 @@ class DenoiseKeywords(FilterOptions, total=False):
     threads: int | None
 
 
-def open_held(data: Any, spacing: Sizes | None, mask: Any, rescale: tuple[float, float] | None) -> tuple[Held, Images]:
+def open_in_memory(
+    data: Any, spacing: Sizes | None, mask: Any, rescale: tuple[float, float] | None
+) -> tuple[InMemoryImage, FilterInputs]:
     """The caller's image, and the sources that the engine works on."""
     data, spacing = as_array_if_spaced(data, spacing)
-    held = hold(data, spacing)
+    held = as_in_memory_image(data, spacing)
     source: Source = ArraySource(held.volume)
     if rescale is not None:
         if source.header.rescale:
             raise ParameterError(
-                "The Volume was read with ", Option("rescale"), ", so it is in HU already. Leave it out here."
+                "The Volume was read with ", MessageOption("rescale"), ", so it is in HU already. Leave it out here."
             )
         source = rescaled(source, *checked_rescale(rescale))
     if mask is None:
-        return held, Images(source)
+        return held, FilterInputs(source)
     have_places = has_geometry(mask) and has_geometry(data)
-    drawn = hold(mask, name="mask").volume if have_places else on_grid_of(mask, data, source.header, "mask")
-    return held, Images(source, mask_source(drawn, source.header, "The mask"))
+    drawn = (
+        as_in_memory_image(mask, name="mask").volume if have_places else on_grid_of(mask, data, source.header, "mask")
+    )
+    return held, FilterInputs(source, mask_source(drawn, source.header, "The mask"))
 
 
-def mask_warnings(images: Images) -> list[str]:
+def mask_warnings(images: FilterInputs) -> list[str]:
     return [f"The mask: {note}" for note in images.mask.header.warnings] if images.mask else []
 
 
@@ -221,11 +233,11 @@ def denoise(
     (8, 64, 64)
     """
     request = Request.of(method, **options)
-    held, images = open_held(data, spacing, mask, rescale)
+    held, images = open_in_memory(data, spacing, mask, rescale)
     header = images.source.header
     result = np.empty((header.times, *header.shape), np.float32)
     with Workers(threads) as workers:
-        filtering = Filtering([request], images, Budget(UNLIMITED), workers)
+        filtering = FilterRun([request], images, MemoryBudget(UNLIMITED), workers)
         for _ in filtering.slabs(out=result):
             pass
     if rescale is not None and header.rescale:

@@ -33,7 +33,7 @@ UNITS: dict[str, Callable[[Scan], float]] = {
 }
 
 
-def features(scan: Scan) -> Array:
+def rule_features(scan: Scan) -> Array:
     """A constant, then eight properties of the scan, each held within the range that was fitted."""
     along_z, down, across = scan.noise.correlation
     faint = _USUAL_FAINT if scan.noise.faint_share is None else scan.noise.faint_share
@@ -54,7 +54,7 @@ def features(scan: Scan) -> Array:
     )
 
 
-def values_from(method: Method, scan: Scan, scores: Mapping[str, float]) -> Values:
+def values_from_scores(method: Method, scan: Scan, scores: Mapping[str, float]) -> Values:
     """A score is the logarithm of a parameter in its unit, or the logit of a share."""
     values: Values = {
         name: 1 / (1 + math.exp(-scores[name])) if unit == "share" else math.exp(scores[name]) * UNITS[unit](scan)
@@ -79,6 +79,6 @@ def rule_name(method: Method, planar: bool) -> str:
 def fitted_values(method: Method, scan: Scan) -> Values:
     if not method.rule.fitted:
         return {}
-    measured = features(scan)
+    measured = rule_features(scan)
     rule = _rules()[rule_name(method, scan.planar)]
-    return values_from(method, scan, {name: float(measured @ weights) for name, weights in rule.items()})
+    return values_from_scores(method, scan, {name: float(measured @ weights) for name, weights in rule.items()})

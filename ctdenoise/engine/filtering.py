@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from ctdenoise.engine.memory import Budget
-from ctdenoise.engine.pieces import Piece, by_plan, plan_pieces
+from ctdenoise.engine.memory import MemoryBudget
+from ctdenoise.engine.pieces import Piece, group_by_plan, plan_pieces
 from ctdenoise.engine.request import Request
-from ctdenoise.engine.tally import Tally
+from ctdenoise.engine.tally import ResultStatistics
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
 from ctdenoise.kernels.stream import PIECE_PLANES
@@ -14,7 +14,7 @@ from ctdenoise.system.resources import Workers
 from ctdenoise.system.stopwatch import Stopwatch
 
 
-class Images(NamedTuple):
+class FilterInputs(NamedTuple):
     """All on one grid."""
 
     source: Source
@@ -22,7 +22,7 @@ class Images(NamedTuple):
     reference: Source | None = None
 
 
-class Slab(NamedTuple):
+class FilteredSlab(NamedTuple):
     """A few planes of a piece, which may stand upright."""
 
     piece: Piece
@@ -31,28 +31,28 @@ class Slab(NamedTuple):
     after: Array
 
 
-class Filtering:
+class FilterRun:
     """Making one measures the noise and settles every value. `slabs` then does the work."""
 
     def __init__(
         self,
         requests: list[Request],
-        images: Images,
-        budget: Budget,
+        images: FilterInputs,
+        budget: MemoryBudget,
         workers: Workers,
         await_kernels: Callable[[], None] = lambda: None,
     ) -> None:
         self._workers = workers
         self.pieces = plan_pieces(requests, *images, budget, workers, await_kernels)
         self.main = max(self.pieces, key=lambda piece: (piece.source.planes, piece.plan.iterations > 0))
-        self.tally = Tally(self.main.plan, by_plan(self.pieces))
+        self.tally = ResultStatistics(self.main.plan, group_by_plan(self.pieces))
 
     @property
     def max_pending_writes(self) -> int:
         """How many of the `slabs` may wait to be written."""
         return -(-self.main.slab // PIECE_PLANES) if all(piece.overlaps for piece in self.pieces) else 0
 
-    def slabs(self, watch: Stopwatch | None = None, out: Array | None = None) -> Iterator[Slab]:
+    def slabs(self, watch: Stopwatch | None = None, out: Array | None = None) -> Iterator[FilteredSlab]:
         """In order. `out` is float32 with a row for each piece, and gets the result."""
         watch = watch or Stopwatch("read", "filter")
         for k, piece in enumerate(self.pieces):
@@ -60,4 +60,4 @@ class Filtering:
             for z0, before, after in piece.filtered(self._workers, watch, own):
                 if piece is self.main:
                     self.tally.add(z0, after)
-                yield Slab(piece, z0, before, after)
+                yield FilteredSlab(piece, z0, before, after)

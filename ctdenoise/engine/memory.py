@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ctdenoise.engine.plan import Plan
-from ctdenoise.errors import CtdenoiseError, Message, Option, ParameterError
+from ctdenoise.errors import CtdenoiseError, Message, MessageOption, ParameterError
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header
 from ctdenoise.kernels.stream import bytes_needed
@@ -36,7 +36,7 @@ def _return_free_memory() -> None:
         trim(ctypes.c_size_t(0))
 
 
-class Budget:
+class MemoryBudget:
     """Whole images stay in memory while there is plenty. Otherwise they are streamed, or go to temporary files."""
 
     def __init__(self, max_memory: str | int | None) -> None:
@@ -52,9 +52,13 @@ class Budget:
         # The slack makes the figure enough on the next run too.
         need, limit = f"{what} needs about {format_size(needed + _SLACK)}, but ", format_size(self.limit)
         if self._is_given:
-            return ParameterError(need, Option("max_memory"), f" is {limit}. Raise it", remedy, ".")
+            return ParameterError(need, MessageOption("max_memory"), f" is {limit}. Raise it", remedy, ".")
         return CtdenoiseError(
-            need, f"only {limit} is free. Free some memory, or allow more with ", Option("max_memory"), remedy, "."
+            need,
+            f"only {limit} is free. Free some memory, or allow more with ",
+            MessageOption("max_memory"),
+            remedy,
+            ".",
         )
 
     def _refuse_unless_fits(self, what: str, needed: int, remedy: str = "") -> None:
@@ -121,7 +125,7 @@ class Budget:
         return source
 
     def with_cached_planes(self, source: Source) -> Source:
-        """As `with_random_access`, for an image that is made from others: while there is plenty of memory, it is made once."""
+        """As `with_random_access`, for an image that is made from others. With plenty of memory it is made once."""
         is_worth_it = source.is_slow or source.is_sequential or self._has_plenty(source.stored_bytes)
         return self._spooled_copy(source) if is_worth_it else source
 
@@ -152,7 +156,7 @@ class Budget:
         _return_free_memory()
         # A large caller's own memory is not this job's.
         used = min(resident_memory() or 2**62, self._bytes_in_use(plan))
-        slice_by_slice = Message(", or use ", Option("dims", 2))
+        slice_by_slice = Message(", or use ", MessageOption("dims", 2))
         while used + needed(slab) > self.limit:
             if plan.needs_whole_volume:
                 what = (

@@ -6,10 +6,10 @@ from functools import cache, partial
 
 import numpy as np
 
-from ctdenoise.engine.memory import Budget
+from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.engine.plan import Plan, measured_scan
 from ctdenoise.engine.request import Request
-from ctdenoise.image.source import PartSource, Source, parts
+from ctdenoise.image.source import PartSource, Source, independent_parts
 from ctdenoise.image.volume import Array
 from ctdenoise.methods.method import Scan
 from ctdenoise.system.resources import Workers
@@ -53,7 +53,7 @@ def _is_alike(one: Scan, other: Scan, factor: float) -> bool:
     return high <= factor * low and one.measured.not_a_scan == other.measured.not_a_scan
 
 
-def _earlier_twin(pieces: list[Piece], request: Request, scan: Scan | None) -> Piece | None:
+def _earlier_matching_piece(pieces: list[Piece], request: Request, scan: Scan | None) -> Piece | None:
     """An earlier time point with the same request and, where that was measured, much the same noise."""
     factor = _ALIKE if request.target_noise is None else _ALIKE_FOR_TARGET
     twins = (piece for piece in pieces if piece.plan.request is request)
@@ -65,19 +65,19 @@ def plan_pieces(
     source: Source,
     mask: Source | None,
     reference: Source | None,
-    budget: Budget,
+    budget: MemoryBudget,
     workers: Workers,
     await_kernels: Callable[[], None],
 ) -> list[Piece]:
     """Time points share a plan while their noise is alike, so that the filter adds no change between them."""
-    sources, pieces = parts(source), list[Piece]()
-    masks, references = (parts(other) if other else [None] for other in (mask, reference))
+    sources, pieces = independent_parts(source), list[Piece]()
+    masks, references = (independent_parts(other) if other else [None] for other in (mask, reference))
     for k, part in enumerate(sources):
         request = requests[k if len(requests) == len(sources) else 0]
         part_mask, truth = masks[k % len(masks)], references[k % len(references)]
         measure = cache(partial(measured_scan, request, part, part_mask, workers))
         # A report says which time points shared a plan, so `like` measures only the first of each.
-        if part.time and (twin := _earlier_twin(pieces, request, None if request.like else measure())):
+        if part.time and (twin := _earlier_matching_piece(pieces, request, None if request.like else measure())):
             pieces.append(replace(twin, source=part, mask=part_mask, errors=[]))
             continue
         scan = measure()
@@ -92,7 +92,7 @@ def plan_pieces(
     return pieces
 
 
-def by_plan(pieces: list[Piece]) -> list[list[Piece]]:
+def group_by_plan(pieces: list[Piece]) -> list[list[Piece]]:
     """Those that share one, in order."""
     groups: dict[int, list[Piece]] = {}
     for piece in pieces:

@@ -9,21 +9,21 @@ import numpy as np
 
 from ctdenoise.engine.request import Request
 from ctdenoise.engine.safeguard import needs_trial, share_to_put_back
-from ctdenoise.engine.settings import settle
-from ctdenoise.engine.stopping import Moments, Stopping, choose_stop
-from ctdenoise.engine.target import Target, settings_for
-from ctdenoise.engine.trial import Box
+from ctdenoise.engine.settings import resolve_values
+from ctdenoise.engine.stopping import IterationMoments, StoppingResult, choose_stop
+from ctdenoise.engine.target import TargetNoiseResult, settings_for_target
+from ctdenoise.engine.trial import TrialBox
 from ctdenoise.image.source import ArraySource, Source
 from ctdenoise.image.volume import Array, Volume
 from ctdenoise.kernels import stream
-from ctdenoise.kernels.layout import Floats, Pool, Step, Table
+from ctdenoise.kernels.layout import Floats, PlanePool, Step, Table
 from ctdenoise.methods.method import Scan, Values, by_slice
 from ctdenoise.noise.alterations import Alterations
 from ctdenoise.noise.measure import measure_noise
 from ctdenoise.noise.model import VERSION
 from ctdenoise.noise.probes import closed_voxels
 from ctdenoise.noise.rician import without_bias
-from ctdenoise.system.overlap import ahead
+from ctdenoise.system.overlap import read_ahead
 from ctdenoise.system.resources import Workers
 
 _SLAB_VOXELS = 2**23
@@ -46,8 +46,8 @@ class Plan:
     request: Request
     scan: Scan
     values: Values
-    stopping: Stopping | None = None
-    target: Target | None = None
+    stopping: StoppingResult | None = None
+    target: TargetNoiseResult | None = None
 
     @staticmethod
     def make(request: Request, source: Source, mask: Source | None, workers: Workers) -> "Plan":
@@ -57,19 +57,25 @@ class Plan:
     def of(request: Request, scan: Scan, workers: Workers) -> "Plan":
         @cache
         def bare_values(strength: float) -> Values:
-            return settle(replace(request, strength=strength, keep_noise=0.0, rician=False, rician_sd=None), scan)
+            return resolve_values(
+                replace(request, strength=strength, keep_noise=0.0, rician=False, rician_sd=None), scan
+            )
 
-        def tried(strength: float, box: Box, image: Array) -> Array:
+        def tried(strength: float, box: TrialBox, image: Array) -> Array:
             return Plan(request, box.scan, bare_values(strength)).apply(image, workers)
 
         if request.target_noise is not None:
-            target = settings_for(request.target_noise, scan, tried, workers)
-            values = settle(replace(request, strength=target["strength"], keep_noise=target["keep_noise"]), scan)
+            target = settings_for_target(request.target_noise, scan, tried, workers)
+            values = resolve_values(
+                replace(request, strength=target["strength"], keep_noise=target["keep_noise"]), scan
+            )
             return Plan(request, scan, values, target=target)
         is_ours = request.is_automatic and request.keep_noise is None and not request.stop and request.strength > 0
         is_tried = is_ours and scan.noise.level > 0 and needs_trial(scan)
         return Plan(
-            request, scan, settle(request, scan, share_to_put_back(scan, partial(tried, 1.0)) if is_tried else 0)
+            request,
+            scan,
+            resolve_values(request, scan, share_to_put_back(scan, partial(tried, 1.0)) if is_tried else 0),
         )
 
     @cached_property
@@ -117,11 +123,11 @@ class Plan:
         unclips = self.iterations > 0 and not self.request.method.scheme.promises_mean
         return altered if unclips else Alterations(altered.fills)
 
-    def _read(self, source: Source, mask: Source | None, z0: int, z1: int) -> stream.Slab:
+    def _read(self, source: Source, mask: Source | None, z0: int, z1: int) -> stream.InputSlab:
         values, altered = source.read(z0, z1), self._alterations
         flags = [each for each in (closed_voxels(source, mask, values, z0), altered.filled(values)) if each is not None]
         start = altered.unclipped(values, self.scan.level) if altered.is_clipped else None
-        return stream.Slab(values, reduce(np.logical_or, flags) if flags else None, start)
+        return stream.InputSlab(values, reduce(np.logical_or, flags) if flags else None, start)
 
     def _finish(self, before: Array, after: Floats) -> None:
         if self._alterations.is_clipped:
@@ -136,20 +142,22 @@ class Plan:
         workers: Workers,
         slab: int | None = None,
         out: Floats | None = None,
-        observe: Callable[[stream.Move, Pool, Table], None] | None = None,
+        observe: Callable[[stream.ScheduledStep, PlanePool, Table], None] | None = None,
         reading: Callable[[], AbstractContextManager[None]] = nullcontext,
         reads_ahead: bool = False,
     ) -> Iterator[tuple[int, Array, Floats]]:
         """(first plane, input, output) in order. `source` is the scan, or another time point of it."""
 
-        def timed(z0: int, z1: int) -> stream.Slab:
+        def timed(z0: int, z1: int) -> stream.InputSlab:
             with reading():
                 return read(z0, z1)
 
         shape, plain = self.scan.shape, partial(self._read, source, mask)
-        with ahead(plain, shape[0]) if reads_ahead else nullcontext(plain) as read:
+        with read_ahead(plain, shape[0]) if reads_ahead else nullcontext(plain) as read:
             work = shape, self.step, self.iterations, slab or self.best_slab, workers
-            for z0, before, after in stream.run(timed, *work, keep=self.values["keep_noise"], out=out, observe=observe):
+            for z0, before, after in stream.run_iterations(
+                timed, *work, keep=self.values["keep_noise"], out=out, observe=observe
+            ):
                 self._finish(before, after)
                 yield z0, before, after
 
@@ -160,7 +168,7 @@ class Plan:
             pass
         return out
 
-    def moments(self, workers: Workers, reference: Source | None = None, slab: int | None = None) -> Moments:
+    def moments(self, workers: Workers, reference: Source | None = None, slab: int | None = None) -> IterationMoments:
         """Run once on the scan, only to measure each iteration."""
         from ctdenoise.kernels.moments import plane_sums
 
@@ -169,7 +177,7 @@ class Plan:
         probe = next(iter(self.scan.measured.probes.values()))
         centre = float(np.nanmean(probe, dtype=float)) if not np.isnan(probe).all() else 0.0
 
-        def observe(move: stream.Move, pool: Pool, table: Table) -> None:
+        def observe(move: stream.ScheduledStep, pool: PlanePool, table: Table) -> None:
             start, truth = (
                 np.require(image.read(move.z0, move.z1), np.float32, ["C", "W"])
                 for image in (source, reference or source)
@@ -183,9 +191,9 @@ class Plan:
 
         for _ in self.run(source, self.scan.mask, workers, slab, observe=observe):
             pass
-        return Moments.of(sums.sum(axis=1))
+        return IterationMoments.of(sums.sum(axis=1))
 
-    def stopped(self, moments: Moments) -> "Plan":
+    def stopped(self, moments: IterationMoments) -> "Plan":
         """With the iterations that the request's rule chooses."""
         stopping = choose_stop(str(self.request.stop), moments, self.scan.noise.level)
         return replace(self, values=self.values | {"iterations": stopping["iterations"]}, stopping=stopping)

@@ -2,43 +2,43 @@
 
 from ctdenoise.engine.pieces import Piece
 from ctdenoise.engine.plan import Plan
-from ctdenoise.engine.target import Target
-from ctdenoise.errors import Message, Option
+from ctdenoise.engine.target import TargetNoiseResult
+from ctdenoise.errors import Message, MessageOption
 
 _MUCH_PUT_BACK = 0.5
 
 
-def _about_target(target: Target | None) -> list[str]:
+def _target_warnings(target: TargetNoiseResult | None) -> list[str]:
     if target is None or target["outcome"] == "reached":
         return []
     wanted, left = f"{target['sd']:.3g}", f"{target['expected_sd']:.3g}"
     if target["outcome"] == "already below":
         return [f"The noise SD of {left} is already at or below the target of {wanted}, so the image is unchanged."]
     cause = f"The target of {wanted} cannot be reached without harm. The noise SD comes down to about {left}."
-    return [Message(cause, " Raise ", Option("target_noise"), ", or leave this scan out of the comparison.")]
+    return [Message(cause, " Raise ", MessageOption("target_noise"), ", or leave this scan out of the comparison.")]
 
 
-def _before_filtering(plan: Plan) -> list[str]:
+def _settings_warnings(plan: Plan) -> list[str]:
     """What the noise model and the settings give cause to say."""
     request, noise = plan.request, plan.scan.noise
     if noise.not_a_scan:
         cause = f"The image looks like a {noise.not_a_scan}, whose values must not be averaged."
         if plan.iterations:
             return [f"{cause} It was filtered as asked."]
-        return [Message(cause, " It is unchanged; ", Option("noise"), " filters it even so.")]
+        return [Message(cause, " It is unchanged; ", MessageOption("noise"), " filters it even so.")]
     if not plan.iterations:
-        return _about_target(plan.target)
+        return _target_warnings(plan.target)
     follows_level = request.preset != "paper" and not request.like and not request.gives_threshold
     notes = [each.message for each in noise.doubts if follows_level or not each.is_about_level]
     is_ours = request.is_automatic and request.keep_noise is None and not plan.target
     if is_ours and plan.values["keep_noise"] > _MUCH_PUT_BACK:
         cause = "The anatomy is so fine that the filter would take much of it along with the noise"
         outcome = f", so {plan.values['keep_noise']:.0%} of what it removed was put back. "
-        notes.append(Message(cause, outcome, Option("keep_noise"), " sets that share."))
-    return notes + _about_target(plan.target) + request.method.warnings(plan.scan, plan.values)
+        notes.append(Message(cause, outcome, MessageOption("keep_noise"), " sets that share."))
+    return notes + _target_warnings(plan.target) + request.method.warnings(plan.scan, plan.values)
 
 
-def _about_time_points(groups: list[list[Piece]]) -> list[str]:
+def _time_point_warnings(groups: list[list[Piece]]) -> list[str]:
     if len(groups) == 1 or not groups[-1][0].source.time:
         return []
     levels = [
@@ -50,5 +50,5 @@ def _about_time_points(groups: list[list[Piece]]) -> list[str]:
 
 def plan_warnings(groups: list[list[Piece]]) -> list[str]:
     """For the pieces that share each plan."""
-    notes = dict.fromkeys(note for group in groups for note in _before_filtering(group[0].plan))
-    return [*notes, *_about_time_points(groups)]
+    notes = dict.fromkeys(note for group in groups for note in _settings_warnings(group[0].plan))
+    return [*notes, *_time_point_warnings(groups)]

@@ -20,14 +20,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from ctdenoise.engine.memory import PROGRAM_BYTES, Budget
+from ctdenoise.engine.memory import PROGRAM_BYTES, MemoryBudget
 from ctdenoise.engine.plan import Plan
 from ctdenoise.engine.request import Request
 from ctdenoise.image.source import ArraySource
 from ctdenoise.image.volume import Header, Spacing, Volume
 from ctdenoise.kernels import stream
 from ctdenoise.kernels.cache import is_first_run
-from ctdenoise.kernels.layout import Pool, TiledStep, aligned_floats
+from ctdenoise.kernels.layout import PlanePool, TiledStep, aligned_floats
 from ctdenoise.methods.registry import METHODS
 from ctdenoise.system.resources import Workers
 
@@ -35,13 +35,13 @@ _log = logging.getLogger("ctdenoise")
 _JIT = "ctdenoise.kernels.jit"
 
 
-def python_call(function: Callable[..., None], *arguments: int) -> list[str]:
+def subprocess_command(function: Callable[..., None], *arguments: int) -> list[str]:
     """The command that calls a function of ours in a new process."""
     call = f"import {function.__module__} as home; home.{function.__name__}(*{arguments})"
     return [sys.executable, "-c", f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; {call}"]
 
 
-class _Rehearsal:
+class _KernelWarmUp:
     """Calls the kernels that a request will need on a few voxels, each by itself."""
 
     def __init__(self, request: Request, depth: int, spacing: Spacing) -> None:
@@ -49,7 +49,7 @@ class _Rehearsal:
         source = ArraySource(Volume.from_array(self._values, spacing))
         plan = Plan.make(replace(request, noise=1.0, keep_noise=0.0, target_noise=None), source, None, self._workers)
         self._step, self._iterations, depth = plan.step, plan.iterations, len(self._values)
-        pool = Pool(source.header.shape, 2 * depth, self._workers)
+        pool = PlanePool(source.header.shape, 2 * depth, self._workers)
         old, new = np.array(pool.take(2 * depth), np.int64).reshape(2, depth)
         self._work = pool.memory, old, new, 0, depth, self._workers
 
@@ -64,8 +64,8 @@ class _Rehearsal:
 
     def others(self) -> None:
         depth, rows, width = self._values.shape
-        slab = stream.Slab(self._values, None)
-        list(stream.run(lambda *_: slab, (depth, rows, width), self._step, 0, depth, self._workers))
+        slab = stream.InputSlab(self._values, None)
+        list(stream.run_iterations(lambda *_: slab, (depth, rows, width), self._step, 0, depth, self._workers))
         if self._iterations > 1 and (reuse := self._step.reuse):
             reuse.later(*self._work, aligned_floats(reuse.floats), np.zeros(depth, np.int64))
 
@@ -75,7 +75,7 @@ def _compile_step() -> None:
     gc.disable()
     import_module(_JIT)
     fields, depth, spacing = pickle.load(sys.stdin.buffer)
-    _Rehearsal(Request(**fields | {"method": METHODS[fields["method"]]}), depth, spacing).step()
+    _KernelWarmUp(Request(**fields | {"method": METHODS[fields["method"]]}), depth, spacing).step()
     os._exit(0)  # the run is waiting, and there is nothing to tidy
 
 
@@ -83,17 +83,17 @@ def _load(request: Request, depth: int, spacing: Spacing) -> None:
     try:
         # Compiling swaps the whole process's filters for warnings, which is not safe beside a reader.
         with import_module(_JIT).cached_only():
-            rehearsal = _Rehearsal(request, depth, spacing)
+            rehearsal = _KernelWarmUp(request, depth, spacing)
             rehearsal.others()
             rehearsal.step()
     except Exception as fault:  # the run itself will meet it, and report it in its place
         _log.debug("The filter was not loaded early: %s", fault)
 
 
-class Preloader:
+class KernelPreloader:
     """Call `start` once the header is known, `compile_share` once the image is read, and `wait` before filtering."""
 
-    def __init__(self, workers: Workers, budget: Budget) -> None:
+    def __init__(self, workers: Workers, budget: MemoryBudget) -> None:
         self._is_useful = workers.count > 1 and budget.limit >= 3 * PROGRAM_BYTES and _JIT not in sys.modules
         self._thread: threading.Thread | None = None
         self._process: subprocess.Popen[bytes] | None = None
@@ -103,7 +103,7 @@ class Preloader:
         if self._is_useful and Path(sys.executable or "").name.lower().startswith("python") and is_first_run():
             silent: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
             with suppress(OSError):
-                self._process = subprocess.Popen(python_call(_compile_step), stdin=subprocess.PIPE, **silent)
+                self._process = subprocess.Popen(subprocess_command(_compile_step), stdin=subprocess.PIPE, **silent)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -127,7 +127,7 @@ class Preloader:
         """In a first run, compile what the second process leaves out."""
         if self._process:
             try:
-                rehearsal = _Rehearsal(*self._job)
+                rehearsal = _KernelWarmUp(*self._job)
                 rehearsal.parts()
                 rehearsal.others()
             except Exception as fault:  # as in `_load`

@@ -6,7 +6,7 @@ from typing import TypedDict
 
 from ctdenoise.engine.stopping import STOP_RULES
 from ctdenoise.engine.target_file import target_sd
-from ctdenoise.errors import Message, Option, ParameterError, listed
+from ctdenoise.errors import Message, MessageOption, ParameterError, join_options
 from ctdenoise.methods.method import Method, Values
 from ctdenoise.methods.parameters import Parameter
 from ctdenoise.methods.registry import METHODS, PRESETS, method_named
@@ -58,7 +58,7 @@ TARGET_NOISE = Parameter(
     "target_noise", "", "The noise SD that the result should have, or a scan with that noise. It sets the strength."
 )
 # The options of every method.
-GENERAL = (
+GENERAL_PARAMETERS = (
     Parameter(
         "preset",
         "",
@@ -80,12 +80,12 @@ GENERAL = (
 )
 
 
-def _not_taken(method: Method, name: str) -> ParameterError:
-    others = [each for each in (*method.parameters, *(option.name for option in GENERAL)) if each != name]
+def _unsupported_option_error(method: Method, name: str) -> ParameterError:
+    others = [each for each in (*method.parameters, *(option.name for option in GENERAL_PARAMETERS)) if each != name]
     near = get_close_matches(name, others, n=1, cutoff=0.7)
-    guess = Message(" Did you mean ", Option(near[0]), "?") if near else ""
-    refusal = Message(f"The method {method.name} does not take ", Option(name), ".")
-    return ParameterError(refusal, guess, " It takes ", listed(method.parameters), ".")
+    guess = Message(" Did you mean ", MessageOption(near[0]), "?") if near else ""
+    refusal = Message(f"The method {method.name} does not take ", MessageOption(name), ".")
+    return ParameterError(refusal, guess, " It takes ", join_options(method.parameters), ".")
 
 
 @dataclass(frozen=True)
@@ -113,12 +113,16 @@ class Request:
         given = {name: value for name, value in options.items() if value is not None}
         if "target_noise" in given:
             if clashes := sorted(given.keys() & {"strength", "keep_noise"}):
-                raise ParameterError(Option("target_noise"), " chooses ", listed(clashes, " and "), ". Leave one out.")
+                raise ParameterError(
+                    MessageOption("target_noise"), " chooses ", join_options(clashes, " and "), ". Leave one out."
+                )
             given["target_noise"] = target_sd(given["target_noise"])
-        general = {known.name: known.checked(given.pop(known.name)) for known in GENERAL if known.name in given}
+        general = {
+            known.name: known.checked(given.pop(known.name)) for known in GENERAL_PARAMETERS if known.name in given
+        }
         for name in [*given, *(["stop"] if "stop" in general and not chosen.is_iterative else [])]:
             if name not in chosen.parameters:
-                raise _not_taken(chosen, name)
+                raise _unsupported_option_error(chosen, name)
         own = {name: chosen.parameters[name].checked(value) for name, value in given.items()}
         request = Request(chosen, own, **general)
         request._check_combination()
@@ -151,7 +155,7 @@ class Request:
         if self.preset not in ("auto", "paper", *method.presets.others):
             users = ", ".join(name for name, each in METHODS.items() if self.preset in each.presets.others)
             raise ParameterError(
-                Option("preset", self.preset), f" is for {users}. With {method.name}, use auto or paper."
+                MessageOption("preset", self.preset), f" is for {users}. With {method.name}, use auto or paper."
             )
         if self.dims not in (None, *method.dims):
             alike = [
@@ -159,19 +163,19 @@ class Request:
             ]
             raise ParameterError(
                 f"{method.name} works slice by slice. For ",
-                Option("dims", 3),
+                MessageOption("dims", 3),
                 ", use ",
-                Option("method", alike[0]),
+                MessageOption("method", alike[0]),
                 ".",
             )
         if self.stop and "iterations" in self.given:
             raise ParameterError(
-                Option("stop"),
+                MessageOption("stop"),
                 " chooses the number of iterations. Give ",
-                listed(["stop", "iterations"], " or "),
+                join_options(["stop", "iterations"], " or "),
                 ", not both.",
             )
         if (self.strength not in (0, 1) or self.target_noise) and not self.takes_strength:
-            culprit = listed(["stop"] if self.stop else sorted(self._time_parameters), " with ")
-            option = Option("target_noise" if self.target_noise else "strength")
+            culprit = join_options(["stop"] if self.stop else sorted(self._time_parameters), " with ")
+            option = MessageOption("target_noise" if self.target_noise else "strength")
             raise ParameterError(option, " scales the diffusion time, which ", culprit, " sets too. Leave one out.")

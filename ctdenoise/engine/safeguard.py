@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ctdenoise.engine.trial import Box, trial_boxes
+from ctdenoise.engine.trial import TrialBox, trial_boxes
 from ctdenoise.image.volume import Array
 from ctdenoise.methods.method import Scan
 
@@ -25,7 +25,7 @@ def needs_trial(scan: Scan) -> bool:
     return not (is_body_ct and scan.measured.is_sure_of_level)
 
 
-def _like_the_noise(scan: Scan, random: np.random.Generator) -> Array:
+def _synthetic_noise(scan: Scan, random: np.random.Generator) -> Array:
     """With the measured correlation along each axis, and the local SD."""
     model = scan.measured
     noise: Array = random.standard_normal(scan.shape, np.float32)
@@ -40,11 +40,11 @@ def _like_the_noise(scan: Scan, random: np.random.Generator) -> Array:
     return np.asarray(noise * np.float32(scan.level / noise.std()) * model.field.planes(0, scan.shape[0]))
 
 
-def share_to_put_back(scan: Scan, filtered: Callable[[Box, Array], Array], margin: float = NEAR_BEST) -> float:
+def share_to_put_back(scan: Scan, filtered: Callable[[TrialBox, Array], Array], margin: float = NEAR_BEST) -> float:
     """`filtered` runs the filter, with nothing put back, on values in the place of a box."""
     random, of_noise, in_all = np.random.default_rng(0), 0.0, 0.0
     for box in trial_boxes(scan):
-        noise = _like_the_noise(box.scan, random)
+        noise = _synthetic_noise(box.scan, random)
         removed, nudged = (each - filtered(box, each) for each in (box.image, box.image + np.float32(_NUDGE) * noise))
         of_noise += np.nansum(noise * (nudged - removed).astype(float)) / _NUDGE
         in_all += np.nansum(removed.astype(float) ** 2)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ctdenoise.engine.auto import fitted_values
 from ctdenoise.engine.request import Request
-from ctdenoise.errors import Option, ParameterError
+from ctdenoise.errors import MessageOption, ParameterError
 from ctdenoise.methods.method import Method, Scan, Values, filtered_sizes
 from ctdenoise.methods.parameters import MOST_ITERATIONS
 
@@ -29,7 +29,7 @@ def _steps_for(time: float, longest: float) -> tuple[int, float]:
     return count, time / count
 
 
-def _timing(request: Request, values: Values, limit: float) -> tuple[int, float]:
+def _iterations_and_step(request: Request, values: Values, limit: float) -> tuple[int, float]:
     """Iterations and step. The preset's diffusion time holds unless the user fixes the iterations."""
     given, strength = request.given, request.strength
     time = values["iterations"] * values["time_step"]
@@ -37,7 +37,7 @@ def _timing(request: Request, values: Values, limit: float) -> tuple[int, float]
         step = given["time_step"]
         if step > limit * (1 + 1e-9):
             raise ParameterError(
-                Option("time_step"),
+                MessageOption("time_step"),
                 f" is {step:g} mm², above the stability limit of {limit:.6g} mm² for this voxel size. Leave it out, "
                 "and add iterations for more smoothing.",
             )
@@ -50,7 +50,7 @@ def _timing(request: Request, values: Values, limit: float) -> tuple[int, float]
     return (count, step) if strength in (0, 1) else _steps_for(time * strength, step)
 
 
-def settle(request: Request, scan: Scan, least_put_back: float = 0.0) -> Values:
+def resolve_values(request: Request, scan: Scan, least_put_back: float = 0.0) -> Values:
     method, given = request.method, request.given
     values = dict(request.like or preset_values(method, scan, request.preset))
     if given or not request.like:
@@ -59,11 +59,11 @@ def settle(request: Request, scan: Scan, least_put_back: float = 0.0) -> Values:
         values["noise_adaptation"] = 0.0
     is_idle = request.strength == 0 or (request.is_automatic and scan.noise.level == 0)
     if method.scheme.amount is None:
-        count, step = _timing(request, values, scan.limit if method.scheme.is_explicit else math.inf)
+        count, step = _iterations_and_step(request, values, scan.limit if method.scheme.is_explicit else math.inf)
         values |= given | {"iterations": 0 if is_idle else STOP_CAP if request.stop else count, "time_step": step}
         if values["iterations"] > MOST_ITERATIONS:
             raise ParameterError(
-                f"These settings need {count} iterations at this voxel size. Use ", Option("preset", "auto"), "."
+                f"These settings need {count} iterations at this voxel size. Use ", MessageOption("preset", "auto"), "."
             )
     else:
         values |= given
@@ -72,7 +72,7 @@ def settle(request: Request, scan: Scan, least_put_back: float = 0.0) -> Values:
     for name, parameter in method.parameters.items():
         if parameter.is_scale and values[name] > _MOST_SCALE * min(filtered_sizes(scan.spacing, scan.planar)):
             raise ParameterError(
-                Option(name), f" is {values[name]:g} mm, over {_MOST_SCALE} voxels. Give a smaller one."
+                MessageOption(name), f" is {values[name]:g} mm, over {_MOST_SCALE} voxels. Give a smaller one."
             )
     # The rule's share goes with the rule's own values only.
     share = max(values.pop("keep_noise", 0.0), least_put_back) / max(1.0, request.strength)
@@ -81,15 +81,15 @@ def settle(request: Request, scan: Scan, least_put_back: float = 0.0) -> Values:
         "keep_noise": share if request.keep_noise is None else request.keep_noise,
         "dims": 2 if scan.planar else 3,
     }
-    return values | _bias(request, scan) | ({"grain": request.grain} if request.grain else {})
+    return values | _rician_values(request, scan) | ({"grain": request.grain} if request.grain else {})
 
 
-def _bias(request: Request, scan: Scan) -> Values:
+def _rician_values(request: Request, scan: Scan) -> Values:
     if not request.is_rician:
         return {}
     if any(np.any(plane < 0) for plane in scan.measured.probes.values()):
         raise ParameterError(
-            Option("rician"), " is for magnitude MR, but this image has negative values. Leave it out."
+            MessageOption("rician"), " is for magnitude MR, but this image has negative values. Leave it out."
         )
     level = request.rician_sd or scan.noise.level
     return {"rician_sd": level} if level else {}

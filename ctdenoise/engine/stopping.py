@@ -9,7 +9,7 @@ from ctdenoise.image.volume import Array
 STOP_RULES = ("bazan", "mrazek", "weickert")
 
 
-class Stopping(TypedDict):
+class StoppingResult(TypedDict):
     rule: str
     iterations: int
     cap: int
@@ -18,7 +18,7 @@ class Stopping(TypedDict):
     threshold: NotRequired[float]
 
 
-class Moments(NamedTuple):
+class IterationMoments(NamedTuple):
     """Of the input f and the image u after each iteration, over the filtered voxels."""
 
     variance: Array  # of u; the first is that of f
@@ -27,13 +27,13 @@ class Moments(NamedTuple):
     error: Array  # RMS of u − reference
 
     @staticmethod
-    def of(sums: Array) -> "Moments":
+    def of(sums: Array) -> "IterationMoments":
         """From the sums that `kernels.moments.plane_sums` gives, for each iteration."""
         u, uu, r, rr, ru = (sums[:, 1:6] / np.maximum(sums[:, :1], 1)).T
-        return Moments(uu - u * u, rr - r * r, ru - r * u, np.sqrt(sums[:, 7] / np.maximum(sums[:, 6], 1)))
+        return IterationMoments(uu - u * u, rr - r * r, ru - r * u, np.sqrt(sums[:, 7] / np.maximum(sums[:, 6], 1)))
 
 
-def choose_stop(rule: str, moments: Moments, noise_sd: float) -> Stopping:
+def choose_stop(rule: str, moments: IterationMoments, noise_sd: float) -> StoppingResult:
     """The chosen iteration, and the criterion from iteration 0 on; NaN where it is not defined."""
     variance, cap = moments.variance, len(moments.variance) - 1
     extra: Any = {}

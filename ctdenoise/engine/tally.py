@@ -7,24 +7,24 @@ import numpy as np
 from ctdenoise.engine.pieces import Piece
 from ctdenoise.engine.plan import Plan
 from ctdenoise.engine.plan_warnings import plan_warnings
-from ctdenoise.errors import Message, Option
+from ctdenoise.errors import Message, MessageOption
 from ctdenoise.image.volume import Array
 from ctdenoise.noise.detail import some_probes
-from ctdenoise.noise.probes import Gatherer
+from ctdenoise.noise.probes import PlaneCollector
 from ctdenoise.noise.residual import DetailLost, detail_lost, erased_share, remaining_noise
 
 _LEAST_CHANGE = 0.15  # noise SDs
 _MOST_ERASED = 0.02  # of the contrast
-_NOISE = Option("noise")
-_LOOK = Message("Look at it with ", Option("residual"), ", and lower ", Option("strength"))
+_NOISE = MessageOption("noise")
+_LOOK = Message("Look at it with ", MessageOption("residual"), ", and lower ", MessageOption("strength"))
 
 
-class Tally:
+class ResultStatistics:
     """The noise figures are those of the plan's own scan: the first time point with noise, or the longest run."""
 
     def __init__(self, plan: Plan, groups: list[list[Piece]]) -> None:
         self._plan, self._model, self._groups = plan, plan.scan.measured, groups
-        self._gatherer = Gatherer(plan.scan.shape, self._model.axis, self._model.probes)
+        self._gatherer = PlaneCollector(plan.scan.shape, self._model.axis, self._model.probes)
         self.add = self._gatherer.add
 
     @cached_property

@@ -8,7 +8,7 @@ from typing import Literal, TypedDict
 import numpy as np
 
 from ctdenoise.engine.safeguard import NO_WORSE, needs_trial, share_to_put_back
-from ctdenoise.engine.trial import Box, trial_slabs
+from ctdenoise.engine.trial import TrialBox, trial_slabs
 from ctdenoise.image.source import ArraySource
 from ctdenoise.image.volume import Array, Volume
 from ctdenoise.methods.method import Scan
@@ -25,10 +25,12 @@ _LEAST_LEFT = 1 / 3
 _CLOSE, _TOLERANCE = 0.008, 0.05
 _GUESSES_IN_LINE, _MOST_GUESSES, _STEP = 4, 9, 0.1
 
-Filter = Callable[[float, Box, Array], Array]  # at a strength and with nothing put back, on values in a box's place
+Filter = Callable[
+    [float, TrialBox, Array], Array
+]  # at a strength and with nothing put back, on values in a box's place
 
 
-class Target(TypedDict):
+class TargetNoiseResult(TypedDict):
     sd: float
     expected_sd: float  # in the result
     outcome: Literal["reached", "already below", "out of reach"]
@@ -36,7 +38,7 @@ class Target(TypedDict):
     keep_noise: float
 
 
-class _Pairs:
+class _SamplePlanePairs:
     """The middle planes of a few slabs, in pairs of neighbours, measured as `info` measures a whole scan."""
 
     def __init__(self, scan: Scan, workers: Workers) -> None:
@@ -53,7 +55,7 @@ class _Pairs:
         header = replace(self._scan.source.header, shape=planes.shape, padding=None)
         return measure_noise(ArraySource(Volume(planes, header)), self._workers, is_in_pairs=True)
 
-    def filtered(self, run: Callable[[Box, Array], Array]) -> Array:
+    def filtered(self, run: Callable[[TrialBox, Array], Array]) -> Array:
         return self._middles([run(slab, slab.image) for slab in self._slabs])
 
     def level(self, after: Array, share: float) -> float:
@@ -87,13 +89,13 @@ def _share_for(target: float, level_at: Callable[[float], float], least: float, 
     return min(misses, key=misses.__getitem__)
 
 
-def settings_for(target: float, scan: Scan, run: Filter, workers: Workers) -> Target:
+def settings_for_target(target: float, scan: Scan, run: Filter, workers: Workers) -> TargetNoiseResult:
     """A target of 0 finds the lowest level that is safe."""
     own = scan.measured.level
-    nearest = Target(sd=target, expected_sd=own, outcome="already below", strength=0.0, keep_noise=0.0)
+    nearest = TargetNoiseResult(sd=target, expected_sd=own, outcome="already below", strength=0.0, keep_noise=0.0)
     if own <= target * (1 + _CLOSE):
         return nearest
-    pairs = _Pairs(scan, workers)
+    pairs = _SamplePlanePairs(scan, workers)
     for strength in _STRENGTHS:
         goal = target if strength == 1 else max(target, _LEAST_LEFT * own)
         if nearest["expected_sd"] <= goal * (1 + _CLOSE):
@@ -107,7 +109,9 @@ def settings_for(target: float, scan: Scan, run: Filter, workers: Workers) -> Ta
             share = _share_for(goal, level_at, share, own)
         elif level_at(share) >= nearest["expected_sd"]:
             break
-        nearest = Target(sd=target, expected_sd=level_at(share), outcome="reached", strength=strength, keep_noise=share)
+        nearest = TargetNoiseResult(
+            sd=target, expected_sd=level_at(share), outcome="reached", strength=strength, keep_noise=share
+        )
         if is_reached:
             break
     nearest["outcome"] = "reached" if nearest["expected_sd"] <= target * (1 + _TOLERANCE) else "out of reach"

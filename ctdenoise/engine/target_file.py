@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ctdenoise.errors import InputError, ParameterError, SeveralSeries
 
-COMMON = "common"
+COMMON_TARGET = "common"
 _log = logging.getLogger("ctdenoise")
 
 
@@ -43,7 +43,7 @@ def target_files(given: object) -> list[Path]:
 
 def target_sd(given: object) -> object:
     """What is neither text nor a path is left for the check of a number."""
-    if given == COMMON:
+    if given == COMMON_TARGET:
         raise ParameterError("--target-noise common is for a batch. Give an SD, or a scan with the wanted noise.")
     if isinstance(given, str):
         with suppress(ValueError):

@@ -14,7 +14,7 @@ _DEPTH, _SIDE = 8, 56  # the side in grains
 _WIDEST = 2.0  # grain that the boxes follow
 
 
-class Box(NamedTuple):
+class TrialBox(NamedTuple):
     scan: Scan  # of the box alone, with NaN for what is closed
     image: Array
 
@@ -34,7 +34,7 @@ def _corners(image: Array, size: tuple[int, ...], contrast: float) -> list[tuple
     return list(dict.fromkeys((int(y), int(x)) for y, x in corners))
 
 
-def trial_boxes(scan: Scan) -> list[Box]:
+def trial_boxes(scan: Scan) -> list[TrialBox]:
     model, boxes = scan.measured, []
     side = round(_SIDE * min(model.grain, _WIDEST))
     wanted = (1, 2 * side, 2 * side) if scan.planar else [_DEPTH if axis == model.axis else side for axis in range(3)]
@@ -50,7 +50,7 @@ def trial_boxes(scan: Scan) -> list[Box]:
         for y, x in _corners(planes, tuple(size), model.contrast):
             sides = np.s_[z : z + depth, y : y + size[0], x : x + size[1]]
             image = planes[:, *sides[1:]].copy()
-            boxes.append(Box(scan.cropped(image, sides), image))
+            boxes.append(TrialBox(scan.cropped(image, sides), image))
     return boxes
 
 
@@ -64,7 +64,7 @@ def _around_object(plane: Array, contrast: float) -> tuple[slice, ...]:
     )
 
 
-def trial_slabs(scan: Scan) -> list[Box]:
+def trial_slabs(scan: Scan) -> list[TrialBox]:
     """Acquired planes, less the empty space around the object. A long scan gives at most a fifth of its planes."""
     model, total = scan.measured, scan.shape[scan.measured.axis]
     depth, places = min(total, 2 if scan.planar else _DEPTH), list(model.probes)
@@ -76,5 +76,5 @@ def trial_slabs(scan: Scan) -> list[Box]:
     for start in starts:
         image = np.stack([planes[z][in_plane] for z in range(start, start + depth)], model.axis)
         sides = (*in_plane[: model.axis], slice(start, start + depth), *in_plane[model.axis :])
-        slabs.append(Box(scan.cropped(image, sides), image))
+        slabs.append(TrialBox(scan.cropped(image, sides), image))
     return slabs

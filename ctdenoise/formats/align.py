@@ -12,7 +12,7 @@ from ctdenoise.image.volume import Header, Volume
 _TOLERANCE = 0.05  # voxels, anywhere in the volume
 
 
-def _mapping(other: Header, grid: Header) -> tuple[list[int], list[bool]] | None:
+def _axis_mapping(other: Header, grid: Header) -> tuple[list[int], list[bool]] | None:
     """For each of the grid's x, y and z: the other image's axis, and whether it runs backwards."""
     sizes, other_sizes = np.array(grid.shape[::-1]), np.array(other.shape[::-1])
     indices = np.linalg.solve(other.affine, grid.affine)[:3]
@@ -29,15 +29,15 @@ def _mapping(other: Header, grid: Header) -> tuple[list[int], list[bool]] | None
 
 def is_same_grid(other: Header, grid: Header) -> bool:
     """In any axis order."""
-    return _mapping(other, grid) is not None and other.gap == grid.gap
+    return _axis_mapping(other, grid) is not None and other.gap == grid.gap
 
 
 def is_same_order(other: Header, grid: Header) -> bool:
-    return _mapping(other, grid) == ([0, 1, 2], [False] * 3) and other.gap == grid.gap
+    return _axis_mapping(other, grid) == ([0, 1, 2], [False] * 3) and other.gap == grid.gap
 
 
 def check_grid(other: Header, grid: Header, name: object, grid_name: object) -> tuple[list[int], list[bool]]:
-    mapping = _mapping(other, grid)
+    mapping = _axis_mapping(other, grid)
     if mapping is None or other.times not in (1, grid.times) or other.gap != grid.gap:
         hint = " Converters differ on tilted slices; `filter --strength 0` converts them to this grid."
         raise InputError(
@@ -53,7 +53,7 @@ def check_grid(other: Header, grid: Header, name: object, grid_name: object) -> 
     return mapping
 
 
-def aligned(other: Source, grid: Header, name: object, grid_name: object) -> Source:
+def in_axis_order_of(other: Source, grid: Header, name: object, grid_name: object) -> Source:
     """`other` itself when its order is the same; otherwise a turned copy in memory."""
     axes, flips = check_grid(other.header, grid, name, grid_name)
     if is_same_order(other.header, grid):

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from ctdenoise.errors import InputError
-from ctdenoise.formats.format import Choice, Format, Found, Tree, suffix_among
+from ctdenoise.formats.format import FileTree, Format, FoundScan, ReadOptions, suffix_among
 from ctdenoise.formats.nifti import NiftiOrigin, byte_stream, nifti_source, parse_header, version_of
 from ctdenoise.formats.raw import ByteStream
-from ctdenoise.formats.tree import Peek
+from ctdenoise.formats.tree import FileStart
 from ctdenoise.formats.units import mm_per_unit
 from ctdenoise.image.source import Source
 
@@ -62,15 +62,15 @@ class Analyze(Format):
     name, title, read_suffixes = "analyze", ".hdr/.img", (*_HEADERS, *_DATA)
     is_written = False
 
-    def recognises(self, peek: Peek) -> bool:
+    def recognises(self, peek: FileStart) -> bool:
         header = _beside(peek.path, _HEADERS) if suffix_among(peek.path, self.read_suffixes) else None
-        return header is not None and _is_header(Peek.read(header).start)
+        return header is not None and _is_header(FileStart.read(header).start)
 
-    def find(self, tree: Tree, notes: list[str]) -> list[Found]:
+    def find(self, tree: FileTree, notes: list[str]) -> list[FoundScan]:
         headers = [path for paths in tree.values() for path in paths if suffix_among(path, _HEADERS)]
-        return [Found(path) for path in headers if _beside(path, _DATA)]
+        return [FoundScan(path) for path in headers if _beside(path, _DATA)]
 
-    def open(self, path: Path, choice: Choice) -> Source:
+    def open(self, path: Path, choice: ReadOptions) -> Source:
         header, data, notes = _beside(path, _HEADERS), _beside(path, _DATA), list[str]()
         if not header or not data:
             raise InputError(f"{path} needs its {'.img' if header else '.hdr'} file beside it. Copy that file too.")

@@ -3,7 +3,7 @@
 from enum import Enum, auto
 
 
-class Derived(Enum):
+class OutputKind(Enum):
     DENOISED = auto()
     SIMULATED = auto()  # a lower dose, so the source's exposure no longer holds
     RESIDUAL = auto()

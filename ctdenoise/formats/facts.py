@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ctdenoise.formats.derived import Derived
+from ctdenoise.formats.derived import OutputKind
 from ctdenoise.image.volume import Header
 
 _IDENTIFIERS = ("PatientName", "PatientID", "OtherPatientIDs", "PatientBirthDate", "AccessionNumber")
@@ -27,7 +27,7 @@ class ScanFacts(NamedTuple):
     thickness_mm: float | None = None
     pixel_mm: float | None = None  # the longer side
     derived: bool = False
-    made_as: Derived | None = None  # by ctdenoise
+    made_as: OutputKind | None = None  # by ctdenoise
     is_scan: bool = True  # not a localizer, a screenshot, a segmentation or a dose grid
     names: frozenset[str] = frozenset()  # the values of --series that mean it
     fault: str = ""

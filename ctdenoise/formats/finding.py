@@ -3,25 +3,27 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from ctdenoise.formats.format import Found
+from ctdenoise.formats.format import FoundScan
 from ctdenoise.formats.names import format_of_suffix, image_suffix
-from ctdenoise.formats.registry import ALL
+from ctdenoise.formats.registry import ALL_FORMATS
 from ctdenoise.formats.tree import walk
-from ctdenoise.formats.unread import commonest_unread, unread_by_name
+from ctdenoise.formats.unread import describe_commonest_unsupported, unsupported_by_name
 
 
-def scans_below(root: Path, is_skipped: Callable[[Path], bool], notes: list[str]) -> list[Found]:
+def scans_below(root: Path, is_skipped: Callable[[Path], bool], notes: list[str]) -> list[FoundScan]:
     """`root` may be an archive. What cannot be read counts as a scan, so that its job fails with the cause."""
-    scans: list[Found] = []
+    scans: list[FoundScan] = []
     if not root.is_dir():
         owner = format_of_suffix(root) if root.is_file() else None
         inside = [scan for scan in owner.find({root.parent: [root]}, []) if scan.path == root] if owner else []
-        return inside or [Found(root)]
-    tree = dict(walk(root, is_skipped, lambda fault: scans.append(Found(Path(fault.filename)))))
+        return inside or [FoundScan(root)]
+    tree = dict(walk(root, is_skipped, lambda fault: scans.append(FoundScan(Path(fault.filename)))))
     owners = {path: format_of_suffix(path) if image_suffix(path) else None for paths in tree.values() for path in paths}
-    for format in ALL:
+    for format in ALL_FORMATS:
         own = {folder: [path for path in paths if owners[path] in (None, format)] for folder, paths in tree.items()}
         scans += format.find(own, notes)
-    if unread := [path for path in owners if (kind := unread_by_name(path)) and kind.is_volume]:
-        notes.append(f"Files in formats that are not read were left out: {len(unread)}. {commonest_unread(unread)}")
+    if unread := [path for path in owners if (kind := unsupported_by_name(path)) and kind.is_volume]:
+        notes.append(
+            f"Files in formats that are not read were left out: {len(unread)}. {describe_commonest_unsupported(unread)}"
+        )
     return scans

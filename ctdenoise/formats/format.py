@@ -8,20 +8,20 @@ from typing import IO, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ctdenoise.formats.derived import Derived
+from ctdenoise.formats.derived import OutputKind
 from ctdenoise.formats.facts import ScanFacts, grid_facts
 from ctdenoise.formats.labels import Layers
 from ctdenoise.formats.storage import FLOAT32, lossless_storage
-from ctdenoise.formats.tree import Peek
+from ctdenoise.formats.tree import FileStart
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array, Header, Spacing, Storage
 from ctdenoise.system.paths import STREAM
-from ctdenoise.system.staging import Outputs
+from ctdenoise.system.staging import StagedOutputs
 
-Tree = Mapping[Path, list[Path]]  # the files of each folder
+FileTree = Mapping[Path, list[Path]]  # the files of each folder
 
 
-class Choice(NamedTuple):
+class ReadOptions(NamedTuple):
     """What the user has said about an input."""
 
     series: str | None = None
@@ -29,7 +29,7 @@ class Choice(NamedTuple):
     segment: str | None = None
 
 
-class Found(NamedTuple):
+class FoundScan(NamedTuple):
     """A scan in a tree."""
 
     path: Path
@@ -38,7 +38,7 @@ class Found(NamedTuple):
     facts: ScanFacts | None = None  # where finding it has read the headers anyway
 
 
-class Target(NamedTuple):
+class WriteTarget(NamedTuple):
     """An output that is about to be written."""
 
     name: Path  # as the user gave it
@@ -48,7 +48,7 @@ class Target(NamedTuple):
     is_difference: bool
     label: str
     description: str
-    kind: Derived
+    kind: OutputKind
     closing: ExitStack
 
     def create(self, index: int = 0) -> IO[bytes]:
@@ -81,7 +81,7 @@ class Format(ABC):
     holds_meaning = False  # the modality, the padding and whether values are HU
 
     @abstractmethod
-    def recognises(self, peek: Peek) -> bool:
+    def recognises(self, peek: FileStart) -> bool:
         """By the file's content."""
 
     def recognises_folder(self, folder: Path) -> bool:
@@ -92,28 +92,28 @@ class Format(ABC):
         return False
 
     @abstractmethod
-    def open(self, path: Path, choice: Choice) -> Source: ...
+    def open(self, path: Path, choice: ReadOptions) -> Source: ...
 
     def facts(self, header: Header) -> ScanFacts:
         """Of an image that this format has opened."""
         return grid_facts(header)
 
-    def open_segment(self, path: Path, choice: Choice, grid: Header) -> Source | None:
+    def open_segment(self, path: Path, choice: ReadOptions, grid: Header) -> Source | None:
         """For a file of named segments: the chosen one, as a mask for `grid`. None for any other file."""
         return None
 
-    def open_labels(self, path: Path, choice: Choice, grid: Header, notes: list[str]) -> Layers | None:
+    def open_labels(self, path: Path, choice: ReadOptions, grid: Header, notes: list[str]) -> Layers | None:
         """As `open_segment`, for all segments. A layer can be read until the next is asked for."""
         return None
 
-    def files(self, path: Path, choice: Choice) -> Iterable[Path]:
+    def files(self, path: Path, choice: ReadOptions) -> Iterable[Path]:
         """The files that the image in this file is read from."""
         with self.open(path, choice) as source:
             return source.files
 
-    def find(self, tree: Tree, notes: list[str]) -> Iterable[Found]:
+    def find(self, tree: FileTree, notes: list[str]) -> Iterable[FoundScan]:
         """The scans of this format. `tree` lacks the files that have another format's suffix."""
-        return [Found(path) for paths in tree.values() for path in paths if suffix_among(path, self.suffixes)]
+        return [FoundScan(path) for paths in tree.values() for path in paths if suffix_among(path, self.suffixes)]
 
     def check(self, path: Path, header: Header, dtype: np.dtype[Any] | None) -> list[str]:
         """Refuse an image that the format cannot hold, and give warnings about what it loses."""
@@ -138,9 +138,9 @@ class Format(ABC):
         """What is written beside an output of this name, for formats whose header may be a file of its own."""
         return []
 
-    def claim(self, outputs: Outputs, path: Path) -> list[Path]:
+    def claim(self, outputs: StagedOutputs, path: Path) -> list[Path]:
         """The temporary path of each file or folder that the output consists of."""
         return [] if str(path) == STREAM else [outputs.claim(name) for name in (path, *self.data_files(path))]
 
-    def writer(self, target: Target) -> Writer:
+    def writer(self, target: WriteTarget) -> Writer:
         raise NotImplementedError(f"{self.title} is only read.")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctdenoise.errors import SPACING, ParameterError
-from ctdenoise.formats.align import aligned, is_same_order
+from ctdenoise.formats.align import in_axis_order_of, is_same_order
 from ctdenoise.formats.masks import mask_on_grid
 from ctdenoise.formats.units import known_unit
 from ctdenoise.image.source import ArraySource, Source
@@ -22,7 +22,7 @@ _SECONDS_PER_UNIT = {"msec": 1e-3, "usec": 1e-6}
 _KINDS = "Give a NumPy array, a Volume, a SimpleITK image or a nibabel image."
 
 
-class Held(NamedTuple):
+class InMemoryImage(NamedTuple):
     volume: Volume
     to_caller_type: Callable[[Array], Any]  # an image like the caller's, from other values in the order of `volume`
 
@@ -33,17 +33,17 @@ class _SpacedImage(NamedTuple):
     image: Any
 
 
-def _is_a(image: object, module: str, name: str) -> bool:
+def _is_instance_of(image: object, module: str, name: str) -> bool:
     """Whoever holds such an image has imported its library, so we need not."""
     return isinstance(image, getattr(sys.modules.get(module), name, ()))
 
 
 def _is_simpleitk(image: object) -> bool:
-    return _is_a(image, "SimpleITK", "Image")
+    return _is_instance_of(image, "SimpleITK", "Image")
 
 
 def _is_nibabel(image: object) -> bool:
-    return _is_a(image, "nibabel.spatialimages", "SpatialImage")
+    return _is_instance_of(image, "nibabel.spatialimages", "SpatialImage")
 
 
 def is_path(image: object) -> bool:
@@ -75,14 +75,14 @@ def _array_of(image: Any, name: str) -> Array:
     return as_real(array)
 
 
-def _placed(values: Array, affine: Matrix, name: str, **facts: Any) -> Volume:
+def _volume_with_affine(values: Array, affine: Matrix, name: str, **facts: Any) -> Volume:
     if not is_usable_affine(affine):
         raise ParameterError(f"The {name} has no usable voxel size or orientation. Mend it, or give an array.")
     volume = Volume.from_array(values, spacing_of(affine))
     return Volume(volume.data, replace(volume._header, affine=affine, **facts))
 
 
-def _from_simpleitk(image: Any, name: str) -> Held:
+def _from_simpleitk(image: Any, name: str) -> InMemoryImage:
     values, count = _array_of(image, name), image.GetDimension()
     axes, affine = min(count, 3), np.eye(4)
     affine[:axes, :axes] = (np.reshape(image.GetDirection(), (count, count)) * image.GetSpacing())[:axes, :axes]
@@ -94,10 +94,10 @@ def _from_simpleitk(image: Any, name: str) -> Held:
         made.CopyInformation(image)
         return made
 
-    return Held(_placed(values, affine, name, time_axis=time_axis), same_kind)
+    return InMemoryImage(_volume_with_affine(values, affine, name, time_axis=time_axis), same_kind)
 
 
-def _from_nibabel(image: Any, name: str) -> Held:
+def _from_nibabel(image: Any, name: str) -> InMemoryImage:
     values, header = _array_of(image, name).T, image.header
     is_nifti = hasattr(header, "get_xyzt_units")
     length, time = header.get_xyzt_units() if is_nifti else ("mm", "sec")
@@ -113,26 +113,28 @@ def _from_nibabel(image: Any, name: str) -> Held:
         made.set_data_dtype(np.float32)
         return made
 
-    volume = _placed(np.ascontiguousarray(values), affine, name, is_placed=is_placed, time_axis=(step or 1.0, 0.0))
-    return Held(volume, same_kind)
+    volume = _volume_with_affine(
+        np.ascontiguousarray(values), affine, name, is_placed=is_placed, time_axis=(step or 1.0, 0.0)
+    )
+    return InMemoryImage(volume, same_kind)
 
 
-def _from_array(image: Any, spacing: Sizes | None, name: str) -> Held:
+def _from_array(image: Any, spacing: Sizes | None, name: str) -> InMemoryImage:
     values = _array_of(image, name)
     if spacing is None:
         raise ParameterError(f"The {name} is an array, which has no voxel size. Give it in mm with ", SPACING, ".")
     checked_spacing(spacing)
     if values.shape[-1] == 1 and values.ndim == len(spacing) + 1:  # a channel, as learning frameworks add
-        return Held(Volume.from_array(values[..., 0], spacing), lambda other: other.reshape(values.shape))
+        return InMemoryImage(Volume.from_array(values[..., 0], spacing), lambda other: other.reshape(values.shape))
     if len(spacing) == 2 and values.ndim > 2 and values.shape[-3] > 1:
         raise ParameterError(f"The {name} has the shape {values.shape}, so the spacing needs three values: z, y, x.")
-    return Held(Volume.from_array(values, spacing), lambda other: other.reshape(values.shape))
+    return InMemoryImage(Volume.from_array(values, spacing), lambda other: other.reshape(values.shape))
 
 
-def _from_spaced(spaced: _SpacedImage, spacing: Sizes | None, name: str) -> Held:
+def _from_spaced(spaced: _SpacedImage, spacing: Sizes | None, name: str) -> InMemoryImage:
     own = _from_simpleitk(spaced.image, name).volume
     volume, same_kind = _from_array(own.data[0] if spaced.image.GetDimension() == 2 else own.data, spacing, name)
-    return Held(Volume(volume.data, replace(volume._header, affine=own.affine, native=spaced)), same_kind)
+    return InMemoryImage(Volume(volume.data, replace(volume._header, affine=own.affine, native=spaced)), same_kind)
 
 
 def _are_alike(given: Any, own: Sizes) -> bool:
@@ -153,14 +155,14 @@ def as_array_if_spaced(image: Any, spacing: Any) -> tuple[Any, Any]:
     return _SpacedImage(image), tuple(spacing)[:3][::-1] if _are_alike(spacing, image.GetSpacing()) else spacing
 
 
-def hold(image: Any, spacing: Sizes | None = None, name: str = "image") -> Held:
+def as_in_memory_image(image: Any, spacing: Sizes | None = None, name: str = "image") -> InMemoryImage:
     """`spacing` is for an array. An image that has its own may only have it repeated."""
     if isinstance(image, _SpacedImage):
         return _from_spaced(image, spacing, name)
     if not has_geometry(image):
         return _from_array(image, spacing, name)
     if isinstance(image, Volume):
-        held = Held(image, image.with_data)
+        held = InMemoryImage(image, image.with_data)
     else:
         held = _from_simpleitk(image, name) if _is_simpleitk(image) else _from_nibabel(image, name)
     own = held.volume.spacing
@@ -193,5 +195,5 @@ def mask_source(mask: Volume, grid: Header, name: str) -> Source:
         header = replace(header, affine=grid.affine)
     source = ArraySource(Volume(mask.data, header))
     if is_same_order(source.header, grid):
-        return aligned(source, grid, name, "the image")
+        return in_axis_order_of(source, grid, name, "the image")
     return mask_on_grid(source, grid, name, is_spacing_given=False)

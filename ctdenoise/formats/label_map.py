@@ -20,7 +20,7 @@ from ctdenoise.image.volume import Array, Header
 MOST_LABELS = 5000
 
 
-class _Runs(NamedTuple):
+class _RunLengths(NamedTuple):
     """Stretches of one value along the flattened rows of a plane, in the order of their values."""
 
     values: Array
@@ -28,13 +28,13 @@ class _Runs(NamedTuple):
     lengths: Array
 
     @staticmethod
-    def of(plane: Array) -> "_Runs":
+    def of(plane: Array) -> "_RunLengths":
         flat = plane.ravel()
         starts = np.r_[0, np.flatnonzero(flat[1:] != flat[:-1]) + 1]
         values, lengths = flat[starts], np.diff(starts, append=flat.size)
         kept = np.flatnonzero(values)
         kept = kept[np.argsort(values[kept], kind="stable")]
-        return _Runs(values[kept], starts[kept].astype(np.int32), lengths[kept].astype(np.int32))
+        return _RunLengths(values[kept], starts[kept].astype(np.int32), lengths[kept].astype(np.int32))
 
     def voxels(self) -> Iterator[tuple[int, Array]]:
         before = np.cumsum(self.lengths) - self.lengths
@@ -43,7 +43,7 @@ class _Runs(NamedTuple):
         return zip(map(int, values), np.split(places, before[firsts[1:]]), strict=True)
 
 
-class _Bit(Source):
+class _LabelBitMask(Source):
     """A mask of the voxels whose label has one bit set."""
 
     def __init__(self, labels: Source, bit: int) -> None:
@@ -74,7 +74,7 @@ class LabelMap:
 
     def __init__(self, layers: Iterable[LabelLayer], grid: Header, name: object, is_spacing_given: bool) -> None:
         self._grid, self._name, self._is_spacing_given = grid, name, is_spacing_given
-        self._planes: dict[int, list[tuple[_Runs, dict[int, Label]]]] = defaultdict(list)
+        self._planes: dict[int, list[tuple[_RunLengths, dict[int, Label]]]] = defaultdict(list)
         self._count = grid.shape[0]  # of planes; a map with one time point serves every time point
         self.warnings: list[str] = []
         self.files: list[Path] = []
@@ -92,7 +92,7 @@ class LabelMap:
         bits, masks, faults = [bit for bit in range(31) if used >> bit & 1], {}, []
         for bit in bits:
             try:
-                masks[bit] = mask_on_grid(_Bit(source, bit), self._grid, self._name, self._is_spacing_given)
+                masks[bit] = mask_on_grid(_LabelBitMask(source, bit), self._grid, self._name, self._is_spacing_given)
             except InputError as fault:  # the labels with this bit may all lie outside the image
                 faults.append(fault)
         if faults and not masks:
@@ -111,7 +111,7 @@ class LabelMap:
         self.warnings += header.warnings
         self.files += source.files
         self._count = header.times * self._grid.shape[0]
-        runs = {z: own for z, plane in enumerate(planes) if len((own := _Runs.of(plane)).values)}
+        runs = {z: own for z, plane in enumerate(planes) if len((own := _RunLengths.of(plane)).values)}
         found, names = {int(value) for own in runs.values() for value in np.unique(own.values)}, label_names(header)
         named = layer.labels or {value: Label(value, names.get(value, "")) for value in found}
         labels = {value: label for value, label in named.items() if value in found}

@@ -23,7 +23,7 @@ class LabelLayer(NamedTuple):
 Layers = Iterator[LabelLayer]
 
 
-class OneLayer(Source):
+class SingleLayerSource(Source):
     """Of an image that has the layers of each voxel side by side in its rows."""
 
     def __init__(self, whole: Source, layer: int, layers: int) -> None:

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from ctdenoise.formats.align import check_grid, is_same_grid
-from ctdenoise.formats.placing import PackedMask, placed, sheets_of
+from ctdenoise.formats.placing import PackedMask, mask_planes_of, resample_mask
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array, Header, Matrix
 
@@ -52,7 +52,7 @@ def _turned(mask: Source, grid: Header, axes: list[int], flips: list[bool], *not
     planes = []
     order, backwards = [2 - axis for axis in axes[::-1]], tuple(2 - k for k in range(3) if flips[k])
     for time in range(mask.header.times):
-        bits, through = sheets_of(mask, time).bits, order[0]
+        bits, through = mask_planes_of(mask, time).bits, order[0]
         flags: Array
         for z in range(grid.shape[0])[:: -1 if flips[2] else 1]:
             if through == 2:
@@ -79,9 +79,9 @@ def mask_on_grid(mask: Source, grid: Header, name: object, is_spacing_given: boo
     if flips := _flips_of_conversion(header, grid):
         note = "Its header only approximates the image's tilt, as converters do. They are matched voxel for voxel."
         return _turned(mask, grid, [0, 1, 2], flips, note)
-    times = (sheets_of(mask, time) for time in range(header.times))
+    times = (mask_planes_of(mask, time) for time in range(header.times))
     note = "It is on another grid, and was placed on the image's by geometry, nearest neighbour."
     if (error := _error_of_straightening(header, grid)) is not None:
         times = (sheets._replace(origins=sheets.origins - error) for sheets in times)
         note += f" Its origin is {np.linalg.norm(error):.1f} mm off, as dcm2niix can leave it, and was mended."
-    return placed(times, grid, name, header.describe_grid(), [note])
+    return resample_mask(times, grid, name, header.describe_grid(), [note])

@@ -12,9 +12,9 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from ctdenoise.errors import InputError
-from ctdenoise.formats.format import Choice, Format, Target, suffix_among
+from ctdenoise.formats.format import Format, ReadOptions, WriteTarget, suffix_among
 from ctdenoise.formats.raw import ByteStream, RawSource, RawWriter, data_file, raw_beside
-from ctdenoise.formats.tree import Peek
+from ctdenoise.formats.tree import FileStart
 from ctdenoise.formats.units import known_unit
 from ctdenoise.image.source import Source, check_size
 from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, spacing_of, spacing_to_use
@@ -30,7 +30,7 @@ _SLOPE, _OFFSET = "ElementToIntensityFunctionSlope", "ElementToIntensityFunction
 _KEPT = ("DistanceUnits", "Modality", _SLOPE, _OFFSET)
 
 
-class _Origin(NamedTuple):
+class _MetaImageOrigin(NamedTuple):
     axes: int
     kept: dict[str, str]
 
@@ -39,7 +39,7 @@ def _mm_per_unit(lines: dict[str, str]) -> float:
     return known_unit(lines.get("DistanceUnits", "")) or 1.0
 
 
-class _Fields:
+class _MetaImageFields:
     def __init__(self, file: IO[bytes], path: Path) -> None:
         self.path = path
         self.text: dict[str, str] = {}
@@ -67,7 +67,7 @@ class _Fields:
         return values
 
 
-def _header(fields: _Fields, given: Spacing | None) -> tuple[Header, np.dtype[Any]]:
+def _header(fields: _MetaImageFields, given: Spacing | None) -> tuple[Header, np.dtype[Any]]:
     count = int(fields.numbers(0, "NDims"))
     if count not in (2, 3, 4):
         raise fields.fault(f"has NDims = {count}, not 2, 3 or 4")
@@ -100,14 +100,14 @@ def _header(fields: _Fields, given: Spacing | None) -> tuple[Header, np.dtype[An
     if fields.numbers(1, _SLOPE) != 1 or fields.numbers(0, _OFFSET) != 0:
         notes.append("The MetaImage header's ElementToIntensityFunction is not applied, as in ITK.")
     grid = shape, spacing, affine, Storage(dtype.newbyteorder("=")), times
-    native = _Origin(count, {key: fields.text[key] for key in _KEPT if key in fields.text})
+    native = _MetaImageOrigin(count, {key: fields.text[key] for key in _KEPT if key in fields.text})
     return Header(*grid, "mha", (abs(steps[3]) or 1.0, origin[3]), warnings=tuple(notes), native=native), dtype
 
 
 def _open(path: Path, given: Spacing | None) -> Source:
     with ExitStack() as on_fault:
         file = on_fault.enter_context(path.open("rb"))
-        fields = _Fields(file, path)
+        fields = _MetaImageFields(file, path)
         header, dtype = _header(fields, given)
         name, data_path, start = fields.text["ElementDataFile"], path, file.tell()
         if name.upper() != "LOCAL":
@@ -126,7 +126,11 @@ def _open(path: Path, given: Spacing | None) -> Source:
 
 
 def _header_text(header: Header, storage: Storage, data_name: str, is_difference: bool) -> bytes:
-    count, kept = header.native if isinstance(header.native, _Origin) else _Origin(4 if header.times > 1 else 3, {})
+    count, kept = (
+        header.native
+        if isinstance(header.native, _MetaImageOrigin)
+        else _MetaImageOrigin(4 if header.times > 1 else 3, {})
+    )
     (time_step, start), unit = header.time_axis, _mm_per_unit(kept)
     lengths = np.linalg.norm(header.affine[:3, :3], axis=0)
     axes = np.eye(4)
@@ -155,16 +159,16 @@ def _header_text(header: Header, storage: Storage, data_name: str, is_difference
 class MetaImage(Format):
     name, title, suffixes = "mha", "MetaImage", (".mha", ".mhd")
 
-    def recognises(self, peek: Peek) -> bool:
+    def recognises(self, peek: FileStart) -> bool:
         return not peek.is_gzipped and peek.start.startswith((b"ObjectType", b"NDims"))
 
-    def open(self, path: Path, choice: Choice) -> Source:
+    def open(self, path: Path, choice: ReadOptions) -> Source:
         return _open(path, choice.spacing)
 
     def data_files(self, path: Path) -> list[Path]:
         return [raw_beside(path)] if suffix_among(path, [".mhd"]) else []
 
-    def writer(self, target: Target) -> RawWriter:
+    def writer(self, target: WriteTarget) -> RawWriter:
         is_detached = len(target.staged) > 1
         data_name = raw_beside(target.name).name if is_detached else "LOCAL"
         start = _header_text(target.source.header, target.storage, data_name, target.is_difference)

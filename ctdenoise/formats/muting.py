@@ -32,7 +32,7 @@ _FILTER = ("ignore", None, _Muted, None, 0)
 
 
 @contextmanager
-def muted() -> Iterator[None]:
+def muted_warnings() -> Iterator[None]:
     """For libraries that warn of every small departure from a standard. Those that matter become our errors."""
     global _users
     with _lock:

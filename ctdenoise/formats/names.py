@@ -5,17 +5,17 @@ import os
 import re
 from pathlib import Path
 
-from ctdenoise.errors import Option, ParameterError
+from ctdenoise.errors import MessageOption, ParameterError
 from ctdenoise.formats.format import Format, suffix_among
-from ctdenoise.formats.registry import ALL, PIPED, UNNAMED, WRITTEN
-from ctdenoise.formats.unread import unread_by_name
+from ctdenoise.formats.registry import ALL_FORMATS, DEFAULT_FORMAT, STREAM_FORMAT, WRITABLE_FORMATS
+from ctdenoise.formats.unread import unsupported_by_name
 from ctdenoise.system.paths import STREAM
 
-FORMATS = tuple(WRITTEN)
+FORMATS = tuple(WRITABLE_FORMATS)
 DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
 REPORT_SUFFIX = ".ctdenoise.json"
-_BY_SUFFIX = {suffix: format for format in ALL for suffix in format.suffixes}
-_ONLY_READ = {suffix: format for format in ALL for suffix in format.read_suffixes}
+_BY_SUFFIX = {suffix: format for format in ALL_FORMATS for suffix in format.suffixes}
+_ONLY_READ = {suffix: format for format in ALL_FORMATS for suffix in format.read_suffixes}
 
 
 def image_suffix(path: Path) -> str:
@@ -38,7 +38,7 @@ def input_stem(path: Path) -> str:
     return path.name[: -len(suffix)] if suffix else stem_of(path)
 
 
-def _slips(word: str) -> set[str]:
+def _misspellings(word: str) -> set[str]:
     """The word with a letter lost, doubled or swapped with the next."""
     places = range(len(word))
     lost = {word[:k] + word[k + 1 :] for k in places if len(word) > 3}
@@ -50,29 +50,29 @@ def is_misleading(path: Path) -> bool:
     """Whether a name that is no suffix of ours still looks like that of an image file."""
     name = path.name.lower()
     words = {suffix.split(".")[1] for suffix in _BY_SUFFIX if suffix.count(".") == 1}
-    near = {"gz", "ni", *FORMATS, *(slip for word in words for slip in _slips(word))} - {UNNAMED.name}
+    near = {"gz", "ni", *FORMATS, *(slip for word in words for slip in _misspellings(word))} - {DEFAULT_FORMAT.name}
     has_tail = re.search(rf"\.({'|'.join(words)})([._,-]?[a-z]{{0,3}}|\.gz.{{1,2}})\s*$", name)
     # A folder may well be named for the slices in it.
-    is_only_read = suffix_among(path, _ONLY_READ) not in ("", *UNNAMED.slice_suffixes)
-    return bool(has_tail or is_only_read or unread_by_name(path) or path.suffix[1:].lower() in near)
+    is_only_read = suffix_among(path, _ONLY_READ) not in ("", *DEFAULT_FORMAT.slice_suffixes)
+    return bool(has_tail or is_only_read or unsupported_by_name(path) or path.suffix[1:].lower() in near)
 
 
 def output_format(path: Path, requested: str | None) -> str:
-    implied = PIPED if str(path) == STREAM else _BY_SUFFIX.get(image_suffix(path))
+    implied = STREAM_FORMAT if str(path) == STREAM else _BY_SUFFIX.get(image_suffix(path))
     if requested not in (None, *FORMATS):
         raise ParameterError(f"The format is {requested!r}. Choose from {', '.join(FORMATS)}.")
     if requested and implied and requested != implied.name:
         raise ParameterError(
-            Option("format"), f" is {requested}, but the name {path} means {implied.name}. Change one of them."
+            MessageOption("format"), f" is {requested}, but the name {path} means {implied.name}. Change one of them."
         )
-    if not implied and requested != UNNAMED.name and is_misleading(path):
+    if not implied and requested != DEFAULT_FORMAT.name and is_misleading(path):
         raise ParameterError(
             f"{path} ends in {path.suffix}, which is not a format that is written. End it with one of "
             f"{' '.join(_BY_SUFFIX)}, or give ",
-            Option("format", UNNAMED.name),
-            f" for a {UNNAMED.title} folder of that name.",
+            MessageOption("format", DEFAULT_FORMAT.name),
+            f" for a {DEFAULT_FORMAT.title} folder of that name.",
         )
-    return requested or (implied or UNNAMED).name
+    return requested or (implied or DEFAULT_FORMAT).name
 
 
 def data_files(output: Path) -> list[Path]:
@@ -82,7 +82,11 @@ def data_files(output: Path) -> list[Path]:
 
 def folder_title(path: Path, format: str) -> str:
     """What an output is, if it is a folder; otherwise empty."""
-    return f"{WRITTEN[format].title} folder" if WRITTEN[format].has_folders and not image_suffix(path) else ""
+    return (
+        f"{WRITABLE_FORMATS[format].title} folder"
+        if WRITABLE_FORMATS[format].has_folders and not image_suffix(path)
+        else ""
+    )
 
 
 def reported_image(report: Path) -> Path | None:
@@ -98,7 +102,7 @@ def _whole_name(image: Path) -> Path:
     return image if image.name not in ("", "..") else Path(os.path.abspath(image))
 
 
-def own_report(image: Path) -> Path:
+def unambiguous_report_path(image: Path) -> Path:
     """The report's name when another image has the same stem."""
     image = _whole_name(image)
     return image.with_name(image.name + ("" if image_suffix(image) else ".folder") + REPORT_SUFFIX)
@@ -107,7 +111,7 @@ def own_report(image: Path) -> Path:
 def report_beside(image: Path) -> Path:
     """Of images that differ only in suffix, the first one's report is named for the stem."""
     image = _whole_name(image)
-    shared, own = image.with_name(stem_of(image) + REPORT_SUFFIX), own_report(image)
+    shared, own = image.with_name(stem_of(image) + REPORT_SUFFIX), unambiguous_report_path(image)
     other = reported_image(shared)
     if other == image:
         return shared

@@ -11,10 +11,10 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from ctdenoise.errors import SPACING, InputError, ParameterError
-from ctdenoise.formats.format import Choice, Format, Target, suffix_among
-from ctdenoise.formats.muting import muted
+from ctdenoise.formats.format import Format, ReadOptions, WriteTarget, suffix_among
+from ctdenoise.formats.muting import muted_warnings
 from ctdenoise.formats.raw import ByteStream, RawSource, RawWriter
-from ctdenoise.formats.tree import GZIP_MAGIC, Peek
+from ctdenoise.formats.tree import GZIP_MAGIC, FileStart
 from ctdenoise.image.source import Source, check_size
 from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, spacing_of, spacing_to_use
 from ctdenoise.system.paths import STREAM
@@ -197,7 +197,7 @@ def nifti_source(
     notes: list[str],
 ) -> Source:
     native, name = origin.header, stream.name
-    with muted(), np.errstate(all="ignore"):
+    with muted_warnings(), np.errstate(all="ignore"):
         (width, rows, depth, times), dtype = _shape(native, name), _dtype(native, name)
         shape = depth, rows, width
         affine, spacing, is_placed = _geometry(native, shape, given, name, notes)
@@ -259,10 +259,10 @@ class Nifti(Format):
     name, title, suffixes = "nifti", "NIfTI", (".nii.gz", ".nii")
     holds_scaling = True
 
-    def recognises(self, peek: Peek) -> bool:
+    def recognises(self, peek: FileStart) -> bool:
         return version_of(peek.start) is not None
 
-    def open(self, path: Path, choice: Choice) -> Source:
+    def open(self, path: Path, choice: ReadOptions) -> Source:
         is_pipe, notes = str(path) == STREAM or not path.is_file(), list[str]()
         with ExitStack() as on_fault:
             file: Any = on_fault.enter_context(tempfile.TemporaryFile() if is_pipe else path.open("rb"))  # noqa: SIM115
@@ -274,7 +274,7 @@ class Nifti(Format):
             on_fault.pop_all()
         return source
 
-    def writer(self, target: Target) -> RawWriter:
+    def writer(self, target: WriteTarget) -> RawWriter:
         file, is_gzipped = (
             target.create() if target.staged else sys.stdout.buffer,
             suffix_among(target.name, [".nii.gz"]),

@@ -10,12 +10,12 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from ctdenoise.errors import InputError
-from ctdenoise.formats.format import Choice, Format, Found, Target, Tree, suffix_among
-from ctdenoise.formats.labels import Label, LabelLayer, Layers, OneLayer
-from ctdenoise.formats.muting import muted
+from ctdenoise.formats.format import FileTree, Format, FoundScan, ReadOptions, WriteTarget, suffix_among
+from ctdenoise.formats.labels import Label, LabelLayer, Layers, SingleLayerSource
+from ctdenoise.formats.muting import muted_warnings
 from ctdenoise.formats.raw import ByteStream, RawSource, RawWriter, data_file, raw_beside
 from ctdenoise.formats.segments import LabelMask, pick_segment
-from ctdenoise.formats.tree import Peek
+from ctdenoise.formats.tree import FileStart
 from ctdenoise.formats.units import mm_per_unit
 from ctdenoise.image.source import Source, check_size
 from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, spacing_of, spacing_to_use
@@ -52,13 +52,13 @@ def _in_usual_spelling(line: bytes) -> bytes:
     return (b"centerings" if name == b"centers" else name) + mark + value
 
 
-class _Origin(NamedTuple):
+class _NrrdOrigin(NamedTuple):
     layout: list[bytes]  # the lines about the grid; empty when they no longer hold
     extras: list[bytes]  # the key:=value lines
     is_gzipped: bool
 
 
-class _Fields:
+class _NrrdFields:
     def __init__(self, file: IO[bytes], path: Path) -> None:
         from nrrd import read_header
 
@@ -79,7 +79,7 @@ class _Fields:
         self.text = dict(self._split(line, b": ") for line in self.lines)
         self.keys = dict(self._split(line, b":=") for line in self.extras)
         try:
-            with muted():
+            with muted_warnings():
                 self._parsed = read_header([magic, *self.lines])
         except Exception as fault:  # pynrrd raises many kinds
             raise self.fault(f"has a malformed NRRD header ({fault})") from None
@@ -140,7 +140,7 @@ class _Fields:
         return encoding != "raw"
 
 
-def _stated_grid(fields: _Fields, axes: list[int], notes: list[str]) -> Matrix:
+def _stated_grid(fields: _NrrdFields, axes: list[int], notes: list[str]) -> Matrix:
     """The affine in mm, with a column of zeros for an axis whose step is not given."""
     affine, count, directions = np.diag([0.0, 0.0, 0.0, 1.0]), len(fields.sizes), fields.directions
     if directions is None:
@@ -159,7 +159,7 @@ def _stated_grid(fields: _Fields, axes: list[int], notes: list[str]) -> Matrix:
     return affine
 
 
-def _time_axis(fields: _Fields) -> tuple[float, float]:
+def _time_axis(fields: _NrrdFields) -> tuple[float, float]:
     count, directions = len(fields.sizes), fields.directions
     if directions is not None and directions.shape == (4, 4):
         step, first = directions[3, 3], fields.numbers("space origin", np.zeros(4))[3]
@@ -168,7 +168,7 @@ def _time_axis(fields: _Fields) -> tuple[float, float]:
     return (float(step), float(first)) if count == 4 and 0 < step < 1e12 and abs(first) < 1e12 else (1.0, 0.0)
 
 
-def _header(fields: _Fields, given: Spacing | None) -> Header:
+def _header(fields: _NrrdFields, given: Spacing | None) -> Header:
     """An axis before the spatial ones, such as a segmentation's layers, is left to the caller."""
     sizes, axes, notes = fields.sizes, fields.spatial_axes, list[str]()
     check_size(fields.path, *sizes)
@@ -198,7 +198,7 @@ def _header(fields: _Fields, given: Spacing | None) -> Header:
         time_axis=_time_axis(fields),
         is_placed=fields.directions is not None,
         warnings=tuple(dict.fromkeys(notes)),
-        native=_Origin(layout, fields.extras, fields.is_gzipped),
+        native=_NrrdOrigin(layout, fields.extras, fields.is_gzipped),
     )
 
 
@@ -206,7 +206,7 @@ def _open(path: Path, given: Spacing | None, has_layers: bool = False) -> Source
     """With `has_layers`, each row holds the layers of its voxels side by side."""
     with ExitStack() as on_fault:
         file = on_fault.enter_context(path.open("rb"))
-        fields = _Fields(file, path)
+        fields = _NrrdFields(file, path)
         header, data_path = _header(fields, given), path
         layers = int(np.prod(fields.sizes[: fields.spatial_axes[0]]))
         if layers > 1 and not has_layers:
@@ -227,7 +227,7 @@ def _open(path: Path, given: Spacing | None, has_layers: bool = False) -> Source
     return source
 
 
-def _segments(fields: _Fields) -> list[tuple[str, int, int]]:
+def _segments(fields: _NrrdFields) -> list[tuple[str, int, int]]:
     """The name, layer and label of each. Old files have a layer for each segment, and do not say so."""
     found: list[tuple[str, int, int]] = []
     is_layered = fields.spatial_axes[:1] != [0]
@@ -250,13 +250,13 @@ def _numbers(segments: list[tuple[str, int, int]]) -> list[int]:
     return labels if len(set(labels)) == len(labels) else list(range(1, len(labels) + 1))
 
 
-def _layers(fields: _Fields, given: Spacing | None) -> Layers:
+def _layers(fields: _NrrdFields, given: Spacing | None) -> Layers:
     segments, count = _segments(fields), int(np.prod(fields.sizes[: fields.spatial_axes[0]]))
     numbered = list(zip(_numbers(segments), segments, strict=True))
     with _open(fields.path, given, has_layers=True) as whole:
         for layer in sorted({own for _, own, _ in segments}):
             labels = {value: Label(number, name) for number, (name, own, value) in numbered if own == layer}
-            yield LabelLayer(OneLayer(whole, layer, count), labels)
+            yield LabelLayer(SingleLayerSource(whole, layer, count), labels)
 
 
 def _layout(header: Header) -> list[bytes]:
@@ -286,15 +286,15 @@ def _data_name(path: Path) -> Path:
 class Nrrd(Format):
     name, title, suffixes = "nrrd", "NRRD", (".nrrd", ".nhdr")
 
-    def recognises(self, peek: Peek) -> bool:
+    def recognises(self, peek: FileStart) -> bool:
         return not peek.is_gzipped and peek.start.startswith(b"NRRD000")
 
-    def open(self, path: Path, choice: Choice) -> Source:
+    def open(self, path: Path, choice: ReadOptions) -> Source:
         return _open(path, choice.spacing)
 
-    def open_segment(self, path: Path, choice: Choice, grid: Header) -> Source | None:
+    def open_segment(self, path: Path, choice: ReadOptions, grid: Header) -> Source | None:
         with path.open("rb") as file:
-            fields = _Fields(file, path)
+            fields = _NrrdFields(file, path)
         if not (segments := _segments(fields)):
             return None
         numbers = _numbers(segments)
@@ -303,20 +303,20 @@ class Nrrd(Format):
         layers = int(np.prod(fields.sizes[: fields.spatial_axes[0]]))
         return LabelMask(_open(path, choice.spacing, has_layers=True), label, layer, layers)
 
-    def open_labels(self, path: Path, choice: Choice, grid: Header, notes: list[str]) -> Layers | None:
+    def open_labels(self, path: Path, choice: ReadOptions, grid: Header, notes: list[str]) -> Layers | None:
         with path.open("rb") as file:
-            fields = _Fields(file, path)
+            fields = _NrrdFields(file, path)
         return _layers(fields, choice.spacing) if _segments(fields) else None
 
-    def find(self, tree: Tree, notes: list[str]) -> list[Found]:
+    def find(self, tree: FileTree, notes: list[str]) -> list[FoundScan]:
         return [found for found in super().find(tree, notes) if not suffix_among(found.path, [".seg.nrrd"])]
 
     def data_files(self, path: Path) -> list[Path]:
         return [_data_name(path)] if suffix_among(path, [".nhdr"]) else []
 
-    def writer(self, target: Target) -> RawWriter:
+    def writer(self, target: WriteTarget) -> RawWriter:
         header, dtype, is_detached = target.source.header, target.storage.dtype, len(target.staged) > 1
-        origin = header.native if isinstance(header.native, _Origin) else _Origin([], [], False)
+        origin = header.native if isinstance(header.native, _NrrdOrigin) else _NrrdOrigin([], [], False)
         is_gzipped = origin.is_gzipped or is_detached
         lines = [
             b"NRRD0005",

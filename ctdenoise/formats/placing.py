@@ -14,7 +14,7 @@ from ctdenoise.image.volume import Array, Header, Matrix
 _HAIR = 1e-4  # of a voxel, so that rounding does not decide a tie
 
 
-class Sheets(NamedTuple):
+class MaskPlanes(NamedTuple):
     """Parallel planes of flags. They need not be evenly spaced, nor stacked straight."""
 
     bits: Array  # (plane, row, column), packed along the columns
@@ -32,15 +32,15 @@ def unit_normal(axes: Matrix) -> Matrix:
     return np.asarray(np.cross(*axes) / np.linalg.norm(np.cross(*axes)))
 
 
-def packed(planes: Iterable[Array]) -> Array:
+def pack_bits(planes: Iterable[Array]) -> Array:
     return np.array([np.packbits(plane, axis=-1) for plane in planes])
 
 
-def sheets_of(mask: Source, time: int) -> Sheets:
+def mask_planes_of(mask: Source, time: int) -> MaskPlanes:
     header = mask.header
-    bits = packed(abs(mask.read(z, z + 1, time)[0]) > 0 for z in range(header.shape[0]))
+    bits = pack_bits(abs(mask.read(z, z + 1, time)[0]) > 0 for z in range(header.shape[0]))
     step = max([header.spacing[0], *(run.step for run in header.runs if run.z1 - run.z0 > 2)])
-    return Sheets(bits, header.shape[2], header.origins, header.affine[:3, :2].T, step)
+    return MaskPlanes(bits, header.shape[2], header.origins, header.affine[:3, :2].T, step)
 
 
 class PackedMask(Source):
@@ -55,7 +55,7 @@ class PackedMask(Source):
         return np.unpackbits(self._bits[first:end], axis=-1, count=self.header.shape[2])
 
 
-def _sample(sheets: Sheets, grid: Header, origin: Matrix) -> Array:
+def _sample(sheets: MaskPlanes, grid: Header, origin: Matrix) -> Array:
     """The flags of the grid's plane that begins at `origin`."""
     to_sheets = np.linalg.inv(np.array([*sheets.axes, sheets.normal]).T)  # to column, row and height
     starts = sheets.origins @ to_sheets.T
@@ -80,9 +80,11 @@ def _sample(sheets: Sheets, grid: Header, origin: Matrix) -> Array:
     return flags
 
 
-def placed(times: Iterable[Sheets], grid: Header, name: object, where: str, notes: Sequence[str] = ()) -> Source:
+def resample_mask(
+    times: Iterable[MaskPlanes], grid: Header, name: object, where: str, notes: Sequence[str] = ()
+) -> Source:
     """`where` describes the mask's own place, for the error."""
-    bits = packed(_sample(sheets, grid, origin) for sheets in times for origin in grid.origins)
+    bits = pack_bits(_sample(sheets, grid, origin) for sheets in times for origin in grid.origins)
     if not bits.any():
         raise InputError(
             f"The region of {name} does not overlap the image, or is empty. Check that it was drawn on this scan.\n"

@@ -5,21 +5,21 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ctdenoise.errors import CtdenoiseError, InputError, Option, ParameterError
-from ctdenoise.formats.format import Choice, Format
+from ctdenoise.errors import CtdenoiseError, InputError, MessageOption, ParameterError
+from ctdenoise.formats.format import Format, ReadOptions
 from ctdenoise.formats.in_memory import is_path
 from ctdenoise.formats.labels import Layers
 from ctdenoise.formats.names import format_of_suffix
-from ctdenoise.formats.registry import ALL, PIPED, READ_TITLES, UNNAMED
-from ctdenoise.formats.tree import Peek, files_below
-from ctdenoise.formats.unread import commonest_unread, unread_kind
+from ctdenoise.formats.registry import ALL_FORMATS, DEFAULT_FORMAT, READABLE_TITLES, STREAM_FORMAT
+from ctdenoise.formats.tree import FileStart, files_below
+from ctdenoise.formats.unread import describe_commonest_unsupported, unsupported_format
 from ctdenoise.image.source import Source, checked_rescale, rescaled
 from ctdenoise.image.volume import Header, Volume, checked_spacing
 from ctdenoise.system.paths import STREAM, PathLike
 
 
 @contextmanager
-def _naming_faults(path: Path) -> Iterator[None]:
+def _as_input_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as fault:
@@ -27,40 +27,44 @@ def _naming_faults(path: Path) -> Iterator[None]:
 
 
 def _format_of_folder(folder: Path) -> Format:
-    if found := next((format for format in ALL if format.recognises_folder(folder)), None):
+    if found := next((format for format in ALL_FORMATS if format.recognises_folder(folder)), None):
         return found
     paths = list(files_below(folder))
     if named := next((path for path in paths if format_of_suffix(path)), None):
         remedy = f"It holds {named}: name the file or the folder of slices that is meant, or use `ctdenoise batch`."
     else:
-        remedy = commonest_unread(paths) or f"These formats are read: {READ_TITLES}."
-    raise InputError(f"{folder} holds no {UNNAMED.title} image, and no numbered slices of another format. {remedy}")
+        remedy = describe_commonest_unsupported(paths) or f"These formats are read: {READABLE_TITLES}."
+    raise InputError(
+        f"{folder} holds no {DEFAULT_FORMAT.title} image, and no numbered slices of another format. {remedy}"
+    )
 
 
 def format_of_input(path: Path) -> Format:
     """By its content, else by its name."""
     if str(path) == STREAM or path.is_fifo():
-        return PIPED
+        return STREAM_FORMAT
     if not os.path.exists(path):
         raise InputError(f"{path} does not exist. Check the path.")
-    with _naming_faults(path):
+    with _as_input_errors(path):
         if path.is_dir():
             return _format_of_folder(path)
-        peek = Peek.read(path)
-        found = next((format for format in ALL if format.recognises(peek)), None)
+        peek = FileStart.read(path)
+        found = next((format for format in ALL_FORMATS if format.recognises(peek)), None)
     if found:
         return found
-    if (named := format_of_suffix(path)) and not (unread_kind(peek._replace(path=Path(), is_gzipped=False))):
+    if (named := format_of_suffix(path)) and not (unsupported_format(peek._replace(path=Path(), is_gzipped=False))):
         return named  # which can say best what is wrong with it
-    if kind := unread_kind(peek):
+    if kind := unsupported_format(peek):
         raise InputError(f"{path} is {kind.what}, which is not read. {kind.remedy}")
-    if UNNAMED.may_be(peek):
-        return UNNAMED
-    raise InputError(f"{path} holds no {UNNAMED.title} image, nor any other that is read: {READ_TITLES}.")
+    if DEFAULT_FORMAT.may_be(peek):
+        return DEFAULT_FORMAT
+    raise InputError(f"{path} holds no {DEFAULT_FORMAT.title} image, nor any other that is read: {READABLE_TITLES}.")
 
 
-def _choice(series: int | str | None, spacing: tuple[float, ...] | None, segment: int | str | None = None) -> Choice:
-    return Choice(
+def _read_options(
+    series: int | str | None, spacing: tuple[float, ...] | None, segment: int | str | None = None
+) -> ReadOptions:
+    return ReadOptions(
         None if series is None else str(series),
         None if spacing is None else checked_spacing(spacing),
         None if segment is None else str(segment),
@@ -73,12 +77,12 @@ def open_image(
     spacing: tuple[float, ...] | None = None,
     rescale: tuple[float, float] | None = None,
 ) -> Source:
-    path, choice = Path(name), _choice(series, spacing)
+    path, choice = Path(name), _read_options(series, spacing)
     factors = None if rescale is None else checked_rescale(rescale)
     format = format_of_input(path)
     if series is not None and not format.has_series(path):
-        raise ParameterError(Option("series"), f" picks a DICOM series, but {path} is not DICOM. Leave it out.")
-    with _naming_faults(path):
+        raise ParameterError(MessageOption("series"), f" picks a DICOM series, but {path} is not DICOM. Leave it out.")
+    with _as_input_errors(path):
         source = format.open(path, choice)
     return rescaled(source, *factors) if factors else source
 
@@ -88,15 +92,15 @@ def open_segment(
 ) -> Source | None:
     """The chosen segment as a mask for `grid`, or None when the file has no named segments."""
     path = Path(name)
-    with _naming_faults(path):
-        return format_of_input(path).open_segment(path, _choice(None, spacing, segment), grid)
+    with _as_input_errors(path):
+        return format_of_input(path).open_segment(path, _read_options(None, spacing, segment), grid)
 
 
 def open_labels(name: PathLike, grid: Header, spacing: tuple[float, ...] | None, notes: list[str]) -> Layers | None:
     """Every segment, or None when the file has no named segments."""
     path = Path(name)
-    with _naming_faults(path):
-        return format_of_input(path).open_labels(path, _choice(None, spacing), grid, notes)
+    with _as_input_errors(path):
+        return format_of_input(path).open_labels(path, _read_options(None, spacing), grid, notes)
 
 
 def files_of(
@@ -106,7 +110,7 @@ def files_of(
     if path.is_dir():
         return list(files_below(path, is_skipped))
     try:
-        found = format_of_input(path).files(path, _choice(None, spacing)) if path.is_file() else ()
+        found = format_of_input(path).files(path, _read_options(None, spacing)) if path.is_file() else ()
         return list(dict.fromkeys([path, *found]))
     except (CtdenoiseError, OSError):  # reading it will give the cause
         return [path]

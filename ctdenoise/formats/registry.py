@@ -8,9 +8,9 @@ from ctdenoise.formats.nifti import Nifti
 from ctdenoise.formats.nrrd import Nrrd
 from ctdenoise.formats.tiff.format import Tiff
 
-UNNAMED = Dicom()  # of an output whose name has no suffix, and of an input that nothing recognises
-PIPED = Nifti()  # of standard input and output
+DEFAULT_FORMAT = Dicom()  # of an output whose name has no suffix, and of an input that nothing recognises
+STREAM_FORMAT = Nifti()  # of standard input and output
 
-ALL: tuple[Format, ...] = (UNNAMED, Analyze(), PIPED, MetaImage(), Nrrd(), Tiff())
-WRITTEN = {format.name: format for format in ALL if format.is_written}
-READ_TITLES = ", ".join(format.title for format in ALL)
+ALL_FORMATS: tuple[Format, ...] = (DEFAULT_FORMAT, Analyze(), STREAM_FORMAT, MetaImage(), Nrrd(), Tiff())
+WRITABLE_FORMATS = {format.name: format for format in ALL_FORMATS if format.is_written}
+READABLE_TITLES = ", ".join(format.title for format in ALL_FORMATS)

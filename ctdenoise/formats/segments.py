@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ctdenoise.errors import InputError, Message, Option
+from ctdenoise.errors import InputError, Message, MessageOption
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array, Storage
 
@@ -29,7 +29,7 @@ def pick_segment(path: Path, names: Mapping[int, str], wanted: str | None) -> in
     listing = "".join(
         f"\n  {number}: {names[number]}".rstrip(": ") for number in (chosen or list(names))[:_MOST_LISTED]
     )
-    raise InputError(f"{path} {cause}. Pick one by its number or name with ", Option("segment"), f":{listing}")
+    raise InputError(f"{path} {cause}. Pick one by its number or name with ", MessageOption("segment"), f":{listing}")
 
 
 class LabelMask(Source):
@@ -58,7 +58,9 @@ def one_label(labels: Source, path: Path, wanted: str) -> Source:
     found = {float(value) for slab in labels.slabs() for value in np.unique(slab)[: _MOST_LISTED * 10]} - {0.0}
     if len(found) < 2 or not all(value.is_integer() for value in found):
         if [wanted] != [f"{value:g}" for value in found]:
-            note = Message("It has no segments to pick from, so ", Option("segment", wanted), " does not apply to it.")
+            note = Message(
+                "It has no segments to pick from, so ", MessageOption("segment", wanted), " does not apply to it."
+            )
             labels.header = replace(labels.header, warnings=(*labels.header.warnings, note))
         return labels
     return LabelMask(labels, pick_segment(path, dict.fromkeys(sorted(map(int, found)), ""), wanted))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ctdenoise.errors import Option, ParameterError
+from ctdenoise.errors import MessageOption, ParameterError
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header, Storage
 
@@ -103,7 +103,7 @@ def encode(values: NDArray[Any], storage: Storage, slope: float, intercept: floa
     if np.isnan(lowest):
         raise ParameterError(
             f"The image holds NaN, which {storage.dtype} cannot. Write NIfTI or MHA with ",
-            Option("dtype", "float32"),
+            MessageOption("dtype", "float32"),
             ".",
         )
     low, high = stored_limits(storage)

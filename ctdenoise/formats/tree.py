@@ -10,10 +10,10 @@ from typing import NamedTuple, Self
 from ctdenoise.system.staging import PARTIAL_SUFFIX
 
 GZIP_MAGIC = b"\x1f\x8b"
-PEEK_BYTES = 1024
+START_BYTES = 1024
 
 
-class Peek(NamedTuple):
+class FileStart(NamedTuple):
     path: Path
     start: bytes  # unpacked, if the file is gzipped
     is_gzipped: bool
@@ -21,11 +21,11 @@ class Peek(NamedTuple):
     @classmethod
     def read(cls, path: Path) -> Self:
         with path.open("rb") as file:
-            start = file.read(4 * PEEK_BYTES)
+            start = file.read(4 * START_BYTES)
         if start.startswith(GZIP_MAGIC):
             with suppress(zlib.error):
-                return cls(path, zlib.decompressobj(31).decompress(start, PEEK_BYTES), True)
-        return cls(path, start[:PEEK_BYTES], False)
+                return cls(path, zlib.decompressobj(31).decompress(start, START_BYTES), True)
+        return cls(path, start[:START_BYTES], False)
 
 
 def _raise(fault: OSError) -> None:

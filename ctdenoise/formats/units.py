@@ -1,6 +1,6 @@
 """Units of length, as headers spell them."""
 
-from ctdenoise.errors import Message, Option
+from ctdenoise.errors import Message, MessageOption
 
 _MM_PER_UNIT = {
     **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-6),
@@ -24,7 +24,7 @@ def mm_per_unit(unit: str, notes: list[str]) -> float:
         notes.append(
             Message(
                 f"The header's unit {unit!r} is not known, and is taken as mm. ",
-                Option("spacing"),
+                MessageOption("spacing"),
                 " sets the voxel size.",
             )
         )

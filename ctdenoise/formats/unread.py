@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ctdenoise.formats.format import suffix_among
-from ctdenoise.formats.tree import Peek
+from ctdenoise.formats.tree import FileStart
 
 
-class Unread(NamedTuple):
+class UnsupportedFormat(NamedTuple):
     what: str
     remedy: str
     suffixes: tuple[str, ...]
@@ -22,34 +22,34 @@ _BY_PYTHON = "Load it in Python, and save it with ctdenoise.write(ctdenoise.Volu
 _PICTURE_MARKS = ((0, b"\x89PNG"), (0, b"\xff\xd8\xff"), (0, b"GIF8"), (4, b"jP  "), (8, b"WEBP"))
 _ARCHIVE_MARKS = ((257, b"ustar"), (0, b"7z\xbc\xaf"), (0, b"Rar!"), (0, b"\xfd7zXZ"), (0, b"BZh"), (0, b"(\xb5/\xfd"))
 
-UNREAD = (
-    Unread("a MINC volume", "Convert it with mnc2nii or nibabel's nib-convert.", (".mnc", ".mnc.gz")),
-    Unread("a FreeSurfer volume", "Convert it with mri_convert or nibabel's nib-convert.", (".mgz", ".mgh")),
-    Unread("a Philips PAR/REC image", "Convert it with dcm2niix.", (".par", ".rec")),
-    Unread("an AFNI volume", "Convert it with 3dAFNItoNIFTI.", (".brik", ".brik.gz")),
-    Unread("a VTK or GIPL image", _BY_SLICER, (".vtk", ".vti", ".gipl", ".gipl.gz"), ((0, b"# vtk"),)),
-    Unread("a Scanco micro-CT volume", _BY_SLICER, (".isq", ".aim"), ((0, b"CTDATA-HEADER"),)),
-    Unread("a microscope's own file", _BY_FIJI, (".txm", ".txrm", ".czi", ".nd2", ".lif", ".mrc")),
-    Unread(
+UNSUPPORTED_FORMATS = (
+    UnsupportedFormat("a MINC volume", "Convert it with mnc2nii or nibabel's nib-convert.", (".mnc", ".mnc.gz")),
+    UnsupportedFormat("a FreeSurfer volume", "Convert it with mri_convert or nibabel's nib-convert.", (".mgz", ".mgh")),
+    UnsupportedFormat("a Philips PAR/REC image", "Convert it with dcm2niix.", (".par", ".rec")),
+    UnsupportedFormat("an AFNI volume", "Convert it with 3dAFNItoNIFTI.", (".brik", ".brik.gz")),
+    UnsupportedFormat("a VTK or GIPL image", _BY_SLICER, (".vtk", ".vti", ".gipl", ".gipl.gz"), ((0, b"# vtk"),)),
+    UnsupportedFormat("a Scanco micro-CT volume", _BY_SLICER, (".isq", ".aim"), ((0, b"CTDATA-HEADER"),)),
+    UnsupportedFormat("a microscope's own file", _BY_FIJI, (".txm", ".txrm", ".czi", ".nd2", ".lif", ".mrc")),
+    UnsupportedFormat(
         "an HDF5, MATLAB or NumPy file",
         _BY_PYTHON,
         (".h5", ".hdf5", ".nxs", ".mat", ".npy", ".npz"),
         ((0, b"\x89HDF"), (0, b"MATLAB"), (0, b"\x93NUMPY")),
         is_volume=False,
     ),
-    Unread(
+    UnsupportedFormat(
         "an archive or a compressed file",
         "Unpack it first.",
         (".tar", ".tgz", ".tar.gz", ".7z", ".rar", ".xz", ".bz2", ".zst"),
         _ARCHIVE_MARKS,
     ),
-    Unread(
+    UnsupportedFormat(
         "voxels without a header",
         "Name its .mhd or .nhdr header instead, or write one that gives the size, type and spacing.",
         (".raw", ".zraw", ".raw.gz", ".vol"),
         is_volume=False,
     ),
-    Unread(
+    UnsupportedFormat(
         "a picture (PNG, JPEG, BMP or the like)",
         _BY_FIJI,
         (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".jp2", ".webp", ".pgm"),
@@ -57,23 +57,25 @@ UNREAD = (
         is_volume=False,
     ),
 )
-_GZIPPED = Unread("a gzipped file that is neither NIfTI nor DICOM", "Unpack it first.", ())
+_GZIPPED = UnsupportedFormat("a gzipped file that is neither NIfTI nor DICOM", "Unpack it first.", ())
 
 
-def unread_by_name(path: Path) -> Unread | None:
-    return next((kind for kind in UNREAD if suffix_among(path, kind.suffixes)), None)
+def unsupported_by_name(path: Path) -> UnsupportedFormat | None:
+    return next((kind for kind in UNSUPPORTED_FORMATS if suffix_among(path, kind.suffixes)), None)
 
 
-def unread_kind(peek: Peek) -> Unread | None:
-    by_content = (kind for kind in UNREAD if any(peek.start.startswith(mark, at) for at, mark in kind.marks))
-    return unread_by_name(peek.path) or next(by_content, _GZIPPED if peek.is_gzipped else None)
+def unsupported_format(peek: FileStart) -> UnsupportedFormat | None:
+    by_content = (
+        kind for kind in UNSUPPORTED_FORMATS if any(peek.start.startswith(mark, at) for at, mark in kind.marks)
+    )
+    return unsupported_by_name(peek.path) or next(by_content, _GZIPPED if peek.is_gzipped else None)
 
 
-def commonest_unread(paths: Iterable[Path]) -> str:
+def describe_commonest_unsupported(paths: Iterable[Path]) -> str:
     """A sentence about the files that most probably were meant, or nothing."""
-    groups: dict[Unread, list[Path]] = {}
+    groups: dict[UnsupportedFormat, list[Path]] = {}
     for path in paths:
-        if kind := unread_by_name(path):
+        if kind := unsupported_by_name(path):
             groups.setdefault(kind, []).append(path)
     if not groups:
         return ""

@@ -15,19 +15,19 @@ from ctdenoise.errors import (
     CtdenoiseError,
     InputError,
     Message,
-    Option,
+    MessageOption,
     ParameterError,
     warn_caller,
 )
-from ctdenoise.formats.derived import Derived
-from ctdenoise.formats.format import Target
-from ctdenoise.formats.in_memory import Sizes, hold, is_path
+from ctdenoise.formats.derived import OutputKind
+from ctdenoise.formats.format import WriteTarget
+from ctdenoise.formats.in_memory import Sizes, as_in_memory_image, is_path
 from ctdenoise.formats.names import output_format
-from ctdenoise.formats.registry import WRITTEN
+from ctdenoise.formats.registry import WRITABLE_FORMATS
 from ctdenoise.formats.storage import checked_dtype, encode, step_off_padding
 from ctdenoise.image.source import ArraySource, Source, in_own_units, rescaled
 from ctdenoise.system.paths import STREAM, PathLike
-from ctdenoise.system.staging import Outputs
+from ctdenoise.system.staging import StagedOutputs
 
 
 class ImageOutput:
@@ -35,7 +35,7 @@ class ImageOutput:
 
     def __init__(
         self,
-        outputs: Outputs,
+        outputs: StagedOutputs,
         name: PathLike,
         source: Source,
         format: str | None = None,
@@ -45,7 +45,7 @@ class ImageOutput:
         """A difference, such as a residual, has small signed values that the input's own type may not hold."""
         self.path, self._is_difference = Path(name), is_difference
         self.format = output_format(self.path, format)
-        self._format, dtype = WRITTEN[self.format], checked_dtype(dtype)
+        self._format, dtype = WRITABLE_FORMATS[self.format], checked_dtype(dtype)
         self._check_place(source)
         self.warnings = self._format.check(self.path, source.header, dtype)
         self._staged = self._format.claim(outputs, self.path)
@@ -100,13 +100,13 @@ class ImageOutput:
             ) from None
 
     @contextmanager
-    def open(self, label: str, description: str, kind: Derived = Derived.OTHER) -> Iterator[None]:
+    def open(self, label: str, description: str, kind: OutputKind = OutputKind.OTHER) -> Iterator[None]:
         """`label`, `description` and `kind` tell, in DICOM, what was done."""
         files = ExitStack()
         try:
             with self._as_output_errors():
                 what = self._source, self.storage, self._is_difference, label, description, kind
-                self._open = self._format.writer(Target(self.path, self._staged, *what, files))
+                self._open = self._format.writer(WriteTarget(self.path, self._staged, *what, files))
             yield
             with self._as_output_errors():
                 self._open.finish()
@@ -120,7 +120,7 @@ class ImageOutput:
                 Message(
                     f"{self._clipped / total:.1%} of the voxels of {self.path.name} were clipped to the stored range. "
                     "Another ",
-                    Option("dtype"),
+                    MessageOption("dtype"),
                     " keeps them.",
                 )
             )
@@ -139,7 +139,7 @@ class ImageOutput:
             self._done += 1
             self._clipped += clipped
 
-    def add_all(self, source: Source, label: str, description: str, kind: Derived = Derived.OTHER) -> None:
+    def add_all(self, source: Source, label: str, description: str, kind: OutputKind = OutputKind.OTHER) -> None:
         with self.open(label, description, kind):
             for slab in source.slabs():
                 self.add(slab)
@@ -185,8 +185,8 @@ def write(
     """
     if not is_path(path):
         raise ParameterError(f"The path is of the type {type(path).__name__}. Give the image first, then its path.")
-    source = ArraySource(hold(volume, spacing).volume)
-    with Outputs(force) as outputs:
+    source = ArraySource(as_in_memory_image(volume, spacing).volume)
+    with StagedOutputs(force) as outputs:
         output = ImageOutput(outputs, path, source, format, dtype)
         output.add_all(source, "processed", "Processed with the ctdenoise Python API")
     warn_caller(output.warnings)

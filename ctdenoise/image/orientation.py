@@ -12,7 +12,7 @@ VIEWS = {"axial": ((0, 1), (1, 1)), "coronal": ((0, 1), (2, -1)), "sagittal": ((
 _SIDES = ("RL", "AP", "IS")
 
 
-class View(NamedTuple):
+class AnatomicalView(NamedTuple):
     order: tuple[int, int, int]  # the array axes that go through, down and across the picture
     flips: tuple[int, ...]  # of those three
     steps: tuple[float, ...]  # mm through, down and across
@@ -27,7 +27,7 @@ class View(NamedTuple):
         return [shape[axis] - 1 - index[axis] if k in self.flips else index[axis] for k, axis in enumerate(self.order)]
 
 
-def view_of(header: Header, name: str) -> View:
+def view_of(header: Header, name: str) -> AnatomicalView:
     (across, across_sign), (down, down_sign) = VIEWS[name]
     directions = header.affine[:3, 2::-1] / np.linalg.norm(header.affine[:3, 2::-1], axis=0)
     if not header.is_placed:
@@ -38,10 +38,10 @@ def view_of(header: Header, name: str) -> View:
         k for k, lps, sign in ((1, down, down_sign), (2, across, across_sign)) if directions[lps, axes[lps]] * sign < 0
     )
     sides = _SIDES[across][::across_sign] + _SIDES[down][::down_sign] if header.is_placed else ""
-    return View(order, flips, tuple(header.spacing[axis] for axis in order), sides)
+    return AnatomicalView(order, flips, tuple(header.spacing[axis] for axis in order), sides)
 
 
-def views_of(header: Header) -> dict[str, View]:
+def views_of(header: Header) -> dict[str, AnatomicalView]:
     """Axial and coronal, or the one view that a single image has."""
     views = {name: view_of(header, name) for name in VIEWS}
     whole = {name: view for name, view in views.items() if min(header.shape[axis] for axis in view.order[1:]) > 1}

@@ -225,7 +225,7 @@ class UprightPart(PartSource):
         return self._whole.read(0, self.header.shape[1], self.time).reshape(self.header.shape)
 
 
-class _Shifted(Source):
+class _OffsetSource(Source):
     def __init__(self, whole: Source, offset: float) -> None:
         padding = None if whole.header.padding is None else whole.header.padding - offset
         super().__init__(replace(whole.header, modality="CT", padding=padding))
@@ -239,7 +239,7 @@ class _Shifted(Source):
         return self._whole.read(first, end) - self._offset
 
 
-class _Relabelled(Source):
+class _RescaledSource(Source):
     """The stored values of another source, under a header that scales them differently."""
 
     def __init__(self, whole: Source, header: Header, slope: float, intercept: float) -> None:
@@ -272,7 +272,7 @@ def rescaled(source: Source, slope: float, intercept: float) -> Source:
         is_inverted=False,
         rescale=Rescale(slope, intercept, own),
     )
-    return _Relabelled(source, header, slope, intercept)
+    return _RescaledSource(source, header, slope, intercept)
 
 
 def in_own_units(source: Source) -> Source:
@@ -280,15 +280,15 @@ def in_own_units(source: Source) -> Source:
     if not source.header.rescale:
         return source
     slope, intercept, own = source.header.rescale
-    return _Relabelled(source, own, 1 / slope, -intercept / slope)
+    return _RescaledSource(source, own, 1 / slope, -intercept / slope)
 
 
 def in_hounsfield(source: Source) -> Source:
     """CT that is stored with an offset, without it. Any other image as it is."""
-    return _Shifted(source, source.hu_offset) if source.hu_offset else source
+    return _OffsetSource(source, source.hu_offset) if source.hu_offset else source
 
 
-def parts(source: Source, as_stored: bool = False) -> list[PartSource]:
+def independent_parts(source: Source, as_stored: bool = False) -> list[PartSource]:
     """What is filtered by itself: each time point, and each evenly spaced run."""
     header = source.header
     if header.shape[0] > 1 and min(header.shape[1:]) == 1 and not header.runs and not as_stored:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ctdenoise.errors import SPACING, InputError, Message, Option, ParameterError, for_python
+from ctdenoise.errors import SPACING, InputError, Message, MessageOption, ParameterError, for_python
 
 Spacing = tuple[float, float, float]
 Array = NDArray[Any]
@@ -35,7 +35,7 @@ class Storage(NamedTuple):
         return self._replace(slope=self.slope * slope, intercept=self.intercept * slope + intercept)
 
 
-class Run(NamedTuple):
+class SliceRun(NamedTuple):
     """Planes z0 to z1, which are evenly spaced."""
 
     z0: int
@@ -74,7 +74,7 @@ class Header:
     modality: str | None = None
     other_unit: str = ""  # where the file names one that is not HU, as for an iodine map
     padding: Matrix | None = None  # the declared lowest and highest padding value of each plane
-    runs: tuple[Run, ...] = ()  # only when the planes are not evenly spaced
+    runs: tuple[SliceRun, ...] = ()  # only when the planes are not evenly spaced
     gap: str = ""  # where, in that case
     is_inverted: bool = False  # viewers show low values as white
     is_placed: bool = True  # the file says how the patient lies
@@ -150,7 +150,9 @@ def spacing_to_use(
         if min(shape) > 1:
             raise InputError(f"{name} does not give its voxel size. Give it in mm with ", SPACING, ".")
         warnings.append(
-            Message("The image does not give its pixel size, so 1 mm is assumed. ", Option("spacing"), " sets it.")
+            Message(
+                "The image does not give its pixel size, so 1 mm is assumed. ", MessageOption("spacing"), " sets it."
+            )
         )
     return checked_spacing(np.where(is_known, sizes, 1.0))
 

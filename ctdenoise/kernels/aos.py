@@ -7,9 +7,9 @@ running weighted means, with no subtraction of large terms, so the mean survives
 import numpy as np
 
 from ctdenoise.kernels.jit import kernel, routine
-from ctdenoise.kernels.layout import LANES, Floats, Scratch, Shape, Table, pitch_of, whole_vectors
+from ctdenoise.kernels.layout import LANES, Floats, Shape, Table, ThreadScratch, pitch_of, whole_vectors
 from ctdenoise.kernels.rows import pool_pitch
-from ctdenoise.kernels.simd import Row, lesser, or_zero, peek, poke, splat, start_of, where
+from ctdenoise.kernels.simd import Row, lesser, load_scalar, nan_to_zero, splat, start_of, store_scalar, where
 from ctdenoise.system.resources import Workers
 
 # Lines solved side by side: several vectors hide the latency of the divisions.
@@ -30,7 +30,7 @@ def _solve(
         own, ahead, step = source + old[i], source + old[min(i + 1, points - 1)], steps + 2 * _GROUP * i
         for x in range(0, count, LANES):
             total = mass[x] + 1.0
-            running = own[x] + or_zero(mean[x] - own[x]) * (mass[x] / total)
+            running = own[x] + nan_to_zero(mean[x] - own[x]) * (mass[x] / total)
             slope, resistance = abs(ahead[x] - own[x]) * over_unit + epsilon, splat(1.0)
             for _ in range(power):
                 resistance *= slope
@@ -40,7 +40,7 @@ def _solve(
     for i in range(points - 1, -1, -1):
         own, out, step = source + old[i], target + new[i], steps + 2 * _GROUP * i
         for x in range(0, count, LANES):
-            solved = step[x] + step[_GROUP + x] * or_zero(mean[x] - step[x])
+            solved = step[x] + step[_GROUP + x] * nan_to_zero(mean[x] - step[x])
             mean[x] = solved
             out[x] = (out[x] if adds else own[x]) + share * (solved - own[x])
 
@@ -58,13 +58,13 @@ def _along_x(
             for y in range(count):
                 row = pool + (old + (top + y) * pitch)
                 for x in range(left, left + LANES):
-                    poke(turned, x * _GROUP + y, peek(row, x))
+                    store_scalar(turned, x * _GROUP + y, load_scalar(row, x))
         _solve(turned, points, turned, points, count, turned + pitch * _GROUP, terms, power, False)
         for left in range(0, width, LANES):
             for y in range(count):
                 row = pool + (new + (top + y) * pitch)
                 for x in range(left, left + LANES):
-                    poke(row, x, peek(turned, x * _GROUP + y))
+                    store_scalar(row, x, load_scalar(turned, x * _GROUP + y))
 
 
 @kernel
@@ -101,7 +101,7 @@ class AosStep:
         self.halo, self.is_whole = 0 if planar else shape[0], not planar
         self._shape, self._planar, self._power = shape, planar, power
         self._pitch = pitch_of(shape[2])
-        self.scratch = Scratch(_GROUP * (self._pitch + 2 * max(shape) + 2))
+        self.scratch = ThreadScratch(_GROUP * (self._pitch + 2 * max(shape) + 2))
         axes = 2 if planar else 3
         relative = np.array(spacing) / min(spacing[1:])
         self._terms = [

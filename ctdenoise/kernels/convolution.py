@@ -8,37 +8,42 @@ import numpy as np
 from ctdenoise.kernels.cpu import HAS_AVX512
 from ctdenoise.kernels.jit import inline, kernel, routine
 from ctdenoise.kernels.layout import LANES, Floats, Table
-from ctdenoise.kernels.simd import Row, Vec, greater, peek, splat, start_of
+from ctdenoise.kernels.simd import Row, Vec, greater, load_scalar, splat, start_of
 
 # AVX-512 has the registers for 16 vectors of sums, and other CPUs for 8. Each sum is formed in the same order.
 OUTPUTS, SPAN = 8 if HAS_AVX512 else 4, 2 * LANES
 Four = tuple[Vec, Vec, Vec, Vec]
 
 
-def packed(kernels: Floats, bias: Floats) -> Floats:
+def pack_weights(kernels: Floats, bias: Floats) -> Floats:
     """(groups of outputs, 1 + taps, outputs): the bias, then a tap for each input channel, row and column."""
     table = np.column_stack([bias, kernels.reshape(len(kernels), -1)])
     table = np.pad(table, ((0, -len(table) % OUTPUTS), (0, 0)))
     return np.ascontiguousarray(table.reshape(-1, OUTPUTS, table.shape[1]).swapaxes(1, 2), np.float32)
 
 
-def packed_pairs(kernels: Floats, bias: Floats) -> Floats:
+def pack_paired_weights(kernels: Floats, bias: Floats) -> Floats:
     """The four products' tables. The second product enters both rows, so it carries the bias."""
     top, middle, bottom = np.moveaxis(kernels.astype(float), 2, 0)
     mixes = top, (top + middle + bottom) / 2, (top - middle + bottom) / 2, bottom
-    return np.array([packed(mix, bias * (k == 1)) for k, mix in enumerate(mixes)])
+    return np.array([pack_weights(mix, bias * (k == 1)) for k, mix in enumerate(mixes)])
 
 
 @inline
 def _biases(weights: Row) -> Four:
-    return splat(peek(weights, 0)), splat(peek(weights, 1)), splat(peek(weights, 2)), splat(peek(weights, 3))
+    return (
+        splat(load_scalar(weights, 0)),
+        splat(load_scalar(weights, 1)),
+        splat(load_scalar(weights, 2)),
+        splat(load_scalar(weights, 3)),
+    )
 
 
 @inline
 def _added(sums: Four, value: Vec, weights: Row) -> Four:
     a, b, c, d = sums
-    a, b = a + value * peek(weights, 0), b + value * peek(weights, 1)
-    return a, b, c + value * peek(weights, 2), d + value * peek(weights, 3)
+    a, b = a + value * load_scalar(weights, 0), b + value * load_scalar(weights, 1)
+    return a, b, c + value * load_scalar(weights, 2), d + value * load_scalar(weights, 3)
 
 
 @inline

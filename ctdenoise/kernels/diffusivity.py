@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 from ctdenoise.kernels.eigen import EDGE, GAIN, V1, V2, V3
-from ctdenoise.kernels.jit import inline, part, routine
+from ctdenoise.kernels.jit import cached_routine, inline, routine
 from ctdenoise.kernels.layout import LANES
-from ctdenoise.kernels.simd import LOG2_E, Row, Vec, greater, halved, lesser, splat, where
+from ctdenoise.kernels.simd import LOG2_E, Row, Vec, exp2_negative, greater, lesser, splat, where
 
 HDCS, EED, CED, HFH, HFL, WEICKERT, RPM = range(7)
 
 
-class Contrast(NamedTuple):
+class ContrastParameters(NamedTuple):
     """The paper's parameters, with gradients in units of the edge threshold."""
 
     rule: int
@@ -47,16 +47,16 @@ def edge_stop(gradient: Row, row: GainRow, x0: int, rule: int, block: Row, count
         gain = k[0] + share * (k[next_y] - k[0])
         square = gain * (g[0] * g[0] + g[LANES] * g[LANES] + g[2 * LANES] * g[2 * LANES])
         b[GAIN] = gain * of_tensor
-        b[EDGE] = 1.0 / (1.0 + square) if rule == WEICKERT else 1.0 - halved(3.31488 * LOG2_E / _fourth(square))
+        b[EDGE] = 1.0 / (1.0 + square) if rule == WEICKERT else 1.0 - exp2_negative(3.31488 * LOG2_E / _fourth(square))
 
 
 @inline
 def _rise(halvings: Vec, alpha: float) -> Vec:
-    return alpha + (1.0 - alpha) * halved(halvings)
+    return alpha + (1.0 - alpha) * exp2_negative(halvings)
 
 
-@part
-def diffusivities(block: Row, count: int, contrast: Contrast, planar: bool) -> None:
+@cached_routine
+def diffusivities(block: Row, count: int, contrast: ContrastParameters, planar: bool) -> None:
     """Replace the eigenvalues μ of J by the eigenvalues λ of D."""
     rule, lambda_c2, over_lambda_h2, over_lambda_s2, t_ec, alpha, floor = contrast
     if rule in (EED, WEICKERT):
@@ -77,7 +77,7 @@ def diffusivities(block: Row, count: int, contrast: Contrast, planar: bool) -> N
         for x in range(0, count, LANES):
             b = block + x
             brake, along = b[V1], _rise(b[V3], alpha)
-            eed = brake * halved(b[V2]) if rule == HDCS else splat(0.0)
+            eed = brake * exp2_negative(b[V2]) if rule == HDCS else splat(0.0)
             ced = brake - eed
             b[V1], b[V2], b[V3] = ced * alpha + eed * b[EDGE], ced * alpha + eed, ced * along + eed
     else:

@@ -6,9 +6,9 @@ projector is a sum of I, B and C. What remains of B gives the other pair, even w
 very much smaller. D is then a sum of I, B and C too.
 """
 
-from ctdenoise.kernels.jit import inline, part
+from ctdenoise.kernels.jit import cached_routine, inline
 from ctdenoise.kernels.layout import LANES, Table
-from ctdenoise.kernels.simd import Row, Vec, greater, lesser, peek, sqrt, where
+from ctdenoise.kernels.simd import Row, Vec, greater, lesser, load_scalar, sqrt, where
 
 # A block of columns goes through several short loops, so that the CPU can overlap their long chains.
 BLOCK = 128
@@ -25,7 +25,7 @@ def _load(b: Row) -> Tensor:
     return b[_XX], b[_XY], b[_YY], b[_XZ], b[_YZ], b[_ZZ]
 
 
-@part
+@cached_routine
 def decompose_3d(rows: Row, offsets: Table, taps: Row, radius: int, block: Row, count: int) -> None:
     """Blur the six products along y, which makes J, and leave μ1 ≥ μ2 ≥ μ3 in V1 to V3.
 
@@ -35,7 +35,7 @@ def decompose_3d(rows: Row, offsets: Table, taps: Row, radius: int, block: Row, 
         b, r = block + x, rows + (offsets[0] + 6 * x)
         xx, xy, yy, xz, yz, zz = r[0], r[LANES], r[2 * LANES], r[3 * LANES], r[4 * LANES], r[5 * LANES]
         for k in range(1, radius + 1):
-            r, s, weight = rows + (offsets[2 * k - 1] + 6 * x), rows + (offsets[2 * k] + 6 * x), peek(taps, k)
+            r, s, weight = rows + (offsets[2 * k - 1] + 6 * x), rows + (offsets[2 * k] + 6 * x), load_scalar(taps, k)
             xx += weight * (r[0] + s[0])
             xy += weight * (r[LANES] + s[LANES])
             yy += weight * (r[2 * LANES] + s[2 * LANES])
@@ -89,7 +89,7 @@ def decompose_3d(rows: Row, offsets: Table, taps: Row, radius: int, block: Row, 
         b[V3] = greater(where(is_plate, lower, apart), 0.0)
 
 
-@part
+@cached_routine
 def compose_3d(block: Row, count: int) -> None:
     """From the eigenvalues of D to its shares of I, B and C."""
     for x in range(0, count, LANES):
@@ -111,14 +111,14 @@ def tensor_3d(b: Row) -> Tensor:
     return xx, of_b * xy + of_c * cxy, yy, of_b * xz + of_c * cxz, of_b * yz + of_c * cyz, zz
 
 
-@part
+@cached_routine
 def decompose_2d(rows: Row, offsets: Table, taps: Row, radius: int, block: Row, count: int) -> None:
     """The 2 × 2 tensor's eigenvalues go where a tube's would: μ1, μ1, μ2."""
     for x in range(0, count, LANES):
         b, r = block + x, rows + (offsets[0] + 6 * x)
         xx, xy, yy = r[0], r[LANES], r[2 * LANES]
         for k in range(1, radius + 1):
-            r, s, weight = rows + (offsets[2 * k - 1] + 6 * x), rows + (offsets[2 * k] + 6 * x), peek(taps, k)
+            r, s, weight = rows + (offsets[2 * k - 1] + 6 * x), rows + (offsets[2 * k] + 6 * x), load_scalar(taps, k)
             xx += weight * (r[0] + s[0])
             xy += weight * (r[LANES] + s[LANES])
             yy += weight * (r[2 * LANES] + s[2 * LANES])

@@ -8,7 +8,7 @@ Each voxel gives its faces two terms: half of the conductance, and half of the c
 from typing import NamedTuple
 
 from ctdenoise.kernels.eigen import EDGE, tensor_2d, tensor_3d
-from ctdenoise.kernels.jit import inline, part, routine
+from ctdenoise.kernels.jit import cached_routine, inline, routine
 from ctdenoise.kernels.layout import AHEAD, CLOSED_ROW, LANES, Shape, Table
 from ctdenoise.kernels.rows import row_at
 from ctdenoise.kernels.simd import (
@@ -18,8 +18,8 @@ from ctdenoise.kernels.simd import (
     Vec,
     high_half,
     low_half,
-    or_zero,
-    packed,
+    nan_to_zero,
+    pack_halves,
     prefetch,
     slide,
     splat,
@@ -31,14 +31,14 @@ Axes = tuple[float, float, float]  # z, y, x
 Steered = tuple[int, ...]
 
 
-class Stencil(NamedTuple):
+class FluxStencil(NamedTuple):
     slope: Axes  # from a difference over two voxels to a derivative
     compact: Axes
     central: Axes
     blend: Axes
 
 
-class Rows(NamedTuple):
+class FluxRows(NamedTuple):
     own: Row
     up: Row
     down: Row
@@ -52,8 +52,8 @@ class Rows(NamedTuple):
 @routine
 def rows_around(
     pool: Row, old: Table, shape: Shape, z: int, y: int, planar: bool, last: Row, pending: Row, out: Row
-) -> Rows:
-    return Rows(
+) -> FluxRows:
+    return FluxRows(
         row_at(pool, old, shape, z, y),
         row_at(pool, old, shape, z, y - 1),
         row_at(pool, old, shape, z, y + 1),
@@ -67,16 +67,23 @@ def rows_around(
 
 @inline
 def _face(conductance: Vec, rise: Vec, central: Vec) -> Vec:
-    return or_zero(conductance * rise + central)
+    return nan_to_zero(conductance * rise + central)
 
 
-@part
-def advance(
-    steered: Steered, block: Row | None, kept: Row | None, rows: Rows, stencil: Stencil, pitch: int, x0: int, count: int
+@cached_routine
+def add_fluxes(
+    steered: Steered,
+    block: Row | None,
+    kept: Row | None,
+    rows: FluxRows,
+    stencil: FluxStencil,
+    pitch: int,
+    x0: int,
+    count: int,
 ) -> None:
     """Add the fluxes between some voxels of a row and those before them in x, y and z.
 
-    D comes either from the `block` that it was just computed in, or from a row that `keep` wrote.
+    D comes either from the `block` that it was just computed in, or from a row that `store_tensor` wrote.
     """
     own, up, down, below, above, last, pending, out = rows
     (sz, sy, sx), (kz, ky, kx), (cz, cy, cx), (bz, by, bx) = stencil
@@ -107,13 +114,13 @@ def advance(
             else:
                 xx = yy = zz = k[0]
         from_west, from_north, from_below = u - slide(before, u, BACK_1), u - up[x], u - below[x]
-        gx = (or_zero(slide(u, after, 1) - u) + or_zero(from_west)) * sx
-        gy = (or_zero(down[x] - u) + or_zero(from_north)) * sy
+        gx = (nan_to_zero(slide(u, after, 1) - u) + nan_to_zero(from_west)) * sx
+        gy = (nan_to_zero(down[x] - u) + nan_to_zero(from_north)) * sy
         along_x, along_y = bx * xx * gx + xy * gy, by * yy * gy + xy * gx
         floor = splat(0.0)
         if len(steered) != 2:
             prefetch(out, x + AHEAD)
-            gz = (or_zero(above[x] - u) + or_zero(from_below)) * sz
+            gz = (nan_to_zero(above[x] - u) + nan_to_zero(from_below)) * sz
             along_x, along_y = along_x + xz * gz, along_y + yz * gz
             conductance, flux = kz * zz, cz * (bz * zz * gz + xz * gx + yz * gy)
             floor = _face(p[LANES] + conductance, from_below, p[2 * LANES] + flux)
@@ -133,17 +140,17 @@ def advance(
     carried[0], carried[LANES] = x_conductance, x_flux
 
 
-@part
-def keep(steered: Steered, block: Row, kept: Row, x0: int, count: int) -> None:
+@cached_routine
+def store_tensor(steered: Steered, block: Row, kept: Row, x0: int, count: int) -> None:
     """Store a block's D times `PACKED_ONE`. Later steps wait for memory, so its components go two to a float."""
     for x in range(0, count, LANES):
         b, k = block + x, kept + max(1, len(steered)) * (x0 + x)
         if len(steered) == 3:
             xx, xy, yy, xz, yz, zz = tensor_3d(b)
-            k[0], k[LANES], k[2 * LANES] = packed(xx, xy), packed(yy, yz), packed(zz, xz)
+            k[0], k[LANES], k[2 * LANES] = pack_halves(xx, xy), pack_halves(yy, yz), pack_halves(zz, xz)
         elif len(steered) == 2:
             xx, xy, yy = tensor_2d(b)
-            k[0], k[LANES] = packed(xx, xy), yy * PACKED_ONE
+            k[0], k[LANES] = pack_halves(xx, xy), yy * PACKED_ONE
         else:
             k[0] = b[EDGE] * PACKED_ONE
 

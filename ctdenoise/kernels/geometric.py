@@ -5,7 +5,7 @@ import numpy as np
 from ctdenoise.kernels.jit import inline, kernel, routine
 from ctdenoise.kernels.layout import AHEAD, CLOSED_ROW, LANES, Floats, Shape, Step, Table, TiledStep
 from ctdenoise.kernels.rows import row_at
-from ctdenoise.kernels.simd import Row, Vec, greater, or_zero, prefetch, start_of
+from ctdenoise.kernels.simd import Row, Vec, greater, nan_to_zero, prefetch, start_of
 
 Rows = tuple[Row, Row, Row]
 
@@ -31,10 +31,10 @@ def _plain_row(
         prefetch(coming, x)
         prefetch(out, x + AHEAD)
         u = own[x]
-        change = wx * _change(or_zero(own[x + 1] - u), or_zero(own[x - 1] - u), delta, over_unit)
-        change += wy * _change(or_zero(down[x] - u), or_zero(up[x] - u), delta, over_unit)
+        change = wx * _change(nan_to_zero(own[x + 1] - u), nan_to_zero(own[x - 1] - u), delta, over_unit)
+        change += wy * _change(nan_to_zero(down[x] - u), nan_to_zero(up[x] - u), delta, over_unit)
         if wz > 0:
-            change += wz * _change(or_zero(above[x] - u), or_zero(below[x] - u), delta, over_unit)
+            change += wz * _change(nan_to_zero(above[x] - u), nan_to_zero(below[x] - u), delta, over_unit)
         out[x] = u + change
 
 
@@ -46,13 +46,13 @@ def _side_mean_row(
     wz, wy, wx = weights[0], weights[1], weights[2]
     for x in range(0, width, LANES):
         u = own[x]
-        nw, n, ne = or_zero(up[x - 1] - u), or_zero(up[x] - u), or_zero(up[x + 1] - u)
-        sw, s, se = or_zero(down[x - 1] - u), or_zero(down[x] - u), or_zero(down[x + 1] - u)
-        east, west = ne + or_zero(own[x + 1] - u) + se, nw + or_zero(own[x - 1] - u) + sw
+        nw, n, ne = nan_to_zero(up[x - 1] - u), nan_to_zero(up[x] - u), nan_to_zero(up[x + 1] - u)
+        sw, s, se = nan_to_zero(down[x - 1] - u), nan_to_zero(down[x] - u), nan_to_zero(down[x + 1] - u)
+        east, west = ne + nan_to_zero(own[x + 1] - u) + se, nw + nan_to_zero(own[x - 1] - u) + sw
         change = wx * _change(east * (1 / 3), west * (1 / 3), delta, over_unit)
         change += wy * _change((sw + s + se) * (1 / 3), (nw + n + ne) * (1 / 3), delta, over_unit)
         if wz > 0:
-            change += wz * _change(or_zero(above[x] - u), or_zero(below[x] - u), delta, over_unit)
+            change += wz * _change(nan_to_zero(above[x] - u), nan_to_zero(below[x] - u), delta, over_unit)
         out[x] = u + change
 
 

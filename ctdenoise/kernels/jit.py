@@ -38,7 +38,7 @@ def cached_only() -> Iterator[None]:
         _may_compile.reset(token)
 
 
-class _BeforeCompiling(event.Listener):
+class _CompileListener(event.Listener):
     said = False
 
     def on_start(self, started: Any) -> None:
@@ -52,7 +52,7 @@ class _BeforeCompiling(event.Listener):
         pass
 
 
-event.register("numba:compile", _BeforeCompiling())
+event.register("numba:compile", _CompileListener())
 
 
 def _tolerate_cache_faults(dispatcher: Any) -> None:
@@ -108,12 +108,12 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _cached(function)
 
 
-def part(function: Callable[..., Any]) -> Callable[..., Any]:
+def cached_routine(function: Callable[..., Any]) -> Callable[..., Any]:
     """A routine that is cached by itself, so that one process can compile it for a kernel that another compiles."""
     return _cached(function, no_cpython_wrapper=True)
 
 
-def compile_part(function: Any, *arguments: object) -> None:
+def compile_routine(function: Any, *arguments: object) -> None:
     """For arguments like these, each given as an example or as its Numba type."""
     function.compile(tuple(each if isinstance(each, numba.types.Type) else numba.typeof(each) for each in arguments))
 

@@ -45,7 +45,7 @@ def aligned_floats(count: int) -> Floats:
     return memory[skip : skip + count]
 
 
-class Pool:
+class PlanePool:
     """Room for `capacity` planes."""
 
     def __init__(self, shape: Shape, capacity: int, workers: Workers) -> None:
@@ -100,7 +100,7 @@ def tiles(shape: Shape, z0: int, z1: int, threads: int) -> list[Tile]:
     return [Tile(z, min(z + depth, z1), y, min(y + height, shape[1])) for z in range(z0, z1, depth) for y in tops]
 
 
-class Scratch:
+class ThreadScratch:
     """One buffer for each thread."""
 
     def __init__(self, floats: int) -> None:
@@ -113,24 +113,24 @@ class Scratch:
         return self._local.buffer
 
 
-class Kept(NamedTuple):
+class ReusedData(NamedTuple):
     """What an iteration leaves for later ones, apart from the image."""
 
     memory: Floats
     table: Table  # where each plane's part starts
 
 
-NOTHING_KEPT = Kept(np.zeros(0, np.float32), np.zeros(0, np.int64))
+NO_REUSED_DATA = ReusedData(np.zeros(0, np.float32), np.zeros(0, np.int64))
 
 
-class Reuse(NamedTuple):
+class ReuseSchedule(NamedTuple):
     """Iterations in groups, of which the first keeps some of its work for the later ones."""
 
     every: int  # iterations in a group
     floats: int  # kept for each plane
     halo: int  # of a later iteration, in the image
     kept_halo: int  # and in what is kept
-    # Each is called like a step, and then with the two parts of a `Kept`.
+    # Each is called like a step, and then with the two parts of a `ReusedData`.
     first: Callable[..., None]
     later: Callable[..., None]
 
@@ -143,7 +143,7 @@ class Step(Protocol):
         """Planes on each side that an output plane depends on."""
 
     @property
-    def scratch(self) -> Scratch: ...
+    def scratch(self) -> ThreadScratch: ...
 
     @property
     def shared_floats(self) -> int:
@@ -154,7 +154,7 @@ class Step(Protocol):
         """It must have all planes at once."""
 
     @property
-    def reuse(self) -> Reuse | None: ...
+    def reuse(self) -> ReuseSchedule | None: ...
 
     def __call__(self, pool: Floats, old: Table, new: Table, z0: int, z1: int, workers: Workers) -> None: ...
 
@@ -162,7 +162,7 @@ class Step(Protocol):
 def run_tiles(
     kernel: Callable[..., None],
     shape: Shape,
-    scratch: Scratch,
+    scratch: ThreadScratch,
     arguments: tuple[object, ...],
     pool: Floats,
     old: Table,
@@ -182,12 +182,12 @@ class TiledStep:
     """A step whose kernel takes (pool, old, new, shape, tile, scratch, *arguments)."""
 
     is_whole, shared_floats = False, 0
-    reuse: Reuse | None = None
+    reuse: ReuseSchedule | None = None
     # Compiles routines that the kernel reaches late, while another process starts on the kernel itself.
     compile_parts: Callable[[], None] | None = None
 
     def __init__(self, kernel: Callable[..., None], shape: Shape, halo: int, scratch: int, *arguments: object) -> None:
-        self.halo, self.scratch = halo, Scratch(scratch)
+        self.halo, self.scratch = halo, ThreadScratch(scratch)
         self._kernel, self._shape, self._arguments = kernel, shape, arguments
 
     def __call__(self, pool: Floats, old: Table, new: Table, z0: int, z1: int, workers: Workers) -> None:

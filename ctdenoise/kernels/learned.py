@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctdenoise.kernels import links as loops
-from ctdenoise.kernels.convolution import convolve_band, packed, packed_pairs, scratch_floats
-from ctdenoise.kernels.layout import LANES, Floats, Scratch, Shape, Table, pitch_of, whole_vectors
-from ctdenoise.kernels.pipeline import Buffer, Pipeline, Stage
+from ctdenoise.kernels.convolution import convolve_band, pack_paired_weights, pack_weights, scratch_floats
+from ctdenoise.kernels.layout import LANES, Floats, Shape, Table, ThreadScratch, pitch_of, whole_vectors
+from ctdenoise.kernels.pipeline import Pipeline, PlaneLayout, Stage
 from ctdenoise.kernels.sizes import FARTHEST, FEATURES
 from ctdenoise.system.resources import Workers
 
@@ -24,7 +24,7 @@ class Convolution(NamedTuple):
     borrowed: int = 0  # channels that come from the plane below, and as many from the plane above
 
 
-class Reading(NamedTuple):
+class NetworkContext(NamedTuple):
     """What the network is told beside the image."""
 
     level: float
@@ -45,7 +45,7 @@ class LearnedStep:
         convolutions: list[Convolution],
         links: tuple[Offset, ...],
         steps: float,
-        reading: Reading,
+        reading: NetworkContext,
     ) -> None:
         """`convolutions` are the first, the residual layers, and the last. A part of a step shortens them all."""
         self._shape, self._axis, self._reading, self._planar = shape, axis, reading, planar
@@ -57,15 +57,15 @@ class LearnedStep:
         is_used = np.array([not (planar and link[0]) for link in links])
         self._links = [link for link, used in zip(links, is_used, strict=True) if used]
         last = Convolution(last.kernels[is_used.repeat(4)], last.bias[is_used.repeat(4)])
-        self.scratch = Scratch(scratch_floats(max(len(first.bias), FEATURES), self._cell_pitch))
+        self.scratch = ThreadScratch(scratch_floats(max(len(first.bias), FEATURES), self._cell_pitch))
         stages = self._stages(first, layers, last, steps)
         self._pipeline = Pipeline(stages, shape[axis])
         self.is_whole, self.shared_floats = axis > 0, self._pipeline.floats
         self.halo = shape[0] if axis else stages[-1].lead
 
-    def _buffer(self, channels: int, rows: int, pitch: int, border: float) -> Buffer:
+    def _buffer(self, channels: int, rows: int, pitch: int, border: float) -> PlaneLayout:
         margin = (FARTHEST + 1) * channels * pitch + LANES
-        return Buffer(rows * channels * pitch + 2 * margin, margin, border)
+        return PlaneLayout(rows * channels * pitch + 2 * margin, margin, border)
 
     def _stages(self, first: Convolution, layers: list[Convolution], last: Convolution, steps: float) -> list[Stage]:
         def around(below: int, above: int) -> range:
@@ -80,9 +80,9 @@ class LearnedStep:
         features = self._buffer(FEATURES, self._cell_rows, self._cell_pitch, 0.0)
         stages = [image, Stage(features, self._read, [(image, around(1, 1))])]
         for layer in (first, *layers):
-            compute = partial(self._convolve, layer, packed_pairs(layer.kernels, layer.bias), layer is not first)
+            compute = partial(self._convolve, layer, pack_paired_weights(layer.kernels, layer.bias), layer is not first)
             stages.append(Stage(hidden, compute, [(stages[-1], around(*[int(layer.borrowed > 0)] * 2))]))
-        compute = partial(self._set_conductances, packed(last.kernels, last.bias))
+        compute = partial(self._set_conductances, pack_weights(last.kernels, last.bias))
         conductances = Stage(self._conductances, compute, [(stages[-1], range(1)), (image, around(0, reach))])
         limits = Stage(self._limits, self._sum, [(conductances, around(reach, 0))])
         stages += [conductances, limits]

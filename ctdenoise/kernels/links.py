@@ -11,11 +11,11 @@ from ctdenoise.kernels.simd import (
     Row,
     Vec,
     evens,
+    exp2_negative,
     greater,
-    halved,
     lesser,
+    nan_to_zero,
     odds,
-    or_zero,
     prefetch,
     splat,
     sqrt,
@@ -39,14 +39,19 @@ def _cell(row: Row, pitch: int) -> tuple[Vec, Vec, Vec, Vec]:
 def _mean(row: Row, pitch: int) -> Vec:
     """Of a cell's open pixels."""
     a, b, c, d = _cell(row, pitch)
-    count = or_zero(a * 0.0 + 1.0) + or_zero(b * 0.0 + 1.0) + or_zero(c * 0.0 + 1.0) + or_zero(d * 0.0 + 1.0)
-    return ((or_zero(a) + or_zero(b)) + (or_zero(c) + or_zero(d))) / count
+    count = (
+        nan_to_zero(a * 0.0 + 1.0)
+        + nan_to_zero(b * 0.0 + 1.0)
+        + nan_to_zero(c * 0.0 + 1.0)
+        + nan_to_zero(d * 0.0 + 1.0)
+    )
+    return ((nan_to_zero(a) + nan_to_zero(b)) + (nan_to_zero(c) + nan_to_zero(d))) / count
 
 
 @inline
 def _limited(rise: Vec, limit: float) -> Vec:
     relative = rise * (1 / limit)
-    return or_zero(rise / sqrt(1.0 + relative * relative))
+    return nan_to_zero(rise / sqrt(1.0 + relative * relative))
 
 
 @kernel
@@ -84,7 +89,7 @@ def read_features(
 @inline
 def _conductance(power: Vec, rise: Vec) -> Vec:
     """exp(power) below 0, and 1 + power above. 0 where either end is closed."""
-    value = halved(greater(-power, 0.0) * LOG2_E) + lesser(greater(power, 0.0), _MOST_POWER)
+    value = exp2_negative(greater(-power, 0.0) * LOG2_E) + lesser(greater(power, 0.0), _MOST_POWER)
     return where(rise == rise, value, 0.0)
 
 
@@ -154,6 +159,6 @@ def diffuse_band(
             link, other, limit = links + ends[k, 0], rows + ends[k, 1], rows + ends[k, 2]
             for x in range(0, width, LANES):
                 prefetch(link, x + stride)
-                change[x] += link[x] * lesser(limit[x], limits[x]) * or_zero(other[x] - values[x])
+                change[x] += link[x] * lesser(limit[x], limits[x]) * nan_to_zero(other[x] - values[x])
         for x in range(0, width, LANES):
             change[x] = values[x] + share * change[x]

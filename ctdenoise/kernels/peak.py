@@ -8,7 +8,7 @@ MULTIPLY_ADDS = 10 * LANES  # in each round
 
 
 @kernel
-def spin(vectors: Floats, rounds: int) -> None:
+def multiply_add_loop(vectors: Floats, rounds: int) -> None:
     """Ten chains that never leave the registers, which is enough to hide each one's latency."""
     v = start_of(vectors)
     a, b, c, d, e, f, g, h, i, j, x = v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], v[9], v[10]

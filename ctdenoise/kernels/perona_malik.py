@@ -15,7 +15,7 @@ from ctdenoise.kernels.layout import (
     whole_vectors,
 )
 from ctdenoise.kernels.rows import row_at
-from ctdenoise.kernels.simd import LOG2_E, Row, Vec, greater, halved, or_zero, start_of
+from ctdenoise.kernels.simd import LOG2_E, Row, Vec, exp2_negative, greater, nan_to_zero, start_of
 from ctdenoise.kernels.smoothing import MEDIAN_SCRATCH, median_band
 
 DIFFUSIVITIES = ("rational", "exponential", "tukey")
@@ -26,11 +26,11 @@ Cross = tuple[Row, Row, Row, Row, Row]  # own, up, down, below, above
 def _flux(rise: Vec, relative: Vec, kind: int) -> Vec:
     square = relative * relative
     if kind == 0:
-        return or_zero(rise / (1.0 + square))
+        return nan_to_zero(rise / (1.0 + square))
     if kind == 1:
-        return or_zero(rise * halved(square * LOG2_E))
+        return nan_to_zero(rise * exp2_negative(square * LOG2_E))
     biweight = greater(1.0 - square, 0.0)
-    return or_zero(rise * biweight * biweight)
+    return nan_to_zero(rise * biweight * biweight)
 
 
 @routine

@@ -8,7 +8,7 @@ from ctdenoise.kernels.layout import LANES, aligned_floats
 
 
 @dataclass(eq=False)
-class Buffer:
+class PlaneLayout:
     """A kind of plane. It is filled with `border` once, and stages write only its inside."""
 
     floats: int
@@ -18,7 +18,7 @@ class Buffer:
 
 @dataclass(eq=False)
 class Stage:
-    buffer: Buffer
+    buffer: PlaneLayout
     # Called with z, the plane to fill, and for each input the planes that it needs: None beyond the volume.
     compute: Callable[..., None]
     inputs: list[tuple["Stage", range]] = field(default_factory=list)  # each with its offsets along z
@@ -37,8 +37,8 @@ class Pipeline:
         self._made: dict[tuple[Stage, int], int] = {}
         self._uses = Counter[tuple[Stage, int]]()
         # A dry run tells how many planes of each kind are ever needed at once.
-        self._free: dict[Buffer, list[int]] = {stage.buffer: [] for stage in stages}
-        self._counts, self._is_dry = Counter[Buffer](), True
+        self._free: dict[PlaneLayout, list[int]] = {stage.buffer: [] for stage in stages}
+        self._counts, self._is_dry = Counter[PlaneLayout](), True
         for z in range(min(depth, 4 * len(stages))):
             self.plane(z)
         self.floats = sum(buffer.floats * (count + 1) for buffer, count in self._counts.items()) + LANES

@@ -4,7 +4,7 @@ import numpy as np
 
 from ctdenoise.kernels.jit import inline, routine
 from ctdenoise.kernels.layout import CLOSED_ROW, LANES, Shape, Table
-from ctdenoise.kernels.simd import Row, peek, poke
+from ctdenoise.kernels.simd import Row, load_scalar, store_scalar
 
 
 @inline
@@ -31,8 +31,8 @@ def mirrored(index: int, size: int) -> int:
 @routine
 def mirror_ends(row: Row, width: int, radius: int) -> None:
     for k in range(radius):
-        poke(row, -1 - k, peek(row, mirrored(-1 - k, width)))
-        poke(row, width + k, peek(row, mirrored(width + k, width)))
+        store_scalar(row, -1 - k, load_scalar(row, mirrored(-1 - k, width)))
+        store_scalar(row, width + k, load_scalar(row, mirrored(width + k, width)))
 
 
 @routine

@@ -153,13 +153,13 @@ def start_of(typing: Any, array: Any) -> Any:
 
 
 @intrinsic
-def peek(typing: Any, row: Any, x: Any) -> Any:
+def load_scalar(typing: Any, row: Any, x: Any) -> Any:
     """One value of a row."""
     return types.float32(row, x), lambda context, builder, *rest: builder.load(_move(context, builder, *rest))
 
 
 @intrinsic
-def poke(typing: Any, row: Any, x: Any, value: Any) -> Any:
+def store_scalar(typing: Any, row: Any, x: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, call: Any, values: Any) -> Any:
         builder.store(values[2], _move(context, builder, call, values))
         return context.get_dummy_value()
@@ -253,7 +253,7 @@ def _joined(typing: Any, high: Any, low: Any) -> Any:
 
 
 def _half(shift: int) -> Any:
-    """Reads one of the numbers that `packed` holds, times `PACKED_ONE`."""
+    """Reads one of the numbers that `pack_halves` holds, times `PACKED_ONE`."""
 
     def emit(builder: Any, word: Any) -> Any:
         return builder.sitofp(builder.shl(builder.bitcast(word, _INTEGERS), _INTEGERS([shift] * LANES)), _FLOATS)
@@ -270,7 +270,7 @@ high_half, low_half = _half(0), _half(16)
 
 
 @inline
-def halved(times: Vec) -> Vec:
+def exp2_negative(times: Vec) -> Vec:
     """2 to the power −x for x ≥ 0, to 3e-6. It levels off at 1e-18, far above the slow subnormal numbers."""
     power = lesser(times, 59.0)
     # Adding 1.5 × 2²³ rounds to a whole number, which lands in the low bits; 127 is the exponent's bias.
@@ -282,12 +282,14 @@ def halved(times: Vec) -> Vec:
 
 
 @inline
-def or_zero(a: Vec) -> Vec:
+def nan_to_zero(a: Vec) -> Vec:
     """0 in place of NaN. A difference with a closed voxel is NaN, so this is how no flux crosses a border."""
     return where(a == a, a, 0.0)
 
 
 @inline
-def packed(high: Vec, low: Vec) -> Vec:
+def pack_halves(high: Vec, low: Vec) -> Vec:
     """Two numbers between −2 and 2 in the bits of one float, each to 5e-5. NaN becomes 0."""
-    return _joined(or_zero(high) * (PACKED_ONE / 2**16) + _ROUNDER, or_zero(low) * (PACKED_ONE / 2**16) + _ROUNDER)
+    return _joined(
+        nan_to_zero(high) * (PACKED_ONE / 2**16) + _ROUNDER, nan_to_zero(low) * (PACKED_ONE / 2**16) + _ROUNDER
+    )

@@ -5,7 +5,7 @@ import numpy as np
 from ctdenoise.kernels.jit import inline, kernel, routine
 from ctdenoise.kernels.layout import AHEAD, LANES, Floats, Shape, Step, Table, TiledStep, band_height, whole_vectors
 from ctdenoise.kernels.rows import close_ends, mirror_ends, mirrored, pool_pitch, row_at
-from ctdenoise.kernels.simd import Row, greater, lesser, or_zero, prefetch, start_of, where
+from ctdenoise.kernels.simd import Row, greater, lesser, nan_to_zero, prefetch, start_of, where
 
 Taps = tuple[Floats, Floats, Floats]
 MEDIAN_SCRATCH = 27 * LANES
@@ -38,9 +38,9 @@ def _short_blur(base: Row, around: Row, out: Row, width: int, taps: Floats, offs
         prefetch(d, x + AHEAD)
         centre = base[x]
         before, after = a[x] - centre, b[x] - centre
-        total = near * (or_zero(before) + or_zero(after))
+        total = near * (nan_to_zero(before) + nan_to_zero(after))
         if radius > 1:
-            total += far * (or_zero(c[x] - centre + before * 0.0) + or_zero(d[x] - centre + after * 0.0))
+            total += far * (nan_to_zero(c[x] - centre + before * 0.0) + nan_to_zero(d[x] - centre + after * 0.0))
         out[x] = centre + total
 
 
@@ -56,7 +56,7 @@ def _blur(base: Row, around: Row, out: Row, width: int, taps: Floats, offsets: T
         for k in range(1, len(taps)):
             before = (around[offsets[2 * k - 2] + x] - centre) + before * 0.0
             after = (around[offsets[2 * k - 1] + x] - centre) + after * 0.0
-            total += taps[k] * (or_zero(before) + or_zero(after))
+            total += taps[k] * (nan_to_zero(before) + nan_to_zero(after))
         out[x] = centre + total
 
 

@@ -12,19 +12,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ctdenoise.kernels.layout import Flags, Floats, Pool, Shape, Step, Table, aligned_floats, pitch_of, tiles
+from ctdenoise.kernels.layout import Flags, Floats, PlanePool, Shape, Step, Table, aligned_floats, pitch_of, tiles
 from ctdenoise.system.resources import Workers
 
-PIECE_PLANES = 8  # at most, in what `run` yields
+PIECE_PLANES = 8  # at most, in what `run_iterations` yields
 
 
-class Slab(NamedTuple):
+class InputSlab(NamedTuple):
     values: NDArray[np.floating]
     closed: Flags | None  # voxels to leave alone; NaN and infinity always are
     start: Floats | None = None  # what diffuses, if not the values themselves
 
 
-class Move(NamedTuple):
+class ScheduledStep(NamedTuple):
     """Make planes z0 to z1 of an iteration, and free those from `free0` to `free1` of the one before."""
 
     level: int
@@ -34,7 +34,7 @@ class Move(NamedTuple):
     free1: int
 
 
-class Level(NamedTuple):
+class StreamLevel(NamedTuple):
     """The input, an iteration or the output."""
 
     halo: int = 0
@@ -43,14 +43,14 @@ class Level(NamedTuple):
     frees: bool = False  # what was kept, being the last to use it
     kept_halo: int = 0
 
-    def freed(self, move: Move, depth: int) -> slice:
+    def freed(self, move: ScheduledStep, depth: int) -> slice:
         """The planes of what was kept that are not needed after this move."""
         if not self.frees:
             return slice(0, 0)
         return slice(max(0, move.z0 - self.kept_halo), depth if move.z1 == depth else max(0, move.z1 - self.kept_halo))
 
 
-class Planes(NamedTuple):
+class PeakPlaneCounts(NamedTuple):
     """The most that there are at any time."""
 
     pooled: int
@@ -58,20 +58,21 @@ class Planes(NamedTuple):
     kept: int
 
 
-def levels_of(step: Step, iterations: int) -> list[Level]:
+def levels_of(step: Step, iterations: int) -> list[StreamLevel]:
     """Level 0 is the input, and level `iterations` + 1 the output."""
-    levels, reuse = [Level()], step.reuse
+    levels, reuse = [StreamLevel()], step.reuse
     for first in range(0, iterations, reuse.every if reuse else 1):
         later = min(reuse.every, iterations - first) - 1 if reuse else 0
-        levels.append(Level(step.halo, keeps=later > 0))
+        levels.append(StreamLevel(step.halo, keeps=later > 0))
         if reuse:
             levels += [
-                Level(reuse.halo, reuses=True, frees=k == later - 1, kept_halo=reuse.kept_halo) for k in range(later)
+                StreamLevel(reuse.halo, reuses=True, frees=k == later - 1, kept_halo=reuse.kept_halo)
+                for k in range(later)
             ]
-    return [*levels, Level()]
+    return [*levels, StreamLevel()]
 
 
-def schedule(depth: int, levels: list[Level], slab: int) -> Iterator[Move]:
+def schedule(depth: int, levels: list[StreamLevel], slab: int) -> Iterator[ScheduledStep]:
     done, freed = [0] * len(levels), [0] * len(levels)
     while done[-1] < depth:
         for level, (reach, *_) in enumerate(levels):
@@ -79,19 +80,19 @@ def schedule(depth: int, levels: list[Level], slab: int) -> Iterator[Move]:
             z0, z1 = done[level], min(ready, done[level] + slab)
             if z1 > z0:
                 unneeded = 0 if level == 0 else depth if z1 == depth else max(0, z1 - reach)
-                yield Move(level, z0, z1, freed[level], unneeded)
+                yield ScheduledStep(level, z0, z1, freed[level], unneeded)
                 done[level], freed[level] = z1, unneeded
 
 
-def planes_needed(depth: int, levels: list[Level], slab: int) -> Planes:
-    most, output = Planes(0, 0, 0), len(levels) - 1
+def planes_needed(depth: int, levels: list[StreamLevel], slab: int) -> PeakPlaneCounts:
+    most, output = PeakPlaneCounts(0, 0, 0), len(levels) - 1
     pooled = waiting = kept = 0
     for move in schedule(depth, levels, slab):
         made, freed = move.z1 - move.z0, levels[move.level].freed(move, depth)
         pooled += made * (move.level < output)
         waiting += made * (move.level == 0) - made * (move.level == output)
         kept += made * levels[move.level].keeps
-        most = Planes(max(most.pooled, pooled), max(most.waiting, waiting), max(most.kept, kept))
+        most = PeakPlaneCounts(max(most.pooled, pooled), max(most.waiting, waiting), max(most.kept, kept))
         pooled -= move.free1 - move.free0
         kept -= freed.stop - freed.start
     return most
@@ -106,17 +107,17 @@ def bytes_needed(shape: Shape, step: Step, iterations: int, slab: int, value_byt
     return images + (4 * kept * step.reuse.floats if step.reuse else 0)
 
 
-class _Iterations:
+class _IterationRunner:
     """Runs each iteration in the way that its level asks, and holds what they keep for each other."""
 
-    def __init__(self, step: Step, levels: list[Level], depth: int, capacity: int) -> None:
+    def __init__(self, step: Step, levels: list[StreamLevel], depth: int, capacity: int) -> None:
         self._step, self._levels = step, levels
         floats = step.reuse.floats if step.reuse else 0
         self._kept = aligned_floats(capacity * floats)
         self._free = [slot * floats for slot in reversed(range(capacity))]
         self._tables = np.zeros((len(levels) // 2, depth if capacity else 0), np.int64)  # one for each group
 
-    def run(self, move: Move, pool: Pool, tables: Table, workers: Workers) -> None:
+    def run(self, move: ScheduledStep, pool: PlanePool, tables: Table, workers: Workers) -> None:
         level, reuse = self._levels[move.level], self._step.reuse
         work = pool.memory, tables[move.level - 1], tables[move.level], move.z0, move.z1, workers
         if reuse is None or not (level.keeps or level.reuses):
@@ -137,8 +138,8 @@ def _as_input(values: NDArray[np.floating]) -> Floats:
     return view
 
 
-def run(
-    read: Callable[[int, int], Slab],
+def run_iterations(
+    read: Callable[[int, int], InputSlab],
     shape: Shape,
     step: Step,
     iterations: int,
@@ -147,7 +148,7 @@ def run(
     *,
     keep: float = 0.0,
     out: Floats | None = None,
-    observe: Callable[[Move, Pool, Table], None] | None = None,
+    observe: Callable[[ScheduledStep, PlanePool, Table], None] | None = None,
 ) -> Iterator[tuple[int, NDArray[np.floating], Floats]]:
     """Yield (first plane, input, output) in order. Closed voxels come out as they went in.
 
@@ -157,7 +158,7 @@ def run(
 
     depth, levels = shape[0], levels_of(step, iterations)
     most = planes_needed(depth, levels, slab)
-    pool, steps = Pool(shape, most.pooled, workers), _Iterations(step, levels, depth, most.kept)
+    pool, steps = PlanePool(shape, most.pooled, workers), _IterationRunner(step, levels, depth, most.kept)
     tables = np.zeros((iterations + 1, depth), np.int64)
     waiting: deque[NDArray[np.floating]] = deque()
 

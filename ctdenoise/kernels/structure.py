@@ -10,7 +10,19 @@ from ctdenoise.kernels.eigen import Tensor
 from ctdenoise.kernels.jit import inline, routine
 from ctdenoise.kernels.layout import LANES, Floats, Table
 from ctdenoise.kernels.rows import mirror_ends, mirrored
-from ctdenoise.kernels.simd import BACK_1, BACK_2, BACK_3, BACK_4, Row, Vec, or_zero, peek, poke, slide, start_of
+from ctdenoise.kernels.simd import (
+    BACK_1,
+    BACK_2,
+    BACK_3,
+    BACK_4,
+    Row,
+    Vec,
+    load_scalar,
+    nan_to_zero,
+    slide,
+    start_of,
+    store_scalar,
+)
 
 # AVX-512 slides in one instruction, and has the 32 registers that it takes. Elsewhere, loading again is faster.
 SLIDES = LANES == 16
@@ -22,9 +34,9 @@ def gradient_row(centre: Row, up: Row, down: Row, below: Row, above: Row, scales
     by_z, by_y, by_x = scales[0], scales[1], scales[2]
     for x in range(0, width, LANES):
         own, o = centre[x], out + 3 * x
-        o[0] = (or_zero(centre[x + 1] - own) + or_zero(own - centre[x - 1])) * by_x
-        o[LANES] = (or_zero(down[x] - own) + or_zero(own - up[x])) * by_y
-        o[2 * LANES] = (or_zero(above[x] - own) + or_zero(own - below[x])) * by_z
+        o[0] = (nan_to_zero(centre[x + 1] - own) + nan_to_zero(own - centre[x - 1])) * by_x
+        o[LANES] = (nan_to_zero(down[x] - own) + nan_to_zero(own - up[x])) * by_y
+        o[2 * LANES] = (nan_to_zero(above[x] - own) + nan_to_zero(own - below[x])) * by_z
 
 
 @inline
@@ -39,7 +51,7 @@ def mirror_gradients(row: Row, width: int, radius: int) -> None:
         for x in (-1 - k, width + k):
             to, source = row + _place(x), row + _place(mirrored(x, width))
             for component in range(0, 3 * LANES, LANES):
-                poke(to, component, peek(source, component))
+                store_scalar(to, component, load_scalar(source, component))
 
 
 @inline
@@ -49,7 +61,7 @@ def _products(rows: Row, offsets: Table, taps: Row, radius: int, x: int) -> Tens
     gx, gy, gz = own[0], own[LANES], own[2 * LANES]
     xx, xy, yy, xz, yz, zz = gx * gx, gx * gy, gy * gy, gx * gz, gy * gz, gz * gz
     for k in range(1, radius + 1):
-        a, b, weight = rows + (offsets[2 * k - 1] + 3 * x), rows + (offsets[2 * k] + 3 * x), peek(taps, k)
+        a, b, weight = rows + (offsets[2 * k - 1] + 3 * x), rows + (offsets[2 * k] + 3 * x), load_scalar(taps, k)
         ax, ay, az, bx, by, bz = a[0], a[LANES], a[2 * LANES], b[0], b[LANES], b[2 * LANES]
         xx += weight * (ax * ax + bx * bx)
         xy += weight * (ax * ay + bx * by)

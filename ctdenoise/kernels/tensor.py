@@ -12,15 +12,15 @@ import numba
 import numpy as np
 
 from ctdenoise.kernels import eigen, flux
-from ctdenoise.kernels.diffusivity import RPM, Contrast, GainRow, diffusivities, edge_stop
+from ctdenoise.kernels.diffusivity import RPM, ContrastParameters, GainRow, diffusivities, edge_stop
 from ctdenoise.kernels.eigen import BLOCK, BLOCK_FLOATS
-from ctdenoise.kernels.jit import compile_part, inline, kernel
+from ctdenoise.kernels.jit import compile_routine, inline, kernel
 from ctdenoise.kernels.layout import (
     CLOSED_ROW,
     LANES,
-    NOTHING_KEPT,
+    NO_REUSED_DATA,
     Floats,
-    Reuse,
+    ReuseSchedule,
     Shape,
     Step,
     Table,
@@ -36,7 +36,7 @@ from ctdenoise.kernels.structure import SLIDES, gradient_row, mirror_gradients, 
 
 
 @dataclass(frozen=True)
-class Gain:
+class GradientGain:
     """A smooth factor on squared gradients: coarse in z and y, with each voxel's position between the knots."""
 
     knots: Floats  # (planes, rows, every x)
@@ -44,11 +44,11 @@ class Gain:
     y: Floats
 
     @staticmethod
-    def uniform(shape: Shape) -> "Gain":
-        return Gain(np.ones((1, 1, shape[2]), np.float32), *(np.zeros(n, np.float32) for n in shape[:2]))
+    def uniform(shape: Shape) -> "GradientGain":
+        return GradientGain(np.ones((1, 1, shape[2]), np.float32), *(np.zeros(n, np.float32) for n in shape[:2]))
 
 
-class _Plan(NamedTuple):
+class _ScratchLayout(NamedTuple):
     """Sizes, and where each buffer starts in the scratch memory."""
 
     planar: bool
@@ -87,14 +87,14 @@ def _tensor_tile(
     scratch: Floats,
     kept: Floats,
     kept_at: Table,
-    plan: _Plan,
+    plan: _ScratchLayout,
     steered: flux.Steered,
     median_axes: tuple[int, ...],
-    contrast: Contrast,
+    contrast: ContrastParameters,
     sigma: Taps,
     rho: Taps,
     steering: Floats,
-    stencil: flux.Stencil,
+    stencil: flux.FluxStencil,
     gain: tuple[Floats, Floats, Floats],
 ) -> None:
     """D is stored in `kept`, unless `kept_at` is empty. With no `median_axes`, a Gaussian smooths."""
@@ -183,9 +183,9 @@ def _tensor_tile(
                     eigen.decompose_3d(products + 6 * x, offsets, start_of(rho[1]), ry, block, count)
                     diffusivities(block, count, contrast, planar)
                     eigen.compose_3d(block, count)
-                flux.advance(steered, block, None, around, stencil, pitch, x, count)
+                flux.add_fluxes(steered, block, None, around, stencil, pitch, x, count)
                 if len(kept_at) > 0 and is_ours and z0 <= z < z1:
-                    flux.keep(steered, block, start_of(kept) + (kept_at[z] + y * plan.kept_pitch), x, count)
+                    flux.store_tensor(steered, block, start_of(kept) + (kept_at[z] + y * plan.kept_pitch), x, count)
             flux.add_east_faces(last, pending, width)
 
         if z < z1 and (planar or z == depth - 1):
@@ -204,9 +204,9 @@ def _reusing_tile(
     scratch: Floats,
     kept: Floats,
     kept_at: Table,
-    plan: _Plan,
+    plan: _ScratchLayout,
     steered: flux.Steered,
-    stencil: flux.Stencil,
+    stencil: flux.FluxStencil,
 ) -> None:
     depth, height, width = shape
     z0, z1, y0, y1 = tile
@@ -218,7 +218,7 @@ def _reusing_tile(
             out = row_at(pool, new, shape, z - 1, y) if y0 <= y < y1 and z > z0 and not planar else base + plan.waste
             around = flux.rows_around(pool, old, shape, z, y, planar, last, pending, out)
             tensors = start_of(kept) + (kept_at[z] + y * plan.kept_pitch)
-            flux.advance(steered, None, tensors, around, stencil, pitch, 0, width)
+            flux.add_fluxes(steered, None, tensors, around, stencil, pitch, 0, width)
             flux.add_east_faces(last, pending, width)
 
         if z < z1 and (planar or z == depth - 1):
@@ -227,7 +227,9 @@ def _reusing_tile(
                 flux.finish_row(row_at(pool, old, shape, z, y), pending, row_at(pool, new, shape, z, y), width)
 
 
-def _plan(shape: Shape, threads: int, planar: bool, steered: flux.Steered, sigma: Taps, rho: Taps) -> tuple[_Plan, int]:
+def _scratch_layout(
+    shape: Shape, threads: int, planar: bool, steered: flux.Steered, sigma: Taps, rho: Taps
+) -> tuple[_ScratchLayout, int]:
     margin = scratch_margin(sigma, rho)
     # An odd number of vectors keeps the rows of a ring out of each other's cache sets.
     pitch = (whole_vectors(shape[2]) + 2 * margin) | LANES
@@ -249,20 +251,20 @@ def _plan(shape: Shape, threads: int, planar: bool, steered: flux.Steered, sigma
     tables = 8 * max(map(len, sigma + rho))
     of_tensor = np.prod([taps[0] for taps in rho])
     kept_pitch = max(1, len(steered)) * whole_vectors(shape[2])
-    return _Plan(planar, pitch, kept_pitch, band, of_tensor, *starts[:-1].tolist()), int(starts[-1]) + tables
+    return _ScratchLayout(planar, pitch, kept_pitch, band, of_tensor, *starts[:-1].tolist()), int(starts[-1]) + tables
 
 
-def _compile_parts(steered: flux.Steered, contrast: Contrast, stencil: flux.Stencil) -> None:
+def _compile_parts(steered: flux.Steered, contrast: ContrastParameters, stencil: flux.FluxStencil) -> None:
     """Last first, so that two processes meet in the middle. The arguments are as in `_tensor_tile`."""
-    row, rows = ROW_TYPE, numba.types.NamedUniTuple(ROW_TYPE, len(flux.Rows._fields), flux.Rows)
-    compile_part(flux.keep, steered, row, row, 0, 0)
-    compile_part(flux.advance, steered, row, None, rows, stencil, 0, 0, 0)
+    row, rows = ROW_TYPE, numba.types.NamedUniTuple(ROW_TYPE, len(flux.FluxRows._fields), flux.FluxRows)
+    compile_routine(flux.store_tensor, steered, row, row, 0, 0)
+    compile_routine(flux.add_fluxes, steered, row, None, rows, stencil, 0, 0, 0)
     if len(steered) == 3:
-        compile_part(eigen.compose_3d, row, 0)
+        compile_routine(eigen.compose_3d, row, 0)
     if steered:
-        compile_part(diffusivities, row, 0, contrast, False)
+        compile_routine(diffusivities, row, 0, contrast, False)
         decompose = eigen.decompose_3d if len(steered) == 3 else eigen.decompose_2d
-        compile_part(decompose, row, np.zeros(0, np.int64), row, 0, row, 0)
+        compile_routine(decompose, row, np.zeros(0, np.int64), row, 0, row, 0)
 
 
 def tensor_step(
@@ -271,13 +273,13 @@ def tensor_step(
     planar: bool,
     threads: int,
     *,
-    contrast: Contrast,
+    contrast: ContrastParameters,
     unit: float,
     time_step: float,
     sigma: float | None,
     rho: float,
     blend: tuple[float, ...],
-    gain: Gain,
+    gain: GradientGain,
     every: int,
 ) -> Step:
     """`unit` is the gradient that counts as 1 in `contrast`. With `sigma` None, a median smooths instead.
@@ -287,7 +289,7 @@ def tensor_step(
     axes = (1, 2) if planar else (0, 1, 2)
     steered, median_axes = () if contrast.rule == RPM else axes, axes if sigma is None else ()
     sigma_taps, rho_taps = gaussian_taps(sigma or 0.0, spacing, planar), gaussian_taps(rho, spacing, planar)
-    plan, floats = _plan(shape, threads, planar, steered, sigma_taps, rho_taps)
+    plan, floats = _scratch_layout(shape, threads, planar, steered, sigma_taps, rho_taps)
     h, share = np.array(spacing), np.array(blend)
     if planar:
         h[0] = h[1]
@@ -300,17 +302,17 @@ def tensor_step(
     # One spare knot along z and y lets the kernel interpolate without a test.
     knots = np.ascontiguousarray(np.pad(gain.knots, ((0, 1), (0, 1), (0, -shape[2] % LANES)), mode="edge"))
     halo = 0 if planar else (1 if sigma is None else len(sigma_taps[0]) - 1) + len(rho_taps[0]) + 1
-    in_float32 = Contrast(contrast.rule, *np.array(contrast[1:], np.float32))
+    in_float32 = ContrastParameters(contrast.rule, *np.array(contrast[1:], np.float32))
     smoothing = sigma_taps, tuple(taps / taps[0] for taps in rho_taps)
-    stencil, noise_map = flux.Stencil(*map(tuple, factors)), (knots, gain.z, gain.y)
+    stencil, noise_map = flux.FluxStencil(*map(tuple, factors)), (knots, gain.z, gain.y)
     arguments = plan, steered, median_axes, in_float32, *smoothing, steering, stencil, noise_map
-    step = TiledStep(_tensor_tile, shape, halo, floats, *NOTHING_KEPT, *arguments)
+    step = TiledStep(_tensor_tile, shape, halo, floats, *NO_REUSED_DATA, *arguments)
     step.compile_parts = partial(_compile_parts, steered, in_float32, stencil)
     if every > 1:
         # Each flux is D times one of these two, which can therefore undo the scale that D is kept in.
         slope, compact = (tuple(factor / np.float32(PACKED_ONE)) for factor in factors[:2])
         rescaled = stencil._replace(slope=slope, compact=compact)
-        step.reuse = Reuse(
+        step.reuse = ReuseSchedule(
             every,
             floats=shape[1] * plan.kept_pitch,
             halo=0 if planar else 2,

@@ -5,7 +5,7 @@ import numpy as np
 from ctdenoise.kernels.jit import kernel
 from ctdenoise.kernels.layout import Flags, Floats, Shape, Table, Tile
 from ctdenoise.kernels.rows import row_at
-from ctdenoise.kernels.simd import peek, poke, start_of
+from ctdenoise.kernels.simd import load_scalar, start_of, store_scalar
 
 
 @kernel
@@ -15,11 +15,11 @@ def load(memory: Floats, table: Table, shape: Shape, tile: Tile, values: Floats,
         for y in range(y0, y1):
             row, given = row_at(start_of(memory), table, shape, z, y), values[z - first, y]
             for x in range(shape[2]):
-                poke(row, x, given[x] + given[x] * np.float32(0))  # infinity becomes NaN
+                store_scalar(row, x, given[x] + given[x] * np.float32(0))  # infinity becomes NaN
             if closed.size:
                 flags = closed[z - first, y]
                 for x in range(shape[2]):
-                    poke(row, x, np.float32(np.nan) if flags[x] else peek(row, x))
+                    store_scalar(row, x, np.float32(np.nan) if flags[x] else load_scalar(row, x))
 
 
 @kernel
@@ -31,5 +31,5 @@ def unload(
         for y in range(y0, y1):
             row, given, result = (row_at(start_of(memory), table, shape, z, y), values[z - first, y], out[z - first, y])
             for x in range(shape[2]):
-                value, before = peek(row, x), given[x]
+                value, before = load_scalar(row, x), given[x]
                 result[x] = value + keep * (before - value) if value == value else before

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ctdenoise.image.volume import Array
-from ctdenoise.kernels.layout import Floats, Scratch, Table, Tile, band_height, pitch_of, tiles
+from ctdenoise.kernels.layout import Floats, Table, ThreadScratch, Tile, band_height, pitch_of, tiles
 from ctdenoise.methods.method import Scan
 from ctdenoise.system.resources import Workers
 
@@ -30,7 +30,7 @@ class ArrayStep:
         self.halo = 0 if scan.planar else reach
         self._planes = 1 if scan.planar else _MOST_PLANES
         inside = self._planes, band_height(scan.shape, scan.threads), scan.shape[2]
-        self.scratch = Scratch(_ARRAYS * int(np.prod(np.add(inside, 2 * reach))))
+        self.scratch = ThreadScratch(_ARRAYS * int(np.prod(np.add(inside, 2 * reach))))
 
     def __call__(self, pool: Floats, old: Table, new: Table, z0: int, z1: int, workers: Workers) -> None:
         parts = [

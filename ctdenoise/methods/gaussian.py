@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from ctdenoise.methods import papers
-from ctdenoise.methods.method import About, Method, Presets, Rule, Scan, Scheme, Values
+from ctdenoise.methods.method import AutoRule, Method, MethodDescription, Presets, Scan, StepScheme, Values
 from ctdenoise.methods.parameters import SIGMA, by_name
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ def _step(scan: Scan, values: Values) -> "Step":
 
 GAUSSIAN = Method(
     "gaussian",
-    About(
+    MethodDescription(
         "Gaussian smoothing, the baseline. Blurs noise and anatomy alike.",
         "u = Kσ ∗ f, which is du/dt = Δu until t = σ² / 2; Section II",
         papers.MENDRIK,
@@ -27,6 +27,6 @@ GAUSSIAN = Method(
     by_name(SIGMA),
     Presets({"sigma": 1.0}),
     _step,
-    Rule({"sigma": "length"}, narrowest={"sigma": 0.42}),
-    Scheme(is_explicit=False, amount=("sigma", 0.5)),
+    AutoRule({"sigma": "length"}, narrowest={"sigma": 0.42}),
+    StepScheme(is_explicit=False, amount=("sigma", 0.5)),
 )

@@ -6,7 +6,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ctdenoise.methods import papers
-from ctdenoise.methods.method import About, Method, Presets, Rule, Scan, Scheme, Values, by_slice, pixel_step
+from ctdenoise.methods.method import (
+    AutoRule,
+    Method,
+    MethodDescription,
+    Presets,
+    Scan,
+    StepScheme,
+    Values,
+    by_slice,
+    pixel_step,
+)
 from ctdenoise.methods.parameters import ITERATIONS, NOISE_ADAPTATION, TIME_STEP, Parameter, by_name
 
 if TYPE_CHECKING:
@@ -44,11 +54,11 @@ _PAPER = {"iterations": 3, "time_step": pixel_step, "delta": _delta, "noise_adap
 _FITTED = {"time": "area", "delta": "difference MAD"}
 _DELTA = Parameter("delta", "HU", "Differences below it count as noise.", least=0, is_threshold=True)
 _PARAMETERS = by_name(ITERATIONS, TIME_STEP, _DELTA, NOISE_ADAPTATION)
-_SCHEME = Scheme(sliced=("delta", lambda scan: scan.difference_mad))
+_SCHEME = StepScheme(sliced=("delta", lambda scan: scan.difference_mad))
 
 GEOMETRIC = Method(
     "geometric",
-    About(
+    MethodDescription(
         "The geometric filter. The fastest, and it removes salt-and-pepper noise.",
         "u += τ Σ c(D, P) (∇E + ∇W) / h², c = 1 / (1 + (D / P)²); Eq. (5)-(10)",
         papers.MICHEL_GONZALEZ,
@@ -56,13 +66,13 @@ GEOMETRIC = Method(
     _PARAMETERS,
     Presets(_PAPER | {"iterations": 4}),
     _step(side_means=False),
-    Rule(_FITTED),
+    AutoRule(_FITTED),
     _SCHEME,
     dims=(2, 3),
 )
 IM2DF = Method(
     "im2df",
-    About(
+    MethodDescription(
         "The geometric filter with the mean of three pixels on each side. Smoother, and it blurs edges.",
         "as geometric, with ∇E = (NE + E + SE) / 3 − u and so on; Eq. (7)",
         papers.HUSSAIN,
@@ -70,16 +80,18 @@ IM2DF = Method(
     _PARAMETERS,
     Presets(_PAPER),
     _step(side_means=True),
-    Rule(_FITTED),
+    AutoRule(_FITTED),
     _SCHEME,
     dims=(2,),
 )
 THREE_DF = Method(
     "3df",
-    About("im2df with a third term between slices.", "as im2df, with a third term along z; Eq. (9)", papers.HUSSAIN),
+    MethodDescription(
+        "im2df with a third term between slices.", "as im2df, with a third term along z; Eq. (9)", papers.HUSSAIN
+    ),
     _PARAMETERS,
     Presets(_PAPER | {"time_step": _hussain_step}),
     _step(side_means=True),
-    Rule(_FITTED),
+    AutoRule(_FITTED),
     _SCHEME,
 )

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ctdenoise.errors import Message, Option
-from ctdenoise.methods.method import About, Method, Presets, Scan, Scheme, Values
+from ctdenoise.errors import Message, MessageOption
+from ctdenoise.methods.method import Method, MethodDescription, Presets, Scan, StepScheme, Values
 from ctdenoise.methods.network import Network, conditions
 from ctdenoise.methods.parameters import Parameter, by_name
 from ctdenoise.methods.weights import SHIPPED, load_weights
@@ -20,7 +20,7 @@ _GRAIN_MARGIN, _PIXEL_MARGIN = 1.1, 1.6
 
 
 def _step_of(network: Network, scan: Scan, values: Values) -> "Step":
-    from ctdenoise.kernels.learned import Convolution, LearnedStep, Reading
+    from ctdenoise.kernels.learned import Convolution, LearnedStep, NetworkContext
 
     design, model, told = network.design, scan.measured, conditions(scan, values["noise_sd"])
     names = {"read": 0, **{f"layer{k}": borrowed for k, borrowed in enumerate(design.layers)}, "links": 0}
@@ -28,7 +28,9 @@ def _step_of(network: Network, scan: Scan, values: Values) -> "Step":
         Convolution(network.weights[name], np.einsum("c,co->o", told, network.weights[f"{name}_bias"]), borrowed)
         for name, borrowed in names.items()
     ]
-    reading = Reading(values["noise_sd"], model.material.offset, partial(model.field.across, model.axis, stride=2))
+    reading = NetworkContext(
+        values["noise_sd"], model.material.offset, partial(model.field.across, model.axis, stride=2)
+    )
     steps = design.steps * values["duration"]
     return LearnedStep(scan.shape, model.axis, scan.planar, convolutions, design.links, steps, reading)
 
@@ -37,7 +39,7 @@ def _warnings(scan: Scan, values: Values) -> list[str]:
     about = load_weights(values["weights"]).network.about
     low, high = about["pixel_mm"]
     if ("ct" if scan.is_ct else "other") not in about["kinds"]:
-        cause = "is CT" if scan.is_ct else Message("is not CT in HU (", Option("rescale"), " declares it so)")
+        cause = "is CT" if scan.is_ct else Message("is not CT in HU (", MessageOption("rescale"), " declares it so)")
     elif scan.measured.grain > _GRAIN_MARGIN * about["widest_grain"]:
         cause = f"has noise {scan.measured.grain:g} pixels wide, as after upsampling"
     elif not low / _PIXEL_MARGIN < scan.pixel < high * _PIXEL_MARGIN:
@@ -49,7 +51,7 @@ def _warnings(scan: Scan, values: Values) -> list[str]:
     return [
         Message(
             f"This image {cause}, unlike the scans that the weights were trained on. Compare the result with ",
-            Option("method", "hdcs"),
+            MessageOption("method", "hdcs"),
             ", or adapt the weights with `ctdenoise train --from shipped`.",
         )
     ]
@@ -68,7 +70,7 @@ _DURATION = Parameter("duration", "", "The diffusion time, as a multiple of the 
 
 LEARNED = Method(
     "learned",
-    About(
+    MethodDescription(
         "Diffusion steered by a small trained network. The lowest error on CT; it keeps the mean and makes no "
         "new extreme.",
         "u(i) += Σ w(i, j) (u(j) − u(i)), w = a / (1 + max(S(i), S(j))), S = Σ a; a network sets each link's a ≥ 0",
@@ -77,7 +79,7 @@ LEARNED = Method(
     by_name(_WEIGHTS, _NOISE_SD, _DURATION),
     Presets({"weights": SHIPPED, "noise_sd": _level, "duration": 1.0}, auto={"keep_noise": 0.13}),
     lambda scan, values: _step_of(load_weights(values["weights"]).network, scan, values),
-    scheme=Scheme(is_explicit=False, promises_mean=True, amount=("duration", 1)),
+    scheme=StepScheme(is_explicit=False, promises_mean=True, amount=("duration", 1)),
     warnings=_warnings,
     provenance=lambda values: {"name": values["weights"], "sha256": load_weights(values["weights"]).sha256},
 )

@@ -107,7 +107,7 @@ def by_slice(value: float, mad: Callable[[], Array], adaptation: float) -> Any:
     return (value * (mad() / np.median(mad())) ** adaptation).tolist() if adaptation else value
 
 
-class About(NamedTuple):
+class MethodDescription(NamedTuple):
     """What `ctdenoise methods` and the report say of a method."""
 
     summary: str
@@ -134,7 +134,7 @@ class Presets:
 
 
 @dataclass(frozen=True)
-class Rule:
+class AutoRule:
     """What the fitted rule sets under `auto`."""
 
     # Each fitted value, with the quantity that it is a multiple of.
@@ -145,7 +145,7 @@ class Rule:
 
 
 @dataclass(frozen=True)
-class Scheme:
+class StepScheme:
     """How the engine must run the steps. The defaults are those of explicit iterations."""
 
     is_explicit: bool = True  # so that Eq. (10) limits its step
@@ -159,12 +159,12 @@ class Scheme:
 @dataclass(frozen=True)
 class Method:
     name: str
-    about: About
+    about: MethodDescription
     parameters: Mapping[str, Parameter]
     presets: Presets
     step: Callable[[Scan, Values], "Step"]
-    rule: Rule = Rule()
-    scheme: Scheme = Scheme()
+    rule: AutoRule = AutoRule()
+    scheme: StepScheme = StepScheme()
     dims: tuple[int, ...] = (3, 2)  # the first is the default
     # What the user should know before trusting it on this scan.
     warnings: Callable[[Scan, Values], list[str]] = lambda scan, values: []

@@ -16,7 +16,7 @@ from ctdenoise.methods.method import Scan
 CONDITIONS = 9
 
 
-class Design(NamedTuple):
+class NetworkDesign(NamedTuple):
     channels: int
     # For each residual 3 × 3 layer: the channels that it takes from the plane below, and as many from that above.
     layers: tuple[int, ...]
@@ -41,17 +41,17 @@ class Design(NamedTuple):
 
 @dataclass(frozen=True)
 class Network:
-    design: Design
+    design: NetworkDesign
     weights: dict[str, Array]
     about: dict[str, Any] = field(default_factory=dict)  # its training
 
 
 _IN_PLANE = tuple((0, far * y, far * x) for far in (1, 2) for y, x in ((0, 1), (1, 0), (1, 1), (1, -1)))
 _BETWEEN_PLANES = ((1, 0, 0), (1, 0, 1), (1, 0, -1), (1, 1, 0), (1, -1, 0), (2, 0, 0))
-DESIGN = Design(32, (4, 4, 0, 4), _IN_PLANE + _BETWEEN_PLANES, 3)
+DESIGN = NetworkDesign(32, (4, 4, 0, 4), _IN_PLANE + _BETWEEN_PLANES, 3)
 
 
-def fresh_network(design: Design, random: np.random.Generator) -> Network:
+def fresh_network(design: NetworkDesign, random: np.random.Generator) -> Network:
     weights = {}
     for name, shape in design.shapes().items():
         gain = 0.0 if len(shape) == 2 else 1.0 if name.startswith("read") else 0.1 if name.startswith("links") else 0.5

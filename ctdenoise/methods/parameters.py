@@ -6,13 +6,13 @@ from collections.abc import Callable
 from numbers import Real
 from typing import Any, NamedTuple
 
-from ctdenoise.errors import Option, ParameterError
+from ctdenoise.errors import MessageOption, ParameterError
 
 MOST_ITERATIONS = 10_000
 
 
 def flag(name: str) -> str:
-    return Option(name).in_terminal
+    return MessageOption(name).in_terminal
 
 
 class Parameter(NamedTuple):
@@ -32,11 +32,11 @@ class Parameter(NamedTuple):
     def checked(self, value: Any) -> Any:
         if self.is_path:
             if not isinstance(value, str | os.PathLike):
-                raise ParameterError(Option(self.name), f" is {value!r}. Give the path of a file.")
+                raise ParameterError(MessageOption(self.name), f" is {value!r}. Give the path of a file.")
             return os.fspath(value)
         if self.choices:
             if value not in self.choices:
-                raise ParameterError(Option(self.name), f" is {value!r}. Choose from {', '.join(self.choices)}.")
+                raise ParameterError(MessageOption(self.name), f" is {value!r}. Choose from {', '.join(self.choices)}.")
             return value
         number = float(value) if isinstance(value, Real) else math.nan
         is_in_range = (number > 0 if self.least is None else number >= self.least) and number <= self.most
@@ -44,7 +44,7 @@ class Parameter(NamedTuple):
             what = "a whole number" if self.kind is int else "a number"
             low = "above 0" if self.least is None else f"at least {self.least:g}"
             high = f" and at most {self.most:g}" if self.most < 1e30 else ""
-            raise ParameterError(Option(self.name), f" is {value!r}. It must be {what}, {low}{high}.")
+            raise ParameterError(MessageOption(self.name), f" is {value!r}. It must be {what}, {low}{high}.")
         return self.kind(number)
 
 

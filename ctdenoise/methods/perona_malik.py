@@ -4,7 +4,17 @@ import math
 from typing import TYPE_CHECKING
 
 from ctdenoise.methods import papers
-from ctdenoise.methods.method import About, Method, Presets, Rule, Scan, Scheme, Values, by_slice, pixel_step
+from ctdenoise.methods.method import (
+    AutoRule,
+    Method,
+    MethodDescription,
+    Presets,
+    Scan,
+    StepScheme,
+    Values,
+    by_slice,
+    pixel_step,
+)
 from ctdenoise.methods.parameters import ITERATIONS, KAPPA, NOISE_ADAPTATION, TIME_STEP, Parameter, by_name
 from ctdenoise.methods.tensor import gradient_threshold
 
@@ -44,7 +54,7 @@ _REGULARIZE = Parameter(
 
 PERONA_MALIK = Method(
     "perona-malik",
-    About(
+    MethodDescription(
         "Perona-Malik diffusion between neighbouring voxels.",
         "u += τ Σ c(|∇p| / h) ∇p / h², c = 1 / (1 + x²), exp(−x²) or (1 − x²)², x = gradient / κ; Eq. (2)-(4)",
         papers.MICHEL_GONZALEZ,
@@ -58,6 +68,6 @@ PERONA_MALIK = Method(
         follow=_widen_for_tukey,
     ),
     _step,
-    Rule({"time": "area", "kappa": "gradient MAD", "keep_noise": "share"}),
-    Scheme(sliced=("kappa", lambda scan: scan.gradient_mad)),
+    AutoRule({"time": "area", "kappa": "gradient MAD", "keep_noise": "share"}),
+    StepScheme(sliced=("kappa", lambda scan: scan.gradient_mad)),
 )

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from ctdenoise.methods import papers
-from ctdenoise.methods.method import About, Method, Presets, Rule, Scan, Scheme, Values
+from ctdenoise.methods.method import AutoRule, Method, MethodDescription, Presets, Scan, StepScheme, Values
 from ctdenoise.methods.parameters import ITERATIONS, TIME_STEP, Parameter, by_name
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ _EPSILON = Parameter("epsilon", "HU", "Added to the gradient, to bound the diffu
 
 PLATERO_FILTER = Method(
     "platero",
-    About(
+    MethodDescription(
         "Flattens organs and sharpens their borders, for thresholding. It leaves plateaus.",
         "du/dt = div(∇u / (|∇u| + ε)^p), by AOS with τ = α_th^p / (5 n); Eq. (2), (6)-(8), (11)",
         papers.PLATERO,
@@ -52,6 +52,6 @@ PLATERO_FILTER = Method(
         follow=_equation_11,
     ),
     _step,
-    Rule({"alpha_th": "value", "epsilon": "value"}),
-    Scheme(is_explicit=False),
+    AutoRule({"alpha_th": "value", "epsilon": "value"}),
+    StepScheme(is_explicit=False),
 )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ctdenoise.methods import papers
-from ctdenoise.methods.method import About, Method, Presets, Rule, Scan, Scheme, Values, pixel_step
+from ctdenoise.methods.method import AutoRule, Method, MethodDescription, Presets, Scan, StepScheme, Values, pixel_step
 from ctdenoise.methods.parameters import (
     ITERATIONS,
     KAPPA,
@@ -21,23 +21,23 @@ from ctdenoise.methods.parameters import (
 
 if TYPE_CHECKING:
     from ctdenoise.kernels.layout import Step
-    from ctdenoise.kernels.tensor import Gain
+    from ctdenoise.kernels.tensor import GradientGain
 
 _HALF = "half of the steps"  # stands for `tensor_every` until their number is known
 _THRESHOLD_RISE = 0.3  # keeps the error, the specks and the contrast of vessels as they are with a new D in each step
 
 
-def _gain(scan: Scan, values: Values) -> "Gain":
-    from ctdenoise.kernels.tensor import Gain
+def _gain(scan: Scan, values: Values) -> "GradientGain":
+    from ctdenoise.kernels.tensor import GradientGain
 
     power, field = -2 * values.get("noise_adaptation", 0), scan.noise.field
     if power == 0:
-        return Gain.uniform(scan.shape)
+        return GradientGain.uniform(scan.shape)
     if "kappa" not in values:
-        return Gain(field.along_x(power), *field.positions[:2])
+        return GradientGain(field.along_x(power), *field.positions[:2])
     by_plane = (scan.gradient_mad / np.median(scan.gradient_mad)) ** power
     knots = np.repeat(by_plane.astype(np.float32)[:, None, None], scan.shape[2], axis=2)
-    return Gain(knots, np.arange(scan.shape[0], dtype=np.float32), np.zeros(scan.shape[1], np.float32))
+    return GradientGain(knots, np.arange(scan.shape[0], dtype=np.float32), np.zeros(scan.shape[1], np.float32))
 
 
 def _step(rule: str) -> Callable[[Scan, Values], "Step"]:
@@ -47,7 +47,7 @@ def _step(rule: str) -> Callable[[Scan, Values], "Step"]:
 
         # Gradients count in edge thresholds. CED has none, so it takes a unit from its eigenvalue floor.
         unit = values.get("lambda_e") or values.get("kappa") or np.sqrt(1e6 * values["mu_floor"])
-        contrast = diffusivity.Contrast(
+        contrast = diffusivity.ContrastParameters(
             rule=getattr(diffusivity, rule),
             lambda_c2=(values.get("lambda_c", 1) / (unit**2 if "t_ec" in values else 1)) ** 2,
             over_lambda_h2=(unit / values.get("lambda_h", unit)) ** 2,
@@ -166,7 +166,7 @@ _COHERENCE = {"rho": 1.0, "lambda_c": 15.0, "alpha": 0.001, "mu_floor": 0.001}
 
 HDCS = Method(
     "hdcs",
-    About(
+    MethodDescription(
         "Hybrid diffusion with continuous switch. Smooths organs, and keeps bright vessels and calcifications.",
         "du/dt = div(D ∇u), D has the eigenvalues (1 − ε) λ(CED) + ε λ(EED); Eq. (1), (3)-(9)",
         papers.MENDRIK,
@@ -179,14 +179,14 @@ HDCS = Method(
         follow=_as_published,
     ),
     _step("HDCS"),
-    Rule(
+    AutoRule(
         {**_FITTED_EDGE, "rho": "length", "lambda_h": "gradient", "lambda_s": "gradient", "lambda_c": "number"},
         keeps_calcifications=True,
     ),
 )
 EED = Method(
     "eed",
-    About(
+    MethodDescription(
         "Edge-enhancing diffusion. Smooths along edges, and blurs thin vessels.",
         "du/dt = div(D ∇u), D has the eigenvalues g(|∇uσ|²), 1, 1; Eq. (4)",
         papers.MENDRIK,
@@ -200,11 +200,11 @@ EED = Method(
         follow=_follow,
     ),
     _step("EED"),
-    Rule({**_FITTED_EDGE, "rho": "length"}),
+    AutoRule({**_FITTED_EDGE, "rho": "length"}),
 )
 CED = Method(
     "ced",
-    About(
+    MethodDescription(
         "Coherence-enhancing diffusion. Smooths along tubes only, and turns noise into streaks.",
         "du/dt = div(D ∇u), D has the eigenvalues α, α, α + (1 − α) exp(−ln 2 λc² / κ); Eq. (5)",
         papers.MENDRIK,
@@ -218,11 +218,11 @@ CED = Method(
         follow=_follow,
     ),
     _step("CED"),
-    Rule({**_FITTED, "sigma": "length", "rho": "length", "lambda_c": "number"}, narrowest={"rho": 0.7}),
+    AutoRule({**_FITTED, "sigma": "length", "rho": "length", "lambda_c": "number"}, narrowest={"rho": 0.7}),
 )
 RPM = Method(
     "rpm",
-    About(
+    MethodDescription(
         "Regularised Perona-Malik diffusion. Keeps edges, and the noise on them.",
         "du/dt = div(g ∇u), g = 1 − exp(−3.31488 / (|∇uσ|² / λe²)⁴); Eq. (2)",
         papers.MENDRIK,
@@ -231,11 +231,11 @@ RPM = Method(
     by_name(*_OF_EDGE_FILTERS, _LAMBDA_E),
     Presets({"iterations": 13, **_COMMON, "lambda_e": 50.0}, auto=_AUTO, follow=_follow),
     _step("RPM"),
-    Rule(_FITTED_EDGE),
+    AutoRule(_FITTED_EDGE),
 )
 HFH = Method(
     "hfh",
-    About(
+    MethodDescription(
         "Frangakis and Hegerl's hybrid: EED or CED by a hard switch.",
         "CED where μ1 − μ3 > t_ec, else EED; Section III",
         papers.MENDRIK,
@@ -244,11 +244,11 @@ HFH = Method(
     by_name(*_OF_EDGE_FILTERS, _RHO, _LAMBDA_E, _LAMBDA_C, _T_EC, _ALPHA),
     Presets({"iterations": 15, **_SWITCHED}, auto=_AUTO, follow=_follow),
     _step("HFH"),
-    Rule(_FITTED_SWITCH),
+    AutoRule(_FITTED_SWITCH),
 )
 HFL = Method(
     "hfl",
-    About(
+    MethodDescription(
         "Fernández and Li's hybrid: as hfh, and it also smooths within planes.",
         "as hfh, with λ2 = α + (1 − α) exp(−λc² / (μ1 − μ2)²) in a plane; Section III",
         papers.MENDRIK,
@@ -257,11 +257,11 @@ HFL = Method(
     by_name(*_OF_EDGE_FILTERS, _RHO, _LAMBDA_E, _LAMBDA_C, _T_EC, _ALPHA),
     Presets({"iterations": 7, **_SWITCHED}, auto=_AUTO, follow=_follow),
     _step("HFL"),
-    Rule(_FITTED_SWITCH),
+    AutoRule(_FITTED_SWITCH),
 )
 WEICKERT = Method(
     "weickert",
-    About(
+    MethodDescription(
         "Tensor diffusion steered by a median-filtered copy.",
         "du/dt = div(D ∇u), D has the eigenvalues 1 / (1 + |∇ median(u)|² / κ²), 1, 1",
         papers.MICHEL_GONZALEZ,
@@ -275,6 +275,6 @@ WEICKERT = Method(
         follow=_follow,
     ),
     _step("WEICKERT"),
-    Rule({**_FITTED, "rho": "length", "kappa": "gradient MAD", "keep_noise": "share"}),
-    Scheme(sliced=("kappa", lambda scan: scan.gradient_mad)),
+    AutoRule({**_FITTED, "rho": "length", "kappa": "gradient MAD", "keep_noise": "share"}),
+    StepScheme(sliced=("kappa", lambda scan: scan.gradient_mad)),
 )

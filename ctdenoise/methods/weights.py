@@ -11,7 +11,7 @@ import numpy as np
 from ctdenoise.errors import InputError
 from ctdenoise.image.volume import Array
 from ctdenoise.kernels.sizes import FARTHEST
-from ctdenoise.methods.network import Design, Network
+from ctdenoise.methods.network import Network, NetworkDesign
 
 FORMAT_VERSION = 1
 SHIPPED = "shipped:ct-1"  # new weights get a new name, so that old reports still repeat
@@ -45,7 +45,7 @@ def _whole(value: Any, least: int, most: int) -> int:
     return value
 
 
-def _design(given: dict[str, Any]) -> Design:
+def _design(given: dict[str, Any]) -> NetworkDesign:
     """The kernels check no index, so every size is checked here."""
     channels = _whole(given["channels"], 8, 128)
     layers = tuple(_whole(borrowed, 0, channels // 2) for borrowed in given["layers"])
@@ -54,7 +54,7 @@ def _design(given: dict[str, Any]) -> Design:
     )
     if channels % 8 or len(layers) > 16 or not 0 < len(links) <= 32 or min(links) <= (0, 0, 0) or min(links)[0]:
         raise ValueError("its network has a shape that cannot be run")
-    return Design(channels, layers, links, _whole(given["steps"], 1, 16))
+    return NetworkDesign(channels, layers, links, _whole(given["steps"], 1, 16))
 
 
 def _about(given: dict[str, Any]) -> dict[str, Any]:

@@ -7,14 +7,14 @@ from typing import Any
 
 from ctdenoise.image.volume import Array, Header
 from ctdenoise.metrics import edges, fidelity, regions, segmentation, transfer
-from ctdenoise.metrics.images import Planes, value_span
+from ctdenoise.metrics.images import LazyPlanes, value_span
 from ctdenoise.metrics.regions import Region, RegionValues
 from ctdenoise.noise.measure import measure_noise
 from ctdenoise.noise.model import NoiseModel
 from ctdenoise.system.resources import Workers
 
 
-class Needs(Flag):
+class RequiredInputs(Flag):
     """What a metric cannot do without."""
 
     NOTHING = 0
@@ -27,24 +27,24 @@ class Needs(Flag):
 
 
 @dataclass
-class Given:
+class ReferenceImages:
     """The other images. They are in HU where they are CT."""
 
-    reference: Planes | None = None
-    noisy: Planes | None = None
-    organ: Planes | None = None
+    reference: LazyPlanes | None = None
+    noisy: LazyPlanes | None = None
+    organ: LazyPlanes | None = None
     regions: list[Region] = field(default_factory=list)
 
 
-def _present(image: Planes | None) -> Planes:
+def _present(image: LazyPlanes | None) -> LazyPlanes:
     assert image is not None, "a metric must declare what it needs"
     return image
 
 
-class Basis:
+class Baseline:
     """Regions and inserts are found once, in the best image at hand. The rest is worked out when first needed."""
 
-    def __init__(self, grid: Header, is_ct: bool, first: Planes, given: Given, workers: Workers) -> None:
+    def __init__(self, grid: Header, is_ct: bool, first: LazyPlanes, given: ReferenceImages, workers: Workers) -> None:
         self.depth, self.spacing, self.is_ct, self.workers = grid.shape[0], grid.spacing[1:], is_ct, workers
         self._given = given
         guide, rough = given.reference or first, given.noisy or first
@@ -60,27 +60,27 @@ class Basis:
         self.task = min(clear, key=lambda k: abs(self.inserts[k].contrast), default=None)  # which insert
 
     @property
-    def available_inputs(self) -> Needs:
+    def available_inputs(self) -> RequiredInputs:
         found = {
-            Needs.REFERENCE: self._given.reference,
-            Needs.NOISY: self._given.noisy,
-            Needs.ORGAN: self._given.organ,
-            Needs.REGIONS: self.regions,
-            Needs.SPECTRUM: self.spectrum_regions,
-            Needs.INSERTS: self.inserts,
+            RequiredInputs.REFERENCE: self._given.reference,
+            RequiredInputs.NOISY: self._given.noisy,
+            RequiredInputs.ORGAN: self._given.organ,
+            RequiredInputs.REGIONS: self.regions,
+            RequiredInputs.SPECTRUM: self.spectrum_regions,
+            RequiredInputs.INSERTS: self.inserts,
         }
-        return Needs(sum(need.value for need, present in found.items() if present))
+        return RequiredInputs(sum(need.value for need, present in found.items() if present))
 
     @property
-    def reference(self) -> Planes:
+    def reference(self) -> LazyPlanes:
         return _present(self._given.reference)
 
     @property
-    def noisy(self) -> Planes:
+    def noisy(self) -> LazyPlanes:
         return _present(self._given.noisy)
 
     @property
-    def organ(self) -> Planes:
+    def organ(self) -> LazyPlanes:
         return _present(self._given.organ)
 
     @cached_property
@@ -100,7 +100,7 @@ class Basis:
     def _noisy_error_sums(self) -> Array:
         return fidelity.error_sums(self.noisy, self.reference, self.is_ct, self.workers)
 
-    def error_sums(self, image: Planes) -> Array:
+    def error_sums(self, image: LazyPlanes) -> Array:
         """Those of the unfiltered image serve every other image too, so they are kept."""
         if image is self._given.noisy:
             return self._noisy_error_sums
@@ -124,9 +124,9 @@ class Basis:
         if self.inserts:
             found |= {"task_diameter_mm": transfer.TASK_DIAMETER, "eye_peak_per_mm": transfer.EYE_PEAK}
             found["task_contrast"] = None if self.task is None else self.inserts[self.task].contrast
-        if Needs.ORGAN in self.available_inputs:
+        if RequiredInputs.ORGAN in self.available_inputs:
             found["threshold_sds"] = segmentation.THRESHOLD_SDS
-        if Needs.REFERENCE in self.available_inputs:
+        if RequiredInputs.REFERENCE in self.available_inputs:
             found |= {
                 "data_range": self.span[1] - self.span[0],
                 "ssim_sigma": fidelity.SSIM_SIGMA,
@@ -134,8 +134,8 @@ class Basis:
                 "slab_slices": fidelity.slab_depth(len(self.reference)),
                 **({"tissues_hu": fidelity.TISSUES} if self.is_ct else {}),
             }
-        if Needs.NOISY in self.available_inputs:
+        if RequiredInputs.NOISY in self.available_inputs:
             found["beta_threshold"] = self.beta_threshold
-        if Needs.NOISY | Needs.REFERENCE in self.available_inputs:
+        if RequiredInputs.NOISY | RequiredInputs.REFERENCE in self.available_inputs:
             found["nerr_cutoff"] = edges.NERR_CUTOFF
         return found

@@ -8,10 +8,10 @@ import numpy as np
 
 from ctdenoise.image.volume import Array
 from ctdenoise.metrics import fidelity, segmentation, transfer
-from ctdenoise.metrics.basis import Basis
+from ctdenoise.metrics.basis import Baseline
 from ctdenoise.metrics.fidelity import ErrorSums
-from ctdenoise.metrics.images import Planes
-from ctdenoise.metrics.regions import RegionValues, squares
+from ctdenoise.metrics.images import LazyPlanes
+from ctdenoise.metrics.regions import RegionValues, region_pixels
 from ctdenoise.noise.blocks import detrended
 from ctdenoise.noise.spectrum import radial_spectrum
 
@@ -28,9 +28,9 @@ class Sharpness(NamedTuple):
 
 
 @dataclass
-class Comparison:
-    image: Planes
-    basis: Basis
+class ImageMeasurements:
+    image: LazyPlanes
+    basis: Baseline
 
     @cached_property
     def _error_sums(self) -> Array:
@@ -57,7 +57,7 @@ class Comparison:
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:
         """Frequencies, and the noise power at each."""
-        blocks = detrended(np.array(squares(self.image, self.basis.spectrum_regions)))
+        blocks = detrended(np.array(region_pixels(self.image, self.basis.spectrum_regions)))
         return radial_spectrum(blocks, self.basis.spacing)
 
     @cached_property

@@ -5,14 +5,14 @@ from collections.abc import Callable
 from enum import Enum, StrEnum
 from typing import NamedTuple
 
-from ctdenoise.metrics.basis import Needs
-from ctdenoise.metrics.comparison import Comparison
+from ctdenoise.metrics.basis import RequiredInputs
+from ctdenoise.metrics.comparison import ImageMeasurements
 
 # NaN where the metric is undefined, which reports show as null. None leaves it out.
-Measure = Callable[[Comparison], float | None]
+Measure = Callable[[ImageMeasurements], float | None]
 
 
-class Group(StrEnum):
+class MetricGroup(StrEnum):
     """The headings of a table, in their order."""
 
     ERROR = "Error against the reference"
@@ -31,23 +31,23 @@ class Unit(StrEnum):
     PERCENT = "%"
 
 
-class Better(Enum):
+class BetterDirection(Enum):
     LOWER = "lower"
     HIGHER = "higher"
     NEAR_ZERO = "nearer to 0"
 
     def cost(self, value: float) -> float:
         """The best value has the least."""
-        return abs(value) if self is Better.NEAR_ZERO else -value if self is Better.HIGHER else value
+        return abs(value) if self is BetterDirection.NEAR_ZERO else -value if self is BetterDirection.HIGHER else value
 
 
 class Metric(NamedTuple):
     measure: Measure
     meaning: str
-    group: Group
-    needs: Needs
+    group: MetricGroup
+    needs: RequiredInputs
     unit: Unit
-    better: Better | None
+    better: BetterDirection | None
 
 
 METRICS: dict[str, Metric] = {}
@@ -59,11 +59,11 @@ def summary_of(function: Callable[..., object]) -> str:
 
 
 def metric(
-    group: Group,
+    group: MetricGroup,
     *,
-    needs: Needs,
+    needs: RequiredInputs,
     unit: Unit = Unit.NONE,
-    better: Better | None = None,
+    better: BetterDirection | None = None,
     name: str = "",
     meaning: str = "",
 ) -> Callable[[Measure], Measure]:

@@ -20,7 +20,7 @@ def _time_points(source: Source) -> list[Source]:
     return [PartSource(source, 0, header.shape[0], time, header.spacing[0]) for time in range(header.times)]
 
 
-class Measured(Source):
+class MetricSource(Source):
     """float32 less `offset`, with NaN for padding and outside the mask. Time points follow each other."""
 
     def __init__(self, source: Source, mask: Source | None = None, offset: float = 0.0) -> None:
@@ -43,7 +43,7 @@ class Measured(Source):
         return planes + self._shift if self._shift else planes
 
 
-class Planes:
+class LazyPlanes:
     """Gives the planes of a measured image as an array would, and reads each only when it is asked for."""
 
     def __init__(self, source: Source) -> None:
@@ -59,12 +59,12 @@ class Planes:
         return (self[z] for z in range(len(self)))
 
 
-Image = Array | Planes
+Image = Array | LazyPlanes
 
 
 def measured_image(source: Source, mask: Source | None = None) -> Array:
-    """All of `Measured`, as (planes, y, x)."""
-    return Measured(source, mask).volume().data
+    """All of `MetricSource`, as (planes, y, x)."""
+    return MetricSource(source, mask).volume().data
 
 
 def slab_planes(shape: tuple[int, ...], workers: Workers) -> int:

@@ -7,10 +7,10 @@ import numpy as np
 
 from ctdenoise.image.volume import Header
 from ctdenoise.metrics import fidelity
-from ctdenoise.metrics.basis import Basis, Needs
+from ctdenoise.metrics.basis import Baseline, RequiredInputs
 from ctdenoise.metrics.catalogue import METRICS
-from ctdenoise.metrics.comparison import Comparison
-from ctdenoise.metrics.images import Planes, slab_planes
+from ctdenoise.metrics.comparison import ImageMeasurements
+from ctdenoise.metrics.images import LazyPlanes, slab_planes
 from ctdenoise.metrics.mismatch import unit_mismatch
 from ctdenoise.metrics.transfer import LEAST_TOTAL_CNR
 from ctdenoise.system.resources import Workers
@@ -23,7 +23,7 @@ def working_bytes(grid: Header, workers: Workers) -> int:
     return 4 * held * grid.shape[1] * grid.shape[2]
 
 
-def curves(pair: Comparison) -> dict[str, Any]:
+def nps_and_ttf_curves(pair: ImageMeasurements) -> dict[str, Any]:
     """`nps` and `ttf`, where there are regions and inserts for them."""
     found: dict[str, Any] = {}
     if pair.basis.spectrum_regions:
@@ -35,39 +35,39 @@ def curves(pair: Comparison) -> dict[str, Any]:
     return found
 
 
-class Judge:
-    def __init__(self, basis: Basis) -> None:
+class MetricCalculator:
+    def __init__(self, basis: Baseline) -> None:
         self.basis = basis
         self.warnings = (
             [] if basis.regions else ["No uniform region was found, so noise and SNR are left out. Give --roi."]
         )
 
-    def measure(self, name: str, image: Planes, without: Needs = Needs.NOTHING) -> dict[str, Any]:
+    def measure(self, name: str, image: LazyPlanes, without: RequiredInputs = RequiredInputs.NOTHING) -> dict[str, Any]:
         """The image's entry in the report."""
-        pair, has = Comparison(image, self.basis), self.basis.available_inputs & ~without
+        pair, has = ImageMeasurements(image, self.basis), self.basis.available_inputs & ~without
         with np.errstate(invalid="ignore", divide="ignore"):
             values = {key: metric.measure(pair) for key, metric in METRICS.items() if metric.needs in has}
         result: dict[str, Any] = {
             "path": name,
             "metrics": {key: value for key, value in values.items() if value is not None},
         }
-        if Needs.REFERENCE in has:
+        if RequiredInputs.REFERENCE in has:
             result["slab_differences"] = pair.slab_differences
-        if Needs.REGIONS in has:
+        if RequiredInputs.REGIONS in has:
             result["regions"] = [{"mean": mean, "sd": sd} for mean, sd in zip(*pair.in_regions, strict=True)]
         self._check(name, pair, has)
-        return result | curves(pair)
+        return result | nps_and_ttf_curves(pair)
 
-    def _check(self, name: str, pair: Comparison, has: Needs) -> None:
-        if has & (Needs.REFERENCE | Needs.NOISY):
-            is_reference = Needs.REFERENCE in has
+    def _check(self, name: str, pair: ImageMeasurements, has: RequiredInputs) -> None:
+        if has & (RequiredInputs.REFERENCE | RequiredInputs.NOISY):
+            is_reference = RequiredInputs.REFERENCE in has
             if how := unit_mismatch(pair.image, self.basis.reference if is_reference else self.basis.noisy):
                 self.warnings.append(
                     f"The values of {name} are {how} those of the {'reference' if is_reference else 'unfiltered image'}"
                     " nearly everywhere, so the metrics mostly measure that. If their units differ, convert one of "
                     "them, or give --rescale SLOPE,INTERCEPT, which applies to every input that is not in HU already."
                 )
-        if Needs.INSERTS in has and pair.task.total_cnr < LEAST_TOTAL_CNR:
+        if RequiredInputs.INSERTS in has and pair.task.total_cnr < LEAST_TOTAL_CNR:
             self.warnings.append(
                 f"The inserts of {name} are too faint for ttf_f50 and d_prime: their contrast over the noise in the "
                 f"mean of the slices is {pair.task.total_cnr:.1f}, and {LEAST_TOTAL_CNR:g} is needed. Scan more "
@@ -75,7 +75,7 @@ class Judge:
             )
 
 
-def compare(results: list[dict[str, Any]]) -> dict[str, Any]:
+def rank_results(results: list[dict[str, Any]]) -> dict[str, Any]:
     """Mendrik's ranking by slab RMS, and a paired t-test for each two results."""
     ranked = sorted(results, key=lambda result: np.nan_to_num(result["metrics"]["slab_rms"], nan=np.inf))
     for rank, result in enumerate(ranked, 1):

@@ -10,7 +10,7 @@ from ctdenoise.formats.labels import Label
 from ctdenoise.image.volume import Array, Header
 from ctdenoise.metrics.calcium import STANDARD_STEP, slice_score
 from ctdenoise.metrics.distribution import MOST_BINS, Distribution
-from ctdenoise.metrics.images import Planes
+from ctdenoise.metrics.images import LazyPlanes
 
 Row = dict[str, Any]
 
@@ -31,7 +31,7 @@ def _steps(grid: Header) -> Array:
     return steps
 
 
-class _Sums:
+class _LabelSums:
     def __init__(self) -> None:
         self.values, self.volume, self.below, self.calcium = Distribution(), 0.0, 0, 0.0
 
@@ -46,9 +46,9 @@ class LabelMeasures:
         note = "The Agatston score needs axial slices, and these are stored in another plane. Reorient the image first."
         return [note] if self._is_ct and not self._scores_calcium else []
 
-    def _sums(self, image: Planes, time: int) -> dict[Label, _Sums]:
+    def _sums(self, image: LazyPlanes, time: int) -> dict[Label, _LabelSums]:
         (depth, _, width), (_, dy, dx) = self._grid.shape, self._grid.spacing
-        sums: dict[Label, _Sums] = defaultdict(_Sums)
+        sums: dict[Label, _LabelSums] = defaultdict(_LabelSums)
         for z, step in enumerate(_steps(self._grid), time * depth):
             if not (present := self._labels.in_plane(z)):
                 continue
@@ -63,7 +63,7 @@ class LabelMeasures:
                     own.calcium += slice_score(places, values, width, dy * dx) * step / STANDARD_STEP
         return sums
 
-    def _measures(self, sums: _Sums) -> Row:
+    def _measures(self, sums: _LabelSums) -> Row:
         values = sums.values
         row: Row = {"voxels": values.count, "volume_ml": float(sums.volume) / 1000}
         if not values.count:
@@ -74,7 +74,7 @@ class LabelMeasures:
             row["agatston"] = float(sums.calcium) if self._scores_calcium else None
         return row
 
-    def of(self, image: Planes) -> list[Row]:
+    def of(self, image: LazyPlanes) -> list[Row]:
         """A row for each label, at each time point. The image is in HU for CT, with NaN for what does not count."""
         rows = []
         for time in range(self._grid.times):

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctdenoise.errors import Option, ParameterError
+from ctdenoise.errors import MessageOption, ParameterError
 from ctdenoise.image.volume import Array
 from ctdenoise.metrics.images import Image
-from ctdenoise.noise.blocks import cut
+from ctdenoise.noise.blocks import cut_into_blocks
 
 _MOST_PLANES = 24
 _REGION_SIZE, _REGION_COUNT = 10, 5
@@ -31,13 +31,13 @@ class Region(NamedTuple):
             not 0 <= at <= n - m for at, n, m in zip(starts, shape, (1, self.size, self.size), strict=True)
         ):
             raise ParameterError(
-                Option("roi"),
+                MessageOption("roi"),
                 f" {','.join(map(str, self))} does not fit in {' × '.join(map(str, shape[::-1]))} voxels. X, Y and Z "
                 "count from 0 and give the centre; SIZE is at least 2.",
             )
 
 
-def squares(image: Image, regions: list[Region]) -> list[Array]:
+def region_pixels(image: Image, regions: list[Region]) -> list[Array]:
     """The regions' values. Each plane is read once."""
     found: dict[Region, Array] = {}
     for z in sorted({region.z for region in regions}):
@@ -53,7 +53,7 @@ def block_means(plane: Array, size: int) -> Array:
     return np.asarray(sum(bands[:, k::size] for k in range(size)) / size**2)
 
 
-class _Candidates(NamedTuple):
+class _CandidateBlocks(NamedTuple):
     """Blocks in the object, the most uniform first."""
 
     centres: Array  # x, y, z
@@ -61,14 +61,16 @@ class _Candidates(NamedTuple):
     unevenness: Array
 
 
-def _candidates(guide: Image, noisy: Image, size: int, is_ct: bool) -> _Candidates:
+def _candidates(guide: Image, noisy: Image, size: int, is_ct: bool) -> _CandidateBlocks:
     """Judged by coarse variation, so that a block is not chosen for having little noise by chance."""
     planes = np.unique(np.linspace(0, len(guide) - 1, min(len(guide), _MOST_PLANES) + 2)[1:-1].round().astype(int))
     pool, found = max(1, size // 4), []
     for z in planes:
-        measured = cut(noisy[z], size)
+        measured = cut_into_blocks(noisy[z], size)
         coarse = block_means(guide[z], pool) if size % pool == 0 else guide[z]
-        coarse = cut(coarse, size // pool if size % pool == 0 else size)[: measured.shape[0], : measured.shape[1]]
+        coarse = cut_into_blocks(coarse, size // pool if size % pool == 0 else size)[
+            : measured.shape[0], : measured.shape[1]
+        ]
         y, x = np.indices(measured.shape[:2]) * size + size // 2
         least = measured.min((2, 3))
         is_clipped = np.count_nonzero(measured == least[..., None, None], axis=(2, 3)) / size**2 > max(0.1, 2 / size**2)
@@ -84,7 +86,7 @@ def _candidates(guide: Image, noisy: Image, size: int, is_ct: bool) -> _Candidat
                 break
     # In a noise-free guide many blocks tie: spread the choice over them.
     table = table[np.lexsort((np.arange(len(table)) * 0.618034 % 1, table[:, 4]))]
-    return _Candidates(table[:, :3].astype(int), table[:, 3], table[:, 4])
+    return _CandidateBlocks(table[:, :3].astype(int), table[:, 3], table[:, 4])
 
 
 def find_regions(guide: Image, noisy: Image, is_ct: bool) -> list[Region]:
@@ -101,7 +103,7 @@ def find_regions(guide: Image, noisy: Image, is_ct: bool) -> list[Region]:
         return Region(x, y, z, min(size, _REGION_SIZE))
 
     chosen = list(range(min(_REGION_COUNT, len(found.mean))))
-    noise = squares(noisy, [region(0)])[0].std()
+    noise = region_pixels(noisy, [region(0)])[0].std()
     is_uniform = found.unevenness <= max(2 * found.unevenness[0], 0.1 * noise)
     others = np.flatnonzero(is_uniform & (abs(found.mean - found.mean[0]) > noise))
     if len(others) and others[0] >= _REGION_COUNT:
@@ -115,7 +117,7 @@ def find_spectrum_regions(guide: Image, noisy: Image, is_ct: bool) -> list[Regio
         if size <= min(guide.shape[1:]):
             found = _candidates(guide, noisy, size, is_ct)
             regions = [Region(x, y, z, size) for x, y, z in found.centres[:256].tolist()]
-            noise = np.array([square.std() for square in squares(noisy, regions)])
+            noise = np.array([square.std() for square in region_pixels(noisy, regions)])
             # White noise gives 4 / size, and CT noise less; the allowance is for faint texture.
             is_uniform = found.unevenness[:256] <= (6 / size) * noise
             # Strong noise hides anatomy from that test, but a cleaner guide still shows it.
@@ -133,7 +135,7 @@ class RegionValues(NamedTuple):
 
     @staticmethod
     def of(image: Image, regions: list[Region]) -> "RegionValues":
-        values = [square.astype(float) for square in squares(image, regions)]
+        values = [square.astype(float) for square in region_pixels(image, regions)]
         return RegionValues(np.array([each.mean() for each in values]), np.array([each.std(ddof=1) for each in values]))
 
     @property

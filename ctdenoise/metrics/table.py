@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ctdenoise.metrics.catalogue import METRICS
-from ctdenoise.metrics.declaring import Better, Group, Unit
+from ctdenoise.metrics.declaring import BetterDirection, MetricGroup, Unit
 
 _SHOWN_DIGITS = 4
 
 
-class Row(NamedTuple):
+class MetricRow(NamedTuple):
     group: str
     key: str
     unit: str
@@ -18,7 +18,7 @@ class Row(NamedTuple):
     meaning: str
 
 
-def _best(values: list[float | None], better: Better | None) -> list[int]:
+def _best(values: list[float | None], better: BetterDirection | None) -> list[int]:
     """None is best when all look the same."""
     if better is None:
         return []
@@ -31,10 +31,10 @@ def columns_of(report: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     return [*([report["unfiltered"]] if "unfiltered" in report else []), *report["results"]]
 
 
-def metric_rows(report: Mapping[str, Any]) -> list[Row]:
+def metric_rows(report: Mapping[str, Any]) -> list[MetricRow]:
     columns, rows = columns_of(report), []
     own_unit = "HU" if report["parameters"]["hu_offset"] is not None else ""
-    for key, metric in sorted(METRICS.items(), key=lambda entry: list(Group).index(entry[1].group)):
+    for key, metric in sorted(METRICS.items(), key=lambda entry: list(MetricGroup).index(entry[1].group)):
         if any(key in column["metrics"] for column in columns):
             values = [column["metrics"].get(key) for column in columns]
             unit = own_unit if metric.unit is Unit.VALUE else metric.unit.value
@@ -42,6 +42,8 @@ def metric_rows(report: Mapping[str, Any]) -> list[Row]:
             # An undefined value may be an infinite one, which would be the best.
             is_known = all(column["metrics"].get(key, 0) is not None for column in columns)
             rows.append(
-                Row(metric.group.value, key, unit, values, _best(values, metric.better) if is_known else [], meaning)
+                MetricRow(
+                    metric.group.value, key, unit, values, _best(values, metric.better) if is_known else [], meaning
+                )
             )
     return rows

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctdenoise.image.volume import Array
-from ctdenoise.noise.blocks import cut
+from ctdenoise.noise.blocks import cut_into_blocks
 
 _PATCH = 5  # pixels on the side of a square that noise never leaves flat
 _LEAST_FILL, _LEAST_CLIPPED = 0.01, 0.001  # shares of the voxels
@@ -50,9 +50,11 @@ class Alterations(NamedTuple):
         """For measuring. In each block, the clipped voxels continue the normal distribution of the others."""
         if not self.is_clipped:
             return plane
-        blocks = cut(plane, size)
+        blocks = cut_into_blocks(plane, size)
         values = blocks.reshape(-1, size * size)
-        around = cut(_window_sum(np.pad(np.nan_to_num(plane), 1, mode="edge"), 3), size).reshape(values.shape)
+        around = cut_into_blocks(_window_sum(np.pad(np.nan_to_num(plane), 1, mode="edge"), 3), size).reshape(
+            values.shape
+        )
         scores = np.array([NormalDist().inv_cdf((rank + 0.5) / size**2) for rank in range(size**2)], np.float32)
         scores = scores[np.argsort(np.lexsort((around, values)))]
         is_free = (values != self.low) & (values != self.high)

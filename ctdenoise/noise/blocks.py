@@ -10,7 +10,7 @@ MAD_TO_SD = 1.4826
 _ONE_THREAD = 2**18  # multiplications
 
 
-def cut(plane: Array, size: int) -> Array:
+def cut_into_blocks(plane: Array, size: int) -> Array:
     """(rows, columns, size, size); what is left at the far borders is dropped."""
     rows, columns = plane.shape[0] // size, plane.shape[1] // size
     whole = plane[: rows * size, : columns * size].reshape(rows, size, columns, size)
@@ -37,7 +37,7 @@ def detrended(blocks: Array) -> Array:
     return values.reshape(blocks.shape)
 
 
-def product(rows: Array, matrix: Array) -> Array:
+def single_thread_matmul(rows: Array, matrix: Array) -> Array:
     """`rows @ matrix`, in pieces so small that BLAS starts no threads, which would fight ours."""
     flat, count = rows.reshape(-1, len(matrix)), max(1, _ONE_THREAD // matrix.size)
     result, whole = np.empty((len(flat), matrix.shape[1]), np.float32), len(flat) // count * count

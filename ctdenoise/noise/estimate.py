@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ctdenoise.image.volume import Array
-from ctdenoise.noise.features import relative
-from ctdenoise.noise.network import GROUP, GroupAnswers, answers_for
-from ctdenoise.noise.sampling import Sample
+from ctdenoise.noise.features import normalised_features
+from ctdenoise.noise.network import GROUP, GroupOutputs, predict
+from ctdenoise.noise.sampling import BlockSample
 from ctdenoise.system.resources import Workers
 
 _GROUPS_AT_ONCE = 8
 
 
-class Estimate(NamedTuple):
+class NetworkEstimate(NamedTuple):
     level: float
     bounds: tuple[float, float]  # over the level
     grain: float
@@ -36,12 +36,12 @@ def _four_digits(value: float) -> float:
     return round(float(value), 4)
 
 
-def estimate(sample: Sample, workers: Workers) -> Estimate:
+def estimate(sample: BlockSample, workers: Workers) -> NetworkEstimate:
     """The sample has at least one block."""
 
     def ask(groups: Array) -> tuple[Array, Array]:
-        inputs, unit = relative(sample.descriptions[groups])
-        of_groups, of_blocks = answers_for(inputs)
+        inputs, unit = normalised_features(sample.descriptions[groups])
+        of_groups, of_blocks = predict(inputs)
         of_groups[:, :3] += unit[:, None]
         return of_groups, of_blocks
 
@@ -50,9 +50,9 @@ def estimate(sample: Sample, workers: Workers) -> Estimate:
     of_groups, in_groups = map(np.concatenate, zip(*answers, strict=True))
     of_blocks = np.empty((len(sample.places), 2), np.float32)
     of_blocks[groups] = np.exp(in_groups)
-    found = GroupAnswers(*np.median(of_groups, axis=0).astype(float))
+    found = GroupOutputs(*np.median(of_groups, axis=0).astype(float))
     along_z, down, across = map(_four_digits, np.clip([found.along_z, found.down, found.across], -0.9, 0.99))
-    return Estimate(
+    return NetworkEstimate(
         float(np.exp(found.level) * sample.scale.contrast),
         (_four_digits(np.exp(min(0, found.low - found.level))), _four_digits(np.exp(max(0, found.high - found.level)))),
         float(np.exp(found.grain)),

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctdenoise.image.volume import Array
-from ctdenoise.noise.blocks import product
+from ctdenoise.noise.blocks import single_thread_matmul
 
 BLOCK = 16
 _PIXELS = BLOCK * BLOCK
@@ -26,7 +26,7 @@ MEAN, _SKEW, _TAILS, OPEN, CLIPPED, _HAS_NEXT, _STEP, IS_TISSUE = range(_SIZES, 
 FEATURES = IS_TISSUE + 1
 
 
-class Scale(NamedTuple):
+class ValueScale(NamedTuple):
     """What is known of all the values."""
 
     darkest: float
@@ -60,23 +60,23 @@ def _cells(margin: int) -> Array:
 
 
 def _transformed(blocks: Array, is_tapered: bool) -> Array:
-    across = product(blocks.reshape(-1, BLOCK), _cosines(is_tapered)).reshape(-1, BLOCK, BLOCK)
-    return product(across.swapaxes(1, 2).reshape(-1, BLOCK), _cosines(is_tapered)).reshape(-1, _PIXELS)
+    across = single_thread_matmul(blocks.reshape(-1, BLOCK), _cosines(is_tapered)).reshape(-1, BLOCK, BLOCK)
+    return single_thread_matmul(across.swapaxes(1, 2).reshape(-1, BLOCK), _cosines(is_tapered)).reshape(-1, _PIXELS)
 
 
 def _spectrum(blocks: Array, edges: tuple[int, ...]) -> Array:
     """The RMS in each band of the cosine transform."""
-    return np.sqrt(product(np.square(_transformed(blocks, False)), _bands(edges)))
+    return np.sqrt(single_thread_matmul(np.square(_transformed(blocks, False)), _bands(edges)))
 
 
 def _valleys(blocks: Array) -> Array:
     """A size for each band that its peaks hardly move. An ordered structure has peaks, and noise has none."""
-    return product(np.sqrt(np.sqrt(abs(_transformed(blocks, True)))), _bands(_WIDE_BANDS)) ** 4
+    return single_thread_matmul(np.sqrt(np.sqrt(abs(_transformed(blocks, True)))), _bands(_WIDE_BANDS)) ** 4
 
 
 def _ranked(rough: Array, margin: int) -> Array:
     """The mean size in some of the cells. Within `margin` of a block's border, `rough` means nothing."""
-    return np.sort(product(abs(rough), _cells(margin)))[:, _RANKS]
+    return np.sort(single_thread_matmul(abs(rough), _cells(margin)))[:, _RANKS]
 
 
 def _second(blocks: Array, step: int) -> Array:
@@ -106,7 +106,7 @@ def _centred(blocks: Array) -> tuple[Array, Array, Array]:
     return centred, means, shares
 
 
-def describe(blocks: Array, following: Array | None, scale: Scale) -> Array:
+def block_features(blocks: Array, following: Array | None, scale: ValueScale) -> Array:
     """A row for each block. `following` holds the same blocks of the next plane. `IS_TISSUE` is left at 0."""
     unit, result = np.float32(1 / scale.contrast), np.zeros((len(blocks), FEATURES), np.float32)
     blocks = blocks.reshape(-1, _PIXELS)
@@ -120,7 +120,9 @@ def describe(blocks: Array, following: Array | None, scale: Scale) -> Array:
         _ranked(_second(own, 2) + _second(own, 2 * BLOCK), 2),
         _ranked(_second(across, BLOCK), 1),
         _ranked(_slope(own), 1),
-        np.sort(np.sqrt(abs(product(own * own, _cells(0)) - product(own, _cells(0)) ** 2)))[:, _RANKS],
+        np.sort(np.sqrt(abs(single_thread_matmul(own * own, _cells(0)) - single_thread_matmul(own, _cells(0)) ** 2)))[
+            :, _RANKS
+        ],
         _valleys(own),
     ]
     if following is not None:
@@ -143,7 +145,7 @@ def is_flat(descriptions: Array) -> Array:
     return np.asarray(descriptions[:, _YARDSTICK + 2] < np.log(4 * _FLOOR))
 
 
-def relative(groups: Array) -> tuple[Array, Array]:
+def normalised_features(groups: Array) -> tuple[Array, Array]:
     """The network's input for (groups, blocks, features), and the logarithm of each group's unit of size."""
     yardsticks = np.sort(groups[..., _YARDSTICK + 1], axis=1)
     unit = yardsticks[:, groups.shape[1] // 3] - np.float32(1.2)

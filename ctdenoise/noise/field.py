@@ -41,12 +41,12 @@ def _interpolate(grid: Array, positions: Array, axis: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Field:
+class NoiseMap:
     grid: Array
     positions: tuple[Array, ...]  # of each plane, row and column in the grid
 
     @staticmethod
-    def over(grid: Array, shape: tuple[int, ...], axis: int, places: tuple[Any, ...], block: int) -> "Field":
+    def over(grid: Array, shape: tuple[int, ...], axis: int, places: tuple[Any, ...], block: int) -> "NoiseMap":
         """`grid` has a plane for each probe along `axis`. `places` are those of the probes, rows and columns."""
         sizes = (shape[axis], *np.delete(shape, axis))
         through, *in_plane = (
@@ -56,21 +56,21 @@ class Field:
             np.clip((at + 0.5) / block - 0.5, 0, n - 1) for at, n in zip(in_plane, grid.shape[1:], strict=True)
         ]
         positions.insert(axis, through)
-        return Field(np.moveaxis(grid, 0, axis), tuple(each.astype(np.float32) for each in positions))
+        return NoiseMap(np.moveaxis(grid, 0, axis), tuple(each.astype(np.float32) for each in positions))
 
     @staticmethod
-    def uniform(shape: tuple[int, ...]) -> "Field":
-        return Field(np.ones((1, 1, 1), np.float32), tuple(np.zeros(size, np.float32) for size in shape))
+    def uniform(shape: tuple[int, ...]) -> "NoiseMap":
+        return NoiseMap(np.ones((1, 1, 1), np.float32), tuple(np.zeros(size, np.float32) for size in shape))
 
     def along_x(self, power: float) -> Array:
         """The grid to a power, with a value for every column."""
         return _interpolate(self.grid**power, self.positions[2], 2).astype(np.float32)
 
-    def cropped(self, box: tuple[slice, ...]) -> "Field":
+    def cropped(self, box: tuple[slice, ...]) -> "NoiseMap":
         """Only the knots that the box needs."""
         inner = [places[side] for places, side in zip(self.positions, box, strict=True)]
         knots = tuple(slice(int(places[0]), int(places[-1]) + 2) for places in inner)
-        return Field(self.grid[knots], tuple(places - side.start for places, side in zip(inner, knots, strict=True)))
+        return NoiseMap(self.grid[knots], tuple(places - side.start for places, side in zip(inner, knots, strict=True)))
 
     def planes(self, z0: int, z1: int) -> Array:
         return self.box(np.s_[z0:z1, :, :])

@@ -49,7 +49,7 @@ def _is_wrapped(first: Array, second: Array) -> bool:
     return bool(longest >= 20 and (is_turn or longest > long / 3 + 5 * np.sqrt(longest)))
 
 
-def kind_that_is_no_scan(planes: list[Array]) -> str | None:
+def non_scan_kind(planes: list[Array]) -> str | None:
     first, second = _neighbours(planes)
     if first.size < 100 or first.min() == first.max():
         return None

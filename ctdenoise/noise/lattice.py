@@ -9,7 +9,7 @@ from ctdenoise.image.volume import Array
 NARROWEST_GRAIN = 1.15  # pixels. Anything finer counts as 1
 
 
-class Lattice(NamedTuple):
+class SamplingLattice(NamedTuple):
     """The rows and columns, whole or fractional, at which a plane is measured."""
 
     y: Array
@@ -18,22 +18,24 @@ class Lattice(NamedTuple):
     repeats_pixels: bool = False
 
     @staticmethod
-    def whole(shape: tuple[int, ...]) -> "Lattice":
-        return Lattice(np.arange(shape[0]), np.arange(shape[1]))
+    def whole(shape: tuple[int, ...]) -> "SamplingLattice":
+        return SamplingLattice(np.arange(shape[0]), np.arange(shape[1]))
 
     @staticmethod
-    def at_grain(shape: tuple[int, ...], grain: float) -> "Lattice":
+    def at_grain(shape: tuple[int, ...], grain: float) -> "SamplingLattice":
         if grain == 1:
-            return Lattice.whole(shape)
+            return SamplingLattice.whole(shape)
         # Half a step apart, since interpolation leaves more noise at some pixels than between them.
-        return Lattice(np.arange(0, shape[0] - 0.999, grain), np.arange(grain / 2, shape[1] - 0.999, grain), grain)
+        return SamplingLattice(
+            np.arange(0, shape[0] - 0.999, grain), np.arange(grain / 2, shape[1] - 0.999, grain), grain
+        )
 
     def sample(self, plane: Array) -> Array:
         if self.grain == 1:
             return plane[self.y[0] : self.y[-1] + 1, self.x[0] : self.x[-1] + 1]
         return _cubic(_cubic(plane, self.y).T, self.x).T
 
-    def within(self, is_open: Array, block: int) -> "Lattice":
+    def within(self, is_open: Array, block: int) -> "SamplingLattice":
         """Only the box around the open pixels, with whole blocks in its middle."""
 
         def inner(places: Array, flags: Array) -> Array:
@@ -65,7 +67,7 @@ def _distinct(planes: list[Array]) -> Array:
     return np.flatnonzero(np.append(True, differs | ~varies))
 
 
-def plain_lattice(planes: list[Array]) -> Lattice:
+def plain_lattice(planes: list[Array]) -> SamplingLattice:
     """Every pixel, or one of each that is repeated."""
     shape, planes = planes[0].shape, planes[:: -(-len(planes) // 3)]
     y = _distinct(planes) if min(shape) >= 16 else np.arange(shape[0])
@@ -73,5 +75,7 @@ def plain_lattice(planes: list[Array]) -> Lattice:
         len(y) < shape[0] / NARROWEST_GRAIN
         and len(x := _distinct([plane.T for plane in planes])) < shape[1] / NARROWEST_GRAIN
     ):
-        return Lattice(y, x, round(float(np.sqrt(shape[0] * shape[1] / (len(y) * len(x)))), 2), repeats_pixels=True)
-    return Lattice.whole(shape)
+        return SamplingLattice(
+            y, x, round(float(np.sqrt(shape[0] * shape[1] / (len(y) * len(x)))), 2), repeats_pixels=True
+        )
+    return SamplingLattice.whole(shape)

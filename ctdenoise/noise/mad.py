@@ -6,7 +6,7 @@ from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
 from ctdenoise.noise.blocks import MAD_TO_SD
 from ctdenoise.noise.model import NoiseModel
-from ctdenoise.noise.probes import open_planes, spread_over
+from ctdenoise.noise.probes import open_planes, spread_probes
 
 _SAMPLES = 12_000  # in a plane: the MAD is then within about 2%
 _AIR = -900.0
@@ -38,6 +38,6 @@ def gradient_mad(
     if planar:
         each = np.array([_mad(_magnitudes(open_planes(source, mask, z, z + 1), steps, offset)) for z in range(depth)])
         return np.where(each > 0, each, np.median(each[each > 0]) if each.any() else 0.0)
-    places = spread_over(np.arange(depth - 1), rows * width) if model.axis else model.probes
+    places = spread_probes(np.arange(depth - 1), rows * width) if model.axis else model.probes
     sizes = [_magnitudes(open_planes(source, mask, z, z + 2), steps, offset) for z in places]
     return np.full(depth, _mad(np.concatenate(sizes)))

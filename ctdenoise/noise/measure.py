@@ -4,20 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctdenoise.image.source import Source, parts
+from ctdenoise.image.source import Source, independent_parts
 from ctdenoise.image.volume import Array
 from ctdenoise.noise.detail import faint_share
-from ctdenoise.noise.doubts import doubts_about
-from ctdenoise.noise.estimate import Estimate, estimate
+from ctdenoise.noise.doubts import caveats_about
+from ctdenoise.noise.estimate import NetworkEstimate, estimate
 from ctdenoise.noise.features import BLOCK, CLIPPED, OPEN
-from ctdenoise.noise.field import Field, smooth_grid
-from ctdenoise.noise.kinds import kind_that_is_no_scan
-from ctdenoise.noise.lattice import NARROWEST_GRAIN, Lattice, plain_lattice
-from ctdenoise.noise.model import Doubt, Material, NoiseModel
+from ctdenoise.noise.field import NoiseMap, smooth_grid
+from ctdenoise.noise.kinds import non_scan_kind
+from ctdenoise.noise.lattice import NARROWEST_GRAIN, SamplingLattice, plain_lattice
+from ctdenoise.noise.model import Caveat, NoiseModel, ValueProperties
 from ctdenoise.noise.probes import acquired_axis
 from ctdenoise.noise.rician import sd_share
-from ctdenoise.noise.sampling import Sample, sample_blocks
-from ctdenoise.noise.survey import Survey, contrast_of
+from ctdenoise.noise.sampling import BlockSample, sample_blocks
+from ctdenoise.noise.survey import ProbeSet, contrast_of
 from ctdenoise.system.resources import Workers
 
 _CT_CONTRAST, _AIR = 1000.0, -1000.0
@@ -28,7 +28,9 @@ _MAP_GAIN = 1.1  # smoothing the map flattens it, and the network leans towards 
 _WIDEST_GRAIN = 8.0  # pixels. The iterations grow with its square
 
 
-def _read(survey: Survey, lattice: Lattice, material: Material, workers: Workers) -> Sample:
+def _sample_on_lattice(
+    survey: ProbeSet, lattice: SamplingLattice, material: ValueProperties, workers: Workers
+) -> BlockSample:
     has_next = survey.places[0] + 1 in survey.planes
     following = [survey.planes[place + 1] for place in survey.places] if has_next else []
     planes = workers.map(lattice.sample, [*survey.probes, *following])
@@ -36,26 +38,28 @@ def _read(survey: Survey, lattice: Lattice, material: Material, workers: Workers
 
 
 def _at_own_grain(
-    survey: Survey, material: Material, given: float | None, workers: Workers
-) -> tuple[Lattice, Sample, Estimate | None]:
+    survey: ProbeSet, material: ValueProperties, given: float | None, workers: Workers
+) -> tuple[SamplingLattice, BlockSample, NetworkEstimate | None]:
     """A wide grain is read again with one sample for each grain, where it looks like any other noise."""
     shape = survey.probes[0].shape
     widest = float(np.clip(min(shape) / (BLOCK + 1), 1, _WIDEST_GRAIN))
-    lattice = survey.fitted(Lattice.at_grain(shape, given) if given else plain_lattice(survey.probes), BLOCK)
-    sample = _read(survey, lattice, material, workers)
+    lattice = survey.fitted(SamplingLattice.at_grain(shape, given) if given else plain_lattice(survey.probes), BLOCK)
+    sample = _sample_on_lattice(survey, lattice, material, workers)
     if not len(sample.places):
         return lattice, sample, None
     found = estimate(sample, workers)
     for narrowest in () if given or lattice.repeats_pixels else (NARROWEST_GRAIN, 1.5):
         if min(found.grain, widest / lattice.grain) < narrowest:
             break
-        wider = survey.fitted(Lattice.at_grain(shape, round(min(lattice.grain * found.grain, widest), 2)), BLOCK)
-        if len((again := _read(survey, wider, material, workers)).places):
+        wider = survey.fitted(
+            SamplingLattice.at_grain(shape, round(min(lattice.grain * found.grain, widest), 2)), BLOCK
+        )
+        if len((again := _sample_on_lattice(survey, wider, material, workers)).places):
             lattice, sample, found = wider, again, estimate(again, workers)
     return lattice, sample, found
 
 
-def _of_complex_noise(found: Estimate, sample: Sample) -> Estimate:
+def _of_complex_noise(found: NetworkEstimate, sample: BlockSample) -> NetworkEstimate:
     """A magnitude varies less than its complex noise does, most of all where it is dark."""
     level = found.level
     for _ in range(8):
@@ -64,13 +68,13 @@ def _of_complex_noise(found: Estimate, sample: Sample) -> Estimate:
     return found._replace(level=level, local=found.local * found.level / (shares * level))
 
 
-def _on_grid(sample: Sample, values: Array, elsewhere: float) -> Array:
+def _on_grid(sample: BlockSample, values: Array, elsewhere: float) -> Array:
     grid = np.full(sample.shape, elsewhere, values.dtype)
     grid[*sample.places.T] = values
     return grid
 
 
-def _map(sample: Sample, found: Estimate) -> Array:
+def _noise_map_grid(sample: BlockSample, found: NetworkEstimate) -> Array:
     """Anatomy can pass for stronger noise, so a busy block may claim little more than plain tissue has."""
     local, is_busy = found.local**_MAP_GAIN, found.anatomy > _NEARLY_PURE
     plain = local[sample.is_tissue & ~is_busy]
@@ -78,19 +82,19 @@ def _map(sample: Sample, found: Estimate) -> Array:
     return np.clip(smooth_grid(_on_grid(sample, np.where(is_busy, np.minimum(local, most), local), np.nan)), 0.25, 4)
 
 
-def _is_pure(sample: Sample, found: Estimate) -> Array:
+def _is_pure(sample: BlockSample, found: NetworkEstimate) -> Array:
     is_whole = (sample.descriptions[:, OPEN] == 1) & (sample.descriptions[:, CLIPPED] < 0.7)
     anatomy = np.where(sample.is_tissue & is_whole, found.anatomy, np.inf)
     limit = np.clip(np.sort(anatomy)[:_ENOUGH_PURE][-1], _PURE, _NEARLY_PURE)
     return _on_grid(sample, anatomy <= limit, False)
 
 
-def _without_noise(survey: Survey, material: Material, shape: tuple[int, ...]) -> NoiseModel:
+def _without_noise(survey: ProbeSet, material: ValueProperties, shape: tuple[int, ...]) -> NoiseModel:
     rows, width = survey.probes[0].shape
     block, probes = min(BLOCK, rows, width), dict(zip(survey.places, survey.probes, strict=True))
     none = np.zeros((len(probes), rows // block, width // block), bool)
     return NoiseModel(
-        0.0, Field.uniform(shape), material, probes, Lattice.whole((rows, width)), none, block, survey.axis
+        0.0, NoiseMap.uniform(shape), material, probes, SamplingLattice.whole((rows, width)), none, block, survey.axis
     )
 
 
@@ -109,24 +113,24 @@ def measure_noise(
     With `is_in_pairs`, a plane is the neighbour only of the other one in its pair.
     """
     header, offset = source.header, source.hu_offset
-    survey = Survey(source, mask, acquired_axis(header, offset is not None) if in_acquired_planes else 0, is_in_pairs)
-    kind, contrast = kind_that_is_no_scan(survey.probes), contrast_of(survey.probes) if offset is None else _CT_CONTRAST
+    survey = ProbeSet(source, mask, acquired_axis(header, offset is not None) if in_acquired_planes else 0, is_in_pairs)
+    kind, contrast = non_scan_kind(survey.probes), contrast_of(survey.probes) if offset is None else _CT_CONTRAST
     survey.allow_for_alterations(None if offset is None else _AIR + offset)
     is_magnitude |= header.modality == "MR" and not any(np.any(plane < 0) for plane in survey.probes)
-    material = Material(offset, contrast, survey.alterations, is_magnitude)
+    material = ValueProperties(offset, contrast, survey.alterations, is_magnitude)
     if kind:
-        doubt = Doubt(f"The image looks like a {kind}. Its values must not be averaged, so no noise was measured.")
+        doubt = Caveat(f"The image looks like a {kind}. Its values must not be averaged, so no noise was measured.")
         return replace(_without_noise(survey, material, header.shape), not_a_scan=kind, doubts=(doubt,))
     lattice, sample, found = _at_own_grain(survey, material, grain, workers)
     if found is None or found.level < _NO_NOISE * contrast:
         return _without_noise(survey, material, header.shape)
     found = _of_complex_noise(found, sample) if is_magnitude else found
-    grid = _map(sample, found)
+    grid = _noise_map_grid(sample, found)
     model = replace(
         _without_noise(survey, material, header.shape),
         level=found.level,
         bounds=found.bounds,
-        field=Field.over(grid, header.shape, survey.axis, (survey.places, lattice.y, lattice.x), BLOCK),
+        field=NoiseMap.over(grid, header.shape, survey.axis, (survey.places, lattice.y, lattice.x), BLOCK),
         lattice=lattice,
         correlation=found.correlation if header.shape[survey.axis] > 1 else (0.0, *found.correlation[1:]),
         whiteness=found.whiteness,
@@ -134,10 +138,10 @@ def measure_noise(
     if min(len(lattice.y), len(lattice.x)) >= BLOCK:
         model = replace(model, is_pure=_is_pure(sample, found))
     return replace(
-        model, doubts=doubts_about(model, len(sample.places)), faint_share=faint_share(model, found.detail, workers)
+        model, doubts=caveats_about(model, len(sample.places)), faint_share=faint_share(model, found.detail, workers)
     )
 
 
 def main_noise(source: Source, workers: Workers) -> NoiseModel:
     """What `info` reports: that of the first time point, or of the longest even run."""
-    return measure_noise(max(parts(source), key=lambda part: part.planes), workers, in_acquired_planes=True)
+    return measure_noise(max(independent_parts(source), key=lambda part: part.planes), workers, in_acquired_planes=True)

@@ -8,9 +8,9 @@ import numpy as np
 
 from ctdenoise.image.volume import Array
 from ctdenoise.noise.alterations import Alterations
-from ctdenoise.noise.blocks import cut, detrended
-from ctdenoise.noise.field import Field
-from ctdenoise.noise.lattice import Lattice
+from ctdenoise.noise.blocks import cut_into_blocks, detrended
+from ctdenoise.noise.field import NoiseMap
+from ctdenoise.noise.lattice import SamplingLattice
 
 VERSION = 3  # of the way of measuring, with the network's weights. `legacy` keeps the earlier ones for old reports
 SOFT_TISSUE, BODY = (-30.0, 400.0), -300.0  # HU
@@ -18,7 +18,7 @@ _LARGE_DOUBT = 0.45
 _SAFE_EXCESS = 1.3  # a level that is too high by this factor does no harm
 
 
-class Material(NamedTuple):
+class ValueProperties(NamedTuple):
     """What is known of the values."""
 
     offset: float | None  # of CT from HU; None for anything else
@@ -28,7 +28,7 @@ class Material(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Doubt:
+class Caveat:
     message: str
     is_about_level: bool = True  # so that a given level settles it
 
@@ -36,10 +36,10 @@ class Doubt:
 @dataclass(frozen=True)
 class NoiseModel:
     level: float  # SD in soft tissue, or in the object; 0 when there is no noise
-    field: Field  # local SD over the level, along the stored axes
-    material: Material
+    field: NoiseMap  # local SD over the level, along the stored axes
+    material: ValueProperties
     probes: dict[int, Array]  # the planes that were measured, along `axis`
-    lattice: Lattice
+    lattice: SamplingLattice
     is_pure: Array  # for each probe and block: noise alone
     block: int
     axis: int = 0
@@ -48,7 +48,7 @@ class NoiseModel:
     whiteness: float = 1.0  # amplitude of the finest checkerboard: 1 in white noise, far less after back-projection
     faint_share: float | None = None  # of the object, that is fine anatomy just above the noise
     bounds: tuple[float, float] = (1.0, 1.0)  # over the level. The true SD lies between them in 19 scans of 20
-    doubts: tuple[Doubt, ...] = ()
+    doubts: tuple[Caveat, ...] = ()
     not_a_scan: str | None = None  # what kind of image it is, where its values must not be averaged
     is_given: bool = False  # the level
     version: int = VERSION
@@ -93,7 +93,7 @@ class NoiseModel:
 
     def blocks(self, plane: Array) -> Array:
         """A plane, cut as the probes were."""
-        return cut(self.material.alterations.completed(self.lattice.sample(plane), self.block), self.block)
+        return cut_into_blocks(self.material.alterations.completed(self.lattice.sample(plane), self.block), self.block)
 
     def pure_blocks(self, planes: Iterable[Array]) -> Array:
         """The blocks that hold only noise, detrended, from planes in the places of the probes."""

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctdenoise.image.volume import Array
-from ctdenoise.noise.blocks import product
+from ctdenoise.noise.blocks import single_thread_matmul
 from ctdenoise.noise.features import FEATURES
 
 WEIGHTS_FILE = Path(__file__).with_name("network.npz")
@@ -22,7 +22,7 @@ QUANTILES = (0.025, 0.5, 0.975)
 _WIDTH, _HEADS, _WIDE = 64, 4, 128
 
 
-class GroupAnswers(NamedTuple):
+class GroupOutputs(NamedTuple):
     """The columns of what the network says of a group. The texture is that of the noise in tissue."""
 
     low: Any  # the three quantiles of the level's logarithm, over the group's unit
@@ -36,9 +36,9 @@ class GroupAnswers(NamedTuple):
     detail: Any  # the logarithm of the share of the SD that is as wide as fine anatomy
 
 
-def shapes() -> dict[str, tuple[int, int]]:
+def layer_shapes() -> dict[str, tuple[int, int]]:
     """Of each layer's matrix. A last row holds its bias."""
-    sizes = {"read": (FEATURES, _WIDTH), "blocks": (_WIDTH, 2), "answers": (_WIDE, len(GroupAnswers._fields))}
+    sizes = {"read": (FEATURES, _WIDTH), "blocks": (_WIDTH, 2), "answers": (_WIDE, len(GroupOutputs._fields))}
     for k in (0, 1):
         sizes |= {f"look{k}": (_WIDTH, _WIDTH), f"mix{k}": (_WIDTH, _WIDTH), f"weigh{k}": (_WIDTH, _HEADS)}
         sizes |= {f"sum{k}": (_HEADS * _WIDTH, _WIDE), f"think{k}": (_WIDE, _WIDE), f"tell{k}": (_WIDE, _WIDTH)}
@@ -48,7 +48,7 @@ def shapes() -> dict[str, tuple[int, int]]:
 def forward(
     weights: Mapping[str, Any], inputs: Any, times: Callable[[Any, Any], Any], softmax: Callable[[Any], Any]
 ) -> tuple[Any, Any]:
-    """For each group, the columns of `GroupAnswers`. For each block, the logarithms of its noise over the level,
+    """For each group, the columns of `GroupOutputs`. For each block, the logarithms of its noise over the level,
     and of its anatomy over its noise."""
 
     def layer(name: str, values: Any) -> Any:
@@ -67,7 +67,7 @@ def forward(
 @cache
 def shipped_weights() -> dict[str, Array]:
     with np.load(WEIGHTS_FILE) as stored:
-        return {name: stored[name].astype(np.float32) for name in shapes()}
+        return {name: stored[name].astype(np.float32) for name in layer_shapes()}
 
 
 def _softmax(scores: Array) -> Array:
@@ -75,5 +75,5 @@ def _softmax(scores: Array) -> Array:
     return np.asarray(powers / powers.sum(-1, keepdims=True))
 
 
-def answers_for(inputs: Array, weights: Mapping[str, Array] | None = None) -> tuple[Array, Array]:
-    return forward(weights or shipped_weights(), inputs, product, _softmax)
+def predict(inputs: Array, weights: Mapping[str, Array] | None = None) -> tuple[Array, Array]:
+    return forward(weights or shipped_weights(), inputs, single_thread_matmul, _softmax)

@@ -32,7 +32,7 @@ def closed_voxels(source: Source, mask: Source | None, values: Array, z0: int) -
     return outside if padding is None else outside | padding
 
 
-def _odd_one(sizes: tuple[float, ...]) -> int | None:
+def _odd_axis(sizes: tuple[float, ...]) -> int | None:
     """The axis whose size differs from the other two, where those are equal."""
     alike = [bool(np.isclose(sizes[axis - 1], sizes[axis - 2], 1e-3, 0)) for axis in range(3)]
     return alike.index(True) if sum(alike) == 1 else None
@@ -40,14 +40,14 @@ def _odd_one(sizes: tuple[float, ...]) -> int | None:
 
 def acquired_axis(header: Header, is_ct: bool) -> int:
     """The axis across the scanner's slices, which have square pixels and, as a rule, a square matrix."""
-    axis = _odd_one(header.spacing)
+    axis = _odd_axis(header.spacing)
     if axis is None and np.allclose(header.spacing, header.spacing[0], 1e-3, 0):
-        axis = (view_of(header, "axial").order[0] if is_ct else 0) or _odd_one(header.shape)
+        axis = (view_of(header, "axial").order[0] if is_ct else 0) or _odd_axis(header.shape)
     has_room = axis and min(np.delete(header.shape, axis)) >= _SMALLEST_SIDE and header.shape[axis] > 1
     return axis if axis and has_room else 0
 
 
-def spread_over(usable: Array, plane_size: int, most: int = MOST_PROBES) -> list[int]:
+def spread_probes(usable: Array, plane_size: int, most: int = MOST_PROBES) -> list[int]:
     count = min(len(usable), most, max(3, _PROBE_VOXELS // plane_size))
     return list(usable[((np.arange(count) + 0.5) * len(usable) / count).astype(int)].tolist())
 
@@ -58,7 +58,7 @@ def planes_that_hold(flags: Iterable[Array], axis: int) -> Array:
     return np.asarray(np.any(each, axis=0) if axis else np.concatenate(each))
 
 
-class Gatherer:
+class PlaneCollector:
     """Collects some planes along any axis, from slabs along z."""
 
     def __init__(self, shape: tuple[int, ...], axis: int, places: Iterable[int]) -> None:
@@ -84,7 +84,7 @@ def read_probes(source: Source, mask: Source | None, axis: int, places: list[int
     wanted = sorted({*places, *(place + 1 for place in places)} - {shape[axis]})
     if axis == 0:
         return {z: open_planes(source, mask, z, z + 1)[0] for z in wanted}
-    gatherer = Gatherer(shape, axis, wanted)
+    gatherer = PlaneCollector(shape, axis, wanted)
     for z0, z1 in slab_bounds(shape):
         gatherer.add(z0, open_planes(source, mask, z0, z1))
     return gatherer.planes

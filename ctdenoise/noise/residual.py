@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctdenoise.image.volume import Array
-from ctdenoise.noise.blocks import cut, detrended, mean_product
+from ctdenoise.noise.blocks import cut_into_blocks, detrended, mean_product
 from ctdenoise.noise.detail import detail, some_probes
 from ctdenoise.noise.model import NoiseModel
 
@@ -54,7 +54,7 @@ def detail_lost(model: NoiseModel, filtered: list[Array]) -> DetailLost | None:
     for place, after, is_pure in (chosen[k] for k in some_probes(model)):
         unit = sample(model.local_sd(place))
         found.append([detail(sample(plane), 2) / unit for plane in (model.probes[place], after)])
-        noises.append(cut(found[-1][0], model.block)[is_pure].ravel())
+        noises.append(cut_into_blocks(found[-1][0], model.block)[is_pure].ravel())
     (before, after), noise = np.swapaxes(found, 0, 1), np.concatenate(noises)
     is_known, noise = ~np.isnan(before + after), noise[~np.isnan(noise)]
     if not is_known.any():
@@ -75,7 +75,7 @@ def erased_share(probes: list[Array], filtered: list[Array]) -> float:
     The plainest blocks set a limit to the noise, so whatever was taken from a block beyond that is anatomy.
     """
     before, after = (
-        np.concatenate([cut(plane, _BLOCK).reshape(-1, _BLOCK, _BLOCK) for plane in planes])
+        np.concatenate([cut_into_blocks(plane, _BLOCK).reshape(-1, _BLOCK, _BLOCK) for plane in planes])
         for planes in (probes, filtered)
     )
     means = (before + after).mean(axis=(1, 2), dtype=float)

@@ -5,8 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ctdenoise.image.volume import Array
-from ctdenoise.noise.features import BLOCK, CLIPPED, FEATURES, IS_TISSUE, MEAN, OPEN, Scale, describe, is_flat
-from ctdenoise.noise.model import BODY, SOFT_TISSUE, Material
+from ctdenoise.noise.features import (
+    BLOCK,
+    CLIPPED,
+    FEATURES,
+    IS_TISSUE,
+    MEAN,
+    OPEN,
+    ValueScale,
+    block_features,
+    is_flat,
+)
+from ctdenoise.noise.model import BODY, SOFT_TISSUE, ValueProperties
 from ctdenoise.system.resources import Workers
 
 _ENOUGH_BLOCKS, _WIDEST_STRIDE = 2000, 3
@@ -15,11 +25,11 @@ _AT_ONCE = 320  # blocks, whose copies stay in the cache
 _LEAST_OPEN, _FEW = 24 / BLOCK**2, 8
 
 
-class Sample(NamedTuple):
+class BlockSample(NamedTuple):
     descriptions: Array
     places: Array  # of each block: its probe, row and column
     shape: tuple[int, int, int]  # how many of those there are
-    scale: Scale
+    scale: ValueScale
 
     @property
     def means(self) -> Array:
@@ -38,19 +48,19 @@ def blocks_at(plane: Array, rows: Array, columns: Array) -> Array:
     return np.asarray(plane[: height * BLOCK, : width * BLOCK].reshape(height, BLOCK, width, BLOCK)[rows, :, columns])
 
 
-def _scale(planes: list[Array], material: Material) -> Scale:
+def _scale(planes: list[Array], material: ValueProperties) -> ValueScale:
     values = np.concatenate([plane[::3, ::3].ravel() for plane in planes[:: -(-len(planes) // 4)]])
     values = values[~np.isnan(values)]
     darkest = float(values.min()) if values.size else 0.0
     is_rounded = material.contrast > 1 and bool(np.all(abs(values - np.rint(values)) < 1e-3))
-    return Scale(darkest, material.contrast, is_rounded, material.alterations.low, material.alterations.high)
+    return ValueScale(darkest, material.contrast, is_rounded, material.alterations.low, material.alterations.high)
 
 
 def _first_with_enough(choices: list[Array], enough: float) -> Array:
     return next((choice for choice in choices if np.count_nonzero(choice) >= enough), choices[-1])
 
 
-def _tissue(sample: Sample, offset: float | None) -> Array:
+def _tissue(sample: BlockSample, offset: float | None) -> Array:
     """Soft tissue in CT. Elsewhere all but the darkest blocks, since a background has less noise than the object."""
     means, everything = sample.means - (offset or 0), np.ones(len(sample.places), bool)
     if offset is None:
@@ -81,7 +91,9 @@ def _places(planes: list[Array], shape: tuple[int, int, int], contrast: float) -
     return np.argwhere(is_known & ((probe + x + y * np.rint(np.sqrt(strides))) % strides == 0))
 
 
-def sample_blocks(planes: list[Array], following: list[Array] | None, material: Material, workers: Workers) -> Sample:
+def sample_blocks(
+    planes: list[Array], following: list[Array] | None, material: ValueProperties, workers: Workers
+) -> BlockSample:
     shape = (len(planes), max(1, planes[0].shape[0] // BLOCK), max(1, planes[0].shape[1] // BLOCK))
     places, scale = _places(planes, shape, material.contrast), _scale(planes, material)
 
@@ -90,13 +102,13 @@ def sample_blocks(planes: list[Array], following: list[Array] | None, material: 
         own = np.concatenate([blocks_at(planes[k], y, x) for k, y, x in each])
         after = np.concatenate([blocks_at(following[k], y, x) for k, y, x in each]) if following else None
         with np.errstate(all="ignore"):
-            return describe(own, after, scale)
+            return block_features(own, after, scale)
 
     found = np.concatenate(workers.map(read, np.array_split(places, -(-len(places) // _AT_ONCE))))
     visible = found[:, OPEN] - found[:, CLIPPED]
     is_live = ~is_flat(found) & (visible >= _LEAST_OPEN) & np.isfinite(found).all(1)
     kept = _first_with_enough([is_live & (found[:, OPEN] > 0.6) & (visible > 0.25), is_live], _FEW)
-    sample = Sample(found[kept].reshape(-1, FEATURES), places[kept], shape, scale)
+    sample = BlockSample(found[kept].reshape(-1, FEATURES), places[kept], shape, scale)
     if kept.any():
         sample.descriptions[:, IS_TISSUE] = _tissue(sample, material.offset)
     return sample

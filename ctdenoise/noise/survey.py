@@ -6,13 +6,13 @@ from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
 from ctdenoise.noise import probes as probing
 from ctdenoise.noise.alterations import Alterations, find_alterations
-from ctdenoise.noise.lattice import Lattice
+from ctdenoise.noise.lattice import SamplingLattice
 
 _ENOUGH_PIXELS = 12 * 100 * 100  # in all probes together
 _MOST_SMALL_PROBES = 64
 
 
-class Survey:
+class ProbeSet:
     """The probes, as they are read and then freed of any fill."""
 
     def __init__(self, source: Source, mask: Source | None, axis: int, is_in_pairs: bool = False) -> None:
@@ -27,7 +27,7 @@ class Survey:
         self.usable = self.usable[holds[self.usable]] if holds[self.usable].any() else self.usable
 
     def read(self, most: int) -> None:
-        self.places = probing.spread_over(self.usable, self._plane_size, most)
+        self.places = probing.spread_probes(self.usable, self._plane_size, most)
         self.planes = probing.read_probes(self._source, self._mask, self.axis, self.places)
         self._close_fill()
 
@@ -56,7 +56,7 @@ class Survey:
             return self.probes
         return [np.where((plane > low) & (plane < high), plane, np.nan) for plane in self.probes]
 
-    def fitted(self, lattice: Lattice, block: int) -> Lattice:
+    def fitted(self, lattice: SamplingLattice, block: int) -> SamplingLattice:
         """A small region gets more probes, and blocks that are centred on it."""
         pixels = 16 * sum(np.count_nonzero(~np.isnan(plane[::4, ::4])) for plane in self.unclipped())
         if not 0 < pixels < _ENOUGH_PIXELS * lattice.grain**2:

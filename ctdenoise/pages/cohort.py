@@ -40,7 +40,7 @@ def _outliers(values: list[float | None]) -> dict[int, float]:
     }
 
 
-def unusual(rows: list[Report]) -> list[list[str]]:
+def outlier_notes(rows: list[Report]) -> list[list[str]]:
     """For each scan, how it stands out."""
     found: list[list[str]] = [[] for _ in rows]
     for key, what in (("noise_before", "Its noise"), ("snr_gain", "The factor by which its noise fell")):
@@ -57,7 +57,7 @@ def write_cohort_page(path: Path, summary: Report, folder: Path, thumbnails: lis
         {key: row.get(key) for key in _ON_A_CARD}
         | {"name": os.path.relpath(row["output"], folder), "unusual": notes}
         | {"picture": data_uri("jpeg", picture) if picture else None}
-        for row, notes, picture in zip(rows, unusual(rows), thumbnails, strict=True)
+        for row, notes, picture in zip(rows, outlier_notes(rows), thumbnails, strict=True)
     ]
     overall = {key: summary[key] for key in ("counts", "warnings", "warning_kinds", "left_out")}
     write_page(path, "cohort", "Batch summary", {"scans": scans, **overall})

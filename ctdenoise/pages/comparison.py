@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ctdenoise.image.orientation import View, views_of
+from ctdenoise.image.orientation import AnatomicalView, views_of
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
-from ctdenoise.metrics.images import Planes
+from ctdenoise.metrics.images import LazyPlanes
 from ctdenoise.metrics.regions import Region
 from ctdenoise.metrics.table import metric_rows
-from ctdenoise.pages.display import Look, window_for
-from ctdenoise.pages.names import CHEST_SETTINGS, CT_WINDOWS
+from ctdenoise.pages.display import DisplayOptions, window_for
+from ctdenoise.pages.names import CHEST_PRESETS, CT_WINDOWS
 from ctdenoise.pages.page import write_page
 from ctdenoise.report.document import Report
 
@@ -46,7 +46,7 @@ def _packed(codes: Array) -> str:
     return base64.b64encode(zlib.compress(rises.astype("<u2").view(np.uint8).reshape(-1, 2).T.tobytes(), 4)).decode()
 
 
-def _survey(image: Planes, depth: int) -> tuple[float, float, Array]:
+def _range_and_sample(image: LazyPlanes, depth: int) -> tuple[float, float, Array]:
     """The lowest and highest value of the first planes, and an even sample of their values, with NaN for padding."""
     area = image.shape[1] * image.shape[2]
     stride, ends, samples = max(1, depth * area // _SAMPLED_VOXELS) | 1, [], []
@@ -61,7 +61,7 @@ def _survey(image: Planes, depth: int) -> tuple[float, float, Array]:
 class ComparisonPage:
     """Shows the first time point. `choose_planes` comes before the images are added, which are in HU for CT."""
 
-    def __init__(self, grid: Source, images: int, display: Look) -> None:
+    def __init__(self, grid: Source, images: int, display: DisplayOptions) -> None:
         self._header, self._is_ct, self._views = grid.header, grid.hu_offset is not None, views_of(grid.header)
         self._display, self._middles, self._count = display, display.initial_planes(grid), images
         self._budget = MOST_BYTES if display.all_slices else PLANE_BUDGET
@@ -105,7 +105,7 @@ class ComparisonPage:
             "The page lists those that it holds. Show fewer images, or crop them."
         ]
 
-    def _size(self, view: View) -> Array:
+    def _size(self, view: AnatomicalView) -> Array:
         return np.array(self._header.shape)[list(view.order[1:])]
 
     def _keep(self, costs: Any) -> None:
@@ -114,7 +114,7 @@ class ComparisonPage:
         for image in self._images:
             del image["planes"][count:]
 
-    def _packed_planes(self, image: Planes, low: float, step: float) -> list[str]:
+    def _packed_planes(self, image: LazyPlanes, low: float, step: float) -> list[str]:
         """In one pass. A view across the stored planes is gathered row by row."""
 
         def coded(values: Array) -> Array:
@@ -137,8 +137,8 @@ class ComparisonPage:
                 packed[name, index] = _packed(section)
         return [packed[place] for place in self._planes]
 
-    def add(self, name: str, role: str, image: Planes, measured: Report) -> None:
-        low, high, sample = _survey(image, self._header.shape[0])
+    def add(self, name: str, role: str, image: LazyPlanes, measured: Report) -> None:
+        low, high, sample = _range_and_sample(image, self._header.shape[0])
         is_known = ~np.isnan(sample)
         is_whole = high - low < _NO_VALUE and not np.any(sample[is_known] % 1)
         step = 1.0 if is_whole else (high - low) / (_NO_VALUE - 1) or 1.0
@@ -159,7 +159,7 @@ class ComparisonPage:
         )
         self._keep(np.sum([list(map(len, image["planes"])) for image in self._images], axis=0))
 
-    def _view(self, view: View, report: Report) -> Report:
+    def _view(self, view: AnatomicalView, report: Report) -> Report:
         shape = self._header.shape
 
         def box(z: float, y: float, x: float, half_y: float, half_x: float) -> Any:
@@ -206,6 +206,6 @@ class ComparisonPage:
             "inverted": self._header.is_inverted,
             "windows": ({"chosen": self._display.window} if self._display.window else {})
             | (CT_WINDOWS if self._is_ct else {"automatic": self._window}),
-            "settings": {name: setting._asdict() for name, setting in CHEST_SETTINGS.items() if self._is_ct},
+            "settings": {name: setting._asdict() for name, setting in CHEST_PRESETS.items() if self._is_ct},
         }
         write_page(path, "comparison", "Image comparison", data)

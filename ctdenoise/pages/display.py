@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctdenoise.errors import Option, ParameterError, Placeholder
+from ctdenoise.errors import MessageOption, ParameterError, Placeholder
 from ctdenoise.image.orientation import views_of
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
@@ -34,7 +34,7 @@ def checked_window(window: Window) -> tuple[float, float]:
     return level, width
 
 
-class Look(NamedTuple):
+class DisplayOptions(NamedTuple):
     """What the user chose for a preview or a page."""
 
     window: tuple[float, float] | None = None
@@ -45,36 +45,36 @@ class Look(NamedTuple):
     @staticmethod
     def of(
         window: Window | None, slice: int | None, all_slices: bool, has_page: bool, has_picture: bool = False
-    ) -> "Look":
+    ) -> "DisplayOptions":
         if all_slices and not has_page:
             raise ParameterError(
-                Option("all_slices"),
+                MessageOption("all_slices"),
                 " is for the page. Add ",
-                Option("html", Placeholder("FILE", "path")),
+                MessageOption("html", Placeholder("FILE", "path")),
                 ", or leave it out.",
             )
         if (window is not None or slice is not None) and not (has_page or has_picture):
             raise ParameterError(
-                Option("window"),
+                MessageOption("window"),
                 " and ",
-                Option("slice"),
+                MessageOption("slice"),
                 " are for pictures. Ask for one, as with ",
-                Option("html"),
+                MessageOption("html"),
                 ", or leave them out.",
             )
         if slice is not None and not isinstance(slice, Integral):
-            raise ParameterError(Option("slice"), f" is {slice!r}. Give a whole number from 1 up.")
+            raise ParameterError(MessageOption("slice"), f" is {slice!r}. Give a whole number from 1 up.")
         is_named = isinstance(window, str) and window.lower() in CT_WINDOWS
-        return Look(None if window is None else checked_window(window), is_named, slice, all_slices)
+        return DisplayOptions(None if window is None else checked_window(window), is_named, slice, all_slices)
 
     def initial_planes(self, source: Source) -> dict[str, int]:
         """For each view, the plane to show first. This checks that the choices suit the image."""
         if self.is_in_hu and source.hu_offset is None:
             raise ParameterError(
                 "A named ",
-                Option("window"),
+                MessageOption("window"),
                 " is in HU, but this image is not known to be CT. Give LEVEL,WIDTH, or ",
-                Option("rescale"),
+                MessageOption("rescale"),
                 ".",
             )
         counts = {name: source.header.shape[view.order[0]] for name, view in views_of(source.header).items()}
@@ -83,7 +83,7 @@ class Look(NamedTuple):
             return middles
         if not 1 <= self.slice <= counts[first]:
             raise ParameterError(
-                Option("slice"), f" is {self.slice}, but the {first} slices go from 1 to {counts[first]}."
+                MessageOption("slice"), f" is {self.slice}, but the {first} slices go from 1 to {counts[first]}."
             )
         return middles | {first: self.slice - 1}
 

@@ -14,7 +14,7 @@ CT_WINDOWS: dict[str, tuple[float, float]] = {
 PROJECTIONS = {"maximum": "max", "minimum": "min", "average": "mean"}
 
 
-class Setting(NamedTuple):
+class SlabPreset(NamedTuple):
     """A way to look at a slab."""
 
     view: str
@@ -24,15 +24,15 @@ class Setting(NamedTuple):
 
 
 # Mendrik's Fig. 8.
-CHEST_SETTINGS = {
-    "lung": Setting("axial", "maximum", 6.3, (-600, 1400)),
-    "trachea": Setting("coronal", "minimum", 6.3, (-870, 300)),
-    "mediastinal": Setting("axial", "average", 4.9, (-50, 400)),
+CHEST_PRESETS = {
+    "lung": SlabPreset("axial", "maximum", 6.3, (-600, 1400)),
+    "trachea": SlabPreset("coronal", "minimum", 6.3, (-870, 300)),
+    "mediastinal": SlabPreset("axial", "average", 4.9, (-50, 400)),
 }
-SETTINGS = {
-    **CHEST_SETTINGS,
-    **{name: Setting("axial", "average", 3.0, CT_WINDOWS[name]) for name in ("abdomen", "liver")},
-    "bone": Setting("axial", "average", 0.0, CT_WINDOWS["bone"]),
-    "brain": Setting("axial", "average", 5.0, CT_WINDOWS["brain"]),
-    "plain": Setting("axial", "average", 0.0, None),
+SLAB_PRESETS = {
+    **CHEST_PRESETS,
+    **{name: SlabPreset("axial", "average", 3.0, CT_WINDOWS[name]) for name in ("abdomen", "liver")},
+    "bone": SlabPreset("axial", "average", 0.0, CT_WINDOWS["bone"]),
+    "brain": SlabPreset("axial", "average", 5.0, CT_WINDOWS["brain"]),
+    "plain": SlabPreset("axial", "average", 0.0, None),
 }

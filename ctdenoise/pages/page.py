@@ -8,7 +8,7 @@ from typing import Any
 
 from ctdenoise.image.volume import Array
 from ctdenoise.pages.display import to_grey
-from ctdenoise.report.document import Report, plain
+from ctdenoise.report.document import Report, to_builtin
 
 _ASSETS = Path(__file__).with_name("assets")
 _SCRIPTS = {
@@ -37,7 +37,7 @@ def write_page(path: Path, kind: str, title: str, data: Report) -> None:
     def asset(name: str) -> str:
         return (_ASSETS / name).read_text(encoding="utf-8")
 
-    payload = json.dumps(plain(data), allow_nan=False, separators=(",", ":")).replace("<", "\\u003c")
+    payload = json.dumps(to_builtin(data), allow_nan=False, separators=(",", ":")).replace("<", "\\u003c")
     scripts = "\n".join(asset(f"{name}.js") for name in _SCRIPTS[kind])
     path.write_text(
         f"""<!doctype html>

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from ctdenoise.image.orientation import View, views_of
+from ctdenoise.image.orientation import AnatomicalView, views_of
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
 from ctdenoise.pages.detail import detail_box
-from ctdenoise.pages.display import Look, has_lungs, to_grey, window_for
+from ctdenoise.pages.display import DisplayOptions, has_lungs, to_grey, window_for
 from ctdenoise.pages.names import CT_WINDOWS
 
 _PANEL, _GAP, _TEXT = 520, 8, 28
@@ -23,10 +23,10 @@ _DETAIL_ZOOM = 2
 _NAMES = ("Before", "After", "Residual")
 
 
-class _Row(NamedTuple):
+class _PreviewRow(NamedTuple):
     """One plane in one window."""
 
-    view: View
+    view: AnatomicalView
     place: str
     before: Array
     after: Array
@@ -78,7 +78,7 @@ def _mark(picture: Image.Image, panel: _Panel, box: tuple[slice, slice]) -> None
 class Preview:
     """Collects its few sections as the slabs go by."""
 
-    def __init__(self, source: Source, display: Look) -> None:
+    def __init__(self, source: Source, display: DisplayOptions) -> None:
         self._header, self._offset, self._views = source.header, source.hu_offset, views_of(source.header)
         self._window, self._middles = display.window, display.initial_planes(source)
         self._sections = {
@@ -97,24 +97,26 @@ class Preview:
                 elif z0 <= middle < z0 + len(planes):
                     section[0] = planes[middle - z0]
 
-    def _rows(self) -> list[_Row]:
-        rows, is_ct = list[_Row](), self._offset is not None
+    def _rows(self) -> list[_PreviewRow]:
+        rows, is_ct = list[_PreviewRow](), self._offset is not None
         for name, view in self._views.items():
             before, after = (view.arrange(section)[0] - (self._offset or 0) for section in self._sections[name])
             window = rows[0].window if rows else self._window or window_for(before, is_ct)
             place = f"slice {self._middles[name] + 1} of {self._header.shape[view.order[0]]}"
-            rows.append(_Row(view, f"{name} {place}" if self._header.is_placed else place, before, after, window))
+            rows.append(
+                _PreviewRow(view, f"{name} {place}" if self._header.is_placed else place, before, after, window)
+            )
             if name == "axial" and is_ct and not self._window and has_lungs(before):
                 rows.append(rows[-1]._replace(window=CT_WINDOWS["lung"]))
         return rows
 
-    def _greys(self, row: _Row, noise: float) -> list[Array]:
+    def _greys(self, row: _PreviewRow, noise: float) -> list[Array]:
         """Before, after and residual."""
         with np.errstate(invalid="ignore"):
             pair = [to_grey(plane, *row.window, self._header.is_inverted) for plane in (row.before, row.after)]
             return [*pair, to_grey(np.nan_to_num(row.before - row.after), 0, row.residual_width(noise))]
 
-    def _contents(self, row: _Row, method: str, noise: float) -> dict[str, Array]:
+    def _contents(self, row: _PreviewRow, method: str, noise: float) -> dict[str, Array]:
         """By caption."""
         captions = (
             f"Before, {row.place}",
@@ -123,7 +125,9 @@ class Preview:
         )
         return dict(zip(captions, self._greys(row, noise), strict=True))
 
-    def _details(self, row: _Row, noise: float, tile: int, zoom: int) -> tuple[list[Image.Image], tuple[slice, slice]]:
+    def _details(
+        self, row: _PreviewRow, noise: float, tile: int, zoom: int
+    ) -> tuple[list[Image.Image], tuple[slice, slice]]:
         """Before, after and residual, at least `zoom` times their size and at most `tile` wide; and their place."""
         greys, steps = self._greys(row, noise), np.array(row.view.steps[1:])
         zoom = max(zoom, int(tile * steps.min() / row.size.max()))

@@ -8,13 +8,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
-from ctdenoise.errors import InputError, Message, Option, OutputError, ParameterError, Placeholder
-from ctdenoise.formats.names import image_suffix, own_report, report_beside, reported_image
+from ctdenoise.errors import InputError, Message, MessageOption, OutputError, ParameterError, Placeholder
+from ctdenoise.formats.names import image_suffix, report_beside, reported_image, unambiguous_report_path
 from ctdenoise.formats.writing import ImageOutput
 from ctdenoise.image.volume import Header
 from ctdenoise.report.types.common import Image, Output
 from ctdenoise.system.paths import STREAM, PathLike
-from ctdenoise.system.staging import Outputs
+from ctdenoise.system.staging import StagedOutputs
 from ctdenoise.version import __version__
 
 Report = dict[str, Any]
@@ -22,13 +22,13 @@ Report = dict[str, Any]
 SCHEMA = 1
 
 
-def plain(value: Any) -> Any:
+def to_builtin(value: Any) -> Any:
     """Built-in types only, with None for NaN and infinity."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): to_builtin(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [to_builtin(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return str(value) if isinstance(value, Path | Message) else value
@@ -36,7 +36,7 @@ def plain(value: Any) -> Any:
 
 def new_report(command: str, content: Mapping[str, object]) -> Report:
     """The plain dictionary that callers get, from the command's typed content."""
-    return dict(plain({"schema": SCHEMA, "command": command, "version": __version__, **content}))
+    return dict(to_builtin({"schema": SCHEMA, "command": command, "version": __version__, **content}))
 
 
 def to_json(report: Report) -> str:
@@ -102,19 +102,19 @@ def _is_binary(path: Path) -> bool:
         return b"\0" in file.read(4096)
 
 
-def claim_text(outputs: Outputs, name: Path, force: bool = False) -> Path:
+def claim_text(outputs: StagedOutputs, name: Path, force: bool = False) -> Path:
     """For JSON, CSV or HTML, which never takes the place of a scan or a document."""
     with suppress(OSError):  # `claim` names the cause
         if name.is_file() and (image_suffix(name) or _is_binary(name)):
             raise OutputError(
                 f"{name} is not a report, table or page, so not even ",
-                Option("force", True),
+                MessageOption("force", True),
                 " replaces it. Choose another name.",
             )
     return outputs.claim(name, force=force)
 
 
-def _claim_beside(outputs: Outputs, image: Path) -> Path:
+def _claim_beside(outputs: StagedOutputs, image: Path) -> Path:
     path = report_beside(image)
     try:
         return claim_text(outputs, path, force=_is_orphan(path))
@@ -122,14 +122,14 @@ def _claim_beside(outputs: Outputs, image: Path) -> Path:
         if path.exists() and report_beside(image) == path:
             raise
     # The image's own name was free, so it is a run for another image of the same stem that holds this one.
-    return claim_text(outputs, own_report(image), force=_is_orphan(own_report(image)))
+    return claim_text(outputs, unambiguous_report_path(image), force=_is_orphan(unambiguous_report_path(image)))
 
 
 class ReportOutput:
     """`where` is a path, "-", False for nowhere, or True for beside the image."""
 
     def __init__(
-        self, outputs: Outputs, where: PathLike | bool, image: PathLike | None = None, force: bool = False
+        self, outputs: StagedOutputs, where: PathLike | bool, image: PathLike | None = None, force: bool = False
     ) -> None:
         is_streamed = str(image) == STREAM
         self._staged: Path | None = None
@@ -137,7 +137,7 @@ class ReportOutput:
         if self._is_printed and is_streamed:
             raise ParameterError(
                 "The image and the report cannot both go to standard output. Give ",
-                Option("report", Placeholder("FILE", "path")),
+                MessageOption("report", Placeholder("FILE", "path")),
                 ".",
             )
         if where is True and image is not None and not is_streamed:

@@ -20,7 +20,7 @@ def long_axis(header: Header) -> int:
     return view_of(header, "axial").order[0] if header.shape[0] >= _FEWEST_PLANES else 0
 
 
-class _Turned(Source):
+class _AxisSwappedSource(Source):
     def __init__(self, source: Source, axis: int, spool: MakeSpool) -> None:
         shape, spacing = list[Any](source.header.shape), list[Any](source.header.spacing)
         others = [size for k, size in enumerate(shape) if k != axis]
@@ -39,6 +39,6 @@ class _Turned(Source):
         return planes if self._axis == 1 else np.ascontiguousarray(planes.swapaxes(1, 2))
 
 
-def turned(source: Source, axis: int, spool: MakeSpool = Spool) -> Source:
+def with_axis_first(source: Source, axis: int, spool: MakeSpool = Spool) -> Source:
     """With `axis` swapped for the first, and NaN for padding. Turning it again gives the first order."""
-    return _Turned(source, axis, spool) if axis else source
+    return _AxisSwappedSource(source, axis, spool) if axis else source

@@ -9,7 +9,7 @@ from scipy import fft, ndimage, optimize
 from ctdenoise.image.volume import Array
 from ctdenoise.kernels.layout import aligned_floats
 from ctdenoise.kernels.projection import PATCH, SLICES, VIEWS_AT_ONCE, back_project, project, ray_geometry
-from ctdenoise.noise.blocks import cut, detrended
+from ctdenoise.noise.blocks import cut_into_blocks, detrended
 from ctdenoise.noise.model import NoiseModel
 from ctdenoise.noise.spectrum import mean_frequency, radial_spectrum
 from ctdenoise.system.resources import Workers
@@ -30,7 +30,7 @@ def _lanes(*shape: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Texture:
+class NoiseTexture:
     roll_off: float  # the kernel is ramp × exp(−roll_off f²), with f in cycles per pixel
     slice_correlation: float
     # The share of the attenuation that the bow-tie filter and current modulation leave. More gives more streaks.
@@ -55,7 +55,7 @@ class Scanner:
 
     def _attenuation(self, plane: Array) -> Array:
         """Coarse, since only the noise's size comes from it. A body cut by the field of view tapers off."""
-        mu = WATER * np.maximum(0, 1 + cut(plane, self._shrink).mean(axis=(2, 3)) / 1000)
+        mu = WATER * np.maximum(0, 1 + cut_into_blocks(plane, self._shrink).mean(axis=(2, 3)) / 1000)
         mu = np.pad(mu, self._margin, constant_values=np.nan)
         if np.isnan(mu).all():
             return np.zeros_like(mu)
@@ -110,7 +110,7 @@ class Scanner:
         self._workers.map(smear, range(0, self._shape[0], PATCH))
         return planes
 
-    def noise(self, planes: Array, electronic: Array, texture: Texture, seeds: list[list[int]]) -> Array:
+    def noise(self, planes: Array, electronic: Array, texture: NoiseTexture, seeds: list[list[int]]) -> Array:
         """Noise for up to 16 planes in HU, in an arbitrary unit. `electronic` weighs the second noise term."""
         inverse_counts = self._inverse_counts(planes, texture.uncompensated)
 
@@ -122,21 +122,23 @@ class Scanner:
 
         return self._reconstruct(noisy_rays, [texture.roll_off] * len(planes))
 
-    def fit_texture(self, model: NoiseModel) -> Texture:
+    def fit_texture(self, model: NoiseModel) -> NoiseTexture:
         """Reconstruct one field of noise with 16 kernels, and interpolate to the scan's mean frequency."""
         if not model.is_pure.any():
-            return Texture(DEFAULT_ROLL_OFF, 0.0)
+            return NoiseTexture(DEFAULT_ROLL_OFF, 0.0)
         small = Scanner((_TRIAL_PIXELS,) * 2, self._steps, self._workers)
         white = np.random.default_rng(0).standard_normal((small.views, small._detectors), np.float32)
         trials = small._reconstruct(lambda lane: white, _ROLL_OFFS.tolist())
-        blocks = [detrended(cut(trial, model.block)).reshape(-1, model.block, model.block) for trial in trials]
+        blocks = [
+            detrended(cut_into_blocks(trial, model.block)).reshape(-1, model.block, model.block) for trial in trials
+        ]
         own = model.pure_blocks(model.probes.values()) / model.level
         own /= own.std(axis=(1, 2), keepdims=True)
         *known, wanted = (mean_frequency(*radial_spectrum(each, (1.0, 1.0))) for each in (*blocks, own))
         roll_off = float(np.interp(-wanted, -np.array(known), _ROLL_OFFS))
         if model.grain > 1:  # the blocks have a sample for each grain, and a kernel that rises would never fall
             roll_off = max(roll_off, DEFAULT_ROLL_OFF) * model.grain**2
-        return Texture(roll_off, float(np.clip(model.correlation[0], 0, 0.95)))
+        return NoiseTexture(roll_off, float(np.clip(model.correlation[0], 0, 0.95)))
 
 
 class SliceBlur:

@@ -7,30 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from ctdenoise.errors import InputError, Option, ParameterError
+from ctdenoise.errors import InputError, MessageOption, ParameterError
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array, Header, Storage
 from ctdenoise.kernels.projection import SLICES
 from ctdenoise.noise.blocks import mean_product
-from ctdenoise.noise.field import Field, smooth_grid
+from ctdenoise.noise.field import NoiseMap, smooth_grid
 from ctdenoise.noise.measure import measure_noise
 from ctdenoise.noise.model import SOFT_TISSUE, NoiseModel
 from ctdenoise.noise.probes import open_planes
-from ctdenoise.simulate.ct import ELECTRONIC_SHARE, Scanner, SliceBlur, Texture
-from ctdenoise.simulate.pointwise import Pointwise, Values
-from ctdenoise.simulate.reuse import holds
-from ctdenoise.simulate.target import Target
+from ctdenoise.simulate.ct import ELECTRONIC_SHARE, NoiseTexture, Scanner, SliceBlur
+from ctdenoise.simulate.pointwise import PointwiseNoise, ValueStatistics
+from ctdenoise.simulate.reuse import contains_noise
+from ctdenoise.simulate.target import NoiseRequest
 from ctdenoise.system.resources import Workers
 from ctdenoise.system.spool import MakeSpool, Spool
 
-__all__ = ["Simulation", "Target"]
+__all__ = ["NoiseRequest", "VolumeSimulation"]
 
 _REDRAWN = 2**31  # a word in the seed that no plane's number can be
 _MOST_REDRAWS = 100
 _SEARCHED_VOXELS = 2**20  # for noise that the input already holds
 
 
-class _Noise(Source):
+class _LazyNoiseSource(Source):
     """Makes its planes when they are read."""
 
     def __init__(self, header: Header, make: Callable[[int, int], Array]) -> None:
@@ -45,13 +45,13 @@ class _Noise(Source):
 
 
 @dataclass
-class _Reconstructed:
+class _ReconstructedNoise:
     """Reconstructed noise, and what is done to it as it is read."""
 
     raw: Source
     blur: SliceBlur
     workers: Workers
-    flattening: Field | None = None
+    flattening: NoiseMap | None = None
     factors: list[Array] = field(default_factory=list)  # each with a value for every plane
 
     def planes(self, first: int, end: int) -> Array:
@@ -75,11 +75,11 @@ class _Reconstructed:
 
 
 @dataclass
-class Simulation:
+class VolumeSimulation:
     """Noise for one evenly spaced volume."""
 
     source: Source
-    target: Target
+    target: NoiseRequest
     fractions: Array | None
     seed: list[int]
     workers: Workers
@@ -93,13 +93,13 @@ class Simulation:
         self._depth = self.source.header.shape[0]
         if self.fractions is not None and self.model.level == 0:
             raise InputError(
-                "The input has no noise of its own, so a dose means nothing. Give ", Option("noise"), " instead."
+                "The input has no noise of its own, so a dose means nothing. Give ", MessageOption("noise"), " instead."
             )
 
     def noise(self, model: str) -> Source:
         """What to add: 0 on padding."""
         if all(np.isnan(plane).all() for plane in self._planes()):
-            return _Noise(self.source.header, lambda first, end: np.zeros_like(self._image(first, end)))
+            return _LazyNoiseSource(self.source.header, lambda first, end: np.zeros_like(self._image(first, end)))
         draw = self._ct(None).planes if model == "ct" else self._pointwise(model)
 
         def make(first: int, end: int) -> Array:
@@ -107,9 +107,9 @@ class Simulation:
             np.copyto(noise, 0, where=np.isnan(self._image(first, end)))
             return noise
 
-        return _Noise(self.source.header, make)
+        return _LazyNoiseSource(self.source.header, make)
 
-    def ct(self, given: Texture | None = None) -> Array:
+    def ct(self, given: NoiseTexture | None = None) -> Array:
         """CT noise for the whole volume, padding and all: of this texture, or else of the scan's own."""
         return self._ct(given).planes(0, self._depth)
 
@@ -120,8 +120,8 @@ class Simulation:
         return (self._image(z, z + 1)[0] for z in range(self._depth))
 
     @cached_property
-    def _values(self) -> Values:
-        return Values.of(self._planes())
+    def _values(self) -> ValueStatistics:
+        return ValueStatistics.of(self._planes())
 
     def _seed_of(self, z: int) -> list[int]:
         return [*self.seed, *([_REDRAWN + self.redraws] if self.redraws else []), z]
@@ -130,7 +130,7 @@ class Simulation:
         """The first of the seed's draws for these planes that they do not hold already."""
         count = min(len(image), max(1, _SEARCHED_VOXELS // image[0].size))
         middle = slice((len(image) - count) // 2, (len(image) + count) // 2)
-        while holds(image[middle], (drawn := draw())[middle]) and self.redraws < _MOST_REDRAWS:
+        while contains_noise(image[middle], (drawn := draw())[middle]) and self.redraws < _MOST_REDRAWS:
             self.redraws += 1
             self.parameters["redraws"] = self.redraws
         return drawn
@@ -147,13 +147,13 @@ class Simulation:
     def _pointwise(self, model: str) -> Callable[[int, int], Array]:
         if model == "rician" and self.source.is_ct:
             raise ParameterError(
-                Option("model", "rician"), " is for magnitude MR, but this image is in HU. Use ct or gaussian."
+                MessageOption("model", "rician"), " is for magnitude MR, but this image is in HU. Use ct or gaussian."
             )
         sds, density = self._added_sd(), self.target.density
         if density is None:
             density = self._values.density_for(float(np.mean(sds**2)))
         self.parameters |= {"density": density} if model == "salt-pepper" else {"added_sd": float(sds.mean())}
-        kind = Pointwise(model, self._values, density)
+        kind = PointwiseNoise(model, self._values, density)
 
         def drawn(first: int, end: int, make: Callable[[Array, float, list[int]], Array] = kind.noise) -> Array:
             planes = self._image(first, end)
@@ -168,7 +168,7 @@ class Simulation:
         self._unused_draw(self._image(first, first + count), lambda: drawn(first, first + count, kind.pattern))
         return drawn
 
-    def _reconstructed_noise(self, scanner: Scanner, texture: Texture, electronic: Array) -> Source:
+    def _reconstructed_noise(self, scanner: Scanner, texture: NoiseTexture, electronic: Array) -> Source:
         """The reconstruction of each plane's noisy rays, in an arbitrary unit."""
 
         def group(first: int, image: Array) -> Array:
@@ -185,14 +185,14 @@ class Simulation:
             self.progress(len(image))
         return raw
 
-    def _ct(self, given: Texture | None) -> _Reconstructed:
+    def _ct(self, given: NoiseTexture | None) -> _ReconstructedNoise:
         header, fractions, probes = self.source.header, self.fractions, list(self.model.probes)
         scanner = Scanner(header.shape[1:], header.spacing[1:], self.workers)
         texture = given or scanner.fit_texture(self.model)
         # (1/a² − 1) over (1/a − 1); without a dose, that of a quarter dose.
         electronic = np.full(self._depth, 5.0) if fractions is None else 1 + 1 / fractions
         blur = SliceBlur(texture.slice_correlation, self._depth)
-        noise = _Reconstructed(self._reconstructed_noise(scanner, texture, electronic), blur, self.workers)
+        noise = _ReconstructedNoise(self._reconstructed_noise(scanner, texture, electronic), blur, self.workers)
         # The level is settled on the planes in which the scan's own noise was measured.
         sample = noise.at(probes)
 
@@ -214,7 +214,7 @@ class Simulation:
         self.parameters |= {"views": scanner.views, **vars(texture), "added_sd": self._soft_tissue_sd(sample)}
         return noise
 
-    def _flattening(self, sample: Array) -> Field | None:
+    def _flattening(self, sample: Array) -> NoiseMap | None:
         """Iterative reconstruction flattens a scan's noise. This flattens ours as far, and keeps its streaks."""
         model = self.model
         if np.count_nonzero(model.is_pure) < 30:

@@ -72,7 +72,7 @@ def inserts(canvas: Canvas) -> None:
         canvas.cylinder(value, (-0.5 * np.cos(angle), 0.5 * np.sin(angle)), 0.1)
 
 
-class _Kind(NamedTuple):
+class _PhantomDefinition(NamedTuple):
     draw: Callable[[Canvas], None]
     shape: tuple[int, int, int]
     spacing: tuple[float, float, float]
@@ -80,11 +80,11 @@ class _Kind(NamedTuple):
 
 
 _KINDS = {
-    "shepp-logan": _Kind(shepp_logan, (1, 512, 512), (1.0, 1.0, 1.0), "f4"),
-    "tubes": _Kind(tubes, (32, 256, 128), (1.0, 1.0, 1.0), "i2"),
-    "low-contrast": _Kind(low_contrast, (1, 256, 256), (1.0, 1.0, 1.0), "f4"),
-    "inserts": _Kind(inserts, (16, 512, 512), (1.0, 0.5, 0.5), "i2"),
-    "body": _Kind(body, (20, 160, 208), (1.5, 1.0, 1.0), "i2"),
+    "shepp-logan": _PhantomDefinition(shepp_logan, (1, 512, 512), (1.0, 1.0, 1.0), "f4"),
+    "tubes": _PhantomDefinition(tubes, (32, 256, 128), (1.0, 1.0, 1.0), "i2"),
+    "low-contrast": _PhantomDefinition(low_contrast, (1, 256, 256), (1.0, 1.0, 1.0), "f4"),
+    "inserts": _PhantomDefinition(inserts, (16, 512, 512), (1.0, 0.5, 0.5), "i2"),
+    "body": _PhantomDefinition(body, (20, 160, 208), (1.5, 1.0, 1.0), "i2"),
 }
 
 

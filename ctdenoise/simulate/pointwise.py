@@ -9,7 +9,7 @@ import numpy as np
 from ctdenoise.image.volume import Array
 
 
-class Values(NamedTuple):
+class ValueStatistics(NamedTuple):
     """Of the voxels of an image that are not NaN."""
 
     low: float
@@ -18,13 +18,13 @@ class Values(NamedTuple):
     mean_square: float
 
     @staticmethod
-    def of(planes: Iterable[Array]) -> "Values":
+    def of(planes: Iterable[Array]) -> "ValueStatistics":
         low, high, count, total, squares = np.inf, -np.inf, 0, 0.0, 0.0
         for plane in planes:
             known = plane[~np.isnan(plane)].astype(float)
             low, high = min(low, known.min(initial=np.inf)), max(high, known.max(initial=-np.inf))
             count, total, squares = count + known.size, total + known.sum(), squares + np.square(known).sum()
-        return Values(float(low), float(high), total / count, squares / count)
+        return ValueStatistics(float(low), float(high), total / count, squares / count)
 
     def density_for(self, variance: float) -> float:
         """The share of salt and pepper that adds this variance."""
@@ -34,9 +34,9 @@ class Values(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pointwise:
+class PointwiseNoise:
     model: str
-    values: Values
+    values: ValueStatistics
     density: float = 0.0
 
     def _salt_and_pepper(self, shape: tuple[int, ...], random: np.random.Generator) -> Array:

@@ -16,7 +16,7 @@ def _detail(plane: Array) -> Array:
     return np.nan_to_num(laplacian(part))
 
 
-def holds(image: Array, noise: Array) -> bool:
+def contains_noise(image: Array, noise: Array) -> bool:
     """Whether the fine detail of some planes follows this noise far more than chance allows."""
     sums, power, count = [], 0.0, 0
     for plane, drawn in zip(image, noise, strict=True):

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ctdenoise.errors import RESCALE, Message, Option
-from ctdenoise.image.source import PartSource, Source, in_hounsfield, parts
+from ctdenoise.errors import RESCALE, Message, MessageOption
+from ctdenoise.image.source import PartSource, Source, in_hounsfield, independent_parts
 from ctdenoise.image.volume import Array, Header
 from ctdenoise.kernels.projection import SLICES
-from ctdenoise.simulate.axial import long_axis, turned
+from ctdenoise.simulate.axial import long_axis, with_axis_first
 from ctdenoise.simulate.ct import Scanner
-from ctdenoise.simulate.lowdose import Simulation
-from ctdenoise.simulate.target import Target
+from ctdenoise.simulate.lowdose import VolumeSimulation
+from ctdenoise.simulate.target import NoiseRequest
 from ctdenoise.system.resources import Workers
 from ctdenoise.system.spool import MakeSpool
 
@@ -34,13 +34,13 @@ def working_bytes(header: Header, model: str, workers: Workers) -> int:
     return max(sizes)
 
 
-class LowDose:
+class ScanSimulation:
     """Making one prepares the first part, which settles `parameters`. `slabs` then gives the noise."""
 
     def __init__(
         self,
         source: Source,
-        target: Target,
+        target: NoiseRequest,
         model: str | None,
         seed: int,
         workers: Workers,
@@ -51,7 +51,7 @@ class LowDose:
         self._progress, self._done = progress, 0.0
         scan = in_hounsfield(source)
         self.model, self._is_model_given = model or target.default_model(scan), model is not None
-        self._parts, self._found = parts(scan), list[dict[str, Any]]()
+        self._parts, self._found = independent_parts(scan), list[dict[str, Any]]()
         depth, times = source.header.shape[0], source.header.times
         self._fractions = [target.fractions(source.tube_mas(time), depth) for time in range(times)]
         gap = f"The slices are not evenly spaced: {source.header.gap}. Each even run got its noise by itself."
@@ -72,8 +72,8 @@ class LowDose:
         if axis and own is not None:
             own = np.full(part.header.shape[axis], own[0])
         share = _PROJECTING_SHARE * part.planes / part.header.shape[axis]
-        simulation = Simulation(
-            turned(part, axis, self._spool),
+        simulation = VolumeSimulation(
+            with_axis_first(part, axis, self._spool),
             self._target,
             own,
             [self._seed, number],
@@ -84,9 +84,9 @@ class LowDose:
         noise = simulation.noise(self.model)
         self._found.append(simulation.parameters | {"input_noise_sd": simulation.model.level})
         self.warnings += [note for note in self._part_warnings(part, simulation) if note not in self.warnings]
-        return turned(noise, axis, self._spool)
+        return with_axis_first(noise, axis, self._spool)
 
-    def _part_warnings(self, part: PartSource, simulation: Simulation) -> Iterator[str]:
+    def _part_warnings(self, part: PartSource, simulation: VolumeSimulation) -> Iterator[str]:
         measured = simulation.model
         if simulation.fractions is not None:  # otherwise the amount does not rest on the measured level
             yield from measured.warnings()
@@ -95,7 +95,7 @@ class LowDose:
                 Message(
                     f"The input already holds the noise of seed {self._seed}, so other noise was drawn from it. "
                     "The run still repeats exactly; another ",
-                    Option("seed"),
+                    MessageOption("seed"),
                     " avoids this.",
                 )
             )
@@ -107,9 +107,9 @@ class LowDose:
                     "be CT. If it is CT, give ",
                     RESCALE,
                     " or ",
-                    Option("model", "ct"),
+                    MessageOption("model", "ct"),
                     "; if not, ",
-                    Option("model", "gaussian"),
+                    MessageOption("model", "gaussian"),
                     ".",
                 )
             )
@@ -118,7 +118,7 @@ class LowDose:
         """The input in its own units, and the noise to add, as the planes are stored."""
         plane = self._source.header.shape[1:]
         count = max(self._workers.count, min(SLICES, _SLAB_VOXELS // (plane[0] * plane[1])))
-        for number, part in enumerate(parts(self._source)):
+        for number, part in enumerate(independent_parts(self._source)):
             noise = self._prepare(number) if number else self._prepared.pop()
             for first in range(0, part.planes, count):
                 end = min(first + count, part.planes)
@@ -128,7 +128,7 @@ class LowDose:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The values given, and those found for the first part. `parts` lists each, once all are done."""
+        """The values given, and those found for the first part. `independent_parts` lists each, once all are done."""
         found = {name: value for name, value in vars(self._target).items() if value is not None} | self._found[0]
         if len(self._found) > 1:
             found["parts"] = [

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctdenoise.errors import InputError, Option, ParameterError, listed
+from ctdenoise.errors import InputError, MessageOption, ParameterError, join_options
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
 from ctdenoise.simulate.names import MODELS
@@ -14,7 +14,7 @@ _MODEL_FOR_MODALITY = {"MR": "rician", "CR": "poisson", "DX": "poisson", "MG": "
 
 
 @dataclass(frozen=True)
-class Target:
+class NoiseRequest:
     """How much noise. Exactly one of the first five is given."""
 
     dose_fraction: float | None = None
@@ -27,25 +27,30 @@ class Target:
     def check(self, model: str | None) -> None:
         given = {name: value for name, value in vars(self).items() if value is not None}
         if len(given.keys() - {"input_mas"}) != 1:
-            amounts = listed(["dose_fraction", "mas", "noise", "snr_db"])
-            raise ParameterError("Give one of ", amounts, ", or ", Option("density"), " for salt-pepper.")
+            amounts = join_options(["dose_fraction", "mas", "noise", "snr_db"])
+            raise ParameterError("Give one of ", amounts, ", or ", MessageOption("density"), " for salt-pepper.")
         for name, value in given.items():
             most = 1 if name in ("dose_fraction", "density") else 300 if name == "snr_db" else math.inf
             least = -300 if name == "snr_db" else 0
             if not (least < value <= most and math.isfinite(value)):
                 bound = f" and at most {most}" if math.isfinite(most) else ""
-                raise ParameterError(Option(name), f" is {value:g}. It must be above {least}{bound}.")
+                raise ParameterError(MessageOption(name), f" is {value:g}. It must be above {least}{bound}.")
         if self.input_mas is not None and self.mas is None:
             raise ParameterError(
-                Option("input_mas"), " goes with ", Option("mas"), ". Give both, or use ", Option("dose_fraction"), "."
+                MessageOption("input_mas"),
+                " goes with ",
+                MessageOption("mas"),
+                ". Give both, or use ",
+                MessageOption("dose_fraction"),
+                ".",
             )
         if self.density is not None and model not in (None, "salt-pepper"):
             raise ParameterError(
-                Option("density"),
+                MessageOption("density"),
                 " is for ",
-                Option("model", "salt-pepper"),
+                MessageOption("model", "salt-pepper"),
                 ". Use ",
-                Option("noise"),
+                MessageOption("noise"),
                 " for the other models.",
             )
         if model not in (None, *MODELS):
@@ -64,13 +69,13 @@ class Target:
         if own is None:
             raise InputError(
                 "The input does not record its mAs. Give ",
-                Option("input_mas"),
+                MessageOption("input_mas"),
                 ", or use ",
-                Option("dose_fraction"),
+                MessageOption("dose_fraction"),
                 ".",
             )
         if self.mas > own.max():
             raise ParameterError(
-                Option("mas"), f" is {self.mas:g}, above the scan's own {own.max():g} mAs. Give a lower value."
+                MessageOption("mas"), f" is {self.mas:g}, above the scan's own {own.max():g} mAs. Give a lower value."
             )
         return np.minimum(self.mas / own, 1.0)

@@ -19,7 +19,7 @@ def _one_thread() -> Iterator[ThreadPoolExecutor]:
 
 
 @contextmanager
-def behind(consume: Callable[[Item], None], max_pending: int) -> Iterator[Callable[[Item], None]]:
+def in_background(consume: Callable[[Item], None], max_pending: int) -> Iterator[Callable[[Item], None]]:
     """`consume`, run in order and later. A fault in it is raised by a later call, or at the end. 0 runs it at once."""
     waiting: deque[Future[None]] = deque()
 
@@ -35,7 +35,7 @@ def behind(consume: Callable[[Item], None], max_pending: int) -> Iterator[Callab
 
 
 @contextmanager
-def ahead(read: Callable[[int, int], Item], end: int) -> Iterator[Callable[[int, int], Item]]:
+def read_ahead(read: Callable[[int, int], Item], end: int) -> Iterator[Callable[[int, int], Item]]:
     """`read` of a range, which then starts on the next range of that length, up to `end`."""
     coming: dict[tuple[int, int], Future[Item]] = {}
 

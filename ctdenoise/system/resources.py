@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Self, TypeVar
 
-from ctdenoise.errors import Option, ParameterError
+from ctdenoise.errors import MessageOption, ParameterError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -107,7 +107,7 @@ def thread_count(requested: int | None) -> int:
     if not given.isdecimal() or int(given) < 1:
         raise ParameterError(
             "The thread count (",
-            Option("threads"),
+            MessageOption("threads"),
             f" or CTDENOISE_THREADS) is {given!r}. Give a whole number from 1 up.",
         )
     return int(given)
@@ -116,7 +116,7 @@ def thread_count(requested: int | None) -> int:
 def parse_size(size: str | int) -> int:
     found = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([KMGT]?)I?B?", str(size).strip().upper())
     if not found or float(found[1]) == 0:
-        raise ParameterError(Option("max_memory"), f" is {size!r}. Give a size such as 600M or 2G.")
+        raise ParameterError(MessageOption("max_memory"), f" is {size!r}. Give a size such as 600M or 2G.")
     return int(float(found[1]) * _SIZE_UNITS[found[2]])
 
 

@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ctdenoise.errors import CtdenoiseError, Option
+from ctdenoise.errors import CtdenoiseError, MessageOption
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header, Storage
 
@@ -53,7 +53,7 @@ class Spool(Source):
             raise CtdenoiseError(
                 f"The image does not fit in memory, and putting it aside in {tempfile.gettempdir()} failed: "
                 f"{fault.strerror}. Set TMPDIR to a folder with room, or allow more with ",
-                Option("max_memory"),
+                MessageOption("max_memory"),
                 ".",
             ) from None
 

@@ -11,13 +11,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from ctdenoise.errors import CtdenoiseError, Option, OutputError
+from ctdenoise.errors import CtdenoiseError, MessageOption, OutputError
 from ctdenoise.system.access import copy_access
 from ctdenoise.system.locking import PARTIAL_SUFFIX, StagingFolder
 from ctdenoise.system.replacing import fill_folder, is_mount_point, replace_file
 from ctdenoise.system.syncing import sync_contents
 
-__all__ = ["PARTIAL_SUFFIX", "Outputs", "clear_leftovers"]
+__all__ = ["PARTIAL_SUFFIX", "StagedOutputs", "clear_leftovers"]
 
 
 def _contents(folder: Path) -> list[Path]:
@@ -32,7 +32,7 @@ def _is_staged_inside(target: Path) -> bool:
     return target.is_dir() and (is_mount_point(target) or not os.access(target.parent, os.W_OK))
 
 
-class _Claim:
+class _StagedOutput:
     def __init__(self, target: Path, may_replace: bool) -> None:
         self.target, self.may_replace = target, may_replace
         # Staging inside a folder must not make it look up to date to `make`.
@@ -78,7 +78,9 @@ class _Claim:
     def commit(self) -> None:
         is_folder = self.target.is_dir()
         if not self.may_replace and (_contents(self.target) if is_folder else self.target.exists()):
-            raise OutputError(f"{self.target} appeared during the run. Add ", Option("force", True), " to replace it.")
+            raise OutputError(
+                f"{self.target} appeared during the run. Add ", MessageOption("force", True), " to replace it."
+            )
         if is_folder and self.staged.is_dir():
             fill_folder(self.staged, self.target, self._replaced)
         else:
@@ -94,16 +96,16 @@ def clear_leftovers(targets: Iterable[Path]) -> None:
     """Remove what a killed run was writing for these outputs."""
     for target in targets:
         with suppress(OSError, OutputError):
-            _Claim(Path(os.path.realpath(target)), False).release()
+            _StagedOutput(Path(os.path.realpath(target)), False).release()
 
 
-class Outputs:
+class StagedOutputs:
     """The outputs of one job. The first one claimed appears last, so `make` may rely on it."""
 
     def __init__(self, force: bool) -> None:
         self.force = force
         self._inputs: set[tuple[int, int]] = set()
-        self._claims: list[_Claim] = []
+        self._claims: list[_StagedOutput] = []
 
     def protect(self, inputs: Iterable[Path]) -> None:
         """Call before `claim`, with every file that the job reads."""
@@ -122,11 +124,13 @@ class Outputs:
         if foreign := next((path for path in contents if is_ours and not is_ours(path)), None):
             raise OutputError(
                 f"{name} holds {foreign.name}, which ctdenoise did not write, so not even ",
-                Option("force", True),
+                MessageOption("force", True),
                 " replaces it. Choose a new folder.",
             )
         if contents and not force:
-            raise OutputError(f"{name} exists. Add ", Option("force", True), " to replace it, or choose another name.")
+            raise OutputError(
+                f"{name} exists. Add ", MessageOption("force", True), " to replace it, or choose another name."
+            )
 
     def claim(self, name: Path, is_ours: Callable[[Path], bool] | None = None, force: bool = False) -> Path:
         """The temporary path to write to. For a folder, `is_ours` tells which files may be replaced."""
@@ -138,7 +142,7 @@ class Outputs:
             if not target.parent.is_dir():
                 raise OutputError(f"The folder {name.parent} does not exist. Create it, or choose another.")
             self._check(name, target, is_ours, force)
-            self._claims.append(_Claim(target, force))
+            self._claims.append(_StagedOutput(target, force))
             self._check(name, target, is_ours, force)  # another run may have finished just before the lock
         except OSError as fault:
             raise OutputError(f"{name} cannot be written: {fault.strerror}. Choose another place.") from None

@@ -19,7 +19,7 @@ from ctdenoise.noise.blocks import mean_product
 from ctdenoise.noise.measure import measure_noise
 from ctdenoise.noise.model import NoiseModel
 from ctdenoise.noise.probes import open_planes
-from ctdenoise.simulate.ct import Scanner, Texture, correlate_slices
+from ctdenoise.simulate.ct import NoiseTexture, Scanner, correlate_slices
 from ctdenoise.system.resources import Workers
 
 DEPTH = SLICES  # planes in a case: as many as one pass of the projector makes
@@ -118,7 +118,9 @@ def _sharpened(data: Array, amount: float) -> Array:
     return np.asarray(data + np.float32(amount) * (data - ndimage.gaussian_filter(data, (0, 0.8, 0.8))))
 
 
-def _ct_noise(data: Array, spacing: Spacing, texture: Texture, random: np.random.Generator, workers: Workers) -> Array:
+def _ct_noise(
+    data: Array, spacing: Spacing, texture: NoiseTexture, random: np.random.Generator, workers: Workers
+) -> Array:
     seeds = [[int(seed)] for seed in random.integers(2**31, size=len(data))]
     electronic = np.full(len(data), random.uniform(1, 12))
     return np.array(Scanner(data.shape[1:], spacing[1:], workers).noise(data, electronic, texture, seeds))
@@ -156,7 +158,7 @@ def make_case(
         texture = Scanner(data.shape[1:], spacing[1:], workers).fit_texture(own)
         noise = _ct_noise(data, spacing, texture, random, workers)
     elif patient.is_ct and random.random() < 0.92:
-        texture = Texture(random.choice(_ROLL_OFFS) * own.grain**2, 0.0, random.uniform(0.5, 1.05))
+        texture = NoiseTexture(random.choice(_ROLL_OFFS) * own.grain**2, 0.0, random.uniform(0.5, 1.05))
         noise = _ct_noise(data, spacing, texture, random, workers)
     else:
         noise = _even_noise(data.shape, () if patient.is_ct else own.correlation[1:], random)

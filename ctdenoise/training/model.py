@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ctdenoise.kernels.sizes import SOFT_LIMIT
-from ctdenoise.methods.network import Design
+from ctdenoise.methods.network import NetworkDesign
 from ctdenoise.training.diffusion import diffuse
 
 Weights = dict[str, Tensor]
@@ -47,7 +47,9 @@ def _features(planes: Tensor, context: Tensor, below: Tensor, above: Tensor) -> 
     return torch.cat([rises * torch.rsqrt(1 + rises * rises * SOFT_LIMIT**-2), context], 1)
 
 
-def filtered(design: Design, weights: Weights, patches: Patches, precision: torch.dtype = torch.float32) -> Tensor:
+def filtered(
+    design: NetworkDesign, weights: Weights, patches: Patches, precision: torch.dtype = torch.float32
+) -> Tensor:
     """`precision` is that of the layers. The diffusion is always in the image's."""
     image, (count, depth, rows, width) = patches.image, patches.image.shape
     is_deep = ~patches.is_planar[:, None]

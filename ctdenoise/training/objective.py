@@ -22,10 +22,10 @@ from ctdenoise.metrics.harm.structures import (
     VESSEL,
     Structure,
     core_of,
-    drawn,
+    draw_structure,
     random_vessel,
 )
-from ctdenoise.noise.blocks import MAD_TO_SD, cut
+from ctdenoise.noise.blocks import MAD_TO_SD, cut_into_blocks
 from ctdenoise.system.resources import Workers
 from ctdenoise.training.cases import Case
 
@@ -51,7 +51,7 @@ _PLACES = (1, 1), (3, 3), (1, 3), (3, 1)  # in quarters of the side
 
 def _soft_specks(planes: Array) -> float:
     """As the ruler counts them, with a soft threshold that has a slope."""
-    blocks = np.concatenate([cut(plane, 16).reshape(-1, 256) for plane in planes])
+    blocks = np.concatenate([cut_into_blocks(plane, 16).reshape(-1, 256) for plane in planes])
     sizes = abs(blocks - blocks.mean(1, keepdims=True))
     return float(
         1000 * special.expit(5 * (sizes / (MAD_TO_SD * np.median(sizes, 1, keepdims=True) + 1e-30) - 4)).mean()
@@ -85,7 +85,7 @@ class Trial:
                 self._put(structure, demand, np.array([len(self._truth) // 2, y * side // 4, x * side // 4]))
 
     def _put(self, structure: Structure, demand: _Demand, place: Array) -> None:
-        shape = drawn(structure, self.scan.spacing, self.scan.measured.grain)
+        shape = draw_structure(structure, self.scan.spacing, self.scan.measured.grain)
         if max(shape.shape[1:]) < min(self._added.shape[1:]) // 2:
             alone = with_copies(np.zeros_like(self._added), shape, place[None])
             self._added += alone
@@ -94,7 +94,7 @@ class Trial:
     def removed(self, scores: Mapping[str, float], steps: int | None) -> tuple[list[Array], int]:
         """From each of the three images, with no noise put back. `steps` holds the count fixed for a slope."""
         method = self._method
-        values = preset_values(method, self.scan, "auto", auto.values_from(method, self.scan, scores))
+        values = preset_values(method, self.scan, "auto", auto.values_from_scores(method, self.scan, scores))
         if steps and "time" in scores:
             values |= {"iterations": steps, "time_step": values["time_step"] * values["iterations"] / steps}
         values |= method.presets.follow(values, {}) | {"keep_noise": 0.0}

@@ -41,7 +41,7 @@ def fit_rule(
     """From `start` it takes smaller steps, to adjust a rule that is nearly right."""
     random, names = np.random.default_rng(seed), list(method.rule.fitted)
     scans = [case.scan.as_planar(planar or case.scan.planar) for case in cases]
-    weights = np.zeros((len(names), len(auto.features(scans[0]))))
+    weights = np.zeros((len(names), len(auto.rule_features(scans[0]))))
     weights[:, 0] = [math.log(_START.get(name, 1)) for name in names]
     if start:
         weights[:] = [start[name] for name in names]
@@ -51,7 +51,7 @@ def fit_rule(
     with Workers(1) as workers:
         for step in range(1, steps + 1):
             k = random.integers(len(cases))
-            features = auto.features(scans[k])
+            features = auto.rule_features(scans[k])
             trial = Trial(method, cases[k], scans[k], random, workers)
             slopes = _slopes(trial, dict(zip(names, weights @ features, strict=True)), errors[k])
             gradient = np.outer(np.clip(slopes, -0.3, 0.3), features) + _SHRINKAGE * weights * is_slope

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctdenoise.engine.plan import Plan
 from ctdenoise.engine.request import Request
-from ctdenoise.engine.settings import settle
+from ctdenoise.engine.settings import resolve_values
 from ctdenoise.methods.method import Method
 from ctdenoise.metrics.harm.ruler import FEWEST_SITES, Ruler
 from ctdenoise.metrics.harm.structures import CALCIFICATION, LESION
@@ -33,7 +33,7 @@ def scores(case: Case, methods: list[Method], workers: Workers) -> dict[str, Sco
     found = {"unfiltered": Score(float(np.sqrt(np.mean(case.noise[middle] ** 2, dtype=float))))}
     for method in methods:
         request = Request(method, {})
-        apply = partial(Plan(request, scan, settle(request, scan)).apply, workers=workers)
+        apply = partial(Plan(request, scan, resolve_values(request, scan)).apply, workers=workers)
         plain = apply(noisy)
         found[method.name] = Score(float(np.sqrt(np.mean((plain - case.truth)[middle] ** 2, dtype=float))))
         if ruler and ruler.count(LESION) >= FEWEST_SITES:

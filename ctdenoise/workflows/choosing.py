@@ -2,13 +2,13 @@
 
 from typing import Any, Unpack
 
-from ctdenoise.engine.api import mask_warnings, open_held
-from ctdenoise.engine.filtering import Filtering
-from ctdenoise.engine.memory import UNLIMITED, Budget
+from ctdenoise.engine.api import mask_warnings, open_in_memory
+from ctdenoise.engine.filtering import FilterRun
+from ctdenoise.engine.memory import UNLIMITED, MemoryBudget
 from ctdenoise.engine.request import FilterOptions, Request
 from ctdenoise.errors import warn_caller
 from ctdenoise.formats.in_memory import Sizes
-from ctdenoise.report.document import Report, plain
+from ctdenoise.report.document import Report, to_builtin
 from ctdenoise.report.types.noise import describe_noise
 from ctdenoise.system.resources import Workers
 
@@ -48,9 +48,9 @@ def choose_parameters(
     20.0
     """
     request = Request.of(method, **options)
-    _, images = open_held(data, spacing, mask, rescale)
+    _, images = open_in_memory(data, spacing, mask, rescale)
     with Workers(threads) as workers:
-        plan = Filtering([request], images, Budget(UNLIMITED), workers).main.plan
+        plan = FilterRun([request], images, MemoryBudget(UNLIMITED), workers).main.plan
     warn_caller([*mask_warnings(images), *plan.scan.noise.warnings()])
     chosen = {
         "method": request.method.name,
@@ -59,4 +59,4 @@ def choose_parameters(
         "noise": describe_noise(plan.scan.noise),
     }
     chosen |= {"target_noise": plan.target} if plan.target else {}
-    return dict(plain(chosen | ({"stopping": plan.stopping} if plan.stopping else {})))
+    return dict(to_builtin(chosen | ({"stopping": plan.stopping} if plan.stopping else {})))

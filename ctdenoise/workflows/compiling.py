@@ -6,7 +6,7 @@ from typing import Unpack
 import numpy as np
 
 from ctdenoise.engine.plan import Plan
-from ctdenoise.engine.preloading import python_call
+from ctdenoise.engine.preloading import subprocess_command
 from ctdenoise.engine.request import Request
 from ctdenoise.errors import CtdenoiseError
 from ctdenoise.image.source import ArraySource
@@ -20,7 +20,7 @@ from ctdenoise.simulate.phantoms import phantom
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.evaluating import evaluate
 from ctdenoise.workflows.simulating import simulate_lowdose
-from ctdenoise.workflows.workflow import Shared, Workflow
+from ctdenoise.workflows.workflow import SharedKeywords, Workflow
 
 
 def _has_tensor(method: Method) -> bool:
@@ -45,17 +45,19 @@ def _use_kernels(share: int, shares: int) -> None:
                 request = Request.of(method.name, noise=20, dims=dims, **options)
                 Plan.make(request, ArraySource(noisy), None, workers).moments(workers)
     if share == 0:
-        peak.spin(np.zeros(32, np.float32), 1)
+        peak.multiply_add_loop(np.zeros(32, np.float32), 1)
         low_dose = simulate_lowdose(clean, model="ct", noise=20, seed=0, threads=1)
         evaluate(low_dose, reference=clean, noisy=noisy, threads=1)
 
 
-def compile_kernels(**shared: Unpack[Shared]) -> Report:
+def compile_kernels(**shared: Unpack[SharedKeywords]) -> Report:
     """Do what `ctdenoise compile` does, and return the report."""
 
     def compile_share(share: int) -> None:
         # Numba compiles one function at a time in a process.
-        done = subprocess.run(python_call(_use_kernels, share, shares), capture_output=True, text=True, check=False)
+        done = subprocess.run(
+            subprocess_command(_use_kernels, share, shares), capture_output=True, text=True, check=False
+        )
         if done.returncode:
             raise CtdenoiseError(f"Compiling failed: {' '.join(done.stderr.strip().splitlines()[-1:])}")
 

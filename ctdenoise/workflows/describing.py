@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from ctdenoise.engine.memory import Budget
+from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header
 from ctdenoise.methods.method import time_step_limit
@@ -16,7 +16,7 @@ from ctdenoise.report.types.noise import describe_noise
 from ctdenoise.system.paths import PathLike
 from ctdenoise.system.resources import Workers
 
-Listing = Sequence[Mapping[str, Any]]
+SeriesListing = Sequence[Mapping[str, Any]]
 
 
 def _image(name: PathLike, header: Header) -> DescribedImage:
@@ -32,14 +32,14 @@ def _image(name: PathLike, header: Header) -> DescribedImage:
     }
 
 
-def reported_series(listing: Listing) -> list[Series]:
+def reported_series(listing: SeriesListing) -> list[Series]:
     """Without descriptions and UIDs, which can identify a patient."""
     return [cast(Series, {key: each[key] for key in Series.__annotations__ if key in each}) for each in listing]
 
 
 def describe_source(name: PathLike, source: Source, workers: Workers) -> InfoReport:
     header = source.header
-    Budget(None).check_planes(source)
+    MemoryBudget(None).check_planes(source)
     noise = main_noise(source, workers)
     # Reading the last plane checks that a compressed file is whole.
     source.read(header.shape[0] - 1, header.shape[0], header.times - 1)

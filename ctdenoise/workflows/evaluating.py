@@ -5,24 +5,24 @@ from contextlib import contextmanager
 from copy import copy
 from typing import Any, Unpack, cast
 
-from ctdenoise.engine.memory import Budget
-from ctdenoise.errors import InputError, Option, ParameterError
-from ctdenoise.formats.align import aligned, check_grid
-from ctdenoise.formats.in_memory import Sizes, has_geometry, hold, is_path, mask_source, on_grid_of
+from ctdenoise.engine.memory import MemoryBudget
+from ctdenoise.errors import InputError, MessageOption, ParameterError
+from ctdenoise.formats.align import check_grid, in_axis_order_of
+from ctdenoise.formats.in_memory import Sizes, as_in_memory_image, has_geometry, is_path, mask_source, on_grid_of
 from ctdenoise.formats.label_map import LabelMap
 from ctdenoise.formats.labels import LabelLayer
 from ctdenoise.image.source import ArraySource, Source
 from ctdenoise.image.volume import Volume
-from ctdenoise.metrics.judge import compare
+from ctdenoise.metrics.judge import rank_results
 from ctdenoise.metrics.regions import Region
-from ctdenoise.pages.display import Look, Window
+from ctdenoise.pages.display import DisplayOptions, Window
 from ctdenoise.report.document import Report, describe_image
 from ctdenoise.report.table import write_csv
 from ctdenoise.report.types.evaluating import EvaluationReport, GivenImages, LabelRow, Ranking
 from ctdenoise.system.paths import STREAM, PathLike
-from ctdenoise.workflows.inputs import Inputs
-from ctdenoise.workflows.judging import Judging, Named
-from ctdenoise.workflows.workflow import Shared, Workflow
+from ctdenoise.workflows.inputs import InputOpener
+from ctdenoise.workflows.judging import ImageEvaluation, NamedSource
+from ctdenoise.workflows.workflow import SharedKeywords, Workflow
 
 Image = Any  # a path, a Volume, a SimpleITK image, a nibabel image or an array
 _MASKS = ("mask", "segmentation")
@@ -41,17 +41,19 @@ def _listed(images: Image | Iterable[Image]) -> list[Image]:
     return [images] if is_one or not isinstance(images, Iterable) else list(images)
 
 
-class _Images:
+class _ImageOpener:
     """Opens each image again when it is measured, so that only a few are open at a time."""
 
-    def __init__(self, inputs: Inputs, scans: list[tuple[Image, str]], spacing: Sizes | None, budget: Budget) -> None:
+    def __init__(
+        self, inputs: InputOpener, scans: list[tuple[Image, str]], spacing: Sizes | None, budget: MemoryBudget
+    ) -> None:
         """The grid is that of the first scan that has one. Arrays lie on it."""
         first, self._grid_name = next((scan for scan in scans if not _is_array(scan[0])), scans[0])
         self._inputs, self._budget, self._first = inputs, budget, first
         if is_path(first):
             self.grid = inputs.open_first(first)
         else:
-            volume = hold(first, spacing if _is_array(first) else None, self._grid_name).volume
+            volume = as_in_memory_image(first, spacing if _is_array(first) else None, self._grid_name).volume
             self.grid = self._in_units(volume, self._grid_name, is_alone=len(scans) == 1)
         self._kept: dict[Any, Source] = {first: self.grid} if is_path(first) else {}
 
@@ -61,7 +63,7 @@ class _Images:
 
     def _volume(self, image: Image, name: str) -> Volume:
         if not _is_array(image):
-            return hold(image, name=name).volume
+            return as_in_memory_image(image, name=name).volume
         declared = self.grid.header.rescale
         return on_grid_of(image, self._first, declared.own if declared else self.grid.header, name)
 
@@ -83,22 +85,22 @@ class _Images:
         elif source is not self.grid:
             source.close()
 
-    def _on_grid(self, image: Image, name: str, budget: Budget, is_mask: bool = False) -> Source:
+    def _on_grid(self, image: Image, name: str, budget: MemoryBudget, is_mask: bool = False) -> Source:
         if is_mask and not is_path(image):
             mask = mask_source(self._volume(image, name), self.grid.header, name)
             self._inputs.warnings += [f"{name}: {note}" for note in mask.header.warnings]
             return mask
         if source := self._already_open(image, name):
-            return aligned(source, self.grid.header, name, self._grid_name)
+            return in_axis_order_of(source, self.grid.header, name, self._grid_name)
         return self._inputs.on_grid(image, self.grid, budget, is_mask=is_mask)
 
-    def other(self, image: Image, role: str) -> Named:
+    def other(self, image: Image, role: str) -> NamedSource:
         """An image that stays open: the first, a reference or a mask."""
         name = _name(image, role)
         source = self._on_grid(image, name, self._budget, is_mask=role in _MASKS)
         if role not in _MASKS:
             self._check_times(source, name)
-        return Named(name, source)
+        return NamedSource(name, source)
 
     def labels(self, image: Image) -> LabelMap:
         if is_path(image):
@@ -116,11 +118,11 @@ class _Images:
             source.close()
 
 
-def _mask_at_hand(mask: Named, budget: Budget) -> Named:
+def _random_access_mask(mask: NamedSource, budget: MemoryBudget) -> NamedSource:
     source = budget.with_random_access(mask.source)
     if not any((abs(slab) > 0).any() for slab in source.slabs()):
         raise InputError(f"{mask.name} is empty: every voxel is 0. Give a mask with the region at 1.")
-    return Named(mask.name, source)
+    return NamedSource(mask.name, source)
 
 
 def _regions(rois: Iterable[tuple[int, int, int, int]], grid: Source) -> list[Region]:
@@ -145,7 +147,7 @@ def evaluate(
     slice: int | None = None,
     all_slices: bool = False,
     max_memory: str | int | None = None,
-    **shared: Unpack[Shared],
+    **shared: Unpack[SharedKeywords],
 ) -> Report:
     """Measure the noise, sharpness and error of images, as `ctdenoise evaluate` does.
 
@@ -217,27 +219,27 @@ def evaluate(
     todo = _listed(images)
     if not todo or STREAM in (str(csv), str(html)):
         raise ParameterError(
-            "Give at least one image, and file names for ", Option("csv"), " and ", Option("html"), "."
+            "Give at least one image, and file names for ", MessageOption("csv"), " and ", MessageOption("html"), "."
         )
     names = [_name(image, f"image {k}") for k, image in enumerate(todo, 1)]
     given = {"reference": reference, "noisy": noisy, "mask": mask, "segmentation": segmentation}
-    display, budget = Look.of(window, slice, all_slices, has_page=bool(html)), Budget(max_memory)
+    display, budget = DisplayOptions.of(window, slice, all_slices, has_page=bool(html)), MemoryBudget(max_memory)
     with Workflow("evaluate", shared) as work:
         compared = [
             (given[role], _name(given[role], role)) for role in ("reference", "noisy") if given[role] is not None
         ]
-        opened = _Images(work.inputs, [*zip(todo, names, strict=True), *compared], shared.get("spacing"), budget)
+        opened = _ImageOpener(work.inputs, [*zip(todo, names, strict=True), *compared], shared.get("spacing"), budget)
         for image, name in zip(todo, names, strict=True):
             opened.check(image, name)
         others = {role: opened.other(image, role) for role, image in given.items() if image is not None}
         label_map = None if labels is None else opened.labels(labels)
         work.inputs.check_series()
         regions, shown = _regions(roi, opened.grid), len(todo) + len(others.keys() - _MASKS)
-        judging = Judging(opened.grid, shown, display if html else None, work.workers, budget, label_map)
+        judging = ImageEvaluation(opened.grid, shown, display if html else None, work.workers, budget, label_map)
         csv_path, html_path = work.claim_text(csv), work.claim_text(html)
         work.claim_report()
 
-        others |= {role: _mask_at_hand(others[role], budget) for role in _MASKS if role in others}
+        others |= {role: _random_access_mask(others[role], budget) for role in _MASKS if role in others}
         judging.begin(opened.other(todo[0], names[0]).source, others, regions)
         results = []
         for image, name in zip(todo, names, strict=True):
@@ -248,7 +250,7 @@ def evaluate(
         content: EvaluationReport = {
             "input": describe_image(names[0], opened.grid.header),
             **cast(GivenImages, {role: other.name for role, other in others.items()}),
-            **cast(Ranking, compare(cast(list[Report], results)) if "reference" in others else {}),
+            **cast(Ranking, rank_results(cast(list[Report], results)) if "reference" in others else {}),
             "results": results,
             "parameters": judging.parameters,
             "warnings": [],

@@ -13,15 +13,15 @@ from ctdenoise.report.document import Report
 from ctdenoise.report.table import write_csv
 from ctdenoise.report.types.describing import InfoReport, ListedScan, ScanColumns
 from ctdenoise.system.paths import STREAM, PathLike
-from ctdenoise.workflows.describing import Listing, describe_source, reported_series
-from ctdenoise.workflows.inputs import Reading
+from ctdenoise.workflows.describing import SeriesListing, describe_source, reported_series
+from ctdenoise.workflows.inputs import ReadKeywords
 from ctdenoise.workflows.scans.discovery import find_scans
-from ctdenoise.workflows.scans.scan import Scan
-from ctdenoise.workflows.scans.selection import Selection
-from ctdenoise.workflows.workflow import Shared, Workflow
+from ctdenoise.workflows.scans.scan import ArchiveScan
+from ctdenoise.workflows.scans.selection import ScanSelection
+from ctdenoise.workflows.workflow import SharedKeywords, Workflow
 
 
-def _rows(scans: list[Scan], work: Workflow, headers_only: bool, notes: list[str]) -> list[ListedScan]:
+def _rows(scans: list[ArchiveScan], work: Workflow, headers_only: bool, notes: list[str]) -> list[ListedScan]:
     for done, scan in enumerate(() if headers_only else scans, 1):
         scan.measure(work.workers)
         work.advance(done / len(scans))
@@ -30,15 +30,17 @@ def _rows(scans: list[Scan], work: Workflow, headers_only: bool, notes: list[str
     return [{"input": str(scan.found.path), **scan.columns, "error": scan.fault} for scan in scans]
 
 
-def _chosen(scans: list[Scan], selection: Selection, notes: list[str]) -> list[Scan]:
+def _chosen(scans: list[ArchiveScan], selection: ScanSelection, notes: list[str]) -> list[ArchiveScan]:
     kept = list(filter(selection.keeps, selection.by_series(scans)))
     selection.check_any(kept, notes)
     return kept
 
 
-def _one_input(name: PathLike, work: Workflow, reading: Reading, selection: Selection) -> tuple[InfoReport, Listing]:
+def _one_input(
+    name: PathLike, work: Workflow, reading: ReadKeywords, selection: ScanSelection
+) -> tuple[InfoReport, SeriesListing]:
     """A folder that holds scans in several places gets the table as well."""
-    path, notes, listing = Path(name), list[str](), cast(Listing, [])
+    path, notes, listing = Path(name), list[str](), cast(SeriesListing, [])
     source, refusal = None, None
     try:
         source = work.inputs.open(name, is_main=True)
@@ -69,13 +71,13 @@ def _one_input(name: PathLike, work: Workflow, reading: Reading, selection: Sele
     return content, listing
 
 
-def describe(
+def info_with_listing(
     input: PathLike | Iterable[PathLike],
     csv: PathLike | None = None,
     select: str | Iterable[str] = (),
     headers_only: bool = False,
-    **shared: Unpack[Shared],
-) -> tuple[Report, Listing]:
+    **shared: Unpack[SharedKeywords],
+) -> tuple[Report, SeriesListing]:
     """The report; and where there are several series, their list with the descriptions that `series` leaves out."""
     names = [input] if isinstance(input, str | os.PathLike) else list(input)
     is_table = bool(len(names) != 1 or csv or select or headers_only)
@@ -83,7 +85,7 @@ def describe(
         raise ParameterError("Give at least one input. A table of scans takes and writes named files, not pipes.")
     checked_spacing(shared.get("spacing") or (1, 1, 1))
     with Workflow("info", shared) as work:
-        selection = Selection(select, shared.get("series"), work.workers, keeps_results=True)
+        selection = ScanSelection(select, shared.get("series"), work.workers, keeps_results=True)
         if not is_table:
             content, listing = _one_input(names[0], work, shared, selection)
             return work.finish(content), listing
@@ -107,7 +109,7 @@ def info(
     csv: PathLike | None = None,
     select: str | Iterable[str] = (),
     headers_only: bool = False,
-    **shared: Unpack[Shared],
+    **shared: Unpack[SharedKeywords],
 ) -> Report:
     """Describe a scan's geometry and noise, or list many scans, as `ctdenoise info` does.
 
@@ -155,4 +157,4 @@ def info(
     >>> ctdenoise.info("scan.nii")["input"]["shape"]  # x, y, z
     [64, 64, 8]
     """
-    return describe(input, csv, select, headers_only, **shared)[0]
+    return info_with_listing(input, csv, select, headers_only, **shared)[0]

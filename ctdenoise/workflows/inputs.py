@@ -5,9 +5,9 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TypedDict
 
-from ctdenoise.engine.memory import Budget, plane_bytes
+from ctdenoise.engine.memory import MemoryBudget, plane_bytes
 from ctdenoise.errors import CtdenoiseError, NoSuchSeries, ParameterError, SeveralSeries
-from ctdenoise.formats.align import aligned, is_same_order
+from ctdenoise.formats.align import in_axis_order_of, is_same_order
 from ctdenoise.formats.label_map import LabelMap
 from ctdenoise.formats.labels import LabelLayer
 from ctdenoise.formats.masks import mask_on_grid
@@ -15,12 +15,12 @@ from ctdenoise.formats.reading import open_image, open_labels, open_segment
 from ctdenoise.formats.segments import one_label
 from ctdenoise.image.source import Source, checked_rescale, rescaled
 from ctdenoise.system.paths import STREAM, PathLike
-from ctdenoise.system.staging import Outputs
+from ctdenoise.system.staging import StagedOutputs
 
 _AIR = -1000.0
 
 
-class Reading(TypedDict, total=False):
+class ReadKeywords(TypedDict, total=False):
     """How the inputs are read."""
 
     series: int | str | None
@@ -29,10 +29,10 @@ class Reading(TypedDict, total=False):
     segment: int | str | None
 
 
-class Inputs(ExitStack):
+class InputOpener(ExitStack):
     """Closes them at the end, and keeps `outputs` from overwriting them."""
 
-    def __init__(self, outputs: Outputs, reading: Reading) -> None:
+    def __init__(self, outputs: StagedOutputs, reading: ReadKeywords) -> None:
         super().__init__()
         self._outputs, self._series, self._spacing = outputs, reading.get("series"), reading.get("spacing")
         self._rescale = None if (rescale := reading.get("rescale")) is None else checked_rescale(rescale)
@@ -59,16 +59,16 @@ class Inputs(ExitStack):
                 raise fault from None
         return self.in_declared_units(self._keep(source, ""), name, is_alone=False)
 
-    def on_grid(self, name: PathLike, grid: Source, budget: Budget, is_mask: bool = False) -> Source:
+    def on_grid(self, name: PathLike, grid: Source, budget: MemoryBudget, is_mask: bool = False) -> Source:
         """A reference in the axis order of `grid`, or a mask laid on it."""
         if is_mask:
             return self._mask(name, grid, budget)
         other = self.open(name)
         if not is_same_order(other.header, grid.header) and sorted(other.header.shape) == sorted(grid.header.shape):
             budget.reserve(f"Turning {name} to the input's axis order", 2 * other.planes * plane_bytes(other))
-        return aligned(other, grid.header, name, "the input")
+        return in_axis_order_of(other, grid.header, name, "the input")
 
-    def labels(self, name: PathLike, grid: Source, budget: Budget) -> LabelMap:
+    def labels(self, name: PathLike, grid: Source, budget: MemoryBudget) -> LabelMap:
         """A label image, or a file of named segments, laid on `grid`."""
         notes = list[str]()
         layers: Iterable[LabelLayer] | None = open_labels(name, grid.header, self._spacing, notes)
@@ -110,7 +110,7 @@ class Inputs(ExitStack):
             return source
         return self.enter_context(rescaled(source, slope, intercept))
 
-    def _mask(self, name: PathLike, grid: Source, budget: Budget) -> Source:
+    def _mask(self, name: PathLike, grid: Source, budget: MemoryBudget) -> Source:
         label = f"{Path(name).name}: "
         drawn = open_segment(name, grid.header, self._segment, self._spacing)
         if drawn is None:
@@ -118,7 +118,7 @@ class Inputs(ExitStack):
             drawn = drawn if self._segment is None else one_label(drawn, Path(name), str(self._segment))
         self._keep(drawn, label)
         if is_same_order(drawn.header, grid.header):
-            return aligned(drawn, grid.header, name, "the input")
+            return in_axis_order_of(drawn, grid.header, name, "the input")
         bits = (drawn.planes * plane_bytes(drawn) + grid.planes * plane_bytes(grid)) // 32
         budget.reserve(f"Laying {name} on the input's grid", 2 * bits)
         return self._keep(mask_on_grid(drawn, grid.header, name, is_spacing_given=bool(self._spacing)), label)

@@ -3,38 +3,38 @@
 from pathlib import Path
 from typing import NamedTuple, cast
 
-from ctdenoise.engine.memory import Budget
+from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.formats.label_map import LabelMap
 from ctdenoise.image.source import Source
-from ctdenoise.metrics.basis import Basis, Given, Needs
-from ctdenoise.metrics.comparison import Comparison
-from ctdenoise.metrics.images import Measured, Planes
-from ctdenoise.metrics.judge import Judge, curves, working_bytes
+from ctdenoise.metrics.basis import Baseline, ReferenceImages, RequiredInputs
+from ctdenoise.metrics.comparison import ImageMeasurements
+from ctdenoise.metrics.images import LazyPlanes, MetricSource
+from ctdenoise.metrics.judge import MetricCalculator, nps_and_ttf_curves, working_bytes
 from ctdenoise.metrics.labels import BYTES_PER_LABEL, LabelMeasures, with_bias
 from ctdenoise.metrics.regions import Region
 from ctdenoise.pages.comparison import ComparisonPage
-from ctdenoise.pages.display import Look
+from ctdenoise.pages.display import DisplayOptions
 from ctdenoise.report.document import Report
 from ctdenoise.report.types.common import Settings
 from ctdenoise.report.types.evaluating import Result
 from ctdenoise.system.resources import Workers
 
 
-class Named(NamedTuple):
+class NamedSource(NamedTuple):
     name: str
     source: Source
 
 
-class Judging:
+class ImageEvaluation:
     """Making one checks that the work fits in memory. Then come `begin`, and `measure` for each image."""
 
     def __init__(
         self,
         grid: Source,
         images: int,
-        display: Look | None,
+        display: DisplayOptions | None,
         workers: Workers,
-        budget: Budget,
+        budget: MemoryBudget,
         labels: LabelMap | None = None,
     ) -> None:
         """With a `display` there is a page, for that many images in all."""
@@ -50,21 +50,21 @@ class Judging:
             + (BYTES_PER_LABEL * len(labels.labels) if labels else 0),
         )
 
-    def _planes(self, source: Source) -> Planes:
-        return Planes(self._budget.with_cached_planes(Measured(source, self._mask, self._offset or 0.0)))
+    def _planes(self, source: Source) -> LazyPlanes:
+        return LazyPlanes(self._budget.with_cached_planes(MetricSource(source, self._mask, self._offset or 0.0)))
 
-    def begin(self, first: Source, others: dict[str, Named], regions: list[Region] | None = None) -> None:
+    def begin(self, first: Source, others: dict[str, NamedSource], regions: list[Region] | None = None) -> None:
         """`others` may hold the reference, noisy, mask and segmentation. `first` must be the first to be measured."""
         sources = {role: other.source for role, other in others.items()}
         self._others, self._mask, self._offset = others, sources.get("mask"), self._grid.hu_offset
         if self._offset is not None and "reference" in sources and sources["reference"].hu_offset is not None:
             self._offset = sources["reference"].hu_offset  # the tissues are told by the reference
         reference, noisy = (self._planes(sources[role]) if role in sources else None for role in ("reference", "noisy"))
-        organ = Planes(Measured(sources["segmentation"])) if "segmentation" in sources else None
-        self._first: Planes | None = self._planes(first)
-        given = Given(reference, noisy, organ, regions or [])
-        self._baseline = Basis(self._grid.header, self._offset is not None, self._first, given, self._workers)
-        self._calculator = Judge(self._baseline)
+        organ = LazyPlanes(MetricSource(sources["segmentation"])) if "segmentation" in sources else None
+        self._first: LazyPlanes | None = self._planes(first)
+        given = ReferenceImages(reference, noisy, organ, regions or [])
+        self._baseline = Baseline(self._grid.header, self._offset is not None, self._first, given, self._workers)
+        self._calculator = MetricCalculator(self._baseline)
         if self._labels:
             self._by_label = LabelMeasures(self._labels, self._grid.header, self._offset is not None)
             self.reference_labels = self._by_label.of(reference) if reference else []
@@ -72,10 +72,15 @@ class Judging:
             self._page.choose_planes(self._baseline.regions)
             if reference:
                 self._page.add(
-                    others["reference"].name, "reference", reference, curves(Comparison(reference, self._baseline))
+                    others["reference"].name,
+                    "reference",
+                    reference,
+                    nps_and_ttf_curves(ImageMeasurements(reference, self._baseline)),
                 )
 
-    def _measured(self, name: str, role: str, image: Planes, without: Needs = Needs.NOTHING) -> Result:
+    def _measured(
+        self, name: str, role: str, image: LazyPlanes, without: RequiredInputs = RequiredInputs.NOTHING
+    ) -> Result:
         result = self._calculator.measure(name, image, without)
         if self._by_label:
             rows = self._by_label.of(image)
@@ -86,7 +91,7 @@ class Judging:
 
     def measure_unfiltered(self) -> Result:
         """Without the metrics that would compare it with itself."""
-        return self._measured(self._others["noisy"].name, "noisy", self._baseline.noisy, without=Needs.NOISY)
+        return self._measured(self._others["noisy"].name, "noisy", self._baseline.noisy, without=RequiredInputs.NOISY)
 
     def measure(self, name: str, source: Source) -> Result:
         image, self._first = self._first or self._planes(source), None

@@ -7,21 +7,21 @@ from typing import Any, TypedDict, TypeVar, Unpack, cast
 
 import numpy as np
 
-from ctdenoise.engine.memory import Budget, require_memory
-from ctdenoise.errors import Option, ParameterError, warn_caller
-from ctdenoise.formats.derived import Derived
-from ctdenoise.formats.in_memory import Sizes, hold
+from ctdenoise.engine.memory import MemoryBudget, require_memory
+from ctdenoise.errors import MessageOption, ParameterError, warn_caller
+from ctdenoise.formats.derived import OutputKind
+from ctdenoise.formats.in_memory import Sizes, as_in_memory_image
 from ctdenoise.formats.writing import ImageOutput
 from ctdenoise.image.source import ArraySource, Source, in_hounsfield
 from ctdenoise.image.volume import Volume
 from ctdenoise.report.document import Report, describe_image, describe_output
 from ctdenoise.report.types.simulating import PhantomReport, SimulationReport
 from ctdenoise.simulate.phantoms import phantom_with_mask
-from ctdenoise.simulate.scan import LowDose, working_bytes
-from ctdenoise.simulate.target import Target
+from ctdenoise.simulate.scan import ScanSimulation, working_bytes
+from ctdenoise.simulate.target import NoiseRequest
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.system.stopwatch import Stopwatch
-from ctdenoise.workflows.workflow import Shared, Workflow, split_shared
+from ctdenoise.workflows.workflow import SharedKeywords, Workflow, split_shared
 
 Kind = TypeVar("Kind")
 
@@ -35,35 +35,39 @@ class NoiseAmount(TypedDict, total=False):
     density: float | None
 
 
-class SimulationKeywords(Shared, NoiseAmount, total=False):
+class SimulationKeywords(SharedKeywords, NoiseAmount, total=False):
     pass
 
 
 def checked_seed(seed: int | None) -> int:
     if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
-        raise ParameterError(Option("seed"), f" is {seed!r}. Give a whole number from 0 up.")
+        raise ParameterError(MessageOption("seed"), f" is {seed!r}. Give a whole number from 0 up.")
     return secrets.randbelow(2**31) if seed is None else int(seed)
 
 
-def _begun(source: Source, target: Target, model: str | None, seed: int, work: Workflow, budget: Budget) -> LowDose:
+def _start_simulation(
+    source: Source, target: NoiseRequest, model: str | None, seed: int, work: Workflow, budget: MemoryBudget
+) -> ScanSimulation:
     chosen = model or target.default_model(in_hounsfield(source))
     budget.require("simulating this image", working_bytes(source.header, chosen, work.workers))
     with work.watch.phase("read"):
         source = budget.with_random_access(source)
     with work.watch.phase("simulate"):
-        return LowDose(source, target, model, seed, work.workers, budget.spool, work.advance)
+        return ScanSimulation(source, target, model, seed, work.workers, budget.spool, work.advance)
 
 
-def _description(dose: LowDose, seed: int) -> str:
+def _description(dose: ScanSimulation, seed: int) -> str:
     numbers = (f"{key} {value:.4g}" for key, value in dose.parameters.items() if isinstance(value, int | float))
     return f"Simulated low dose, not an acquired image: model {dose.model}, seed {seed}, {', '.join(numbers)}"
 
 
-def _write(dose: LowDose, description: str, image: ImageOutput, pure: ImageOutput | None, watch: Stopwatch) -> None:
+def _write(
+    dose: ScanSimulation, description: str, image: ImageOutput, pure: ImageOutput | None, watch: Stopwatch
+) -> None:
     with watch.phase("write"), ExitStack() as writing:
-        writing.enter_context(image.open("simulated low dose", description, Derived.SIMULATED))
+        writing.enter_context(image.open("simulated low dose", description, OutputKind.SIMULATED))
         if pure:
-            writing.enter_context(pure.open("noise simulated", description, Derived.NOISE))
+            writing.enter_context(pure.open("noise simulated", description, OutputKind.NOISE))
         with watch.phase("simulate"):
             for values, noise in dose.slabs():
                 with watch.phase("write"):
@@ -76,10 +80,10 @@ def noisier_copy(
     volume: Volume, model: str | None, seed: int | None, threads: int | None, **target: float | None
 ) -> tuple[Volume, list[str]]:
     """With the simulation's warnings."""
-    wanted, source = Target(**target), ArraySource(volume)
+    wanted, source = NoiseRequest(**target), ArraySource(volume)
     wanted.check(model)
     with Workflow("simulate-lowdose", {"threads": threads}, "read", "simulate") as work:
-        dose = _begun(source, wanted, model, checked_seed(seed), work, Budget(None))
+        dose = _start_simulation(source, wanted, model, checked_seed(seed), work, MemoryBudget(None))
         noise = np.concatenate([added for _, added in dose.slabs()])
     return volume.with_data(volume.data + noise.reshape(volume.data.shape)), dose.warnings
 
@@ -133,7 +137,7 @@ def simulate_lowdose(
     >>> round(float((noisy.data - clean.data).std()))
     20
     """
-    held = hold(volume, spacing)
+    held = as_in_memory_image(volume, spacing)
     noisy, notes = noisier_copy(held.volume, model, seed, threads, **target)
     warn_caller(notes)
     return cast(Kind, held.to_caller_type(noisy.data))
@@ -215,17 +219,17 @@ def simulate_file(
     7
     """
     shared, target = split_shared(keywords)
-    wanted, seed, budget = Target(**target), checked_seed(seed), Budget(max_memory)
+    wanted, seed, budget = NoiseRequest(**target), checked_seed(seed), MemoryBudget(max_memory)
     wanted.check(model)
     if str(noise_image) == STREAM:
-        raise ParameterError(Option("noise_image"), " cannot go to standard output. Name a file.")
+        raise ParameterError(MessageOption("noise_image"), " cannot go to standard output. Name a file.")
     with Workflow("simulate-lowdose", shared, "read", "simulate", "write") as work:
         with work.watch.phase("read"):
             source = work.inputs.open(input, is_main=True)
         image = ImageOutput(work.outputs, output, source, format, dtype)
         pure = ImageOutput(work.outputs, noise_image, source, is_difference=True) if noise_image else None
         work.claim_report(beside=output, by_default=True)
-        dose = _begun(source, wanted, model, seed, work, budget)
+        dose = _start_simulation(source, wanted, model, seed, work, budget)
         _write(dose, _description(dose, seed), image, pure, work.watch)
         report: SimulationReport = {
             "input": describe_image(input, source.header),
@@ -246,7 +250,7 @@ def phantom_file(
     mask: PathLike | None = None,
     format: str | None = None,
     dtype: Any = None,
-    **shared: Unpack[Shared],
+    **shared: Unpack[SharedKeywords],
 ) -> Report:
     """Write a noise-free test object, as `ctdenoise phantom` does.
 
@@ -287,7 +291,7 @@ def phantom_file(
     """
     if mask and (kind != "body" or str(mask) == STREAM):
         raise ParameterError(
-            Option("mask"), " writes the liver of the body phantom to a file. Other phantoms have none."
+            MessageOption("mask"), " writes the liver of the body phantom to a file. Other phantoms have none."
         )
     require_memory("This phantom", 32 * int(np.prod(shape or 1, dtype=float)))
     with Workflow("phantom", shared) as work:

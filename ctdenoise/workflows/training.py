@@ -11,9 +11,9 @@ from typing import Any, Unpack, cast
 
 import numpy as np
 
-from ctdenoise.errors import Option, ParameterError
+from ctdenoise.errors import MessageOption, ParameterError
 from ctdenoise.formats.names import image_suffix, stem_of
-from ctdenoise.image.source import parts
+from ctdenoise.image.source import independent_parts
 from ctdenoise.methods.learned import learned_with
 from ctdenoise.methods.network import DESIGN, Network, fresh_network
 from ctdenoise.methods.registry import DEFAULT_METHOD
@@ -23,7 +23,7 @@ from ctdenoise.report.types.training import HeldOutRow, TrainingReport
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.training.cases import Case, Patient, make_cases, patient_from, plain_case, split
 from ctdenoise.training.validation import scores
-from ctdenoise.workflows.workflow import Shared, Workflow
+from ctdenoise.workflows.workflow import SharedKeywords, Workflow
 
 _USUAL_MINUTES, _USUAL_STEPS_A_MINUTE = 10.0, 1000
 _STEPS_A_CASE, _MOST_CASES, _MOST_CASES_A_SCAN = 200, 180, 16  # a case takes up to 20 MB
@@ -33,10 +33,16 @@ def _check(scans: list[PathLike], output: PathLike, minutes: float | None, steps
     if not scans or str(output) == STREAM or image_suffix(Path(output)):
         raise ParameterError("Give at least one scan, and a name for the weights such as lab.weights.")
     if minutes is not None and steps is not None:
-        raise ParameterError("Give ", Option("minutes"), " or ", Option("steps"), ", not both.")
+        raise ParameterError("Give ", MessageOption("minutes"), " or ", MessageOption("steps"), ", not both.")
     if not (minutes is None or 0 < minutes < math.inf) or not (steps is None or steps >= 1) or seed < 0:
         raise ParameterError(
-            "Give ", Option("minutes"), " above 0, ", Option("steps"), " from 1 up, and ", Option("seed"), " from 0 up."
+            "Give ",
+            MessageOption("minutes"),
+            " above 0, ",
+            MessageOption("steps"),
+            " from 1 up, and ",
+            MessageOption("seed"),
+            " from 0 up.",
         )
     if not find_spec("torch"):
         raise ParameterError("Training needs PyTorch. Install ctdenoise with its `train` extra; filtering needs none.")
@@ -46,7 +52,9 @@ def _patients(work: Workflow, scans: list[PathLike]) -> list[Patient]:
     patients = []
     for scan in scans:
         with work.inputs.open(scan, is_main=True) as source:
-            patients.append(patient_from(stem_of(Path(scan)), max(parts(source), key=lambda part: part.planes)))
+            patients.append(
+                patient_from(stem_of(Path(scan)), max(independent_parts(source), key=lambda part: part.planes))
+            )
     return patients
 
 
@@ -91,7 +99,7 @@ def train(
     minutes: float | None = None,
     steps: int | None = None,
     seed: int = 0,
-    **shared: Unpack[Shared],
+    **shared: Unpack[SharedKeywords],
 ) -> Report:
     """Train the network of the method "learned" on ordinary scans, as `ctdenoise train` does.
 

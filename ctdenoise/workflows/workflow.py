@@ -6,18 +6,18 @@ from pathlib import Path
 from typing import Any, cast
 
 from ctdenoise.report.document import Report, ReportOutput, claim_text, new_report
-from ctdenoise.report.types.common import Content
+from ctdenoise.report.types.common import ReportContent
 from ctdenoise.system.paths import PathLike
 from ctdenoise.system.resources import Workers
-from ctdenoise.system.staging import Outputs
+from ctdenoise.system.staging import StagedOutputs
 from ctdenoise.system.stopwatch import Stopwatch
-from ctdenoise.workflows.inputs import Inputs, Reading
+from ctdenoise.workflows.inputs import InputOpener, ReadKeywords
 
 # Told the share of the work that is done, from 0 to 1.
 Progress = Callable[[float], None]
 
 
-class Shared(Reading, total=False):
+class SharedKeywords(ReadKeywords, total=False):
     """The keywords that all commands take."""
 
     report: PathLike | bool
@@ -26,24 +26,24 @@ class Shared(Reading, total=False):
     progress: Progress | None
 
 
-def split_shared(given: Mapping[str, Any]) -> tuple[Shared, dict[str, Any]]:
+def split_shared(given: Mapping[str, Any]) -> tuple[SharedKeywords, dict[str, Any]]:
     """The shared keywords, and the rest."""
-    rest = {name: value for name, value in given.items() if name not in Shared.__annotations__}
-    return cast(Shared, {name: value for name, value in given.items() if name not in rest}), rest
+    rest = {name: value for name, value in given.items() if name not in SharedKeywords.__annotations__}
+    return cast(SharedKeywords, {name: value for name, value in given.items() if name not in rest}), rest
 
 
 class Workflow(ExitStack):
     """Its outputs appear when the `with` block ends without a fault."""
 
-    def __init__(self, command: str, shared: Shared, *phases: str) -> None:
+    def __init__(self, command: str, shared: SharedKeywords, *phases: str) -> None:
         super().__init__()
         if unknown := split_shared(shared)[1]:
             raise TypeError(f"{command} got an unexpected keyword argument {next(iter(unknown))!r}")
         self._command, self._shared = command, shared
         self.watch = Stopwatch(*phases)
         self.workers = self.enter_context(Workers(shared.get("threads")))
-        self.outputs = self.enter_context(Outputs(shared.get("force", False)))
-        self.inputs = self.enter_context(Inputs(self.outputs, shared))
+        self.outputs = self.enter_context(StagedOutputs(shared.get("force", False)))
+        self.inputs = self.enter_context(InputOpener(self.outputs, shared))
 
     def advance(self, share: float) -> None:
         if progress := self._shared.get("progress"):
@@ -56,7 +56,7 @@ class Workflow(ExitStack):
         """Before the long work, so that a refusal comes early."""
         self._report = ReportOutput(self.outputs, self._shared.get("report", by_default), beside)
 
-    def finish(self, content: Content) -> Report:
+    def finish(self, content: ReportContent) -> Report:
         """Write the report, with the inputs' warnings first, and return it as a plain dictionary."""
         warnings = list(dict.fromkeys([*self.inputs.warnings, *content["warnings"]]))
         threads = content.get("threads", self.workers.count)

@@ -98,7 +98,7 @@ def test_the_examples_in_the_help_run(run):
     for name, copies in (("low_dose", ["scan.nii.gz", "cohort/a.nii.gz"]), ("noise_free", ["full.nii.gz"])):
         for copy in copies:
             shutil.copy(f"sample_data/{name}.nii.gz", copy)
-    examples = dict.fromkeys(line for context in manual.contexts() for line in manual.examples(context))
+    examples = dict.fromkeys(line for context in manual.command_contexts() for line in manual.examples(context))
     assert len(examples) > 15
     for line in examples:
         if "|" in line:
@@ -109,7 +109,7 @@ def test_the_examples_in_the_help_run(run):
 
 def test_the_man_pages_are_current():
     """`python -m ctdenoise.cli.manual man` makes them."""
-    assert {path.name: path.read_text() for path in ROOT.glob("man/*")} == manual.pages()
+    assert {path.name: path.read_text() for path in ROOT.glob("man/*")} == manual.man_pages()
 
 
 def test_the_man_pages_render_cleanly():

@@ -14,7 +14,7 @@ import ctdenoise
 # Prints what the first process compiled, and what was loaded or compiled after the preloader had finished.
 WATCHED_RUN = """
 import json, sys, threading, ctdenoise
-from ctdenoise.engine.preloading import Preloader
+from ctdenoise.engine.preloading import KernelPreloader
 import ctdenoise.cli.filter, ctdenoise.workflows.filter.run
 assert "numba" not in sys.modules
 
@@ -23,12 +23,12 @@ def versions(is_counted):
     found = {each for module in modules for each in vars(module).values() if hasattr(each, "signatures")}
     return {each.__name__ for each in found if is_counted(each)}
 
-def wait(self, wait=Preloader.wait):
+def wait(self, wait=KernelPreloader.wait):
     wait(self)
     global ready
     ready = versions(lambda each: each.signatures)
 
-Preloader.wait = wait
+KernelPreloader.wait = wait
 ctdenoise.filter_file(sys.argv[1], "out.nii", threads=2, force=True, dtype="float32", **json.loads(sys.argv[2]))
 assert threading.active_count() == 1
 late = versions(lambda each: each.signatures) - ready

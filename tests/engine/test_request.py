@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 import ctdenoise
-from ctdenoise.engine.request import GENERAL, FilterOptions
+from ctdenoise.engine.request import GENERAL_PARAMETERS, FilterOptions
 from ctdenoise.methods.registry import METHODS, PARAMETERS
 
 
 def test_the_typed_options_are_the_declared_ones():
-    assert set(FilterOptions.__annotations__) == {*PARAMETERS, *(each.name for each in GENERAL)}
+    assert set(FilterOptions.__annotations__) == {*PARAMETERS, *(each.name for each in GENERAL_PARAMETERS)}
 
 
 @pytest.mark.parametrize("method", METHODS)

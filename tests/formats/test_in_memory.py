@@ -226,7 +226,8 @@ def test_other_mistakes_get_our_own_error():
 
 def test_neither_library_is_imported_for_an_array():
     script = (
-        "import sys, numpy, ctdenoise.formats.in_memory as m, ctdenoise.engine.api; m.hold(numpy.ones((4, 4)), (1, 1));"
+        "import sys, numpy, ctdenoise.formats.in_memory as m, ctdenoise.engine.api; "
+        "m.as_in_memory_image(numpy.ones((4, 4)), (1, 1));"
         "assert not {'SimpleITK', 'nibabel'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -15,9 +15,9 @@ from pydicom import uid
 from pydicom.sr.coding import Code
 
 import ctdenoise
-from ctdenoise.engine.memory import Budget
-from ctdenoise.system.staging import Outputs
-from ctdenoise.workflows.inputs import Inputs
+from ctdenoise.engine.memory import MemoryBudget
+from ctdenoise.system.staging import StagedOutputs
+from ctdenoise.workflows.inputs import InputOpener
 
 HU = hounsfield((6, 31, 45))
 LIVER, CYST = np.zeros((2, *HU.shape), bool)
@@ -27,9 +27,9 @@ TILTED = (1, 0, 0, 0, np.cos(0.3), np.sin(0.3))
 
 
 def laid(mask, scan="series", **reading):
-    with Inputs(Outputs(False), reading) as inputs:
+    with InputOpener(StagedOutputs(False), reading) as inputs:
         grid = inputs.open(scan, is_main=True)
-        return inputs.on_grid(mask, grid, Budget(None), is_mask=True).volume().data != 0, inputs.warnings
+        return inputs.on_grid(mask, grid, MemoryBudget(None), is_mask=True).volume().data != 0, inputs.warnings
 
 
 def drawn(labels):

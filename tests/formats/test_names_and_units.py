@@ -10,7 +10,7 @@ from helpers import hounsfield, save, save_nifti, slices, voxels
 from PIL import Image
 
 import ctdenoise
-from ctdenoise.formats.muting import muted
+from ctdenoise.formats.muting import muted_warnings
 from ctdenoise.formats.names import output_format
 
 HU = hounsfield()
@@ -97,14 +97,14 @@ def test_muting_holds_for_one_thread_and_leaves_no_trace():
     entered, release = threading.Event(), threading.Event()
 
     def quiet():
-        with muted():
+        with muted_warnings():
             entered.set()
             release.wait()
             warnings.warn("muted", stacklevel=1)
 
     with warnings.catch_warnings(record=True, action="always") as caught:
         before, thread = list(warnings.filters), threading.Thread(target=quiet)
-        with muted():
+        with muted_warnings():
             thread.start()
             entered.wait()
         warnings.warn("heard", stacklevel=1)

@@ -21,11 +21,11 @@ from ctdenoise import CtdenoiseWarning, InputError, denoise
 from ctdenoise.engine.plan import Plan
 from ctdenoise.engine.request import Request
 from ctdenoise.image.source import ArraySource
-from ctdenoise.methods.network import DESIGN, Design, conditions
+from ctdenoise.methods.network import DESIGN, NetworkDesign, conditions
 from ctdenoise.methods.weights import SHIPPED, encoded, load_weights
 from ctdenoise.system.resources import Workers
 
-SMALL = Design(8, (2, 0), ((0, 0, 1), (0, 3, -4), (1, -1, 0), (2, 0, 0)), 2)
+SMALL = NetworkDesign(8, (2, 0), ((0, 0, 1), (0, 3, -4), (1, -1, 0), (2, 0, 0)), 2)
 
 
 def saved(network, name="a.weights"):

@@ -13,10 +13,10 @@ from ctdenoise.engine.plan import Plan
 from ctdenoise.engine.request import Request
 from ctdenoise.image.source import ArraySource
 from ctdenoise.methods.registry import METHODS
-from ctdenoise.metrics.harm.ruler import Ruler, kept_at, with_copies
-from ctdenoise.metrics.harm.structures import CALCIFICATION, DIRECTIONS, LESION, Structure, drawn
-from ctdenoise.simulate.ct import Texture
-from ctdenoise.simulate.lowdose import Simulation, Target
+from ctdenoise.metrics.harm.ruler import Ruler, contrast_kept_at, with_copies
+from ctdenoise.metrics.harm.structures import CALCIFICATION, DIRECTIONS, LESION, Structure, draw_structure
+from ctdenoise.simulate.ct import NoiseTexture
+from ctdenoise.simulate.lowdose import NoiseRequest, VolumeSimulation
 from ctdenoise.simulate.names import PHANTOMS
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.bench.papers_ct import FIGURE_3, tube_figures
@@ -129,27 +129,27 @@ def test_a_noise_free_phantom_comes_back(kind):
 def assert_no_harm(image, spacing, centres, blur_mm=0.0):
     places, plain = np.array([(len(image) // 2, y, x) for y, x in centres]), denoise(image, spacing)
     for structure, (offset, least) in BRIGHT_STRUCTURES.items():
-        shape = drawn(structure, spacing, 2 * blur_mm / spacing[1], offset)
+        shape = draw_structure(structure, spacing, 2 * blur_mm / spacing[1], offset)
         response = denoise(with_copies(image, shape, places), spacing) - plain
         z, y, x = np.ix_(*((np.arange(n) - n // 2) * step for n, step in zip(shape.shape, spacing, strict=True)))
         # The lesion's bound is for its inner 6 mm. The usual core reaches almost to its rim.
         core = z**2 + y**2 + x**2 <= 3**2 if structure.kind == "lesion" else None
-        assert np.mean(kept_at(response, shape, places, core)) >= least, structure.label
+        assert np.mean(contrast_kept_at(response, shape, places, core)) >= least, structure.label
 
 
 @pytest.mark.parametrize("blur", [0.0, 0.5])
 @pytest.mark.parametrize(
     ("spacing", "texture"),
     [
-        ((1, 0.7, 0.7), Texture(-3, 0)),
-        ((1, 0.7, 0.7), Texture(12, 0.2)),
-        ((0.5, 0.9, 0.9), Texture(10, 0.6)),
-        ((2, 0.8, 0.8), Texture(6, 0)),
+        ((1, 0.7, 0.7), NoiseTexture(-3, 0)),
+        ((1, 0.7, 0.7), NoiseTexture(12, 0.2)),
+        ((0.5, 0.9, 0.9), NoiseTexture(10, 0.6)),
+        ((2, 0.8, 0.8), NoiseTexture(6, 0)),
     ],
 )
 def test_small_structures_survive_noise_of_50_hu(spacing, texture, blur):
     water = ctdenoise.Volume.from_array(np.full((24, 96, 96), 40, "f4"), spacing)
-    noisy = water.data + Simulation(ArraySource(water), Target(noise=50), None, [5], Workers(1)).ct(texture)
+    noisy = water.data + VolumeSimulation(ArraySource(water), NoiseRequest(noise=50), None, [5], Workers(1)).ct(texture)
 
     assert_no_harm(noisy, spacing, [(24, 24), (24, 72), (72, 24), (72, 72)], blur)
     assert abs((denoise(noisy, spacing) - noisy)[4:20, 20:60, 20:60].mean()) < 1

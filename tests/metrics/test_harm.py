@@ -12,7 +12,15 @@ import ctdenoise
 from ctdenoise.metrics.harm import observer
 from ctdenoise.metrics.harm.limits import highest_strength
 from ctdenoise.metrics.harm.ruler import FEWEST_SITES, Ruler, contrast_kept, specks
-from ctdenoise.metrics.harm.structures import CALCIFICATION, LESION, STRUCTURES, VESSEL, core_of, drawn, random_vessel
+from ctdenoise.metrics.harm.structures import (
+    CALCIFICATION,
+    LESION,
+    STRUCTURES,
+    VESSEL,
+    core_of,
+    draw_structure,
+    random_vessel,
+)
 
 SPACING = (2.0, 0.8, 0.8)
 
@@ -51,7 +59,7 @@ def test_a_linear_filter_keeps_what_it_keeps_of_the_structure_alone(ruler, struc
     def blur(image):
         return ndimage.gaussian_filter(image, (0, 1.5, 1.5))
 
-    shape = np.pad(drawn(structure, SPACING, 1), 8)
+    shape = np.pad(draw_structure(structure, SPACING, 1), 8)
     found = ruler.harm(structure, blur, blur(ruler.image))
     assert found.contrast_kept[0] == pytest.approx(
         blur(shape)[core_of(shape)].sum() / shape[core_of(shape)].sum(), 1e-3
@@ -64,7 +72,7 @@ def test_a_gaussian_leaves_of_a_vessel_what_the_closed_form_says(diameter, direc
     """The blurred cylinder at r from its axis is the chance that a Gaussian about r falls within its disc."""
     step, sigma, radius = 0.2, 0.6, diameter / 2
     vessel = VESSEL._replace(diameter=diameter, direction=direction)
-    added = np.pad(drawn(vessel, (step,) * 3, 0), 12)
+    added = np.pad(draw_structure(vessel, (step,) * 3, 0), 12)
     places = step * (np.moveaxis(np.indices(added.shape), 0, -1) - np.array(added.shape) // 2)
     along = places @ vessel.axis
     core = core_of(added) & (abs(along) < 4)  # clear of the ends
@@ -83,13 +91,13 @@ def test_structures_that_share_a_run_do_not_disturb_each_other(ruler):
     found = ruler.kept_together(layouts, blur, blur(ruler.image))
     assert len(layouts) < len(structures) / 2
     for structure in structures:
-        shape = np.pad(drawn(structure, SPACING, 1), 8)
+        shape = np.pad(draw_structure(structure, SPACING, 1), 8)
         assert sum(len(layout.get(structure, ())) for layout in layouts) >= 20
         assert found[structure] == pytest.approx(contrast_kept(blur(shape), shape), abs=0.02)
 
 
 def test_closed_voxels_are_not_counted_as_lost_contrast():
-    added = drawn(LESION, SPACING, 1)
+    added = draw_structure(LESION, SPACING, 1)
     response = added / 2
     response[0:2] = np.nan
     assert contrast_kept(response, added) == pytest.approx(0.5)
@@ -102,7 +110,7 @@ def test_random_vessels_fill_their_ranges_and_are_drawn_whole():
     assert [*sizes.min(0), *sizes.max(0)] == pytest.approx([1, 100, 2, 400], rel=0.03)
     assert np.cov([each.axis for each in vessels], rowvar=False) == pytest.approx(np.eye(3) / 3, abs=0.05)
     for vessel in vessels[:10]:
-        volume = drawn(vessel, SPACING, 1).sum() * np.prod(SPACING) / vessel.contrast
+        volume = draw_structure(vessel, SPACING, 1).sum() * np.prod(SPACING) / vessel.contrast
         assert volume == pytest.approx(14 * np.pi * vessel.diameter**2 / 4, rel=0.05)
 
 
@@ -136,7 +144,9 @@ def test_a_filter_that_adds_noise_loses_d_prime_by_the_closed_form():
 
 @pytest.mark.parametrize("spacing", [(0.5, 0.9, 0.9), (5.0, 0.7, 0.7)])
 def test_a_drawn_lesion_has_the_volume_of_its_sphere(spacing):
-    assert drawn(LESION, spacing, 1).sum() * np.prod(spacing) / LESION.contrast == pytest.approx(36 * np.pi, rel=0.03)
+    assert draw_structure(LESION, spacing, 1).sum() * np.prod(spacing) / LESION.contrast == pytest.approx(
+        36 * np.pi, rel=0.03
+    )
 
 
 def test_specks_of_gaussian_noise_and_of_outliers():

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import integrate, ndimage, special, stats
 
 import ctdenoise
-from ctdenoise.engine.memory import Budget
+from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.metrics import images
 from ctdenoise.metrics.catalogue import METRICS
 from ctdenoise.metrics.transfer import EYE_PEAK, detectability
@@ -259,7 +259,7 @@ def test_little_memory_gives_the_same_metrics_and_page(report, run, sample, monk
         return filtered["metrics"], filtered["error_curve"], results, Path("page.html").read_text().split('"views"')[1]
 
     whole = measured()
-    monkeypatch.setattr(Budget, "_has_plenty", lambda *_: False)
+    monkeypatch.setattr(MemoryBudget, "_has_plenty", lambda *_: False)
     monkeypatch.setattr(images, "_SLAB_VOXELS", 3 * 160 * 208)
     assert measured("--max-memory", "1G") == whole
     assert "Raise it" in run("evaluate", noisy, "--max-memory", "50M", status=2).stderr

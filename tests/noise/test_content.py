@@ -12,7 +12,7 @@ from scipy import ndimage, signal
 import ctdenoise
 from ctdenoise.noise.residual import erased_share
 from ctdenoise.system.resources import Workers
-from ctdenoise.workflows.bench.common import Bench
+from ctdenoise.workflows.bench.common import BenchRun
 from ctdenoise.workflows.bench.sweep import sweep_row
 
 CUBES = (0.05, 0.05, 0.05)
@@ -42,7 +42,7 @@ def head(real):
 
 
 def test_a_sweep_of_structures_noises_and_alterations_harms_nothing_that_the_grid_resolves():
-    bench = Bench(Workers(1), None, None, None, None, 1, 1)
+    bench = BenchRun(Workers(1), None, None, None, None, 1, 1)
     rows = [sweep_row(bench, seed) for seed in range(40)]
     ratios = [row["error_ratio"] for row in rows]
     # Parts of under a voxel alias to something that no image can tell from noise. The manual gives that limit.

@@ -16,7 +16,7 @@ from scipy import stats
 
 import ctdenoise
 from ctdenoise.pages import comparison
-from ctdenoise.pages.cohort import unusual
+from ctdenoise.pages.cohort import outlier_notes
 
 ORDERS = [[[0, 1], [1, 1], [2, 1]], [[0, -1], [1, -1], [2, -1]], [[2, -1], [0, 1], [1, -1]], [[1, 1], [2, -1], [0, -1]]]
 PIXEL = """([k, x, y]) => {
@@ -278,8 +278,8 @@ def test_the_cohort_page_puts_faults_warnings_and_outliers_first(run, open_page)
 
 
 def test_a_uniform_or_small_cohort_has_no_outlier():
-    assert not any(unusual([{"noise_before": sd} for sd in (20, 20, 20, 20, 20, 23)]))
-    assert not any(unusual([{"noise_before": sd} for sd in (20, 20, 90)]))
+    assert not any(outlier_notes([{"noise_before": sd} for sd in (20, 20, 20, 20, 20, 23)]))
+    assert not any(outlier_notes([{"noise_before": sd} for sd in (20, 20, 90)]))
 
 
 def test_a_trial_fits_a_laptops_screen(run, open_page, sample):

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import ctdenoise
 from ctdenoise import CtdenoiseWarning, simulate_lowdose
-from ctdenoise.engine.memory import Budget
+from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.kernels.projection import back_project, project, ray_geometry
 from ctdenoise.noise.blocks import detrended
 from ctdenoise.noise.model import NoiseModel
@@ -214,7 +214,7 @@ def test_little_memory_gives_the_same_voxels(run, sample, monkeypatch, order):
     nibabel.save(nibabel.load(sample / "low_dose.nii.gz").slicer[:90, :70].as_reoriented(order), "in.nii.gz")
     options = ["--dose-fraction", 0.5, "--seed", 3, "--dtype", "float32"]
     run("simulate-lowdose", "in.nii.gz", "whole.nii", *options)
-    monkeypatch.setattr(Budget, "_has_plenty", lambda *_: False)
+    monkeypatch.setattr(MemoryBudget, "_has_plenty", lambda *_: False)
     run("simulate-lowdose", "in.nii.gz", "capped.nii", *options, "--max-memory", "1G")
     np.testing.assert_array_equal(voxels("capped.nii"), voxels("whole.nii"))
     assert (

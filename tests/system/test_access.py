@@ -10,11 +10,11 @@ from helpers import tool
 
 from ctdenoise import OutputError
 from ctdenoise.system import locking, replacing, staging
-from ctdenoise.system.staging import Outputs
+from ctdenoise.system.staging import StagedOutputs
 
 
 def write_folder(name, files, force=False, midway=lambda: None):
-    with Outputs(force) as outputs:
+    with StagedOutputs(force) as outputs:
         staged = outputs.claim(Path(name), lambda path: path.suffix == ".dcm")
         staged.mkdir()
         for file, text in files.items():
@@ -130,11 +130,11 @@ def test_new_files_get_the_folders_group_and_acl_and_replaced_ones_keep_theirs(a
 
 def test_another_machines_run_is_left_alone_until_it_is_long_dead(monkeypatch):
     monkeypatch.setattr("fcntl.flock", lambda *_: None)  # each machine sees only its own locks
-    with Outputs(True) as first:
+    with StagedOutputs(True) as first:
         staged = first.claim(Path("out.nii"))
         staged.write_text("first")
         monkeypatch.setattr(locking.platform, "node", lambda: "second-node")
-        with Outputs(True) as second:
+        with StagedOutputs(True) as second:
             second.claim(Path("out.nii")).write_text("second")
     assert Path("out.nii").read_text() == "first" and os.listdir() == ["out.nii"]
 
@@ -146,8 +146,8 @@ def test_another_machines_run_is_left_alone_until_it_is_long_dead(monkeypatch):
 
 def test_a_system_without_flock_locks_and_leaves_nothing_behind(monkeypatch):
     monkeypatch.setattr(locking, "HAS_FLOCK", False)
-    with Outputs(False) as outputs:
+    with StagedOutputs(False) as outputs:
         outputs.claim(Path("out.nii")).write_text("done")
-        with pytest.raises(OutputError, match="Another run"), Outputs(False) as other:
+        with pytest.raises(OutputError, match="Another run"), StagedOutputs(False) as other:
             other.claim(Path("out.nii"))
     assert os.listdir() == ["out.nii"]

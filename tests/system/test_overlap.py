@@ -3,7 +3,7 @@ import pytest
 from helpers import save_nifti, voxels
 
 import ctdenoise
-from ctdenoise.system.overlap import ahead, behind
+from ctdenoise.system.overlap import in_background, read_ahead
 
 
 @pytest.mark.parametrize("max_pending", [0, 1, 4])
@@ -14,7 +14,7 @@ def test_items_are_consumed_in_order_and_a_fault_reaches_the_caller(max_pending)
         done.append(item)
 
     done = []
-    with pytest.raises(OSError, match="full"), behind(consume, max_pending) as hand_over:
+    with pytest.raises(OSError, match="full"), in_background(consume, max_pending) as hand_over:
         for item in range(7):
             hand_over(item)
     assert done == list(range(6))
@@ -22,7 +22,7 @@ def test_items_are_consumed_in_order_and_a_fault_reaches_the_caller(max_pending)
 
 def test_each_range_is_read_once_and_in_order():
     asked = []
-    with ahead(lambda *bounds: asked.append(bounds) or bounds, 10) as read:
+    with read_ahead(lambda *bounds: asked.append(bounds) or bounds, 10) as read:
         assert [read(*bounds) for bounds in ((0, 4), (4, 8), (8, 10))] == asked == [(0, 4), (4, 8), (8, 10)]
 
 

@@ -24,7 +24,7 @@ def test_numpy_gives_the_answers_of_pytorch():
     inputs = np.random.default_rng(0).normal(0, 0.5, (3, 70, FEATURES)).astype("f4")
     weights = {name: torch.tensor(each) for name, each in network.shipped_weights().items()}
     theirs = network.forward(weights, torch.tensor(inputs), torch.matmul, lambda scores: scores.softmax(-1))
-    for ours, wanted in zip(network.answers_for(inputs), theirs, strict=True):
+    for ours, wanted in zip(network.predict(inputs), theirs, strict=True):
         np.testing.assert_allclose(ours, wanted.numpy(), atol=2e-3)
 
 
@@ -36,4 +36,4 @@ def test_the_documented_command_trains_weights_that_fit_the_network():
     said = CliRunner().invoke(fit_noise.command, arguments, catch_exceptions=False).stdout
     first, *_, last = (float(line.split()[-1]) for line in said.splitlines() if line.startswith("Step"))
     assert last < 0.7 * first
-    assert {name: each.shape for name, each in np.load("new.npz").items()} == network.shapes()
+    assert {name: each.shape for name, each in np.load("new.npz").items()} == network.layer_shapes()

@@ -57,7 +57,7 @@ def test_a_fit_lowers_the_objective():
         total, random = 0, np.random.default_rng(9)
         for case in cases * 5:
             trial = Trial(method, case, case.scan, random, workers)
-            scores = {name: float(auto.features(case.scan) @ row) for name, row in rule.items()}
+            scores = {name: float(auto.rule_features(case.scan) @ row) for name, row in rule.items()}
             removed = trial.removed(scores, None)[0]
             total += np.log(trial.error(removed, scores)) / 2 + trial.harm(removed, scores)
         return total / 10

@@ -92,7 +92,7 @@ def test_select_reads_headers_only_and_each_once(archive, monkeypatch, select, e
     read = []
     monkeypatch.setattr(source, "pick_stacks", pytest.fail)
     monkeypatch.setattr(RawSource, "_stored", lambda *_: read.append("voxels"))
-    inspect = finding.inspect
+    inspect = finding.read_image_file
     monkeypatch.setattr(finding, "inspect", lambda entry, unpacker: read.append(entry) or inspect(entry, unpacker))
     assert chosen(select=select) == expected
     assert "voxels" not in read and len(read) == len(set(read)) == 25

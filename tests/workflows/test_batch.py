@@ -15,7 +15,7 @@ from helpers import COMMAND, hounsfield, save, save_nifti, slices, voxels
 
 import ctdenoise
 from ctdenoise import InputError
-from ctdenoise.engine.request import GENERAL
+from ctdenoise.engine.request import GENERAL_PARAMETERS
 from ctdenoise.methods.registry import PARAMETERS
 from ctdenoise.workflows.batch import run as batch_run
 from ctdenoise.workflows.batch.cluster import share_worker
@@ -317,7 +317,7 @@ def test_rows_have_their_own_options(run):
 
 
 def test_the_manifest_has_a_column_for_every_option():
-    declared = [*GENERAL, *PARAMETERS.values()]
+    declared = [*GENERAL_PARAMETERS, *PARAMETERS.values()]
     cells = [each.choices[0] if each.choices else "1" for each in declared]
     header = ",".join(each.name for each in declared)
     Path("m.csv").write_text(f'input,rescale,segment,{header}\na.nii,"0.5,-1024",Liver,{",".join(cells)}\n')

@@ -10,7 +10,7 @@ from helpers import hounsfield, save, slices
 
 import ctdenoise
 from ctdenoise.workflows.batch.jobs import plan_jobs
-from ctdenoise.workflows.batch.records import Record
+from ctdenoise.workflows.batch.records import JobRecord
 from ctdenoise.workflows.batch.stamps import digest, record_path
 
 HU = hounsfield()
@@ -39,7 +39,7 @@ def test_a_change_in_any_file_of_a_scan_is_seen(make, is_old):
     Path("out").mkdir()
     (job,) = plan_jobs([Path(name)], None, Path("out"), {}, []).own
     job.options["report"] = False
-    record = Record(job)
+    record = JobRecord(job)
     record.begin(force=False)
     ctdenoise.write(ctdenoise.read(name), job.output)
     record.finish({"method": "hdcs"})
@@ -51,9 +51,9 @@ def test_a_change_in_any_file_of_a_scan_is_seen(make, is_old):
     os.utime(path, (1.5e9, 1.5e9))
     plan_jobs([Path(name)], None, Path("out"), {}, notes := [])
     assert ["two releases" in note for note in notes] == [True] * is_old
-    assert Record(job).finished_row()
+    assert JobRecord(job).finished_row()
     change()
-    assert Record(job).finished_row() is None
+    assert JobRecord(job).finished_row() is None
 
 
 @pytest.mark.parametrize("late", ["in/a.hdr", "in/ct/drawn.nrrd"])
@@ -62,7 +62,7 @@ def test_a_finished_scan_keeps_its_result_when_another_turns_up(late):
     sitk.WriteImage(sitk.GetImageFromArray(HU), "in/a.nii.gz")
     Path("out").mkdir()
     before = plan_jobs([Path("in")], None, Path("out"), {}, []).own
-    for record in map(Record, before):
+    for record in map(JobRecord, before):
         record.begin(force=False)
         record.finish({})
     sitk.WriteImage(sitk.GetImageFromArray(HU), late)

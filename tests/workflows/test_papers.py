@@ -7,7 +7,7 @@ import pytest
 
 import ctdenoise
 from ctdenoise.system.resources import Workers
-from ctdenoise.workflows.bench.common import Bench
+from ctdenoise.workflows.bench.common import BenchRun
 from ctdenoise.workflows.bench.papers_ct import table_iii
 
 
@@ -15,7 +15,7 @@ def test_mendriks_ranking_holds_on_a_real_chest(real):
     volumes = [ctdenoise.read(real / f"lowdose/chest_{dose}.nii.gz") for dose in ("low", "full")]
     pair = [ctdenoise.Volume.from_array(each.data[8:24, 176:336, 176:336], each.spacing) for each in volumes]
     with Workers(1) as workers:
-        table_iii(bench := Bench(workers, *pair, None, None, 1, 1))
+        table_iii(bench := BenchRun(workers, *pair, None, None, 1, 1))
     rows = {row["filter"]: row for row in bench.tables[0]["rows"]}
     order = sorted(rows, key=lambda name: rows[name]["slab_rms"])
     assert [rows[name]["rank"] for name in order] == [1, 2, 3, 4, 5, 6, 7]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctdenoise.formats.placing import Sheets, packed
+from ctdenoise.formats.placing import MaskPlanes, pack_bits
 from ctdenoise.image.volume import Array, Header, Matrix
 
 SAME_PLANE = 0.02  # mm
@@ -31,7 +31,7 @@ def _filled(contours: list[Matrix], rows: int, width: int) -> Array:
     return np.asarray(crossings.cumsum(1)[:, :width] % 2 == 1)
 
 
-def contour_sheets(contours: list[Matrix], normal: Matrix, grid: Header, step: float) -> Sheets:
+def contour_planes(contours: list[Matrix], normal: Matrix, grid: Header, step: float) -> MaskPlanes:
     """Filled on the grid's own rows and columns, along whichever of its axes crosses the contours' planes."""
     axes, origin = grid.affine[:3, :3].T, grid.affine[:3, 3]
     through = int(np.argmax(abs(axes @ normal) / np.linalg.norm(axes, axis=1)))
@@ -42,6 +42,6 @@ def contour_sheets(contours: list[Matrix], normal: Matrix, grid: Header, step: f
     planes = distinct_heights(heights)
     plane_of = np.searchsorted(planes, heights, "right") - 1
     flat = [np.round(np.linalg.solve(axes.T, (points - origin).T).T[:, within], 6) for points in contours]
-    bits = packed(_filled([flat[k] for k in np.flatnonzero(plane_of == z)], rows, width) for z in range(len(planes)))
+    bits = pack_bits(_filled([flat[k] for k in np.flatnonzero(plane_of == z)], rows, width) for z in range(len(planes)))
     origins = origin + np.outer(planes - origin @ normal, lift)
-    return Sheets(bits, width, origins, axes[within] - np.outer(axes[within] @ normal, lift), step)
+    return MaskPlanes(bits, width, origins, axes[within] - np.outer(axes[within] @ normal, lift), step)

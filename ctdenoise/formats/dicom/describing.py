@@ -4,35 +4,35 @@ import re
 
 import numpy as np
 
-from ctdenoise.formats.derived import Derived
-from ctdenoise.formats.dicom.choosing import summary
-from ctdenoise.formats.dicom.facts import positive, tube_mas, words
-from ctdenoise.formats.dicom.files import Frame, ImageFile, optional
-from ctdenoise.formats.dicom.stacks import Stack, heights_of
+from ctdenoise.formats.derived import OutputKind
+from ctdenoise.formats.dicom.choosing import stack_summary
+from ctdenoise.formats.dicom.facts import element_text, first_positive, tube_mas
+from ctdenoise.formats.dicom.files import Frame, ImageFile, optional_value
+from ctdenoise.formats.dicom.stacks import SliceStack, heights_of
 from ctdenoise.formats.facts import ScanFacts, safe_description
 
 # By the first word of the label that the writer records.
 _MADE_AS = {
-    "denoised": Derived.DENOISED,
-    "simulated": Derived.SIMULATED,
-    "residual": Derived.RESIDUAL,
-    "noise": Derived.NOISE,
+    "denoised": OutputKind.DENOISED,
+    "simulated": OutputKind.SIMULATED,
+    "residual": OutputKind.RESIDUAL,
+    "noise": OutputKind.NOISE,
 }
 
 
-def _made_as(file: ImageFile) -> Derived | None:
+def _made_as(file: ImageFile) -> OutputKind | None:
     """By the contributing equipment, which outlasts a trip through an archive that rewrites the files."""
-    equipment = optional(file.dataset, "ContributingEquipmentSequence") or ()
-    ours = [item for item in equipment if optional(item, "Manufacturer") == "ctdenoise"]
+    equipment = optional_value(file.dataset, "ContributingEquipmentSequence") or ()
+    ours = [item for item in equipment if optional_value(item, "Manufacturer") == "ctdenoise"]
     if not ours:
         return None
-    kind = _MADE_AS.get(str(optional(ours[-1], "ContributionDescription")).split(" ")[0], Derived.OTHER)
+    kind = _MADE_AS.get(str(optional_value(ours[-1], "ContributionDescription")).split(" ")[0], OutputKind.OTHER)
     last_run = file.text("DerivationDescription").partition("The source:")[0]
-    return Derived.OTHER if kind is Derived.DENOISED and re.search(r"\biterations 0\b", last_run) else kind
+    return OutputKind.OTHER if kind is OutputKind.DENOISED and re.search(r"\biterations 0\b", last_run) else kind
 
 
-def stack_facts(stack: Stack) -> ScanFacts:
-    file, about = stack.files[0], summary(stack)
+def stack_facts(stack: SliceStack) -> ScanFacts:
+    file, about = stack.files[0], stack_summary(stack)
     frame = stack.frames[0] if stack.frames else Frame(file, 0, [file.dataset])
     mas = tube_mas(stack.frames or [frame])
     steps = np.diff(heights_of(stack)) if stack.positions is not None else np.empty(0)
@@ -44,13 +44,13 @@ def stack_facts(stack: Stack) -> ScanFacts:
         description=safe_description(file.text),
         maker=file.text("Manufacturer"),
         kernel=about["kernel"],
-        kvp=positive(frame, "KVP") or None,
+        kvp=first_positive(frame, "KVP") or None,
         mas=None if mas is None else float(mas.mean()),
         slices=about["images"],
         slice_mm=float(np.median(steps)) if steps.size else about["thickness_mm"],
         thickness_mm=about["thickness_mm"],
         pixel_mm=max(about["pixel_mm"]) if about["pixel_mm"] else None,
-        derived=words(frame, "ImageType").upper().startswith("DERIVED"),
+        derived=element_text(frame, "ImageType").upper().startswith("DERIVED"),
         made_as=_made_as(file),
         is_scan=stack.is_scan,
         names=frozenset(stack.names),

@@ -12,8 +12,8 @@ from pydicom.dataelem import DataElement, RawDataElement
 from pydicom.dataset import Dataset
 from pydicom.values import convert_value
 
-from ctdenoise.formats.dicom.elements import Encoded, element_bytes, tag_of
-from ctdenoise.formats.dicom.files import Frame, optional, values_of
+from ctdenoise.formats.dicom.elements import EncodedElements, element_bytes, tag_of
+from ctdenoise.formats.dicom.files import Frame, optional_value, values_of
 
 Role = Literal["b-value", "direction", "detail"]
 
@@ -68,7 +68,7 @@ def _standard_elements(frame: Frame) -> Iterator[tuple[Role, DataElement]]:
     inner = [frame.get(keyword) for keyword in ("DiffusionGradientDirectionSequence", "DiffusionBMatrixSequence")]
     holders = [*(items[0] for items in inner if items), *frame.groups]
     for keyword, role in _STANDARD.items():
-        holder = next((holder for holder in holders if optional(holder, keyword) is not None), None)
+        holder = next((holder for holder in holders if optional_value(holder, keyword) is not None), None)
         if holder is not None:
             yield role, holder[tag_of(keyword)]
 
@@ -93,7 +93,7 @@ def is_diffusion(frames: Sequence[Frame]) -> bool:
     return "DIFFUSION" in frames[0].file.text("ImageType") or any(map(_is_weighted, frames))
 
 
-def diffusion_elements(frame: Frame) -> Encoded:
+def diffusion_elements(frame: Frame) -> EncodedElements:
     encoded = {}
     for _, element in _elements(frame):
         with suppress(Exception):  # a value that its VR cannot hold

@@ -20,7 +20,7 @@ _OF_ONE_SERIES = (
 )
 
 
-def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> dict[Hashable, list[Item]]:
+def group_by(items: Iterable[Item], key: Callable[[Item], Hashable]) -> dict[Hashable, list[Item]]:
     groups = defaultdict(list)
     for item in items:
         groups[key(item)].append(item)
@@ -28,7 +28,7 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> dict[Hash
 
 
 def _by(files: Iterable[ImageFile], *keywords: str) -> list[list[ImageFile]]:
-    return list(grouped(files, lambda file: tuple(map(file.text, keywords))).values())
+    return list(group_by(files, lambda file: tuple(map(file.text, keywords))).values())
 
 
 def _digest(file: ImageFile, unpacker: Unpacker, start: int) -> bytes:

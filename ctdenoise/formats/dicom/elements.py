@@ -17,12 +17,12 @@ from pydicom.filewriter import correct_ambiguous_vr_element, write_data_element
 
 from ctdenoise.formats.dicom.files import TEXT_VRS
 
-Encoded = dict[int, bytes]
+EncodedElements = dict[int, bytes]
 
 _WORD_BYTES = {"OW": 2, "OF": 4, "OL": 4, "OD": 8, "OV": 8}
 
 
-def decimal(value: Any) -> str:
+def decimal_string(value: Any) -> str:
     """At most 16 bytes. pydicom's own formatter gives 17 when rounding carries, as for 9.999999999999998."""
     number = float(value) + 0.0
     texts = chain([repr(number)], (f"{number:.{digits}g}" for digits in range(15, 0, -1)))
@@ -41,7 +41,7 @@ def _number(value: Any) -> str:
     text = str(value).strip()
     if text and not math.isfinite(float(text)):
         raise ValueError(text)
-    return text if len(text) <= 16 else decimal(text)
+    return text if len(text) <= 16 else decimal_string(text)
 
 
 def _framed(tag: int, kind: str, data: bytes) -> bytes:
@@ -50,21 +50,21 @@ def _framed(tag: int, kind: str, data: bytes) -> bytes:
     return struct.pack(layout, tag >> 16, tag & 0xFFFF, kind.encode(), len(data)) + data
 
 
-def joined(elements: Encoded) -> bytes:
+def join_elements(elements: EncodedElements) -> bytes:
     return b"".join(map(elements.__getitem__, sorted(elements)))
 
 
-def _sequence(tag: int, items: list[Encoded]) -> bytes:
+def _sequence(tag: int, items: list[EncodedElements]) -> bytes:
     return _framed(
-        tag, "SQ", b"".join(struct.pack("<HHI", 0xFFFE, 0xE000, len(data)) + data for data in map(joined, items))
+        tag, "SQ", b"".join(struct.pack("<HHI", 0xFFFE, 0xE000, len(data)) + data for data in map(join_elements, items))
     )
 
 
-def sequence(keyword: str, items: list[Encoded]) -> Encoded:
+def encode_sequence(keyword: str, items: list[EncodedElements]) -> EncodedElements:
     return {tag_of(keyword): _sequence(tag_of(keyword), items)}
 
 
-def text(keyword: str, data: bytes) -> Encoded:
+def encode_text(keyword: str, data: bytes) -> EncodedElements:
     tag = tag_of(keyword)
     return {tag: _framed(tag, dictionary_VR(tag), data)}
 
@@ -110,11 +110,11 @@ def _cleaned(dataset: Dataset, tag: Any) -> bytes:
         return b""
 
 
-class Encoder:
+class ElementEncoder:
     def __init__(self) -> None:
         self._known: dict[Any, bytes] = {}
 
-    def encode_dataset(self, dataset: Dataset, skipped: Callable[[int], bool] | None = None) -> Encoded:
+    def encode_dataset(self, dataset: Dataset, skipped: Callable[[int], bool] | None = None) -> EncodedElements:
         """The elements whose tag `skipped` does not refuse."""
         encoded = {}
         for tag, raw in list(dataset.items()):
@@ -127,7 +127,7 @@ class Encoder:
                 encoded[int(tag)] = data
         return encoded
 
-    def encode_values(self, values: dict[str, Any]) -> Encoded:
+    def encode_values(self, values: dict[str, Any]) -> EncodedElements:
         """From keywords. A sequence is a list of such dictionaries, and a (VR, value) tuple settles the VR."""
         encoded = {}
         for keyword, value in values.items():

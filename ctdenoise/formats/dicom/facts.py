@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 from pydicom.dataset import Dataset
 
-from ctdenoise.formats.dicom.files import Frame, optional, values_of
+from ctdenoise.formats.dicom.files import Frame, optional_value, values_of
 from ctdenoise.image.volume import Matrix
 
 # Defined terms of RescaleType. "US" is left out, since scanners give it to values in HU too.
 _OTHER_UNITS = ("MGML", "Z_EFF", "ED", "EDW", "PCT", "OD")
 _HOUNSFIELD = ("[hnsf'U]", "HU")
-MAPPING = "RealWorldValueMappingSequence"
+VALUE_MAPPING = "RealWorldValueMappingSequence"
 
 
-def positive(frame: Frame, *keywords: str) -> float:
+def first_positive(frame: Frame, *keywords: str) -> float:
     """The first of these elements that is set; 0 for none."""
     try:
         value = float(next(filter(None, map(frame.get, keywords)), 0))
@@ -23,50 +23,55 @@ def positive(frame: Frame, *keywords: str) -> float:
     return value if 0 < value < 1e12 else 0.0
 
 
-def words(frame: Frame, keyword: str) -> str:
+def element_text(frame: Frame, keyword: str) -> str:
     return "\\".join(map(str, values_of(frame.get(keyword))))
 
 
 def tube_mas(frames: Sequence[Frame]) -> Matrix | None:
-    exposure = np.array([positive(frame, "Exposure", "ExposureInmAs") for frame in frames])
-    current = np.array([positive(frame, "XRayTubeCurrent", "XRayTubeCurrentInmA") for frame in frames])
+    exposure = np.array([first_positive(frame, "Exposure", "ExposureInmAs") for frame in frames])
+    current = np.array([first_positive(frame, "XRayTubeCurrent", "XRayTubeCurrentInmA") for frame in frames])
     if exposure.all():
         # Some scanners log one exposure for the series and modulate only the current.
         return exposure * current / current.mean() if current.all() and not np.ptp(exposure) else exposure
-    product = current * [positive(frame, "ExposureTime", "ExposureTimeInms") / 1000 for frame in frames]
+    product = current * [first_positive(frame, "ExposureTime", "ExposureTimeInms") / 1000 for frame in frames]
     return product if product.all() else None
 
 
-def mappings_of(frame: Frame) -> list[Dataset]:
+def value_mappings(frame: Frame) -> list[Dataset]:
     """Each says how stored values become a quantity with a unit."""
-    found: list[object] = next((items for holder in frame.datasets if (items := optional(holder, MAPPING))), [])
+    found: list[object] = next(
+        (items for holder in frame.datasets if (items := optional_value(holder, VALUE_MAPPING))), []
+    )
     return [item for item in found if isinstance(item, Dataset)]
 
 
-def line_of(mapping: Dataset) -> tuple[float, float] | None:
+def mapping_slope_intercept(mapping: Dataset) -> tuple[float, float] | None:
     """The slope and intercept of a mapping that is not a table."""
-    slope, intercept = (optional(mapping, f"RealWorldValue{key}") for key in ("Slope", "Intercept"))
+    slope, intercept = (optional_value(mapping, f"RealWorldValue{key}") for key in ("Slope", "Intercept"))
     return (slope, intercept) if isinstance(slope, float) and isinstance(intercept, float) else None
 
 
 def _unit(mapping: Dataset) -> str:
-    codes = optional(mapping, "MeasurementUnitsCodeSequence")
-    return str((codes and (optional(codes[0], "CodeValue") or optional(codes[0], "LongCodeValue"))) or "unnamed units")
+    codes = optional_value(mapping, "MeasurementUnitsCodeSequence")
+    return str(
+        (codes and (optional_value(codes[0], "CodeValue") or optional_value(codes[0], "LongCodeValue")))
+        or "unnamed units"
+    )
 
 
 def other_unit(frame: Frame, scaling: tuple[float, float], notes: list[str]) -> str:
     """The unit of values that are not HU, where the header names one."""
-    if tables := optional(frame.file.dataset, "ModalityLUTSequence"):
-        unit = optional(tables[0], "ModalityLUTType") or "unnamed units"
+    if tables := optional_value(frame.file.dataset, "ModalityLUTSequence"):
+        unit = optional_value(tables[0], "ModalityLUTType") or "unnamed units"
         notes.append(
             "The modality lookup table is not applied: the stored values are filtered, and not taken for HU. "
             f"Only DICOM output keeps the table, which gives {unit}."
         )
         return "stored values"
-    mappings = mappings_of(frame)
+    mappings = value_mappings(frame)
     if not mappings or any(_unit(mapping) in _HOUNSFIELD for mapping in mappings):
-        return unit if (unit := words(frame, "RescaleType").strip()) in _OTHER_UNITS else ""
-    unit, line = _unit(mappings[0]), line_of(mappings[0])
+        return unit if (unit := element_text(frame, "RescaleType").strip()) in _OTHER_UNITS else ""
+    unit, line = _unit(mappings[0]), mapping_slope_intercept(mappings[0])
     if line and np.allclose(line, scaling, 1e-5):
         if frame.file.text("Modality") == "CT":
             notes.append(f"The values are in {unit}, not HU. Only DICOM output records that unit.")

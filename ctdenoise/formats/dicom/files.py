@@ -17,7 +17,7 @@ from pydicom.multival import MultiValue
 
 from ctdenoise.errors import InputError
 from ctdenoise.formats.dicom.identity import is_named_dicom, looks_like_dicom, may_be_dicom
-from ctdenoise.formats.dicom.packing import Entry, Unpacker
+from ctdenoise.formats.dicom.packing import FileEntry, Unpacker
 from ctdenoise.image.volume import Matrix
 
 _PIXEL_DATA = (0x7FE0, 0x0010)
@@ -39,7 +39,7 @@ def _text_tag(keyword: str) -> int | None:
     return tag if tag and dictionary_VR(tag) in TEXT_VRS else None
 
 
-def optional(dataset: Dataset, keyword: str) -> Any:
+def optional_value(dataset: Dataset, keyword: str) -> Any:
     """None for an element that is absent, empty or malformed. Text stays in the dataset as bytes, to be copied."""
     try:
         raw = dataset.get_item(tag) if (tag := _text_tag(keyword)) else None
@@ -57,7 +57,7 @@ def values_of(value: Any) -> list[Any]:
 
 @dataclass(eq=False)
 class ImageFile:
-    entry: Entry
+    entry: FileEntry
     dataset: Dataset  # without the pixels
     syntax: uid.UID
     pixel_start: int = 0
@@ -73,7 +73,7 @@ class ImageFile:
 
     def text(self, keyword: str) -> str:
         if keyword not in self._texts:
-            self._texts[keyword] = "\\".join(map(str, values_of(optional(self.dataset, keyword))))
+            self._texts[keyword] = "\\".join(map(str, values_of(optional_value(self.dataset, keyword))))
         return self._texts[keyword]
 
     @property
@@ -88,7 +88,7 @@ class ImageFile:
         return InputError(f"{self.path} {cause}. ", remedy)
 
     def integer(self, keyword: str, default: int | None = None) -> int:
-        value = optional(self.dataset, keyword)
+        value = optional_value(self.dataset, keyword)
         try:
             return int(default if value is None else value)  # type: ignore[arg-type]
         except (TypeError, ValueError, OverflowError):
@@ -110,7 +110,7 @@ class Frame:
         return (*self.items, self.file.dataset)
 
     def get(self, keyword: str) -> Any:
-        return next((value for group in self.groups if (value := optional(group, keyword)) is not None), None)
+        return next((value for group in self.groups if (value := optional_value(group, keyword)) is not None), None)
 
     def numbers(self, keyword: str, count: int) -> Matrix | None:
         """For an element that decides values or positions: None if absent, an error if malformed."""
@@ -121,7 +121,7 @@ class Frame:
             numbers = np.array(value, float).reshape(count)
             if np.all(abs(numbers) < 1e12):
                 return numbers
-        except Exception:  # as in `optional`
+        except Exception:  # as in `optional_value`
             pass
         raise self.file.error(f"has a malformed {keyword}")
 
@@ -130,7 +130,9 @@ class Frame:
 
 
 def _functional_groups(item: Dataset) -> list[Dataset]:
-    public = [optional(item, pydicom.datadict.keyword_for_tag(tag)) for tag in list(item.keys()) if not tag.is_private]
+    public = [
+        optional_value(item, pydicom.datadict.keyword_for_tag(tag)) for tag in list(item.keys()) if not tag.is_private
+    ]
     return [group[0] for group in public if isinstance(group, pydicom.Sequence)]
 
 
@@ -138,9 +140,9 @@ def frames_of(file: ImageFile) -> list[Frame]:
     dataset, count = file.dataset, file.frame_count
     if count > file.pixel_start + file.bytes_left:
         raise file.error(f"claims {count} frames, more than it can hold")
-    shared = optional(dataset, "SharedFunctionalGroupsSequence")
+    shared = optional_value(dataset, "SharedFunctionalGroupsSequence")
     common = [*(_functional_groups(shared[0]) if shared else []), dataset]
-    each = optional(dataset, "PerFrameFunctionalGroupsSequence")
+    each = optional_value(dataset, "PerFrameFunctionalGroupsSequence")
     if each and len(each) != count:
         raise file.error(f"has {count} frames but describes {len(each)}")
     return [
@@ -152,7 +154,7 @@ def frames_of(file: ImageFile) -> list[Frame]:
 
 
 def _syntax(dataset: Dataset) -> uid.UID:
-    if declared := optional(getattr(dataset, "file_meta", Dataset()), "TransferSyntaxUID"):
+    if declared := optional_value(getattr(dataset, "file_meta", Dataset()), "TransferSyntaxUID"):
         return uid.UID(str(declared))
     is_implicit, is_little = dataset.original_encoding
     if is_implicit:
@@ -184,22 +186,22 @@ def read_header(stream: IO[bytes]) -> Dataset:
     return dataset
 
 
-def header_of(entry: Entry, unpacker: Unpacker) -> Dataset | None:
+def header_of(entry: FileEntry, unpacker: Unpacker) -> Dataset | None:
     """Of any DICOM object, image or not."""
     with unpacker.open(entry) as stream:
         try:
             return read_header(stream) if looks_like_dicom(stream.read(132)) else None
-        except Exception:  # as in `optional`
+        except Exception:  # as in `optional_value`
             return None
 
 
-def kind_of(entry: Entry, unpacker: Unpacker) -> str:
+def storage_class_name(entry: FileEntry, unpacker: Unpacker) -> str:
     """The name of a file's storage class, or nothing."""
     dataset = header_of(entry, unpacker)
-    return uid.UID(str(optional(dataset, "SOPClassUID") or "")).name if dataset else ""
+    return uid.UID(str(optional_value(dataset, "SOPClassUID") or "")).name if dataset else ""
 
 
-def inspect(entry: Entry, unpacker: Unpacker) -> ImageFile | None:
+def read_image_file(entry: FileEntry, unpacker: Unpacker) -> ImageFile | None:
     """None for anything that is not meant to be an image."""
     broken = ImageFile(entry, Dataset(), uid.ImplicitVRLittleEndian, fault="is truncated or damaged")
     with unpacker.open(entry) as stream:
@@ -208,12 +210,12 @@ def inspect(entry: Entry, unpacker: Unpacker) -> ImageFile | None:
             return broken if may_be_dicom(entry.path, start) else None
         try:
             dataset = read_header(stream)
-        except Exception:  # as in `optional`
+        except Exception:  # as in `optional_value`
             return broken if start[128:132] == b"DICM" or is_named_dicom(entry.path) else None
         file = ImageFile(entry, dataset, _syntax(dataset), is_packed=unpacker.is_unpacked(entry))
         if _locate_pixels(file, stream):
             return file
-    kind = str(optional(dataset.file_meta, "MediaStorageSOPClassUID") or file.text("SOPClassUID"))
+    kind = str(optional_value(dataset.file_meta, "MediaStorageSOPClassUID") or file.text("SOPClassUID"))
     name = uid.UID(kind).name
     if "Image Storage" in name or (start[128:132] == b"DICM" and name == kind and len(dataset) == 0):
         file.fault = "is truncated: it has no pixel data"

@@ -8,34 +8,38 @@ from typing import NamedTuple
 
 from ctdenoise.errors import InputError
 from ctdenoise.formats.dicom.describing import stack_facts
-from ctdenoise.formats.dicom.files import inspect
-from ctdenoise.formats.dicom.packing import Entry, Unpacker
+from ctdenoise.formats.dicom.files import read_image_file
+from ctdenoise.formats.dicom.packing import FileEntry, Unpacker
 from ctdenoise.formats.dicom.stacks import heights_of, stacks_of
-from ctdenoise.formats.format import Found, Tree
-from ctdenoise.formats.muting import muted
+from ctdenoise.formats.format import FileTree, FoundScan
+from ctdenoise.formats.muting import muted_warnings
 
 
-class _Series(NamedTuple):
-    found: Found
+class _FoundSeries(NamedTuple):
+    found: FoundScan
     uid: str
     heights: tuple[float, float] | None
 
 
-def _series_in(place: Path, paths: Iterable[Path] | None = None) -> list[_Series]:
+def _series_in(place: Path, paths: Iterable[Path] | None = None) -> list[_FoundSeries]:
     """In some of a folder's files, or else in a zip."""
     try:
-        with muted(), Unpacker() as unpacker:
-            entries = unpacker.entries(place) if paths is None else map(Entry, paths)
-            files = [file for entry in entries if (file := inspect(entry, unpacker))]
+        with muted_warnings(), Unpacker() as unpacker:
+            entries = unpacker.entries(place) if paths is None else map(FileEntry, paths)
+            files = [file for entry in entries if (file := read_image_file(entry, unpacker))]
             facts = {stack: stack_facts(stack) for stack in stacks_of(files, unpacker)}
     except (InputError, OSError):
-        return [_Series(Found(place), "", None)]  # its job will fail with the cause
+        return [_FoundSeries(FoundScan(place), "", None)]  # its job will fail with the cause
     stacks = [stack for stack in facts if stack.is_scan]
-    others = [_Series(Found(place, own.series, facts=own), "", None) for own in facts.values() if not own.is_scan]
+    others = [
+        _FoundSeries(FoundScan(place, own.series, facts=own), "", None) for own in facts.values() if not own.is_scan
+    ]
     uids = [stack.files[0].text("SeriesInstanceUID") for stack in stacks]
     return others + [
-        _Series(
-            Found(place, uid if uid and uids.count(uid) == 1 else stack.label, f"series-{stack.label}", facts[stack]),
+        _FoundSeries(
+            FoundScan(
+                place, uid if uid and uids.count(uid) == 1 else stack.label, f"series-{stack.label}", facts[stack]
+            ),
             uid,
             None if stack.positions is None else tuple(heights_of(stack)[[0, -1]]),
         )
@@ -43,7 +47,7 @@ def _series_in(place: Path, paths: Iterable[Path] | None = None) -> list[_Series
     ]
 
 
-def _joined(series: list[_Series]) -> Iterator[Found]:
+def _joined(series: list[_FoundSeries]) -> Iterator[FoundScan]:
     """An export may spread one series over sibling folders. Copies of a series overlap, and stay apart."""
     groups = defaultdict(list)
     for each in series:
@@ -51,13 +55,13 @@ def _joined(series: list[_Series]) -> Iterator[Found]:
     for (parent, uid), group in groups.items():
         spans = sorted(each.heights for each in group if each.heights)
         if uid and len(spans) == len(group) > 1 and all(a[1] < b[0] for a, b in pairwise(spans)):
-            yield Found(parent, uid, group[0].found.part)
+            yield FoundScan(parent, uid, group[0].found.part)
         else:
             yield from (each.found for each in group)
 
 
-def find_series(tree: Tree) -> list[Found]:
-    loose, zipped = list[_Series](), list[_Series]()
+def find_series(tree: FileTree) -> list[FoundScan]:
+    loose, zipped = list[_FoundSeries](), list[_FoundSeries]()
     for folder, paths in tree.items():
         loose += _series_in(folder, filter(Path.is_file, paths))
         zipped += [series for path in paths if path.suffix.lower() == ".zip" for series in _series_in(path)]

@@ -8,15 +8,15 @@ import numpy as np
 
 from ctdenoise.errors import ParameterError
 from ctdenoise.formats.dicom import storage
-from ctdenoise.formats.dicom.identity import is_directory, is_ours, is_zip, may_be_dicom
+from ctdenoise.formats.dicom.identity import is_ctdenoise_output, is_directory, is_zip, may_be_dicom
 from ctdenoise.formats.facts import ScanFacts
-from ctdenoise.formats.format import Choice, Format, Found, Target, Tree, Writer
+from ctdenoise.formats.format import FileTree, Format, FoundScan, ReadOptions, Writer, WriteTarget
 from ctdenoise.formats.labels import Layers
-from ctdenoise.formats.muting import muted
-from ctdenoise.formats.tree import Peek, files_below
+from ctdenoise.formats.muting import muted_warnings
+from ctdenoise.formats.tree import FileStart, files_below
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header, Storage
-from ctdenoise.system.staging import Outputs
+from ctdenoise.system.staging import StagedOutputs
 
 
 class Dicom(Format):
@@ -25,20 +25,20 @@ class Dicom(Format):
     read_suffixes = (*slice_suffixes, ".dcm.gz", ".ima.gz", ".zip")
     has_folders = holds_scaling = holds_gaps = holds_meaning = True
 
-    def recognises(self, peek: Peek) -> bool:
+    def recognises(self, peek: FileStart) -> bool:
         return peek.start[128:132] == b"DICM" or (is_zip(peek) and peek.path.suffix.lower() != ".npz")
 
-    def may_be(self, peek: Peek) -> bool:
+    def may_be(self, peek: FileStart) -> bool:
         """Old files have no preamble, and so no sure sign."""
         return may_be_dicom(peek.path, peek.start)
 
     def recognises_folder(self, folder: Path) -> bool:
-        return any(self.may_be(Peek.read(path)) for path in files_below(folder))
+        return any(self.may_be(FileStart.read(path)) for path in files_below(folder))
 
     def has_series(self, path: Path) -> bool:
         return True
 
-    def open(self, path: Path, choice: Choice) -> Source:
+    def open(self, path: Path, choice: ReadOptions) -> Source:
         from ctdenoise.formats.dicom.source import open_dicom
 
         return open_dicom(path, choice.series, choice.spacing)
@@ -50,20 +50,20 @@ class Dicom(Format):
         origin = origin_of(header)
         return stack_facts(origin.stacks[0]) if origin else super().facts(header)
 
-    def open_segment(self, path: Path, choice: Choice, grid: Header) -> Source | None:
+    def open_segment(self, path: Path, choice: ReadOptions, grid: Header) -> Source | None:
         from ctdenoise.formats.dicom.segmentation import open_segmentation
 
         return open_segmentation(path, choice, grid)
 
-    def open_labels(self, path: Path, choice: Choice, grid: Header, notes: list[str]) -> Layers | None:
+    def open_labels(self, path: Path, choice: ReadOptions, grid: Header, notes: list[str]) -> Layers | None:
         from ctdenoise.formats.dicom.labels import open_segments
 
         return open_segments(path, choice, grid, notes)
 
-    def files(self, path: Path, choice: Choice) -> Iterable[Path]:
-        return files_below(path.parent) if is_directory(Peek.read(path)) else [path]
+    def files(self, path: Path, choice: ReadOptions) -> Iterable[Path]:
+        return files_below(path.parent) if is_directory(FileStart.read(path)) else [path]
 
-    def find(self, tree: Tree, notes: list[str]) -> Iterable[Found]:
+    def find(self, tree: FileTree, notes: list[str]) -> Iterable[FoundScan]:
         from ctdenoise.formats.dicom.finding import find_series
 
         return find_series(tree)
@@ -78,7 +78,7 @@ class Dicom(Format):
         from ctdenoise.formats.dicom.source import origin_of
 
         origin = origin_of(header)
-        with muted():
+        with muted_warnings():
             return diffusion_warnings([frame for stack in origin.stacks for frame in stack.frames]) if origin else []
 
     def storage(self, source: Source, dtype: np.dtype[Any] | None, notes: list[str]) -> Storage:
@@ -86,8 +86,8 @@ class Dicom(Format):
 
         origin = origin_of(source.header)
         if dtype is not None:
-            return storage.requested(source.header, dtype, origin is not None)
-        chosen = source.header.storage if origin and origin.is_template else storage.nearest(source)
+            return storage.requested_storage(source.header, dtype, origin is not None)
+        chosen = source.header.storage if origin and origin.is_template else storage.nearest_storage(source)
         if source.header.storage.dtype.itemsize > 2 >= chosen.dtype.itemsize:
             notes.append(f"DICOM holds 16-bit integers: values are in steps of {chosen.slope:g}.")
         return chosen
@@ -96,10 +96,10 @@ class Dicom(Format):
         low, high = source.value_range
         return storage.scaled_int16(high - low)
 
-    def claim(self, outputs: Outputs, path: Path) -> list[Path]:
-        return [outputs.claim(path, is_ours)]
+    def claim(self, outputs: StagedOutputs, path: Path) -> list[Path]:
+        return [outputs.claim(path, is_ctdenoise_output)]
 
-    def writer(self, target: Target) -> Writer:
+    def writer(self, target: WriteTarget) -> Writer:
         from ctdenoise.formats.dicom.writer import SeriesWriter
 
         return SeriesWriter(target)

@@ -6,14 +6,14 @@ import numpy as np
 
 from ctdenoise.errors import InputError
 from ctdenoise.formats.dicom.files import Frame, values_of
-from ctdenoise.formats.dicom.stacks import Stack
-from ctdenoise.image.volume import Matrix, Run, Spacing, spacing_to_use
+from ctdenoise.formats.dicom.stacks import SliceStack
+from ctdenoise.image.volume import Matrix, SliceRun, Spacing, spacing_to_use
 
 
-class Geometry(NamedTuple):
+class StackGeometry(NamedTuple):
     affine: Matrix
     spacing: Spacing
-    runs: tuple[Run, ...]
+    runs: tuple[SliceRun, ...]
     gap: str
     keeps_positions: bool  # the files' own positions still hold
     is_moved: bool  # the voxels are not where the files put them
@@ -55,19 +55,21 @@ def _is_even(positions: Matrix) -> bool:
     return bool(abs(positions - line).max() <= max(_rounding(step), step / 20 + 1e-9))
 
 
-def _runs(positions: Matrix, normal: Matrix) -> tuple[Run, ...]:
+def _runs(positions: Matrix, normal: Matrix) -> tuple[SliceRun, ...]:
     """The longest even stretches get their planes first."""
     stretches, start = [], 0
     while start < len(positions) - 1:
         end = start + 2
         while end < len(positions) and _is_even(positions[start : end + 1]):
             end += 1
-        stretches.append(Run(start, end, float((positions[end - 1] - positions[start]) @ normal) / (end - 1 - start)))
+        stretches.append(
+            SliceRun(start, end, float((positions[end - 1] - positions[start]) @ normal) / (end - 1 - start))
+        )
         start = end - 1
     is_free, runs = np.ones(len(positions), bool), []
     for z0, z1, step in sorted(stretches, key=lambda run: (run.z0 - run.z1, run.step)):
         if free := (z0 + np.flatnonzero(is_free[z0:z1])).tolist():
-            runs.append(Run(free[0], free[-1] + 1, step))
+            runs.append(SliceRun(free[0], free[-1] + 1, step))
             is_free[free] = False
     return tuple(sorted(runs))
 
@@ -91,7 +93,9 @@ def _thickness(frame: Frame) -> float:
         return 0.0
 
 
-def stack_geometry(stack: Stack, shape: tuple[int, int, int], given: Spacing | None, notes: list[str]) -> Geometry:
+def stack_geometry(
+    stack: SliceStack, shape: tuple[int, int, int], given: Spacing | None, notes: list[str]
+) -> StackGeometry:
     first, positions = stack.frames[0], stack.positions
     in_plane = np.zeros(2) if given else pixel_spacing(first, shape[1:])
     for frame in stack.frames[1:] if given is None else ():
@@ -104,7 +108,7 @@ def stack_geometry(stack: Stack, shape: tuple[int, int, int], given: Spacing | N
     axes = axes / lengths[:, None]
     normal = np.cross(*axes) / np.linalg.norm(np.cross(*axes))
 
-    runs: tuple[Run, ...] = ()
+    runs: tuple[SliceRun, ...] = ()
     gap, slant = "", normal
     if positions is None or len(positions) == 1:
         step = _thickness(first) if shape[0] == 1 else 0.0
@@ -132,4 +136,4 @@ def stack_geometry(stack: Stack, shape: tuple[int, int, int], given: Spacing | N
     affine[:3, 3] = 0 if positions is None else positions[0]
     is_resized = bool(given) and not np.allclose(_stated_spacing(first, shape), spacing[1:], 1e-3, 0)
     is_moved = is_resized or (shape[0] > 1 and not keeps_positions)
-    return Geometry(affine, spacing, runs, gap, keeps_positions, is_moved)
+    return StackGeometry(affine, spacing, runs, gap, keeps_positions, is_moved)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ctdenoise.formats.tree import Peek
+from ctdenoise.formats.tree import FileStart
 
 # Derived from a UUID, as PS3.5 B.2 allows without a registered root.
 IMPLEMENTATION_UID = "2.25.196453780142296610583127758934461209873"
@@ -24,16 +24,16 @@ def may_be_dicom(path: Path, start: bytes) -> bool:
     return looks_like_dicom(start) or (is_named_dicom(path) and len(start) < 132 and not start.strip(b"\0DIC"))
 
 
-def is_zip(peek: Peek) -> bool:
+def is_zip(peek: FileStart) -> bool:
     return not peek.is_gzipped and peek.start.startswith((b"PK\3\4", b"PK\5\6")) and peek.start[128:132] != b"DICM"
 
 
-def is_directory(peek: Peek) -> bool:
+def is_directory(peek: FileStart) -> bool:
     """A DICOMDIR, by its storage class."""
     return peek.start[128:132] == b"DICM" and b"1.2.840.10008.1.3.10" in peek.start[:256]
 
 
-def is_ours(path: Path) -> bool:
+def is_ctdenoise_output(path: Path) -> bool:
     if path.is_symlink() or not path.is_file():
         return False
     with path.open("rb") as file:

@@ -6,12 +6,12 @@ from pathlib import Path
 from pydicom.dataset import Dataset
 
 from ctdenoise.errors import InputError
-from ctdenoise.formats.dicom.files import optional
+from ctdenoise.formats.dicom.files import optional_value
 from ctdenoise.formats.dicom.packing import Unpacker
 from ctdenoise.formats.dicom.segmentation import SegmentFile, segment_file
-from ctdenoise.formats.format import Choice
+from ctdenoise.formats.format import ReadOptions
 from ctdenoise.formats.labels import Label, LabelLayer, Layers
-from ctdenoise.formats.muting import muted
+from ctdenoise.formats.muting import muted_warnings
 from ctdenoise.image.volume import Header
 
 _LISTS = {
@@ -22,8 +22,8 @@ _LISTS = {
 
 def _labels(dataset: Dataset) -> list[Label]:
     sequence, number, name = _LISTS[dataset.Modality]
-    items = [item for item in optional(dataset, sequence) or () if isinstance(optional(item, number), int)]
-    labels = [Label(int(optional(item, number)), str(optional(item, name) or "")) for item in items]
+    items = [item for item in optional_value(dataset, sequence) or () if isinstance(optional_value(item, number), int)]
+    labels = [Label(int(optional_value(item, number)), str(optional_value(item, name) or "")) for item in items]
     # In a SEG, 0 is the background.
     return [label for label in labels if label.number or dataset.Modality != "SEG"] or [Label(1, "")]
 
@@ -31,12 +31,12 @@ def _labels(dataset: Dataset) -> list[Label]:
 def _layers(file: SegmentFile, closing: ExitStack, notes: list[str]) -> Layers:
     """A structure set often has points and empty regions among its organs, so only a file of nothing else fails."""
     with closing:
-        with muted():
+        with muted_warnings():
             labels, faults = _labels(file.dataset), []
         names = {label.name for label in labels}
         for label in labels:
             try:
-                with muted():  # a number that is also a name would pick the segment of that name
+                with muted_warnings():  # a number that is also a name would pick the segment of that name
                     mask = file.mask(label.name if str(label.number) in names else str(label.number))
             except InputError as fault:
                 faults.append(fault)
@@ -48,7 +48,7 @@ def _layers(file: SegmentFile, closing: ExitStack, notes: list[str]) -> Layers:
             raise faults[0]
 
 
-def open_segments(path: Path, choice: Choice, grid: Header, notes: list[str]) -> Layers | None:
-    with muted(), ExitStack() as closing:
+def open_segments(path: Path, choice: ReadOptions, grid: Header, notes: list[str]) -> Layers | None:
+    with muted_warnings(), ExitStack() as closing:
         file = segment_file(path, choice, grid, closing.enter_context(Unpacker()))
         return _layers(file, closing.pop_all(), notes) if file else None

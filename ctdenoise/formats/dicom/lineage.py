@@ -7,8 +7,8 @@ from pydicom import uid
 from pydicom.charset import convert_encodings, decode_bytes
 from pydicom.dataset import Dataset
 
-from ctdenoise.formats.dicom.elements import Encoded, Encoder, sequence, text, text_bytes
-from ctdenoise.formats.dicom.files import Frame, ImageFile, optional, values_of
+from ctdenoise.formats.dicom.elements import ElementEncoder, EncodedElements, encode_sequence, encode_text, text_bytes
+from ctdenoise.formats.dicom.files import Frame, ImageFile, optional_value, values_of
 from ctdenoise.formats.dicom.modules import ALWAYS_PRIMARY
 from ctdenoise.version import __version__
 
@@ -49,14 +49,14 @@ def _shortened(dataset: Dataset, keyword: str, most: int) -> bytes:
     data = text_bytes(dataset, keyword)
     if len(data) <= most:
         return data
-    encodings = convert_encodings(optional(dataset, "SpecificCharacterSet"))
+    encodings = convert_encodings(optional_value(dataset, "SpecificCharacterSet"))
     whole = decode_bytes(data, encodings, set())
     closing = b"\x1b(B" if b"\x1b$" in data else b""  # back to one-byte characters
     starts = (data[:end] + closing for end in range(most - len(closing), 0, -1))
     return next((start for start in starts if whole.startswith(decode_bytes(start, encodings, set()))), b"")
 
 
-def descriptions(frame: Frame | None, label: str, description: str) -> Encoded:
+def descriptions(frame: Frame | None, label: str, description: str) -> EncodedElements:
     """The source's own words, with ours added."""
     dataset = frame.file.dataset if frame else Dataset()
     ending = b" " + label.encode("ascii", "replace")[:63]
@@ -67,10 +67,12 @@ def descriptions(frame: Frame | None, label: str, description: str) -> Encoded:
     joint = b". The source: "
     if earlier := _shortened(dataset, "DerivationDescription", 1024 - len(derivation + joint)):
         derivation += joint + earlier
-    return text("SeriesDescription", (name + ending).strip(b" ")) | text("DerivationDescription", derivation)
+    return encode_text("SeriesDescription", (name + ending).strip(b" ")) | encode_text(
+        "DerivationDescription", derivation
+    )
 
 
-def equipment(frame: Frame | None, encoder: Encoder, label: str, now: datetime) -> Encoded:
+def equipment(frame: Frame | None, encoder: ElementEncoder, label: str, now: datetime) -> EncodedElements:
     """The source's contributing equipment, and then ctdenoise."""
     keyword = "ContributingEquipmentSequence"
     purpose = {"CodeValue": "109102", "CodingSchemeDesignator": "DCM", "CodeMeaning": "Processing Equipment"}
@@ -81,8 +83,10 @@ def equipment(frame: Frame | None, encoder: Encoder, label: str, now: datetime) 
         "ContributionDescription": label,
         "PurposeOfReferenceCodeSequence": [purpose],
     }
-    earlier = [item for item in (frame and optional(frame.file.dataset, keyword)) or () if isinstance(item, Dataset)]
-    return sequence(keyword, [*map(encoder.encode_dataset, earlier), encoder.encode_values(ours)])
+    earlier = [
+        item for item in (frame and optional_value(frame.file.dataset, keyword)) or () if isinstance(item, Dataset)
+    ]
+    return encode_sequence(keyword, [*map(encoder.encode_dataset, earlier), encoder.encode_values(ours)])
 
 
 def lineage(frame: Frame | None, sop_class: str, keeps_class: bool, has_other_unit: bool) -> dict[str, Any]:

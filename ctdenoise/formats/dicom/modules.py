@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pydicom import uid
 
-from ctdenoise.formats.dicom.elements import decimal
+from ctdenoise.formats.dicom.elements import decimal_string
 from ctdenoise.formats.dicom.files import Frame, values_of
 from ctdenoise.formats.dicom.source import origin_of
 from ctdenoise.image.source import Source
@@ -14,7 +14,7 @@ from ctdenoise.image.volume import Header, Storage
 SOP_CLASSES = {"CT": uid.CTImageStorage, "MR": uid.MRImageStorage, "OT": uid.SecondaryCaptureImageStorage}
 
 # These describe the source's pixels or file, not the new ones.
-STALE = frozenset(
+STALE_ELEMENTS = frozenset(
     """
     SmallestImagePixelValue LargestImagePixelValue SmallestPixelValueInSeries LargestPixelValueInSeries
     SmallestImagePixelValueInPlane LargestImagePixelValueInPlane IconImageSequence HistogramSequence
@@ -27,7 +27,7 @@ STALE = frozenset(
 )
 
 # What an image of another class takes from its source, beside the patient's groups.
-INHERITED = frozenset(
+INHERITED_ELEMENTS = frozenset(
     """
     SpecificCharacterSet StudyDate StudyTime SeriesDate SeriesTime ContentDate ContentTime AcquisitionDateTime
     AccessionNumber ReferringPhysicianName StudyDescription StudyID StudyInstanceUID TimezoneOffsetFromUTC
@@ -39,12 +39,12 @@ INHERITED = frozenset(
 )
 
 # Made for the anatomy's values, so wrong for a residual or a noise map.
-OF_VALUES = (
+VALUE_ELEMENTS = (
     *("WindowCenter", "WindowWidth", "WindowCenterWidthExplanation", "VOILUTSequence", "VOILUTFunction"),
     *("ModalityLUTSequence", "RealWorldValueMappingSequence"),
 )
-OF_PIXEL_SIZE = ("PixelAspectRatio", "PixelSpacingCalibrationType", "PixelSpacingCalibrationDescription")
-OF_DOSE = (
+PIXEL_SIZE_ELEMENTS = ("PixelAspectRatio", "PixelSpacingCalibrationType", "PixelSpacingCalibrationDescription")
+DOSE_ELEMENTS = (
     "Exposure",
     "ExposureInuAs",
     "ExposureInmAs",
@@ -53,7 +53,7 @@ OF_DOSE = (
     "XRayTubeCurrentInmA",
     "CTDIvol",
 )
-OF_POSITIONS = ("SliceLocation", "SpacingBetweenSlices")
+POSITION_ELEMENTS = ("SliceLocation", "SpacingBetweenSlices")
 
 # Their definitions allow only PRIMARY as the second value of ImageType.
 ALWAYS_PRIMARY = (uid.PositronEmissionTomographyImageStorage, uid.NuclearMedicineImageStorage, uid.SegmentationStorage)
@@ -99,10 +99,12 @@ def _laterality(frame: Frame | None) -> dict[str, Any]:
     return {"Laterality": side and str(side)} if side or not frame.get("BodyPartExamined") else {}
 
 
-def required(kind: str, frame: Frame | None) -> dict[str, Any]:
+def required_elements(kind: str, frame: Frame | None) -> dict[str, Any]:
     def number(*keywords: str) -> str | None:
         values = [value for keyword in keywords for value in values_of(frame.get(keyword))] if frame else []
-        return next((decimal(value) for value in values if isinstance(value, float) and np.isfinite(value)), None)
+        return next(
+            (decimal_string(value) for value in values if isinstance(value, float) and np.isfinite(value)), None
+        )
 
     values: dict[str, Any] = dict.fromkeys(_MAY_BE_EMPTY) | {"Modality": kind} | _laterality(frame)
     if frame and number("WindowCenter") and number("WindowWidth"):

@@ -15,7 +15,7 @@ from typing import IO, Any, NamedTuple
 
 from ctdenoise.errors import InputError
 from ctdenoise.formats.dicom.identity import is_directory, is_zip, may_be_dicom
-from ctdenoise.formats.tree import GZIP_MAGIC, PEEK_BYTES, Peek, files_below
+from ctdenoise.formats.tree import GZIP_MAGIC, START_BYTES, FileStart, files_below
 
 _GB = 2**30
 MOST_ZIP_BYTES, MOST_FILE_BYTES = 64 * _GB, 8 * _GB
@@ -25,7 +25,7 @@ _PLAIN = b"1.2.840.10008.1.2.1\0\0\0"
 _DAMAGE = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, struct.error, UnicodeDecodeError)
 
 
-class Entry(NamedTuple):
+class FileEntry(NamedTuple):
     file: Path
     member: int | None = None  # of a zip, by position, since names may repeat
     name: str = ""
@@ -49,7 +49,7 @@ def _meta_bytes(start: bytes) -> int:
 def _plain_chunks(stream: IO[bytes]) -> Iterator[bytes]:
     """A deflated file becomes the Explicit VR Little Endian file that it was made from."""
     start = stream.read(_CHUNK)
-    if _DEFLATED not in start[:PEEK_BYTES] or _DEFLATED not in start[: (end := _meta_bytes(start))]:
+    if _DEFLATED not in start[:START_BYTES] or _DEFLATED not in start[: (end := _meta_bytes(start))]:
         yield start
         yield from iter(lambda: stream.read(_CHUNK), b"")
         return
@@ -68,7 +68,7 @@ class Unpacker(AbstractContextManager["Unpacker"]):
 
     def __init__(self) -> None:
         self._zips: dict[Path, zipfile.ZipFile] = {}
-        self._last: tuple[Entry, IO[bytes]] | None = None
+        self._last: tuple[FileEntry, IO[bytes]] | None = None
 
     def _zip(self, path: Path) -> zipfile.ZipFile:
         if path not in self._zips:
@@ -78,12 +78,12 @@ class Unpacker(AbstractContextManager["Unpacker"]):
                 raise InputError(f"{path} is a truncated or damaged zip ({fault}). Download it again.") from None
         return self._zips[path]
 
-    def entries(self, path: Path) -> Iterator[Entry]:
+    def entries(self, path: Path) -> Iterator[FileEntry]:
         """What a path stands for: a folder's files, a zip's, those that a DICOMDIR is among, or itself."""
-        if path.is_dir() or is_directory(peek := Peek.read(path)):
-            yield from map(Entry, files_below(path if path.is_dir() else path.parent))
+        if path.is_dir() or is_directory(peek := FileStart.read(path)):
+            yield from map(FileEntry, files_below(path if path.is_dir() else path.parent))
         elif not is_zip(peek):
-            yield Entry(path)
+            yield FileEntry(path)
         else:
             members = self._zip(path).infolist()
             if (size := sum(member.file_size for member in members)) > MOST_ZIP_BYTES:
@@ -93,9 +93,9 @@ class Unpacker(AbstractContextManager["Unpacker"]):
                 )
             for k, member in sorted(enumerate(members), key=lambda pair: pair[1].filename):
                 if not member.is_dir() and not Path(member.filename).name.startswith("._"):
-                    yield Entry(path, k, member.filename)
+                    yield FileEntry(path, k, member.filename)
 
-    def _packed(self, entry: Entry) -> IO[bytes]:
+    def _packed(self, entry: FileEntry) -> IO[bytes]:
         if entry.member is None:
             return entry.file.open("rb")
         archive = self._zip(entry.file)
@@ -106,7 +106,7 @@ class Unpacker(AbstractContextManager["Unpacker"]):
                 f"{entry.path} is encrypted, or packed in a way that is not read. Unpack the zip first."
             ) from None
 
-    def _unpack(self, entry: Entry, stream: IO[bytes]) -> IO[bytes]:
+    def _unpack(self, entry: FileEntry, stream: IO[bytes]) -> IO[bytes]:
         self._forget()
         copy = tempfile.SpooledTemporaryFile(_MOST_IN_MEMORY)  # noqa: SIM115
         with ExitStack() as on_fault:
@@ -121,14 +121,14 @@ class Unpacker(AbstractContextManager["Unpacker"]):
         self._last = entry, copy
         return copy
 
-    def _plain(self, entry: Entry, closing: ExitStack) -> IO[bytes]:
+    def _plain(self, entry: FileEntry, closing: ExitStack) -> IO[bytes]:
         if self._last and self._last[0] == entry:
             return self._last[1]
         stream: Any = closing.enter_context(self._packed(entry))
         if is_gzipped := stream.peek(2).startswith(GZIP_MAGIC):
             stream = closing.enter_context(gzip.GzipFile(fileobj=stream))
         try:
-            start = stream.read(PEEK_BYTES)
+            start = stream.read(START_BYTES)
         except _DAMAGE:
             if entry.member is not None or entry.path.name.lower().endswith((".dcm.gz", ".ima.gz")):
                 raise
@@ -138,7 +138,7 @@ class Unpacker(AbstractContextManager["Unpacker"]):
         return self._unpack(entry, stream) if is_packed and may_be_dicom(entry.path, start) else stream
 
     @contextmanager
-    def open(self, entry: Entry) -> Iterator[IO[bytes]]:
+    def open(self, entry: FileEntry) -> Iterator[IO[bytes]]:
         with ExitStack() as closing:
             try:
                 stream = self._plain(entry, closing)
@@ -151,7 +151,7 @@ class Unpacker(AbstractContextManager["Unpacker"]):
             stream.seek(0)
             yield stream
 
-    def is_unpacked(self, entry: Entry) -> bool:
+    def is_unpacked(self, entry: FileEntry) -> bool:
         return self._last is not None and self._last[0] == entry
 
     def _forget(self) -> None:

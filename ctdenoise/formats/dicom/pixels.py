@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from pydicom import encaps, uid
 
-from ctdenoise.errors import InputError, Message, Option
+from ctdenoise.errors import InputError, Message, MessageOption
 from ctdenoise.formats.dicom.compression import SYNTAXES, decompress, jpeg_2000_bits, unpacked_bits
 from ctdenoise.formats.dicom.files import Frame, ImageFile
 from ctdenoise.formats.dicom.packing import Unpacker
-from ctdenoise.formats.muting import muted
+from ctdenoise.formats.muting import muted_warnings
 from ctdenoise.image.source import check_size
 
 _LARGEST_BLOCK = 4096
@@ -64,7 +64,7 @@ def pixel_format(file: ImageFile, unpacker: Unpacker) -> PixelFormat:
     if file.text("Modality") == "SEG" and file.integer("BitsAllocated") == 1:
         raise file.error(
             "is a DICOM segmentation, not a scan",
-            Message("Give it as ", Option("mask"), ", with the scan as the input."),
+            Message("Give it as ", MessageOption("mask"), ", with the scan as the input."),
         )
     colours = file.text("PhotometricInterpretation").strip()
     if file.integer("SamplesPerPixel", 1) != 1 or colours not in ("MONOCHROME1", "MONOCHROME2", ""):
@@ -91,7 +91,7 @@ def stored_format(file: ImageFile, unpacker: Unpacker) -> PixelFormat:
     return found
 
 
-def _plain(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:
+def _decode_uncompressed(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:
     file, size = frame.file, layout.frame_bytes
     data = _read(file, unpacker, frame.index * size, size)
     order: Any = ">" if file.syntax == uid.ExplicitVRBigEndian else "<"
@@ -110,7 +110,7 @@ def _code_stream(frame: Frame, unpacker: Unpacker) -> bytes:
         return encaps.get_frame(stream, frame.index, number_of_frames=frame.file.frame_count)
 
 
-def _compressed(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:
+def _decode_compressed(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:
     data, syntax = _code_stream(frame, unpacker), frame.file.syntax
     values = decompress(data, syntax, (layout.rows, layout.columns), layout.allocated)
     if syntax in uid.JPEG2000TransferSyntaxes:  # whose own count of bits overrules the header's (PS3.5 8.2.4)
@@ -120,9 +120,9 @@ def _compressed(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArra
 
 
 @contextmanager
-def _naming_faults(file: ImageFile) -> Iterator[None]:
+def _as_input_errors(file: ImageFile) -> Iterator[None]:
     try:
-        with muted():
+        with muted_warnings():
             yield
     except (InputError, MemoryError):
         raise
@@ -132,8 +132,8 @@ def _naming_faults(file: ImageFile) -> Iterator[None]:
 
 
 def decode(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:
-    with _naming_faults(frame.file):
-        values = (_compressed if frame.file.is_compressed else _plain)(frame, layout, unpacker)
+    with _as_input_errors(frame.file):
+        values = (_decode_compressed if frame.file.is_compressed else _decode_uncompressed)(frame, layout, unpacker)
         return values.reshape(layout.rows, layout.columns)
 
 
@@ -143,7 +143,7 @@ def decode_bits(frame: Frame, unpacker: Unpacker) -> NDArray[np.bool_]:
     shape = file.integer("Rows"), file.integer("Columns")
     count = shape[0] * shape[1]
     _check_syntax(file)
-    with _naming_faults(file):
+    with _as_input_errors(file):
         if file.is_compressed:
             return decompress(_code_stream(frame, unpacker), file.syntax, shape, 1) != 0
         if (file.pixel_bytes or 0) * 8 < file.frame_count * count:

@@ -8,21 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ctdenoise.errors import InputError, Message, Option
+from ctdenoise.errors import InputError, Message, MessageOption
 from ctdenoise.formats.dicom import facts
-from ctdenoise.formats.dicom.choosing import pick_stacks, summary
+from ctdenoise.formats.dicom.choosing import pick_stacks, stack_summary
 from ctdenoise.formats.dicom.files import Frame
 from ctdenoise.formats.dicom.geometry import stack_geometry
 from ctdenoise.formats.dicom.packing import Unpacker
 from ctdenoise.formats.dicom.pixels import PixelFormat, decode, pixel_format
-from ctdenoise.formats.dicom.stacks import Stack
-from ctdenoise.formats.muting import muted
+from ctdenoise.formats.dicom.stacks import SliceStack
+from ctdenoise.formats.muting import muted_warnings
 from ctdenoise.image.source import Source, check_size
 from ctdenoise.image.volume import Acquisition, Header, Matrix, Spacing, Storage
 
 
 class DicomOrigin(NamedTuple):
-    stacks: list[Stack]  # one for each time point
+    stacks: list[SliceStack]  # one for each time point
     is_template: bool  # each plane is a file whose header can be copied
     keeps_positions: bool
     has_new_spacing: bool
@@ -77,44 +77,48 @@ def _padding(frames: list[Frame], layouts: list[PixelFormat], storage: Storage, 
     first, *later = np.sort(stored * storage.slope[:, None] + storage.intercept[:, None]).reshape(times, -1, 2)
     if not all(np.array_equal(first, other, equal_nan=True) for other in later):
         raise InputError(
-            "The phases declare different padding values. Filter each by itself, with ", Option("like"), "."
+            "The phases declare different padding values. Filter each by itself, with ", MessageOption("like"), "."
         )
     return None if np.isnan(first).all() else np.asarray(first)
 
 
-def _time_axis(stacks: list[Stack]) -> tuple[float, float]:
+def _time_axis(stacks: list[SliceStack]) -> tuple[float, float]:
     """In seconds, where the headers tell."""
     if len(stacks) == 1:
         return 1.0, 0.0
-    delays = [facts.positive(stack.frames[0], "TriggerTime", "NominalCardiacTriggerDelayTime") for stack in stacks]
+    delays = [
+        facts.first_positive(stack.frames[0], "TriggerTime", "NominalCardiacTriggerDelayTime") for stack in stacks
+    ]
     if np.all(np.diff(delays) > 0):
         return float(np.mean(np.diff(delays))) / 1000, delays[0] / 1000
-    return facts.positive(stacks[0].frames[0], "TemporalResolution") / 1000 or 1.0, 0.0
+    return facts.first_positive(stacks[0].frames[0], "TemporalResolution") / 1000 or 1.0, 0.0
 
 
-def _acquisition(stacks: list[Stack]) -> Acquisition:
+def _acquisition(stacks: list[SliceStack]) -> Acquisition:
     first, mas = stacks[0].frames[0], [facts.tube_mas(stack.frames) for stack in stacks]
     known = [values for values in mas if values is not None]
     return Acquisition(
         maker=first.file.text("Manufacturer"),
-        kernel=facts.words(first, "ConvolutionKernel"),
-        kvp=facts.positive(first, "KVP") or None,
+        kernel=facts.element_text(first, "ConvolutionKernel"),
+        kvp=facts.first_positive(first, "KVP") or None,
         mas=np.concatenate(known) if len(known) == len(mas) else None,
-        series=tuple(map(summary, stacks)),
+        series=tuple(map(stack_summary, stacks)),
         names=frozenset(stacks[0].names),
     )
 
 
-def _warnings(stacks: list[Stack]) -> list[str]:
+def _warnings(stacks: list[SliceStack]) -> list[str]:
     first, notes = stacks[0].files[0], list(dict.fromkeys(note for stack in stacks for note in stack.warnings))
     is_cine = first.text("FrameTime") or first.text("FrameTimeVector")
     if first.frame_count > 1 and stacks[0].positions is None and is_cine:
         notes.append(
             Message(
-                "The frames follow each other in time, not in depth. ", Option("dims", 2), " filters each by itself."
+                "The frames follow each other in time, not in depth. ",
+                MessageOption("dims", 2),
+                " filters each by itself.",
             )
         )
-    if len({facts.words(stack.frames[0], "ConvolutionKernel") for stack in stacks}) > 1:
+    if len({facts.element_text(stack.frames[0], "ConvolutionKernel") for stack in stacks}) > 1:
         notes.append("The phases have different kernels, so the first one's settings may not suit the others.")
     if facts.embedded_overlays(first.dataset):
         notes.append("An overlay in the pixels' unused bits is left out.")
@@ -138,7 +142,7 @@ def _layouts(frames: list[Frame], unpacker: Unpacker) -> list[PixelFormat]:
     return [by_file[frame.file] for frame in frames]
 
 
-def _header(stacks: list[Stack], frames: list[Frame], layouts: list[PixelFormat], given: Spacing | None) -> Header:
+def _header(stacks: list[SliceStack], frames: list[Frame], layouts: list[PixelFormat], given: Spacing | None) -> Header:
     stack, first, notes = stacks[0], stacks[0].files[0], _warnings(stacks)
     shape = len(stack.frames), layouts[0].rows, layouts[0].columns
     check_size(first.path.parent, *shape[::-1])
@@ -177,7 +181,7 @@ def _header(stacks: list[Stack], frames: list[Frame], layouts: list[PixelFormat]
 
 
 def open_dicom(path: Path, series: str | None, given: Spacing | None) -> Source:
-    with muted(), ExitStack() as on_fault:
+    with muted_warnings(), ExitStack() as on_fault:
         unpacker = on_fault.enter_context(Unpacker())
         stacks = pick_stacks(path, series, unpacker)
         frames = [frame for stack in stacks for frame in stack.frames]

@@ -11,13 +11,13 @@ from pydicom import uid
 
 from ctdenoise.errors import InputError
 from ctdenoise.formats.dicom.duplicates import (
-    grouped,
+    group_by,
     with_lone_slices_joined,
     without_duplicate_files,
     without_identical_slices,
 )
 from ctdenoise.formats.dicom.files import Frame, ImageFile, frames_of
-from ctdenoise.formats.dicom.identity import is_ours
+from ctdenoise.formats.dicom.identity import is_ctdenoise_output
 from ctdenoise.formats.dicom.packing import Unpacker
 from ctdenoise.image.volume import Matrix
 
@@ -33,7 +33,7 @@ def _is_localizer(file: ImageFile) -> bool:
 
 
 @dataclass(eq=False)
-class Stack:
+class SliceStack:
     files: list[ImageFile]
     frames: list[Frame] = field(default_factory=list)  # along the normal, when they have positions
     orientation: Matrix | None = None
@@ -50,7 +50,7 @@ class Stack:
         if _is_localizer(first) or first.text("SOPClassUID") == uid.RTDoseStorage or first.text("Modality") == "SEG":
             return False
         if f"{first.text('SOPClassUID')}.".startswith(f"{uid.SecondaryCaptureImageStorage}."):
-            return (self.positions is not None and len(self.frames) > 1) or is_ours(first.entry.file)
+            return (self.positions is not None and len(self.frames) > 1) or is_ctdenoise_output(first.entry.file)
         return True
 
     @property
@@ -58,7 +58,7 @@ class Stack:
         """What --series may call it."""
         return {self.label, *map(self.files[0].text, ("SeriesInstanceUID", "SeriesNumber"))}
 
-    def shares_grid(self, other: "Stack") -> bool:
+    def shares_grid(self, other: "SliceStack") -> bool:
         if self.positions is None or other.positions is None or self.positions.shape != other.positions.shape:
             return False
         keywords = ("Rows", "Columns", "PixelSpacing", "Modality")
@@ -67,7 +67,7 @@ class Stack:
         return is_alike and is_parallel and np.allclose(self.positions, other.positions, 0, 0.02)
 
 
-def _stack(frames: list[Frame], orientation: Matrix | None, places: dict[Frame, Any], detail: str) -> Stack:
+def _stack(frames: list[Frame], orientation: Matrix | None, places: dict[Frame, Any], detail: str) -> SliceStack:
     positions = None
     if orientation is not None and all(places[frame] is not None for frame in frames):
         normal = np.cross(orientation[:3], orientation[3:])
@@ -75,27 +75,27 @@ def _stack(frames: list[Frame], orientation: Matrix | None, places: dict[Frame, 
         positions = np.array([places[frame] for frame in frames])
     else:
         frames = sorted(frames, key=lambda frame: (frame.file.integer("InstanceNumber", 0), frame.index))
-    return Stack(list(dict.fromkeys(frame.file for frame in frames)), frames, orientation, positions, detail)
+    return SliceStack(list(dict.fromkeys(frame.file for frame in frames)), frames, orientation, positions, detail)
 
 
-def heights_of(stack: Stack) -> Matrix:
+def heights_of(stack: SliceStack) -> Matrix:
     if stack.positions is None or stack.orientation is None:
         return np.arange(len(stack.frames), dtype=float)
     return stack.positions @ np.cross(stack.orientation[:3], stack.orientation[3:])
 
 
-def _repeats(stack: Stack) -> int:
+def _repeats(stack: SliceStack) -> int:
     return int(np.sum(np.diff(heights_of(stack)) < _SAME_PLACE))
 
 
-def _split_phases(stack: Stack, places: dict[Frame, Any]) -> list[Stack]:
+def _split_phases(stack: SliceStack, places: dict[Frame, Any]) -> list[SliceStack]:
     """Phases and echoes share a UID and cover the same ground."""
     steps = np.diff(heights_of(stack))
     if not _repeats(stack) and (len(steps) < 2 or np.ptp(steps) < 0.1 * steps.max()):
         return [stack]
     phases = {frame: frame.phases() for frame in stack.frames}
     for keyword in phases[stack.frames[0]]:
-        groups = grouped(stack.frames, lambda frame: phases[frame][keyword])  # noqa: B023
+        groups = group_by(stack.frames, lambda frame: phases[frame][keyword])  # noqa: B023
         stacks = [
             _stack(frames, stack.orientation, places, f"{stack.detail} {keyword} {value}".strip())
             for value, frames in sorted(groups.items(), key=lambda group: (len(str(group[0])), str(group[0])))
@@ -108,13 +108,13 @@ def _split_phases(stack: Stack, places: dict[Frame, Any]) -> list[Stack]:
     # Nothing names the phases, so take each place's images in the order of their numbers.
     place_of = dict(zip(stack.frames, np.cumsum([0, *(steps >= _SAME_PLACE)]).tolist(), strict=True))
     turns = defaultdict(list)
-    for frames in grouped(stack.frames, place_of.get).values():
+    for frames in group_by(stack.frames, place_of.get).values():
         for turn, frame in enumerate(sorted(frames, key=lambda frame: frame.file.integer("InstanceNumber", 0))):
             turns[turn + 1].append(frame)
     return [_stack(frames, stack.orientation, places, f"repeat {turn}") for turn, frames in turns.items()]
 
 
-def _stacks_of_series(files: list[ImageFile], unpacker: Unpacker) -> list[Stack]:
+def _stacks_of_series(files: list[ImageFile], unpacker: Unpacker) -> list[SliceStack]:
     if broken := next((file for file in files if file.fault), None):
         raise broken.error(broken.fault)
     distinct = without_duplicate_files(files, unpacker)
@@ -139,7 +139,7 @@ def _stacks_of_series(files: list[ImageFile], unpacker: Unpacker) -> list[Stack]
         return next(k for k, other in enumerate(directions) if abs(found - other).max() <= _SAME_DIRECTION)
 
     stacks = []
-    by_direction: dict[Any, list[Frame]] = grouped(frames, direction_of)
+    by_direction: dict[Any, list[Frame]] = group_by(frames, direction_of)
     for k, group in by_direction.items():
         detail = f"orientation {k + 1}" if len(by_direction) > 1 else ""
         stack = _stack(group, directions[k] if k >= 0 else None, places, detail)
@@ -159,17 +159,17 @@ def _stacks_of_series(files: list[ImageFile], unpacker: Unpacker) -> list[Stack]
     return stacks
 
 
-def stacks_of(files: list[ImageFile], unpacker: Unpacker) -> list[Stack]:
+def stacks_of(files: list[ImageFile], unpacker: Unpacker) -> list[SliceStack]:
     """A fault in one series does not keep the others from being read."""
     refuse_strays(files)
     stacks = []
     for group in with_lone_slices_joined(
-        grouped(files, lambda file: (file.text("SeriesInstanceUID"), _is_localizer(file))).values()
+        group_by(files, lambda file: (file.text("SeriesInstanceUID"), _is_localizer(file))).values()
     ):
         try:
             stacks += _stacks_of_series(group, unpacker)
         except InputError as fault:
-            stacks.append(Stack(group, fault=fault))
+            stacks.append(SliceStack(group, fault=fault))
     numbers = {stack: stack.files[0].text("SeriesNumber").strip() or "0" for stack in stacks}
     stacks.sort(key=lambda stack: (not stack.is_scan, len(numbers[stack]), numbers[stack]))
     totals, seen = Counter(numbers[stack] for stack in stacks if stack.is_scan), Counter[str]()

@@ -15,7 +15,7 @@ def scaled_int16(largest: float) -> Storage:
     return Storage(INT16, 2.0 ** np.ceil(np.log2(largest / 24_000)) if largest else 1.0)
 
 
-def requested(header: Header, dtype: np.dtype[Any], is_from_dicom: bool) -> Storage:
+def requested_storage(header: Header, dtype: np.dtype[Any], is_from_dicom: bool) -> Storage:
     if dtype not in (INT16, UINT16):
         raise ParameterError(f"DICOM images cannot hold {dtype}. Use int16 or uint16, or write NIfTI or MHA.")
     if is_from_dicom:
@@ -25,7 +25,7 @@ def requested(header: Header, dtype: np.dtype[Any], is_from_dicom: bool) -> Stor
     return Storage(dtype)
 
 
-def nearest(source: Source) -> Storage:
+def nearest_storage(source: Source) -> Storage:
     storage = source.header.storage
     if storage.dtype.kind in "iu" and storage.dtype.itemsize <= 2 and np.all(storage.slope > 0):
         return Storage(UINT16 if storage.dtype.kind == "u" else INT16, storage.slope, storage.intercept)

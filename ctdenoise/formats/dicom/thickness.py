@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ctdenoise.formats.dicom.contours import distinct_heights
-from ctdenoise.formats.dicom.facts import positive
+from ctdenoise.formats.dicom.facts import first_positive
 from ctdenoise.formats.dicom.files import Frame
 from ctdenoise.formats.dicom.source import origin_of
 from ctdenoise.image.volume import Header, Matrix
@@ -47,13 +47,13 @@ def drawn_thickness(own: Matrix, others: Iterable[Matrix], normal: Matrix, grid:
 
 def stated_thickness(frame: Frame, heights: Matrix, normal: Matrix, grid: Header, is_on_grid: bool) -> float:
     """By a SEG's header, but no more than the step of its planes; 0 where the header does not tell."""
-    stated, gaps = positive(frame, *_THICKNESS_KEYWORDS), _smallest_gaps(heights)
+    stated, gaps = first_positive(frame, *_THICKNESS_KEYWORDS), _smallest_gaps(heights)
     if not stated:
         return 0.0
     step = float(np.median(gaps)) if len(gaps) else np.inf
     origin = origin_of(grid)
     # Writers copy these elements from the series, whose slices may overlap or have gaps between them.
-    is_copied = origin and stated in (positive(origin.stacks[0].frames[0], key) for key in _THICKNESS_KEYWORDS)
+    is_copied = origin and stated in (first_positive(origin.stacks[0].frames[0], key) for key in _THICKNESS_KEYWORDS)
     if is_on_grid and is_copied and not 1 / _ALIKE <= step / stated <= _ALIKE:
         return min(step, _grid_steps(grid, normal)[0])
     return step if step <= _ALIKE * stated else stated

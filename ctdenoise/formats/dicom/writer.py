@@ -10,33 +10,45 @@ from numpy.typing import NDArray
 from pydicom import uid
 from pydicom.datadict import keyword_for_tag
 
-from ctdenoise.formats.derived import Derived
+from ctdenoise.formats.derived import OutputKind
 from ctdenoise.formats.dicom import facts, modules
 from ctdenoise.formats.dicom.diffusion import diffusion_elements, is_diffusion
-from ctdenoise.formats.dicom.elements import Encoded, Encoder, decimal, joined, sequence, tag_of
+from ctdenoise.formats.dicom.elements import (
+    ElementEncoder,
+    EncodedElements,
+    decimal_string,
+    encode_sequence,
+    join_elements,
+    tag_of,
+)
 from ctdenoise.formats.dicom.files import Frame
 from ctdenoise.formats.dicom.geometry import pixel_spacing
 from ctdenoise.formats.dicom.identity import IMPLEMENTATION_UID
 from ctdenoise.formats.dicom.lineage import descriptions, equipment, lineage, local_time
 from ctdenoise.formats.dicom.source import origin_of
-from ctdenoise.formats.format import Target
-from ctdenoise.formats.muting import muted
+from ctdenoise.formats.format import WriteTarget
+from ctdenoise.formats.muting import muted_warnings
 from ctdenoise.formats.storage import stored_limits, stored_padding
 from ctdenoise.version import __version__
 
-_SERIES_OFFSETS = {Derived.DENOISED: 1000, Derived.SIMULATED: 2000, Derived.RESIDUAL: 3000, Derived.NOISE: 4000}
+_SERIES_OFFSETS = {
+    OutputKind.DENOISED: 1000,
+    OutputKind.SIMULATED: 2000,
+    OutputKind.RESIDUAL: 3000,
+    OutputKind.NOISE: 4000,
+}
 
 
 @cache
 def _is_stale(tag: int) -> bool:
     group = tag >> 16
-    return bool(group % 2) or not 0x0008 <= group < 0x7FE0 or keyword_for_tag(tag) in modules.STALE
+    return bool(group % 2) or not 0x0008 <= group < 0x7FE0 or keyword_for_tag(tag) in modules.STALE_ELEMENTS
 
 
 @cache
 def _is_not_inherited(tag: int) -> bool:
     is_about_patient = tag >> 16 in (0x0010, 0x0012, 0x0032, 0x0038)
-    return _is_stale(tag) or not (is_about_patient or keyword_for_tag(tag) in modules.INHERITED)
+    return _is_stale(tag) or not (is_about_patient or keyword_for_tag(tag) in modules.INHERITED_ELEMENTS)
 
 
 def _new_uid() -> str:
@@ -44,18 +56,18 @@ def _new_uid() -> str:
 
 
 class SeriesWriter:
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: WriteTarget) -> None:
         source, storage, self._folder = target.source, target.storage, target.staged[0]
         self._folder.mkdir(exist_ok=True)
         self._target, self._header, self._storage = target, source.header, storage
         self._origin, self._is_difference = origin_of(source.header), target.is_difference
         self._frames = [frame for stack in self._origin.stacks for frame in stack.frames] if self._origin else []
         self._is_template = modules.keeps_class(source.header, storage, target.is_difference)
-        self._encoder, self._done = Encoder(), 0
+        self._encoder, self._done = ElementEncoder(), 0
         self._outdated = self._outdated_tags()
         self._kind = "" if self._is_template else modules.classic_kind(source)
         self._series_uids: dict[str, str] = {}
-        with muted():
+        with muted_warnings():
             self._now = now = local_time(self._frames[0] if self._frames else None)
             self._is_diffusion = is_diffusion(self._frames)
         self._constant = {
@@ -76,12 +88,12 @@ class SeriesWriter:
         return f"2.25.{uuid.uuid5(self._header.identity, purpose).int}"
 
     def _outdated_tags(self) -> list[int]:
-        keywords = list(modules.OF_VALUES if self._is_difference or self._header.rescale else ())
-        keywords.append(facts.MAPPING)  # written anew
+        keywords = list(modules.VALUE_ELEMENTS if self._is_difference or self._header.rescale else ())
+        keywords.append(facts.VALUE_MAPPING)  # written anew
         if self._origin and self._origin.has_new_spacing:
-            keywords += modules.OF_PIXEL_SIZE
+            keywords += modules.PIXEL_SIZE_ELEMENTS
         if self._origin and not self._origin.keeps_positions and self._header.shape[0] > 1:
-            keywords += modules.OF_POSITIONS
+            keywords += modules.POSITION_ELEMENTS
         return [tag_of(keyword) for keyword in keywords]
 
     def _series(self, first: Frame | None) -> dict[str, Any]:
@@ -107,10 +119,10 @@ class SeriesWriter:
             "AcquisitionNumber": time + 1,
             "TemporalPositionIdentifier": time + 1,
             "NumberOfTemporalPositions": self._header.times,
-            "TemporalResolution": decimal(1000 * self._header.time_axis[0]),
+            "TemporalResolution": decimal_string(1000 * self._header.time_axis[0]),
         }
 
-    def _mappings(self, z: int, frame: Frame | None) -> Encoded:
+    def _mappings(self, z: int, frame: Frame | None) -> EncodedElements:
         """They start from stored values, so a new rescale needs new factors, and outdates a table."""
         if not frame or self._header.rescale:
             return {}
@@ -118,16 +130,16 @@ class SeriesWriter:
         is_alike = (old_slope, old_intercept, self._header.storage.dtype) == (slope, intercept, self._storage.dtype)
         kind, items = "SS" if self._storage.dtype.kind == "i" else "US", []
         low, high = stored_limits(self._storage._replace(bits=min(self._storage.used_bits, 16)))
-        for mapping in facts.mappings_of(frame):
+        for mapping in facts.value_mappings(frame):
             if is_alike and not self._is_difference:
                 items.append(self._encoder.encode_dataset(mapping))
-            elif line := facts.line_of(mapping):
+            elif line := facts.mapping_slope_intercept(mapping):
                 per_value = line[0] / old_slope
                 start = 0.0 if self._is_difference else line[1] + per_value * (intercept - old_intercept)
                 factors = {"RealWorldValueSlope": per_value * slope, "RealWorldValueIntercept": start}
                 ends = {"RealWorldValueFirstValueMapped": (kind, low), "RealWorldValueLastValueMapped": (kind, high)}
                 items.append(self._encoder.encode_dataset(mapping) | self._encoder.encode_values(factors | ends))
-        return sequence(facts.MAPPING, items) if items else {}
+        return encode_sequence(facts.VALUE_MAPPING, items) if items else {}
 
     def _has_pixel_size(self, frame: Frame) -> bool:
         """An assumed size is not written as if it were known, unless the image's place needs one."""
@@ -137,7 +149,7 @@ class SeriesWriter:
         header, origin = self._header, self._origin
         values: dict[str, Any] = {}
         if not frame or (origin and origin.has_new_spacing) or (not self._is_template and self._has_pixel_size(frame)):
-            values["PixelSpacing"] = [decimal(size) for size in header.spacing[1:]]
+            values["PixelSpacing"] = [decimal_string(size) for size in header.spacing[1:]]
         elif not self._is_template and header.spacing[1] != header.spacing[2]:
             values["PixelAspectRatio"] = [str(size) for size in frame.get("PixelAspectRatio")]
         is_kept = bool(origin and origin.keeps_positions)
@@ -150,9 +162,9 @@ class SeriesWriter:
         axes = header.affine[:3, :2] / np.linalg.norm(header.affine[:3, :2], axis=0)
         thickness = frame.get("SliceThickness") if frame else None
         return values | {
-            "ImagePositionPatient": [decimal(value) for value in position],
-            "ImageOrientationPatient": [decimal(round(value, 12)) for value in axes.T.ravel()],
-            "SliceThickness": decimal(
+            "ImagePositionPatient": [decimal_string(value) for value in position],
+            "ImageOrientationPatient": [decimal_string(round(value, 12)) for value in axes.T.ravel()],
+            "SliceThickness": decimal_string(
                 thickness if isinstance(thickness, float) and 0 < thickness < 1e12 else header.spacing[0]
             ),
         }
@@ -162,7 +174,7 @@ class SeriesWriter:
         values: dict[str, Any] = {}
         was_scaled = bool(frame and any(frame.get(key) is not None for key in ("RescaleSlope", "RescaleIntercept")))
         if (slope, intercept) != (1, 0) or self._kind == "CT" or was_scaled:
-            values |= {"RescaleSlope": decimal(slope), "RescaleIntercept": decimal(intercept)}
+            values |= {"RescaleSlope": decimal_string(slope), "RescaleIntercept": decimal_string(intercept)}
             if self._header.rescale:
                 values["RescaleType"] = "HU"
             elif not (self._is_template and was_scaled):
@@ -176,26 +188,26 @@ class SeriesWriter:
                 values["PixelPaddingRangeLimit"] = (kind, limit)
         return values
 
-    def _inherited(self, frame: Frame | None) -> Encoded:
+    def _inherited(self, frame: Frame | None) -> EncodedElements:
         encoder = self._encoder
         if frame and self._is_template:
             elements = encoder.encode_dataset(frame.file.dataset, _is_stale)
             if overlays := facts.embedded_overlays(frame.file.dataset):  # their bits are gone
                 elements = {tag: data for tag, data in elements.items() if tag >> 16 not in overlays}
         else:
-            elements = encoder.encode_values(modules.required(self._kind, frame))
+            elements = encoder.encode_values(modules.required_elements(self._kind, frame))
             elements |= encoder.encode_dataset(frame.file.dataset, _is_not_inherited) if frame else {}
         if frame and self._is_diffusion:
             elements |= diffusion_elements(frame)
         for tag in self._outdated:
             elements.pop(tag, None)
-        if self._target.kind is Derived.SIMULATED:  # emptied, not removed, since some classes require them
+        if self._target.kind is OutputKind.SIMULATED:  # emptied, not removed, since some classes require them
             elements |= encoder.encode_values(
-                {keyword: None for keyword in modules.OF_DOSE if tag_of(keyword) in elements}
+                {keyword: None for keyword in modules.DOSE_ELEMENTS if tag_of(keyword) in elements}
             )
         return elements
 
-    def _elements(self, index: int, instance: str) -> tuple[Encoded, str]:
+    def _elements(self, index: int, instance: str) -> tuple[EncodedElements, str]:
         time, z = divmod(index, self._header.shape[0])
         frame, first = (self._frames[index], self._frames[index - z]) if self._frames else (None, None)
         kind = frame.file.text("SOPClassUID") if frame and self._is_template else modules.SOP_CLASSES[self._kind]
@@ -230,7 +242,7 @@ class SeriesWriter:
     def add(self, planes: NDArray[Any]) -> None:
         for plane in planes:
             instance = _new_uid()
-            with muted():
+            with muted_warnings():
                 elements, kind = self._elements(self._done, instance)
             pixels = np.ascontiguousarray(plane, plane.dtype.newbyteorder("<"))
             filler = bytes(pixels.nbytes % 2)
@@ -239,7 +251,7 @@ class SeriesWriter:
             )
             self._done += 1
             with (self._folder / f"{self._done:05d}.dcm").open("wb") as file:
-                file.write(b"".join([self._file_meta(kind, instance), joined(elements), start]))
+                file.write(b"".join([self._file_meta(kind, instance), join_elements(elements), start]))
                 file.write(pixels.data)
                 file.write(filler)
 

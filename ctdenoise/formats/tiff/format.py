@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ctdenoise.errors import Message, Option, ParameterError
-from ctdenoise.formats.format import Choice, Format, Found, Target, Tree, Writer, suffix_among
-from ctdenoise.formats.tiff.identity import FORMAT_NAME, MAGICS, OME_SUFFIXES, is_ours
-from ctdenoise.formats.tree import Peek, walk
+from ctdenoise.errors import Message, MessageOption, ParameterError
+from ctdenoise.formats.format import FileTree, Format, FoundScan, ReadOptions, Writer, WriteTarget, suffix_among
+from ctdenoise.formats.tiff.identity import FORMAT_NAME, MAGICS, OME_SUFFIXES, is_ctdenoise_output
+from ctdenoise.formats.tree import FileStart, walk
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header
-from ctdenoise.system.staging import Outputs
+from ctdenoise.system.staging import StagedOutputs
 
 _NOT_FOR_IMAGEJ = ("int8", "int64", "uint64", "float64")
 
@@ -26,7 +26,7 @@ class Tiff(Format):
     def _directly_in(self, folder: Path) -> list[Path]:
         return self._among(next(walk(folder))[1])
 
-    def recognises(self, peek: Peek) -> bool:
+    def recognises(self, peek: FileStart) -> bool:
         return not peek.is_gzipped and peek.start.startswith(MAGICS)
 
     def recognises_folder(self, folder: Path) -> bool:
@@ -37,13 +37,13 @@ class Tiff(Format):
     def has_series(self, path: Path) -> bool:
         return path.is_dir()
 
-    def open(self, path: Path, choice: Choice) -> Source:
+    def open(self, path: Path, choice: ReadOptions) -> Source:
         from ctdenoise.formats.tiff.slices import open_slices
         from ctdenoise.formats.tiff.stack import open_stack
 
         return open_slices(path, self._directly_in(path), choice) if path.is_dir() else open_stack(path, choice.spacing)
 
-    def find(self, tree: Tree, notes: list[str]) -> list[Found]:
+    def find(self, tree: FileTree, notes: list[str]) -> list[FoundScan]:
         folders = {folder: own for folder, paths in tree.items() if (own := self._among(paths))}
         if not folders:
             return []
@@ -57,7 +57,9 @@ class Tiff(Format):
         kind, is_ome = (dtype or header.storage.dtype).name, suffix_among(path, OME_SUFFIXES)
         if is_ome and kind in ("int64", "uint64"):
             raise ParameterError(
-                "OME-TIFF cannot hold 64-bit integers. Give ", Option("dtype"), ", or end the name with plain .tif."
+                "OME-TIFF cannot hold 64-bit integers. Give ",
+                MessageOption("dtype"),
+                ", or end the name with plain .tif.",
             )
         notes = []
         if header.is_placed and header.format != self.name:
@@ -66,16 +68,16 @@ class Tiff(Format):
             notes.append(
                 Message(
                     f"ImageJ does not read a TIFF of {kind} correctly. For ImageJ, give ",
-                    Option("dtype", "float32"),
+                    MessageOption("dtype", "float32"),
                     ".",
                 )
             )
         return notes
 
-    def claim(self, outputs: Outputs, path: Path) -> list[Path]:
-        return [outputs.claim(path) if suffix_among(path, self.suffixes) else outputs.claim(path, is_ours)]
+    def claim(self, outputs: StagedOutputs, path: Path) -> list[Path]:
+        return [outputs.claim(path) if suffix_among(path, self.suffixes) else outputs.claim(path, is_ctdenoise_output)]
 
-    def writer(self, target: Target) -> Writer:
+    def writer(self, target: WriteTarget) -> Writer:
         from ctdenoise.formats.tiff.writer import SliceWriter, StackWriter
 
         return StackWriter(target) if suffix_among(target.name, self.suffixes) else SliceWriter(target)

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from tifffile import TiffFile
 
-from ctdenoise.errors import InputError, Message, NoSuchSeries, Option, SeveralSeries
-from ctdenoise.formats.format import Found
-from ctdenoise.formats.tiff.stack import is_grey, naming_faults
+from ctdenoise.errors import InputError, Message, MessageOption, NoSuchSeries, SeveralSeries
+from ctdenoise.formats.format import FoundScan
+from ctdenoise.formats.tiff.stack import as_input_errors, is_grey
 
 Numbered = list[tuple[int, Path]]
 
@@ -17,7 +17,7 @@ Numbered = list[tuple[int, Path]]
 def _kind(path: Path) -> str:
     """A damaged file counts as a slice, so that it is named when its series is read."""
     try:
-        with naming_faults(path), TiffFile(path) as file:
+        with as_input_errors(path), TiffFile(path) as file:
             is_stack = len(file.pages) > 1 or (file.imagej_metadata or {}).get("images", 1) > 1
             return "stack" if is_stack else "slice" if is_grey(file.pages.first) else "picture"
     except (InputError, OSError):
@@ -62,13 +62,13 @@ def main_runs(runs: dict[str, Numbered]) -> dict[str, Numbered]:
     return {name: run for name, run in runs.items() if len(run) > 3 or 2 * len(run) > longest}
 
 
-def scans_in(folder: Path, paths: list[Path]) -> list[Found]:
+def scans_in(folder: Path, paths: list[Path]) -> list[FoundScan]:
     runs = numbered_runs(paths)
     taken = {path for run in runs.values() for _, path in run}
     kinds = ("stack",) if runs else ("stack", "slice")
     return [
-        *(Found(folder, name, name.replace("#", "").strip("_-. ") or "slices") for name in main_runs(runs)),
-        *(Found(path) for path in paths if path not in taken and _kind(path) in kinds),
+        *(FoundScan(folder, name, name.replace("#", "").strip("_-. ") or "slices") for name in main_runs(runs)),
+        *(FoundScan(path) for path in paths if path not in taken and _kind(path) in kinds),
     ]
 
 
@@ -79,12 +79,16 @@ def pick_run(folder: Path, runs: dict[str, Numbered], series: str | None) -> str
         return chosen[0]
     listing = "".join(f"\n  {numbers[name]}: {name}, {len(runs[name])} images" for name in chosen or runs)
     if not chosen:
-        raise NoSuchSeries(f"{folder} has no series {series}. ", Option("series"), f" takes one of these:{listing}")
+        raise NoSuchSeries(
+            f"{folder} has no series {series}. ", MessageOption("series"), f" takes one of these:{listing}"
+        )
     summaries: list[dict[str, object]] = [
         {"series": numbers[name], "images": len(runs[name]), "description": name} for name in chosen
     ]
     raise SeveralSeries(
-        Message(f"{folder} holds {len(chosen)} series of slices. Pick one with ", Option("series"), f":{listing}"),
+        Message(
+            f"{folder} holds {len(chosen)} series of slices. Pick one with ", MessageOption("series"), f":{listing}"
+        ),
         summaries,
     )
 

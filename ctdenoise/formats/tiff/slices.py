@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from tifffile import TiffFile
 
-from ctdenoise.errors import SPACING, InputError, Message, Option
-from ctdenoise.formats.format import Choice
+from ctdenoise.errors import SPACING, InputError, Message, MessageOption
+from ctdenoise.formats.format import ReadOptions
 from ctdenoise.formats.tiff.calibration import Calibration, calibration_of, tiff_header
 from ctdenoise.formats.tiff.numbering import Numbered, check_numbers, main_runs, numbered_runs, pick_run
-from ctdenoise.formats.tiff.stack import check_chain, check_page, layout_of, naming_faults, open_stack
+from ctdenoise.formats.tiff.stack import as_input_errors, check_chain, check_page, layout_of, open_stack
 from ctdenoise.image.source import Source, check_size
 from ctdenoise.image.volume import Array, Header, Matrix, Spacing, is_usable_affine
 
@@ -22,11 +22,11 @@ def _open_slice(path: Path) -> TiffFile:
     return TiffFile(path, is_ome=False)  # OME's description would open every other slice too
 
 
-class _Slices(Source):
+class _SliceFolderSource(Source):
     def _stored(self, first: int, end: int) -> Array:
         planes = np.empty((end - first, *self.header.shape[1:]), self.header.storage.dtype)
         for plane, path in zip(planes, self.files[first:end], strict=True):
-            with naming_faults(path), _open_slice(path) as file:
+            with as_input_errors(path), _open_slice(path) as file:
                 plane[:] = file.pages.first.asarray(maxworkers=1)
         return planes
 
@@ -35,7 +35,7 @@ def _calibrations(paths: tuple[Path, ...]) -> list[Calibration]:
     """Also checks that each file is one whole slice, and like the others."""
     layouts, found = {}, []
     for path in paths:
-        with naming_faults(path), _open_slice(path) as file:
+        with as_input_errors(path), _open_slice(path) as file:
             check_chain(file, path)
             check_page(file.pages.first, path)
             if sum(not each.keyframe.is_reduced for each in file.pages) > 1:
@@ -69,7 +69,7 @@ def _joint_calibration(run: Numbered, each: list[Calibration], given: Spacing | 
         if not given and not np.allclose(other.spacing[1:], first.spacing[1:], 1e-4, 0):
             raise InputError(
                 f"{other_path} has another pixel size than {path.name}. Give the right one with ",
-                Option("spacing"),
+                MessageOption("spacing"),
                 ".",
             )
     places = [other.affine for other in each if other.affine is not None]
@@ -88,11 +88,11 @@ def _joint_calibration(run: Numbered, each: list[Calibration], given: Spacing | 
     return first._replace(values=first.values._replace(slope=slopes, intercept=intercepts), affine=affine)
 
 
-def _left_out(paths: list[Path], layout: str) -> list[str]:
+def _left_out_warnings(paths: list[Path], layout: str) -> list[str]:
     """A warning of those that could be slices of the series. A preview has another size or type."""
     names = []
     for path in paths:
-        with suppress(InputError, OSError), naming_faults(path), _open_slice(path) as file:
+        with suppress(InputError, OSError), as_input_errors(path), _open_slice(path) as file:
             if len(file.pages) == 1 and layout_of(file.pages.first) == layout:
                 names.append(path.name)
     if not names:
@@ -106,14 +106,14 @@ def _left_out(paths: list[Path], layout: str) -> list[str]:
 def _header(folder: Path, run: Numbered, others: list[Path], given: Spacing | None) -> Header:
     paths = tuple(path for _, path in run)
     found = _joint_calibration(run, _calibrations(paths), given)
-    with naming_faults(paths[0]), _open_slice(paths[0]) as file:
+    with as_input_errors(paths[0]), _open_slice(paths[0]) as file:
         page = file.pages.first
         shape = len(paths), page.imagelength, page.imagewidth
         check_size(folder, *shape[::-1])
-        return tiff_header(file, found, folder, shape, 1, given, _left_out(others, layout_of(page)))
+        return tiff_header(file, found, folder, shape, 1, given, _left_out_warnings(others, layout_of(page)))
 
 
-def open_slices(folder: Path, paths: list[Path], choice: Choice) -> Source:
+def open_slices(folder: Path, paths: list[Path], choice: ReadOptions) -> Source:
     runs = numbered_runs(paths)
     if not runs and len(paths) == 1:
         return open_stack(paths[0], choice.spacing)
@@ -127,7 +127,7 @@ def open_slices(folder: Path, paths: list[Path], choice: Choice) -> Source:
     files = tuple(path for _, path in runs[name])
     in_series = {path for run in (runs[name], *main_runs(runs).values()) for _, path in run}
     others = [path for path in paths if path not in in_series]
-    source = _Slices(_header(folder, runs[name], others, choice.spacing), files)
-    with naming_faults(files[0]), _open_slice(files[0]) as file:
+    source = _SliceFolderSource(_header(folder, runs[name], others, choice.spacing), files)
+    with as_input_errors(files[0]), _open_slice(files[0]) as file:
         source.is_slow = file.pages.first.compression != 1
     return source

@@ -13,7 +13,7 @@ import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile
 
 from ctdenoise.errors import InputError
-from ctdenoise.formats.muting import is_muted, muted
+from ctdenoise.formats.muting import is_muted, muted_warnings
 from ctdenoise.formats.tiff.calibration import TOP_LEFT, calibration_of, orientation_of, tiff_header
 from ctdenoise.image.source import Source, check_size
 from ctdenoise.image.volume import Array, Header, Spacing
@@ -25,19 +25,19 @@ _BEST_RATIO = 2**16  # beyond any codec's, even for a constant image
 logging.getLogger("tifffile").addFilter(lambda record: not is_muted())
 
 
-def damaged(path: Path, cause: object) -> InputError:
+def damaged_file_error(path: Path, cause: object) -> InputError:
     return InputError(f"{path} is truncated or damaged ({cause}). Copy or export it again.")
 
 
 @contextmanager
-def naming_faults(path: Path) -> Iterator[None]:
+def as_input_errors(path: Path) -> Iterator[None]:
     try:
-        with muted():
+        with muted_warnings():
             yield
     except (InputError, MemoryError, FileNotFoundError, PermissionError):
         raise
     except Exception as fault:  # tifffile and each codec have their own
-        raise damaged(path, str(fault)[:160] or type(fault).__name__) from None
+        raise damaged_file_error(path, str(fault)[:160] or type(fault).__name__) from None
 
 
 def is_grey(page: Any) -> bool:
@@ -64,7 +64,7 @@ def check_page(page: Any, path: Path) -> None:
     held = sum(page.databytecounts) * (1 if key.compression == 1 else _BEST_RATIO)
     is_whole = len(ends) >= np.prod(key.chunked) and held >= key.size * key.bitspersample // 8
     if not is_whole or max(ends) > page.parent.filehandle.size:
-        raise damaged(path, "it holds less data than its header says")
+        raise damaged_file_error(path, "it holds less data than its header says")
 
 
 def check_chain(file: TiffFile, path: Path) -> None:
@@ -73,10 +73,10 @@ def check_chain(file: TiffFile, path: Path) -> None:
         file.filehandle.seek(file.pages.next_page_offset or 0)
         if struct.unpack(file.tiff.offsetformat, file.filehandle.read(file.tiff.offsetsize)) == (0,):
             return
-    raise damaged(path, "some of its pages are missing")
+    raise damaged_file_error(path, "some of its pages are missing")
 
 
-class _Stack(Source):
+class _TiffStackSource(Source):
     def __init__(self, header: Header, path: Path, file: TiffFile, pages: list[Any], order: Array) -> None:
         super().__init__(header, (path,))
         self._file, self._pages, self._order = file, pages, order
@@ -92,7 +92,7 @@ class _Stack(Source):
 
     def _stored(self, first: int, end: int) -> Array:
         planes = np.empty((end - first, *self.header.shape[1:]), self.header.storage.dtype)
-        with naming_faults(self.files[0]):
+        with as_input_errors(self.files[0]):
             for z in range(first, end):
                 planes[z - first] = self._plane(int(self._order[z])).reshape(planes.shape[1:])
         return planes
@@ -170,12 +170,12 @@ def _check_count(file: TiffFile, path: Path, pages: list[Any], count: int) -> No
     stated = (file.imagej_metadata or {}).get("images", count)
     shaped = file.series[0].kind == "generic" and file.is_shaped  # its description did not fit its pages
     if (len(pages) != count and not is_run) or stated != count or shaped:
-        raise damaged(path, "it holds other planes than its header says")
+        raise damaged_file_error(path, "it holds other planes than its header says")
 
 
 def open_stack(path: Path, given: Spacing | None) -> Source:
     notes: list[str] = []
-    with naming_faults(path), ExitStack() as on_fault:
+    with as_input_errors(path), ExitStack() as on_fault:
         file = on_fault.enter_context(TiffFile(path))
         check_chain(file, path)
         _check_ome_claims(file, path)
@@ -185,6 +185,6 @@ def open_stack(path: Path, given: Spacing | None) -> Source:
         _check_count(file, path, pages, int(np.prod(list(sizes.values()))))
         order = _order(sizes, path, notes)
         header = tiff_header(file, calibration_of(file), path, (order.shape[1], rows, width), len(order), given, notes)
-        source = _Stack(header, path, file, pages, order.ravel())
+        source = _TiffStackSource(header, path, file, pages, order.ravel())
         on_fault.pop_all()
     return source

@@ -4,8 +4,8 @@ from typing import Any
 
 import tifffile
 
-from ctdenoise.errors import Option, ParameterError
-from ctdenoise.formats.format import Target, suffix_among
+from ctdenoise.errors import MessageOption, ParameterError
+from ctdenoise.formats.format import WriteTarget, suffix_among
 from ctdenoise.formats.tiff.calibration import PLACE_KEY, TOP_LEFT, Calibration, place_text
 from ctdenoise.formats.tiff.identity import OME_SUFFIXES, SOFTWARE
 from ctdenoise.formats.tiff.values import calibration_keys
@@ -40,7 +40,7 @@ def _tags(header: Header, is_ome: bool = False) -> dict[str, Any]:
     }
 
 
-def _imagej(target: Target, times: int, depth: int, affine: Matrix) -> str:
+def _imagej(target: WriteTarget, times: int, depth: int, affine: Matrix) -> str:
     header = target.source.header
     is_stored_alike = target.storage.dtype == header.storage.dtype and not target.is_difference
     name, unit = _unit(header)
@@ -51,11 +51,13 @@ def _imagej(target: Target, times: int, depth: int, affine: Matrix) -> str:
     return tifffile.imagej_description((times, depth, *header.shape[1:]), "TZYX", **about)
 
 
-def _ome(target: Target) -> bytes:
+def _ome(target: WriteTarget) -> bytes:
     header, xml = target.source.header, tifffile.OmeXml()
     if target.storage.scaling(0) != (1, 0):
         raise ParameterError(
-            "OME-TIFF cannot hold this image's scaling. Give ", Option("dtype"), ", or end the name with plain .tif."
+            "OME-TIFF cannot hold this image's scaling. Give ",
+            MessageOption("dtype"),
+            ", or end the name with plain .tif.",
         )
     about: dict[str, Any] = {
         f"PhysicalSize{axis}": 1000 * size for axis, size in zip("ZYX", header.spacing, strict=True)
@@ -68,7 +70,7 @@ def _ome(target: Target) -> bytes:
 
 
 class StackWriter:
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: WriteTarget) -> None:
         header, is_ome = target.source.header, bool(suffix_among(target.name, OME_SUFFIXES))
         size = target.source.planes * (header.shape[1] * header.shape[2] * target.storage.dtype.itemsize + _PAGE_BYTES)
         self._tags = _tags(header, is_ome)
@@ -84,7 +86,7 @@ class StackWriter:
 
 
 class SliceWriter:
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: WriteTarget) -> None:
         self._target, self._done = target, 0
         self._digits = max(5, len(str(target.source.planes)))
         target.staged[0].mkdir(exist_ok=True)

@@ -7,8 +7,8 @@ import numpy as np
 
 from ctdenoise.image.volume import Array, Spacing
 from ctdenoise.metrics.harm import observer
-from ctdenoise.metrics.harm.sites import Sites, squares
-from ctdenoise.metrics.harm.structures import Structure, core_of, drawn
+from ctdenoise.metrics.harm.sites import InsertionSites, squares
+from ctdenoise.metrics.harm.structures import Structure, core_of, draw_structure
 from ctdenoise.noise.blocks import MAD_TO_SD, detrended
 from ctdenoise.noise.spectrum import mean_frequency, radial_spectrum
 
@@ -22,7 +22,7 @@ _EVENEST, _MOST_SQUARES = 0.4, 3000
 _SPECK_SDS, _SPECK_HALF = 4.0, 8
 
 
-class Harm(NamedTuple):
+class StructureHarm(NamedTuple):
     """Each figure comes with its 95% interval."""
 
     sites: int
@@ -32,7 +32,7 @@ class Harm(NamedTuple):
     examples: Array  # (before and after, site, rows, columns), with the structure
 
 
-class NoiseLeft(NamedTuple):
+class RemainingNoise(NamedTuple):
     specks: float  # per thousand voxels
     sd: float
     mean_frequency: float  # 1/mm
@@ -77,7 +77,7 @@ def with_copies(image: Array, shape: Array, places: Array) -> Array:
     return marked
 
 
-def kept_at(response: Array, shape: Array, places: Array, core: Array | None = None) -> list[float]:
+def contrast_kept_at(response: Array, shape: Array, places: Array, core: Array | None = None) -> list[float]:
     """The contrast kept by each copy of the drawn structure."""
     core, where = core_of(shape) if core is None else core, boxes(response.shape, places, shape.shape)
     return [contrast_kept(response[*box], shape[planes], core[planes]) for *box, planes in where]
@@ -88,12 +88,12 @@ class Ruler:
 
     def __init__(self, image: Array, spacing: Spacing, grain: float = 1.0, enough: int = ENOUGH_SITES) -> None:
         self.image, self._spacing, self._grain, self._enough = image, spacing, grain, enough
-        self._sites = {in_lung: Sites(image, spacing, in_lung) for in_lung in (False, True)}
+        self._sites = {in_lung: InsertionSites(image, spacing, in_lung) for in_lung in (False, True)}
         self._layouts: dict[Structure, list[Array]] = {}
         self._gap = np.ceil(np.maximum(_GAP_MM / np.array(spacing), [2, 0, 0])).astype(int)
 
     def _drawn(self, structure: Structure) -> Array:
-        return drawn(structure, self._spacing, self._grain)
+        return draw_structure(structure, self._spacing, self._grain)
 
     def _width(self, structure: Structure) -> float:
         """Of the channels, which must span a few pixels."""
@@ -119,13 +119,13 @@ class Ruler:
         """Of the distinct sites."""
         return len(np.unique(np.concatenate(self.layouts(structure)), axis=0))
 
-    def harm(self, structure: Structure, apply: Filter, plain: Array) -> Harm:
+    def harm(self, structure: Structure, apply: Filter, plain: Array) -> StructureHarm:
         """`plain` is what `apply` makes of the scan itself."""
         shape, halves = self._drawn(structure), self._halves(structure)
         kept, regions = [], []
         for places in self.layouts(structure):
             result = apply(marked := with_copies(self.image, shape, places))
-            kept += kept_at(result - plain, shape, places)
+            kept += contrast_kept_at(result - plain, shape, places)
             regions.append([squares(image, places, halves) for image in (self.image, marked, plain, result)])
         seen = np.concatenate(regions, axis=1).astype(float)
         seen = np.where(np.isnan(seen), np.nanmean(seen, axis=(2, 3), keepdims=True), seen)
@@ -137,7 +137,7 @@ class Ruler:
             np.array([observer.d_prime(*pair[:, draw]) for draw in draws]) for pair in (responses[:2], responses[2:])
         )
         contrast = observer.interval(np.array(kept)[draws].mean(1))
-        return Harm(len(kept), contrast, observer.interval(after / before), float(before[0]), seen[1::2, :6])
+        return StructureHarm(len(kept), contrast, observer.interval(after / before), float(before[0]), seen[1::2, :6])
 
     def shared_layouts(self, structures: Sequence[Structure]) -> list[dict[Structure, Array]]:
         """A few of each structure's sites, packed into few filter runs. That is enough for the contrast, not for d′."""
@@ -170,10 +170,10 @@ class Ruler:
                 marked = with_copies(marked, shapes[structure], places)
             response = apply(marked) - plain
             for structure, places in layout.items():
-                kept.setdefault(structure, []).extend(kept_at(response, shapes[structure], places))
+                kept.setdefault(structure, []).extend(contrast_kept_at(response, shapes[structure], places))
         return {structure: float(np.mean(shares)) for structure, shares in kept.items()}
 
-    def noise_left(self, image: Array) -> NoiseLeft:
+    def noise_left(self, image: Array) -> RemainingNoise:
         """In squares of 16 pixels in the most uniform tissue, since a small vessel would count as a speck."""
         places = np.random.default_rng(0).permutation(self._sites[False].evenest(_EVENEST))[:_MOST_SQUARES]
         places = places[
@@ -182,4 +182,4 @@ class Ruler:
         blocks = squares(image, places, (_SPECK_HALF, _SPECK_HALF))[:, :-1, :-1]
         blocks = detrended(np.ascontiguousarray(blocks[~np.isnan(blocks).any(axis=(1, 2))], np.float32))
         frequency = mean_frequency(*radial_spectrum(blocks, self._spacing[1:]))
-        return NoiseLeft(specks(blocks), float(np.median(blocks.std(axis=(1, 2)))), frequency)
+        return RemainingNoise(specks(blocks), float(np.median(blocks.std(axis=(1, 2)))), frequency)

@@ -12,7 +12,7 @@ _MOST_UNEVEN, _MOST_UNEVEN_LUNG = 7.0, 30.0  # HU
 _MARGIN_MM = 14.0
 
 
-class Sites:
+class InsertionSites:
     """`image` is in HU, with NaN for closed voxels."""
 
     def __init__(self, image: Array, spacing: Spacing, in_lung: bool) -> None:

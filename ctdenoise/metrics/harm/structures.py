@@ -72,7 +72,7 @@ def random_vessel(random: np.random.Generator) -> Structure:
     return Structure("vessel", diameter, contrast, direction=(z, y, x))
 
 
-def drawn(structure: Structure, spacing: Spacing, grain: float, offset: Vector = (0, 0, 0)) -> Array:
+def draw_structure(structure: Structure, spacing: Spacing, grain: float, offset: Vector = (0, 0, 0)) -> Array:
     """In a box with odd sides. Voxels hold their share of it, blurred in the plane like a scanner's edges.
 
     `offset` moves it from the centre of the middle voxel, in mm.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctdenoise.image.volume import Array
-from ctdenoise.noise.blocks import MAD_TO_SD, cut, detrended, mean_product
+from ctdenoise.noise.blocks import MAD_TO_SD, cut_into_blocks, detrended, mean_product
 
 _NORMAL_TAILS, _RAYLEIGH_TAILS = 1.2533, 1.1284
 _MOST_TREND = 4.0
@@ -32,7 +32,7 @@ class BlockStats(NamedTuple):
 
 def block_stats(plane: Array, size: int) -> BlockStats:
     """`size` is a multiple of 4."""
-    blocks = cut(plane, size)
+    blocks = cut_into_blocks(plane, size)
     residual = detrended(blocks)
     variance = mean_product(residual, residual)
     inner = blocks[..., 1:-1, 1:-1]

@@ -5,10 +5,10 @@ from itertools import pairwise
 import numpy as np
 
 from ctdenoise.image.volume import Array
-from ctdenoise.noise.lattice import NARROWEST_GRAIN, Lattice
+from ctdenoise.noise.lattice import NARROWEST_GRAIN, SamplingLattice
 from ctdenoise.noise.legacy.level import BLOCKS
-from ctdenoise.noise.model import BODY, Material
-from ctdenoise.noise.survey import Survey
+from ctdenoise.noise.model import BODY, ValueProperties
+from ctdenoise.noise.survey import ProbeSet
 
 _LAGS = (1, 2, 3, 4, 6, 8, 12, 16)
 # A Laplacian over twice the distance is 4 times as large on a smooth image, and as large in white noise. On CT as
@@ -75,14 +75,14 @@ def has_fine_grain(blocks: Array) -> bool:
     return size(2) < _GROWTH_IN_BLOCKS[blocks.shape[-1]] * size(1)
 
 
-def wide_lattice(survey: Survey, material: Material) -> tuple[Lattice, bool]:
+def wide_lattice(survey: ProbeSet, material: ValueProperties) -> tuple[SamplingLattice, bool]:
     """One sample for each grain, and whether the image is smoother than any scan as it is reconstructed."""
     planes = survey.unclipped()
     sample = np.concatenate([plane[::4, ::4].ravel() for plane in planes])
     sample, shape = sample[~np.isnan(sample)], planes[0].shape
     if not sample.size or min(shape) < BLOCKS[0]:
-        return Lattice.whole(shape), False
+        return SamplingLattice.whole(shape), False
     is_ct = material.offset is not None
     floor = BODY + (material.offset or 0) if is_ct else np.percentile(sample, 2) + 0.2 * material.contrast
     width, is_smooth = _width(planes[:: -(-len(planes) // 4)], floor if np.mean(sample > floor) > 0.05 else -np.inf)
-    return Lattice.at_grain(shape, round(width, 2)), is_smooth
+    return SamplingLattice.at_grain(shape, round(width, 2)), is_smooth

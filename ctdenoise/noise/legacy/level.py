@@ -12,7 +12,7 @@ from ctdenoise.image.volume import Array
 from ctdenoise.noise.blocks import MAD_TO_SD
 from ctdenoise.noise.field import blurred, smooth_grid
 from ctdenoise.noise.legacy.block_stats import BlockStats, block_stats
-from ctdenoise.noise.model import BODY, SOFT_TISSUE, Material
+from ctdenoise.noise.model import BODY, SOFT_TISSUE, ValueProperties
 from ctdenoise.noise.rician import sd_share
 from ctdenoise.system.resources import Workers
 
@@ -57,7 +57,7 @@ def least_level(probes: list[Array], offset: float | None) -> float:
     return 0.0
 
 
-class Blocks(NamedTuple):
+class PlainBlocks(NamedTuple):
     size: int
     level: float
     is_pure: Array
@@ -74,8 +74,8 @@ def _typical_nearby(ratios: Array, block: int) -> Array:
 
 
 def _measure_blocks(
-    planes: list[Array], size: int, material: Material, version: int, workers: Workers
-) -> Blocks | None:
+    planes: list[Array], size: int, material: ValueProperties, version: int, workers: Workers
+) -> PlainBlocks | None:
     """None when too few blocks look like noise."""
     (rows, width), unit, is_ct = planes[0].shape, material.contrast, material.offset is not None
     # Bands, so that one large image is shared among the threads too.
@@ -114,16 +114,18 @@ def _measure_blocks(
     if size == BLOCKS[0]:  # the trend takes a part of coarse noise with it; the factor is measured on blurred noise
         level /= 1 - 0.8 * float(np.clip(np.median(stats.coarse[is_pure]) - 0.05, 0, 0.25))
     is_air = is_ct and bool(np.median(means[is_pure]) < BODY)
-    return Blocks(size, level * unit, is_pure, np.clip(grid, 0.25, 4), is_air)
+    return PlainBlocks(size, level * unit, is_pure, np.clip(grid, 0.25, 4), is_air)
 
 
-def _is_better(small: Blocks, large: Blocks) -> bool:
+def _is_better(small: PlainBlocks, large: PlainBlocks) -> bool:
     if large.is_in_air and not small.is_in_air and np.count_nonzero(small.is_pure) >= 2 * FEW:
         return small.level < _MOST_OVER_AIR * large.level
     return small.level < _CLEARLY_LOWER * large.level
 
 
-def plainest_blocks(planes: list[Array], material: Material, version: int, workers: Workers) -> Blocks | None:
+def plainest_blocks(
+    planes: list[Array], material: ValueProperties, version: int, workers: Workers
+) -> PlainBlocks | None:
     """Large blocks measure correlated noise best, but may not fit between the edges of a small or busy image."""
     best = None
     for size in BLOCKS:

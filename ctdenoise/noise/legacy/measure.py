@@ -9,13 +9,13 @@ from ctdenoise.image.volume import Array
 from ctdenoise.noise import probes as probing
 from ctdenoise.noise.alterations import Alterations
 from ctdenoise.noise.blocks import mean_product
-from ctdenoise.noise.field import Field
-from ctdenoise.noise.lattice import Lattice, plain_lattice
+from ctdenoise.noise.field import NoiseMap
+from ctdenoise.noise.lattice import SamplingLattice, plain_lattice
 from ctdenoise.noise.legacy.block_stats import block_stats
 from ctdenoise.noise.legacy.grain import has_fine_grain, wide_lattice
 from ctdenoise.noise.legacy.level import BLOCKS, FEW, least_level, plainest_blocks
-from ctdenoise.noise.model import Doubt, Material, NoiseModel
-from ctdenoise.noise.survey import Survey, contrast_of
+from ctdenoise.noise.model import Caveat, NoiseModel, ValueProperties
+from ctdenoise.noise.survey import ProbeSet, contrast_of
 from ctdenoise.system.resources import Workers
 
 _CT_CONTRAST, _AIR = 1000.0, -1000.0
@@ -25,7 +25,7 @@ _MOST_ANTICORRELATED = -0.15
 _LEAST_WHITENESS = 0.08  # half that of the smoothest scans as they are reconstructed
 _CLEARLY_FINE = 0.25  # whiteness
 _WIDEST_ON_TRUST = 5.0  # pixels of grain. The iterations grow with its square
-_NOT_CHECKED = Doubt("The noise was measured as an earlier release did it, which can take anatomy for noise.")
+_NOT_CHECKED = Caveat("The noise was measured as an earlier release did it, which can take anatomy for noise.")
 
 
 def _correlation(a: Array, b: Array) -> float:
@@ -61,7 +61,12 @@ def _with_trend_restored(model: NoiseModel) -> NoiseModel:
 
 
 def _model(
-    survey: Survey, lattice: Lattice, material: Material, shape: tuple[int, ...], workers: Workers, version: int = 2
+    survey: ProbeSet,
+    lattice: SamplingLattice,
+    material: ValueProperties,
+    shape: tuple[int, ...],
+    workers: Workers,
+    version: int = 2,
 ) -> NoiseModel:
     probes, sampled = dict(zip(survey.places, survey.probes, strict=True)), list(map(lattice.sample, survey.probes))
     blocks = plainest_blocks(sampled, material, version, workers)
@@ -72,8 +77,8 @@ def _model(
         if blocks is None or blocks.level > most:  # a few blocks can pass for noise by chance
             size = min(BLOCKS[0], *sampled[0].shape)
             none = np.zeros((len(probes), sampled[0].shape[0] // size, sampled[0].shape[1] // size), bool)
-            return NoiseModel(least, Field.uniform(shape), material, probes, lattice, none, size, survey.axis)
-    field = Field.over(blocks.grid, shape, survey.axis, (survey.places, lattice.y, lattice.x), blocks.size)
+            return NoiseModel(least, NoiseMap.uniform(shape), material, probes, lattice, none, size, survey.axis)
+    field = NoiseMap.over(blocks.grid, shape, survey.axis, (survey.places, lattice.y, lattice.x), blocks.size)
     model = NoiseModel(blocks.level, field, material, probes, lattice, blocks.is_pure, blocks.size, survey.axis)
     return _with_texture(model, survey.planes)
 
@@ -87,7 +92,7 @@ def _widest_grain(model: NoiseModel) -> float:
     return 2.0 if finest > _CLEARLY_FINE**2 else np.inf
 
 
-def _at_own_grain(survey: Survey, material: Material, shape: tuple[int, ...], workers: Workers) -> NoiseModel:
+def _at_own_grain(survey: ProbeSet, material: ValueProperties, shape: tuple[int, ...], workers: Workers) -> NoiseModel:
     model = _model(survey, survey.fitted(plain_lattice(survey.probes), BLOCKS[1]), material, shape, workers)
     if model.lattice.repeats_pixels or (
         model.is_pure.sum() >= FEW and has_fine_grain(model.pure_blocks(model.probes.values()))
@@ -137,19 +142,21 @@ def measure_as_released(
     """Version 1 knows no grain, fill, clipping, offset or acquired planes."""
     header = source.header
     if version == 1:
-        survey, offset = Survey(source, mask, 0), 0.0 if source.is_plainly_ct else None
+        survey, offset = ProbeSet(source, mask, 0), 0.0 if source.is_plainly_ct else None
         contrast = contrast_of(survey.probes) if offset is None else _CT_CONTRAST
-        material = Material(offset, contrast, Alterations(), is_magnitude=False)
+        material = ValueProperties(offset, contrast, Alterations(), is_magnitude=False)
         return replace(
-            _model(survey, Lattice.whole(header.shape[1:]), material, header.shape, workers, 1),
+            _model(survey, SamplingLattice.whole(header.shape[1:]), material, header.shape, workers, 1),
             version=1,
             doubts=(_NOT_CHECKED,),
         )
     offset = source.hu_offset
-    survey = Survey(source, mask, probing.acquired_axis(header, offset is not None) if in_acquired_planes else 0)
+    survey = ProbeSet(source, mask, probing.acquired_axis(header, offset is not None) if in_acquired_planes else 0)
     contrast = contrast_of(survey.probes) if offset is None else _CT_CONTRAST
     survey.allow_for_alterations(None if offset is None else _AIR + offset)
     is_magnitude |= header.modality == "MR" and not any(np.any(plane < 0) for plane in survey.probes)
-    model = _at_own_grain(survey, Material(offset, contrast, survey.alterations, is_magnitude), header.shape, workers)
+    model = _at_own_grain(
+        survey, ValueProperties(offset, contrast, survey.alterations, is_magnitude), header.shape, workers
+    )
     model = _as_white_noise(model) if _is_mr_texture(model) else _with_trend_restored(model)
     return replace(model, version=2, doubts=(_NOT_CHECKED,))

@@ -1,7 +1,7 @@
 from collections.abc import Mapping
 from typing import Literal, NotRequired, TypedDict
 
-from ctdenoise.report.types.common import Content
+from ctdenoise.report.types.common import ReportContent
 from ctdenoise.report.types.describing import LeftOut, ScanColumns
 
 Status = Literal["done", "skipped", "failed", "planned"]
@@ -51,7 +51,7 @@ class CommonLevel(TypedDict):
     scans: list[LowestLevel]
 
 
-class BatchReport(Content):
+class BatchReport(ReportContent):
     shard: NotRequired[tuple[int, int] | None]
     counts: Mapping[str, int]
     scans: list[ScanRow]

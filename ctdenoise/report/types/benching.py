@@ -1,6 +1,6 @@
 from typing import Any, NotRequired, TypedDict
 
-from ctdenoise.report.types.common import Content, Image, Numbers, Settings
+from ctdenoise.report.types.common import Image, Numbers, ReportContent, Settings
 
 
 class Table(TypedDict):
@@ -56,7 +56,7 @@ class NoiseRow(TypedDict):
     mean_frequency: float
 
 
-class BenchReport(Content):
+class BenchReport(ReportContent):
     suite: str
     input: NotRequired[Image]
     machine: Settings

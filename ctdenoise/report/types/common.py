@@ -10,7 +10,7 @@ Figures = Mapping[str, float | None]
 Settings = Mapping[str, Any]
 
 
-class Content(TypedDict):
+class ReportContent(TypedDict):
     """Every report also gets `schema`, `command` and `version`."""
 
     warnings: list[str]

@@ -1,5 +1,5 @@
-from ctdenoise.report.types.common import Content
+from ctdenoise.report.types.common import ReportContent
 
 
-class CompilingReport(Content):
+class CompilingReport(ReportContent):
     folder: str

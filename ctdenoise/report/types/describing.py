@@ -1,6 +1,6 @@
 from typing import NotRequired, TypedDict
 
-from ctdenoise.report.types.common import Content, Image, Numbers
+from ctdenoise.report.types.common import Image, Numbers, ReportContent
 from ctdenoise.report.types.noise import Noise
 
 
@@ -56,7 +56,7 @@ class LeftOut(ScanColumns):
     reason: str
 
 
-class InfoReport(Content):
+class InfoReport(ReportContent):
     series: list[Series]
     scans: NotRequired[list[ListedScan]]
     input: NotRequired[DescribedImage]

@@ -1,6 +1,6 @@
 from typing import NotRequired, TypedDict
 
-from ctdenoise.report.types.common import Content, Figures, Image, Numbers, Settings
+from ctdenoise.report.types.common import Figures, Image, Numbers, ReportContent, Settings
 
 
 class Spectrum(TypedDict):
@@ -68,7 +68,7 @@ class GivenImages(TypedDict, total=False):
     labels: str
 
 
-class EvaluationReport(Content, GivenImages, Ranking):
+class EvaluationReport(ReportContent, GivenImages, Ranking):
     input: Image
     parameters: Settings
     results: list[Result]

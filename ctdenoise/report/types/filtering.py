@@ -1,9 +1,9 @@
 from collections.abc import Mapping
 from typing import NotRequired, TypedDict
 
-from ctdenoise.engine.stopping import Stopping
-from ctdenoise.engine.target import Target
-from ctdenoise.report.types.common import Content, Figures, Image, Numbers, Output
+from ctdenoise.engine.stopping import StoppingResult
+from ctdenoise.engine.target import TargetNoiseResult
+from ctdenoise.report.types.common import Figures, Image, Numbers, Output, ReportContent
 from ctdenoise.report.types.noise import Noise
 
 
@@ -12,8 +12,8 @@ class PieceSettings(TypedDict):
     time_step_limit: float
     noise: Noise
     slice_thresholds: NotRequired[Numbers]
-    stopping: NotRequired[Stopping]
-    target_noise: NotRequired[Target]
+    stopping: NotRequired[StoppingResult]
+    target_noise: NotRequired[TargetNoiseResult]
     error_curve: NotRequired[Numbers]
 
 
@@ -34,7 +34,7 @@ class OtherFiles(TypedDict, total=False):
     like: str
 
 
-class FilterReport(Content, PieceSettings, OtherFiles):
+class FilterReport(ReportContent, PieceSettings, OtherFiles):
     input: Image
     output: Output
     method: str

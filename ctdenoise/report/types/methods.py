@@ -1,6 +1,6 @@
 from typing import TypedDict
 
-from ctdenoise.report.types.common import Content
+from ctdenoise.report.types.common import ReportContent
 
 
 class Option(TypedDict):
@@ -20,5 +20,5 @@ class MethodEntry(TypedDict):
     options: list[Option]
 
 
-class MethodsReport(Content):
+class MethodsReport(ReportContent):
     methods: list[MethodEntry]

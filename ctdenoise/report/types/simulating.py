@@ -1,7 +1,7 @@
-from ctdenoise.report.types.common import Content, Image, Output, Settings
+from ctdenoise.report.types.common import Image, Output, ReportContent, Settings
 
 
-class SimulationReport(Content):
+class SimulationReport(ReportContent):
     input: Image
     output: Output
     model: str
@@ -13,6 +13,6 @@ class WrittenImage(Image):
     dtype: str
 
 
-class PhantomReport(Content):
+class PhantomReport(ReportContent):
     kind: str
     output: WrittenImage

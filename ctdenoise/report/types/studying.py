@@ -1,6 +1,6 @@
 from typing import NotRequired, TypedDict
 
-from ctdenoise.report.types.common import Content
+from ctdenoise.report.types.common import ReportContent
 
 
 class Trial(TypedDict):
@@ -10,7 +10,7 @@ class Trial(TypedDict):
     position: float
 
 
-class StudyKey(Content):
+class StudyKey(ReportContent):
     study: str
     key: NotRequired[str]
     seed: int
@@ -54,7 +54,7 @@ class Agreement(Share):
     kappa: float | None
 
 
-class StudyScore(Content):
+class StudyScore(ReportContent):
     study: str
     readers: int
     answers: int

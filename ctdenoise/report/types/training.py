@@ -1,7 +1,7 @@
 from collections.abc import Mapping
 from typing import TypedDict
 
-from ctdenoise.report.types.common import Content, Numbers
+from ctdenoise.report.types.common import Numbers, ReportContent
 
 
 class HeldOutRow(TypedDict):
@@ -14,7 +14,7 @@ class HeldOutRow(TypedDict):
     specks: float | None
 
 
-class TrainingReport(Content):
+class TrainingReport(ReportContent):
     weights: Mapping[str, str]
     started_from: str | None
     seed: int

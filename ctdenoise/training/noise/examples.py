@@ -9,9 +9,9 @@ from ctdenoise.noise.alterations import Alterations
 from ctdenoise.noise.blocks import detrended, mean_product
 from ctdenoise.noise.detail import detail
 from ctdenoise.noise.features import BLOCK, FEATURES
-from ctdenoise.noise.lattice import NARROWEST_GRAIN, Lattice
-from ctdenoise.noise.model import Material
-from ctdenoise.noise.network import GROUP, GroupAnswers
+from ctdenoise.noise.lattice import NARROWEST_GRAIN, SamplingLattice
+from ctdenoise.noise.model import ValueProperties
+from ctdenoise.noise.network import GROUP, GroupOutputs
 from ctdenoise.noise.sampling import blocks_at, sample_blocks
 from ctdenoise.noise.survey import contrast_of
 from ctdenoise.system.resources import Workers
@@ -69,13 +69,15 @@ def _example(scene: Scene, random: np.random.Generator, workers: Workers) -> Exa
     planes = [*scene.noisy, *scene.noise, scene.anatomy[0]]
     grain = grain_of(scene.noise[0, :_SIDE, :_SIDE])
     if grain > NARROWEST_GRAIN and random.random() < 0.5:  # as the second reading sees it
-        lattice = Lattice.at_grain(planes[0].shape, max(NARROWEST_GRAIN, grain * np.exp(random.normal(0, 0.12))))
+        lattice = SamplingLattice.at_grain(
+            planes[0].shape, max(NARROWEST_GRAIN, grain * np.exp(random.normal(0, 0.12)))
+        )
         planes = [lattice.sample(plane) for plane in planes]
         grain = grain_of(planes[2])
     noisy, following, noise, next_noise, anatomy = (plane[:_SIDE, :_SIDE].astype(np.float32) for plane in planes)
     is_ct = scene.is_ct and random.random() < 0.8
     contrast, has_next = 1000.0 if is_ct else contrast_of([noisy]), random.random() < 0.8
-    material = Material(0.0 if is_ct else None, contrast, Alterations((), *scene.limits), False)
+    material = ValueProperties(0.0 if is_ct else None, contrast, Alterations((), *scene.limits), False)
     sample = sample_blocks([noisy], [following] if has_next else None, material, workers)
     if min(noisy.shape) < BLOCK or not len(sample.places):
         return None
@@ -99,7 +101,7 @@ def _example(scene: Scene, random: np.random.Generator, workers: Workers) -> Exa
 
 def make_examples(structures: list[Structure], count: int, seed: int) -> Examples:
     made, random = 0, np.random.default_rng(seed)
-    shapes = (GROUP, FEATURES), (GROUP, 2), (len(GroupAnswers._fields),)
+    shapes = (GROUP, FEATURES), (GROUP, 2), (len(GroupOutputs._fields),)
     examples = Examples(*(np.empty((count, *shape), np.float32) for shape in shapes))
     with Workers(1) as workers, np.errstate(all="ignore"):
         while made < count:

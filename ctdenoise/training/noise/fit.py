@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from ctdenoise.image.volume import Array
-from ctdenoise.noise.features import relative
-from ctdenoise.noise.network import GROUP, QUANTILES, forward, shapes
+from ctdenoise.noise.features import normalised_features
+from ctdenoise.noise.network import GROUP, QUANTILES, forward, layer_shapes
 from ctdenoise.training.noise.examples import Examples
 
 _BLOCKS_IN_BATCH, _RATE, _DECAY = 4096, 3e-3, 0.05
@@ -22,7 +22,7 @@ def _batch(examples: Examples, random: np.random.Generator) -> tuple[Any, Any, A
     size = random.choice(_GROUP_SIZES)
     scenes = random.integers(len(examples.of_groups), size=min(128, _BLOCKS_IN_BATCH // size))
     blocks = scenes[:, None], (random.integers(GROUP) + np.arange(size)) % GROUP
-    inputs, unit = relative(examples.descriptions[blocks])
+    inputs, unit = normalised_features(examples.descriptions[blocks])
     of_groups = examples.of_groups[scenes]
     of_groups[:, : len(QUANTILES)] -= unit[:, None]
     return torch.from_numpy(inputs), torch.from_numpy(of_groups), torch.from_numpy(examples.of_blocks[blocks])
@@ -40,7 +40,7 @@ def fit_network(
 ) -> None:
     """`save` gets the step, the recent loss and the weights, twenty times in all."""
     random, weights, losses = np.random.default_rng(seed), {}, []
-    for name, (rows, columns) in shapes().items():
+    for name, (rows, columns) in layer_shapes().items():
         gain = 0.1 if name in ("answers", "blocks") else 0.4 if name.startswith(("mix", "think", "tell")) else 1
         start = gain * random.standard_normal((rows, columns), np.float32) / np.float32(np.sqrt(rows))
         weights[name] = torch.tensor(start, requires_grad=True)

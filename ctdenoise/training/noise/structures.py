@@ -8,8 +8,8 @@ from scipy import fft, ndimage, spatial
 from ctdenoise.engine.plan import Plan
 from ctdenoise.engine.request import Request
 from ctdenoise.image.volume import Array
-from ctdenoise.noise.blocks import cut, detrended
-from ctdenoise.simulate.ct import Scanner, Texture, correlate_slices
+from ctdenoise.noise.blocks import cut_into_blocks, detrended
+from ctdenoise.simulate.ct import NoiseTexture, Scanner, correlate_slices
 from ctdenoise.system.resources import Workers
 from ctdenoise.training.cases import Patient, source_of
 
@@ -110,7 +110,7 @@ def _shrunk(data: Array, factor: float, axis: int, random: np.random.Generator) 
 
 def _own_noise(data: Array) -> float:
     """Roughly: the SD of the plainer blocks of soft tissue."""
-    blocks = cut(data[len(data) // 2], 16).reshape(-1, 16, 16).astype(np.float32)
+    blocks = cut_into_blocks(data[len(data) // 2], 16).reshape(-1, 16, 16).astype(np.float32)
     soft = blocks[abs(blocks.mean((1, 2)) - 40) < 160]
     return float(np.percentile(detrended(soft).std((1, 2)), 10)) if len(soft) else 0.0
 
@@ -125,7 +125,7 @@ def body_scan(patient: Patient, random: np.random.Generator) -> Structure:
     with Workers(1) as workers:
         # Planned on a blank, so that the network that is to be replaced has no say in its successor.
         clean = Plan.make(request, source_of(0 * data, patient.spacing, True), None, workers).apply(data, workers)
-        texture = Texture(random.uniform(-3, 14), 0.0, random.uniform(0.5, 1.05))
+        texture = NoiseTexture(random.uniform(-3, 14), 0.0, random.uniform(0.5, 1.05))
         seeds = [[int(seed)] for seed in random.integers(2**31, size=len(data))]
         scanner = Scanner(data.shape[1:], patient.spacing[1:], workers)
         noise = np.array(scanner.noise(clean, np.full(len(data), random.uniform(1, 12)), texture, seeds))

@@ -10,7 +10,7 @@ from ctdenoise.report.types.batching import ScanRow
 from ctdenoise.system.resources import parse_size
 from ctdenoise.workflows.batch.executors import USUAL_JOB_BYTES, Results
 from ctdenoise.workflows.batch.jobs import Job
-from ctdenoise.workflows.batch.worker import lost_row, run_job
+from ctdenoise.workflows.batch.worker import crashed_row, run_job
 
 # Dask pauses a worker at 80% of its memory limit, and kills it at 95%.
 _USABLE_SHARE = 0.75
@@ -86,6 +86,6 @@ def run_on_cluster(jobs: dict[int, Job], force: bool, scheduler: str) -> Results
             try:
                 row = future.result()
             except Exception as fault:  # its workers died again and again, or cannot import ctdenoise
-                row = lost_row(jobs[index], f"The cluster could not run it: {fault}")
+                row = crashed_row(jobs[index], f"The cluster could not run it: {fault}")
             future.release()  # or Dask would compute it again when its worker dies
             yield index, row

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from ctdenoise.engine.target_file import COMMON
+from ctdenoise.engine.target_file import COMMON_TARGET
 from ctdenoise.errors import InputError
 from ctdenoise.methods.registry import DEFAULT_METHOD
 from ctdenoise.report.document import load_report, new_report, to_json
 from ctdenoise.report.types.batching import CommonLevel, LowestLevel, ScanRow
 from ctdenoise.workflows.batch.jobs import Job, requests_of
-from ctdenoise.workflows.batch.stamps import save_whole
+from ctdenoise.workflows.batch.stamps import save_atomically
 
 FILE_NAME, _KIND = "target-noise.json", "common noise level"
 _FEW = 5  # at most one scan in so many is an outlier, since more of them are a dose group
@@ -19,8 +19,8 @@ _FAR = 1.5
 _MOST_NAMED = 10
 
 
-def wants_common(job: Job) -> bool:
-    return job.options.get("target_noise") == COMMON
+def wants_common_level(job: Job) -> bool:
+    return job.options.get("target_noise") == COMMON_TARGET
 
 
 def level_for(lowest: list[float]) -> float:
@@ -52,7 +52,7 @@ def stored_level(folder: Path) -> CommonLevel | None:
     raise InputError(f"{path} has missing or wrong values. Delete it, and the level is settled anew.")
 
 
-def settled_level(folder: Path, jobs: list[Job], measure: Callable[[list[Job]], list[ScanRow]]) -> CommonLevel:
+def measure_common_level(folder: Path, jobs: list[Job], measure: Callable[[list[Job]], list[ScanRow]]) -> CommonLevel:
     """Measure the whole cohort, and keep its level. Of shards that finish together, the first one's counts."""
     rows = measure([job._replace(only_measures=True) for job in jobs])
     found = {_name(job): sd for job, row in zip(jobs, rows, strict=True) if (sd := row.get("lowest_noise"))}
@@ -61,7 +61,7 @@ def settled_level(folder: Path, jobs: list[Job], measure: Callable[[list[Job]], 
         raise InputError(f"No scan has noise that could be measured, so there is no common level. {cause}")
     scans = [LowestLevel(name=name, lowest_sd=found[name]) for name in sorted(found)]
     content = {"sd": level_for(list(found.values())), "methods": _methods(jobs), "scans": scans}
-    save_whole(folder / FILE_NAME, to_json(new_report(_KIND, content)), keeps_old=True)
+    save_atomically(folder / FILE_NAME, to_json(new_report(_KIND, content)), keeps_old=True)
     level = stored_level(folder)
     assert level
     return level
@@ -73,8 +73,8 @@ def _listed(names: list[str]) -> str:
 
 
 def level_warnings(level: CommonLevel, jobs: list[Job], rows: list[ScanRow]) -> list[str]:
-    rows = [row for job, row in zip(jobs, rows, strict=True) if wants_common(job)]
-    jobs = list(filter(wants_common, jobs))
+    rows = [row for job, row in zip(jobs, rows, strict=True) if wants_common_level(job)]
+    jobs = list(filter(wants_common_level, jobs))
     known, notes = {each["name"]: each["lowest_sd"] for each in level["scans"]}, []
     common = f"the common noise level of {level['sd']:.3g}"
     remedy = f"To settle it anew, delete {FILE_NAME} in the output folder."

@@ -14,13 +14,13 @@ from typing import cast
 import ctdenoise
 from ctdenoise.report.types.batching import ScanRow
 from ctdenoise.workflows.batch.jobs import Job
-from ctdenoise.workflows.batch.worker import lost_row, row_of, run_job
+from ctdenoise.workflows.batch.worker import crashed_row, row_of, run_job
 
 USUAL_JOB_BYTES = 2**30
 Results = Generator[tuple[int, ScanRow], None, None]
 
 
-class _Process:
+class _WorkerProcess:
     """One worker at a time. It lives from scan to scan, so that the start-up is paid once."""
 
     def __init__(self) -> None:
@@ -48,7 +48,7 @@ class _Process:
         cause = (
             f"The worker process died (status {child.wait()}). If memory ran out, lower --jobs or give --max-memory."
         )
-        return lost_row(job, cause)
+        return crashed_row(job, cause)
 
     def stop(self) -> None:
         if (child := self._child) and child.stdin and child.stdout:
@@ -59,10 +59,10 @@ class _Process:
 
 
 def run_locally(jobs: dict[int, Job], force: bool, count: int) -> Results:
-    todo, processes = list(jobs.items())[::-1], [_Process() for _ in range(count)]
+    todo, processes = list(jobs.items())[::-1], [_WorkerProcess() for _ in range(count)]
     finished: queue.SimpleQueue[tuple[int, ScanRow]] = queue.SimpleQueue()
 
-    def feed(process: _Process) -> None:
+    def feed(process: _WorkerProcess) -> None:
         with suppress(IndexError):
             while True:
                 index, job = todo.pop()

@@ -7,29 +7,29 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from ctdenoise.engine.request import TARGET_NOISE, Request
-from ctdenoise.engine.target_file import COMMON, target_sd
+from ctdenoise.engine.target_file import COMMON_TARGET, target_sd
 from ctdenoise.errors import CtdenoiseError, InputError, OutputError, ParameterError
-from ctdenoise.formats.format import Format, Found
+from ctdenoise.formats.format import Format, FoundScan
 from ctdenoise.formats.names import DTYPES, image_suffix, is_misleading, output_format, stem_of
 from ctdenoise.formats.reading import format_of_input
-from ctdenoise.formats.registry import PIPED, UNNAMED, WRITTEN
+from ctdenoise.formats.registry import DEFAULT_FORMAT, STREAM_FORMAT, WRITABLE_FORMATS
 from ctdenoise.image.source import checked_rescale
 from ctdenoise.image.volume import checked_spacing
 from ctdenoise.methods.registry import PARAMETERS
 from ctdenoise.report.types.describing import ScanColumns
 from ctdenoise.system.resources import parse_size
 from ctdenoise.workflows.batch.manifest import PATH_COLUMNS, read_manifest
-from ctdenoise.workflows.batch.naming import EXTRA_OUTPUTS, Names, mirrored_name
+from ctdenoise.workflows.batch.naming import EXTRA_OUTPUTS, UniqueNames, mirrored_name
 from ctdenoise.workflows.batch.stamps import release_warnings, saved_record
-from ctdenoise.workflows.filter.like import asked_for
-from ctdenoise.workflows.inputs import Reading
+from ctdenoise.workflows.filter.like import requested_settings
+from ctdenoise.workflows.inputs import ReadKeywords
 from ctdenoise.workflows.scans.discovery import find_scans
 from ctdenoise.workflows.scans.provenance import Provenance
-from ctdenoise.workflows.scans.scan import Scan
-from ctdenoise.workflows.scans.selection import Selection
+from ctdenoise.workflows.scans.scan import ArchiveScan
+from ctdenoise.workflows.scans.selection import ScanSelection
 
 _NOT_THE_FILTERS = (
-    *(*PATH_COLUMNS, *EXTRA_OUTPUTS, *Reading.__annotations__),
+    *(*PATH_COLUMNS, *EXTRA_OUTPUTS, *ReadKeywords.__annotations__),
     *("format", "dtype", "max_memory", "method", "threads", "report", "window"),
 )
 
@@ -46,7 +46,7 @@ class Job(NamedTuple):
     only_measures: bool = False  # the lowest noise level that the scan reaches, with no output
 
 
-class Planned(NamedTuple):
+class PlannedJobs(NamedTuple):
     own: list[Job]  # this shard's
     cohort: list[Job]  # those of all shards, without their columns
 
@@ -54,14 +54,14 @@ class Planned(NamedTuple):
 def requests_of(options: dict[str, Any]) -> list[Request]:
     """Any level stands in for a common one that is yet to be settled."""
     of_filter = {name: value for name, value in options.items() if name in PARAMETERS or name not in _NOT_THE_FILTERS}
-    of_filter |= {"target_noise": 1.0} if options.get("target_noise") == COMMON else {}
-    return asked_for(options.get("method"), of_filter, options.get("like")).requests
+    of_filter |= {"target_noise": 1.0} if options.get("target_noise") == COMMON_TARGET else {}
+    return requested_settings(options.get("method"), of_filter, options.get("like")).requests
 
 
 def _with_target_sd(options: dict[str, Any], measured: Callable[[Any], object]) -> dict[str, Any]:
     """A job holds the SD and not the file, so that it is redone when that SD changes."""
-    given = options.get("target_noise", COMMON)
-    if given == COMMON:
+    given = options.get("target_noise", COMMON_TARGET)
+    if given == COMMON_TARGET:
         return options
     is_text = isinstance(given, str | os.PathLike)
     return options | {"target_noise": TARGET_NOISE.checked(measured(given) if is_text else given)}
@@ -84,30 +84,30 @@ def _absolute(path: Any) -> Path:
 def _own_format(path: Path) -> Format:
     """The format that a scan is written in, unless another is asked for."""
     if image_suffix(path) and not path.is_dir():
-        return WRITTEN[output_format(path, None)]
+        return WRITABLE_FORMATS[output_format(path, None)]
     try:
         format = format_of_input(path)
     except InputError:  # its job will fail with the cause
-        return UNNAMED
-    return format if path.is_dir() else UNNAMED if format.is_written else PIPED
+        return DEFAULT_FORMAT
+    return format if path.is_dir() else DEFAULT_FORMAT if format.is_written else STREAM_FORMAT
 
 
-def _output_kind(scan: Found, requested: str | None) -> tuple[Format, str]:
+def _output_kind(scan: FoundScan, requested: str | None) -> tuple[Format, str]:
     """The format and the suffix, which is empty for a folder."""
     # Looking again would list the whole folder for each of its series.
     own = (
-        WRITTEN[scan.facts.format]
+        WRITABLE_FORMATS[scan.facts.format]
         if scan.facts and scan.facts.format and scan.path.is_dir()
         else _own_format(scan.path)
     )
-    format = WRITTEN[requested] if requested else own
+    format = WRITABLE_FORMATS[requested] if requested else own
     if format is own and (scan.path.is_dir() or image_suffix(scan.path)):
         return format, "" if scan.path.is_dir() else image_suffix(scan.path)
     return format, next(iter(format.suffixes), "")
 
 
-class _Entry(NamedTuple):
-    scan: Scan
+class _ScanEntry(NamedTuple):
+    scan: ArchiveScan
     settings: dict[str, Any]
     own: str  # the output's name, where a manifest gives one
 
@@ -117,7 +117,7 @@ class _Entry(NamedTuple):
         return format, image_suffix(Path(self.own)) or suffix
 
 
-def _job(entry: _Entry, format: Format, stem: str, suffix: str, folder: Path) -> Job:
+def _job(entry: _ScanEntry, format: Format, stem: str, suffix: str, folder: Path) -> Job:
     scan = entry.scan.found
     final = {key: str(_absolute(value)) if key in PATH_COLUMNS else value for key, value in entry.settings.items()}
     final |= {key: stem + ending for key, ending in EXTRA_OUTPUTS.items() if key in final}
@@ -125,15 +125,15 @@ def _job(entry: _Entry, format: Format, stem: str, suffix: str, folder: Path) ->
     if not scan.path.is_dir() and not _own_format(scan.path).has_series(scan.path):
         final.pop("series", None)
     final.pop("format", None)
-    if not suffix and (format is not UNNAMED or is_misleading(Path(stem))):
+    if not suffix and (format is not DEFAULT_FORMAT or is_misleading(Path(stem))):
         final["format"] = format.name
     labels = final.pop("labels", None)
     return Job(str(scan.path), stem + suffix, str(folder), final, labels)
 
 
-def _named_jobs(entries: list[_Entry], wanted: list[Path], folder: Path) -> list[Job]:
+def _named_jobs(entries: list[_ScanEntry], wanted: list[Path], folder: Path) -> list[Job]:
     """Of scans that want one name, one that already has it goes first."""
-    kinds, names, jobs = [entry.kind for entry in entries], Names(wanted), {}
+    kinds, names, jobs = [entry.kind for entry in entries], UniqueNames(wanted), {}
 
     def is_new(k: int) -> bool:
         record = saved_record(str(folder), os.path.normpath(folder / wanted[k]) + kinds[k][1])
@@ -147,7 +147,7 @@ def _named_jobs(entries: list[_Entry], wanted: list[Path], folder: Path) -> list
     return [jobs[k] for k in sorted(jobs)]
 
 
-def _manifest_entries(manifest: Path, folder: Path, options: dict[str, Any], notes: list[str]) -> list[_Entry]:
+def _manifest_entries(manifest: Path, folder: Path, options: dict[str, Any], notes: list[str]) -> list[_ScanEntry]:
     entries, provenance, measured = [], Provenance(), cache(target_sd)
     for number, values in read_manifest(manifest, notes):
         path, own = _absolute(values.pop("input")), values.pop("output", "").replace("\\", "/")
@@ -158,11 +158,15 @@ def _manifest_entries(manifest: Path, folder: Path, options: dict[str, Any], not
                 raise ParameterError(f"The output {own} is not inside --output-dir. Give a relative name.")
         except CtdenoiseError as fault:
             raise InputError(f"{manifest}, row {number}: {fault}") from None
-        entries.append(_Entry(Scan(Found(path), cast(Reading, settings), provenance, is_named=True), settings, own))
+        entries.append(
+            _ScanEntry(
+                ArchiveScan(FoundScan(path), cast(ReadKeywords, settings), provenance, is_named=True), settings, own
+            )
+        )
     return entries
 
 
-def _base(roots: list[Path], scans: list[Scan], listed: list[_Entry]) -> Path:
+def _layout_root(roots: list[Path], scans: list[ArchiveScan], listed: list[_ScanEntry]) -> Path:
     """Where the layout starts: the deepest folder that holds every input, whether it is selected or not."""
     is_whole = any(scan.found.path in roots and not scan.found.part and scan.facts.is_scan for scan in scans)
     is_tree = len(roots) == 1 and roots[0].is_dir() and not is_whole
@@ -176,25 +180,25 @@ def plan_jobs(
     folder: Path,
     options: dict[str, Any],
     notes: list[str],
-    selection: Selection | None = None,
+    selection: ScanSelection | None = None,
     shard: tuple[int, int] = (1, 1),
-) -> Planned:
-    folder, roots, selection = _absolute(folder), [_absolute(path) for path in inputs], selection or Selection()
+) -> PlannedJobs:
+    folder, roots, selection = _absolute(folder), [_absolute(path) for path in inputs], selection or ScanSelection()
     options = _with_target_sd(options, target_sd)
     _check(options)
     if folder in roots:
         raise OutputError(f"{folder} is both an input and the output folder. Choose another --output-dir.")
     listed = _manifest_entries(manifest, folder, options, notes) if manifest else []
-    scans = selection.by_series(find_scans(roots, folder, cast(Reading, options), notes))
-    entries = [_Entry(scan, options, "") for scan in scans] + listed
+    scans = selection.by_series(find_scans(roots, folder, cast(ReadKeywords, options), notes))
+    entries = [_ScanEntry(scan, options, "") for scan in scans] + listed
     entries = [entry for entry in entries if selection.keeps(entry.scan)]
     selection.check_any([entry.scan for entry in entries], notes)
 
-    base = _base(roots, scans, listed)
+    base = _layout_root(roots, scans, listed)
     wanted = [
         Path(own).parent / stem_of(Path(own)) if own else mirrored_name(scan.found, base) for scan, _, own in entries
     ]
     jobs = _named_jobs(entries, wanted, folder)
     notes += release_warnings(str(folder), (job.output for job in jobs))
     own_share = list(zip(jobs, entries, strict=True))[shard[0] - 1 :: shard[1]]
-    return Planned([job._replace(columns=entry.scan.columns) for job, entry in own_share], jobs)
+    return PlannedJobs([job._replace(columns=entry.scan.columns) for job, entry in own_share], jobs)

@@ -5,17 +5,17 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, cast
 
-from ctdenoise.engine.memory import Budget
-from ctdenoise.formats.align import aligned
+from ctdenoise.engine.memory import MemoryBudget
+from ctdenoise.formats.align import in_axis_order_of
 from ctdenoise.formats.reading import open_image
 from ctdenoise.image.source import Source
 from ctdenoise.report.document import Report
 from ctdenoise.report.table import write_csv
 from ctdenoise.report.types.evaluating import LabelRow
-from ctdenoise.system.staging import Outputs
+from ctdenoise.system.staging import StagedOutputs
 from ctdenoise.workflows.batch.jobs import Job
-from ctdenoise.workflows.batch.stamps import Stamp, digest, record_path, save_whole
-from ctdenoise.workflows.inputs import Inputs, Reading
+from ctdenoise.workflows.batch.stamps import FileStamp, digest, record_path, save_atomically
+from ctdenoise.workflows.inputs import InputOpener, ReadKeywords
 
 
 def _saved(folder: str, output: str) -> Report:
@@ -27,10 +27,12 @@ def _saved(folder: str, output: str) -> Report:
 
 def _stamp(job: Job) -> str:
     """The output changes with the input, the reference and the settings."""
-    return digest([job.labels, Stamp(str(job.labels), job.options.get("spacing")).value, Stamp(job.output).value])
+    return digest(
+        [job.labels, FileStamp(str(job.labels), job.options.get("spacing")).value, FileStamp(job.output).value]
+    )
 
 
-def _open_result(job: Job, inputs: Inputs, scan: Source) -> Source:
+def _open_result(job: Job, inputs: InputOpener, scan: Source) -> Source:
     phases = "all" if scan.header.times > 1 and Path(job.output).is_dir() else None
     result = inputs.enter_context(open_image(job.output, phases))
     # A format that names the modality holds HU already.
@@ -38,11 +40,11 @@ def _open_result(job: Job, inputs: Inputs, scan: Source) -> Source:
 
 
 def _measure(job: Job) -> Report:
-    from ctdenoise.metrics.images import Measured, Planes
+    from ctdenoise.metrics.images import LazyPlanes, MetricSource
     from ctdenoise.metrics.labels import LabelMeasures, with_bias
 
-    room = Budget(job.options.get("max_memory"))
-    with Inputs(Outputs(False), cast(Reading, job.options)) as inputs:
+    room = MemoryBudget(job.options.get("max_memory"))
+    with InputOpener(StagedOutputs(False), cast(ReadKeywords, job.options)) as inputs:
         scan = inputs.open_first(job.input) if "reference" in job.options else inputs.open(job.input, is_main=True)
         offset, result = scan.hu_offset, _open_result(job, inputs, scan)
         inputs.warnings.clear()  # filtering has given those of the scan
@@ -51,9 +53,12 @@ def _measure(job: Job) -> Report:
 
         def rows_of(image: Source) -> list[Report]:
             own_offset = 0.0 if image.header.modality == "CT" else offset or 0.0
-            return measures.of(Planes(Measured(image, offset=own_offset)))
+            return measures.of(LazyPlanes(MetricSource(image, offset=own_offset)))
 
-        stages = {"before": rows_of(scan), "after": rows_of(aligned(result, scan.header, job.output, "its input"))}
+        stages = {
+            "before": rows_of(scan),
+            "after": rows_of(in_axis_order_of(result, scan.header, job.output, "its input")),
+        }
         if "reference" in job.options:
             truth = rows_of(inputs.on_grid(job.options["reference"], scan, room))
             stages = {stage: with_bias(rows, truth) for stage, rows in stages.items()}
@@ -75,7 +80,7 @@ def measure_labels(job: Job, force: bool) -> list[str]:
     if not force and (warnings := saved_label_warnings(job)) is not None:
         return warnings
     measured = {"stamp": _stamp(job), **_measure(job)}
-    save_whole(record_path(job.folder, job.output, ".labels"), json.dumps(measured))
+    save_atomically(record_path(job.folder, job.output, ".labels"), json.dumps(measured))
     return list(measured["warnings"])
 
 

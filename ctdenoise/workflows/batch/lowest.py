@@ -4,30 +4,33 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import cast
 
-from ctdenoise.engine.filtering import Filtering, Images
-from ctdenoise.engine.memory import Budget
+from ctdenoise.engine.filtering import FilterInputs, FilterRun
+from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.errors import InputError
 from ctdenoise.report.document import load_report, new_report, to_json
 from ctdenoise.system.resources import Workers
-from ctdenoise.system.staging import Outputs
+from ctdenoise.system.staging import StagedOutputs
 from ctdenoise.workflows.batch.jobs import Job, requests_of
-from ctdenoise.workflows.batch.records import Record
-from ctdenoise.workflows.batch.stamps import record_path, save_whole
-from ctdenoise.workflows.inputs import Inputs, Reading
+from ctdenoise.workflows.batch.records import JobRecord
+from ctdenoise.workflows.batch.stamps import record_path, save_atomically
+from ctdenoise.workflows.inputs import InputOpener, ReadKeywords
 
 _KIND = "lowest noise"
 
 
 def _measure(job: Job) -> float:
-    options, budget = job.options, Budget(job.options.get("max_memory"))
+    options, budget = job.options, MemoryBudget(job.options.get("max_memory"))
     requests = [replace(request, target_noise=0.0) for request in requests_of(options)]
-    with Inputs(Outputs(False), cast(Reading, options)) as inputs, Workers(options.get("threads")) as workers:
+    with (
+        InputOpener(StagedOutputs(False), cast(ReadKeywords, options)) as inputs,
+        Workers(options.get("threads")) as workers,
+    ):
         source = inputs.open_first(job.input) if "mask" in options else inputs.open(job.input, is_main=True)
         budget.check_planes(source)
         mask = inputs.on_grid(options["mask"], source, budget, is_mask=True) if "mask" in options else None
-        pieces = Filtering(
+        pieces = FilterRun(
             requests,
-            Images(budget.with_random_access(source), mask and budget.with_random_access(mask)),
+            FilterInputs(budget.with_random_access(source), mask and budget.with_random_access(mask)),
             budget,
             workers,
         ).pieces
@@ -36,11 +39,11 @@ def _measure(job: Job) -> float:
 
 def lowest_level(job: Job) -> float:
     """0 for an image without noise."""
-    path, fingerprint = record_path(job.folder, job.output, ".lowest"), Record(job).fingerprint
+    path, fingerprint = record_path(job.folder, job.output, ".lowest"), JobRecord(job).fingerprint
     fresh = new_report(_KIND, {"fingerprint": fingerprint})
     with suppress(InputError, KeyError):
         if (saved := load_report(path, _KIND)).items() >= fresh.items():  # so by this release too
             return float(saved["sd"])
     level = float(_measure(job))
-    save_whole(path, to_json(fresh | {"sd": level}))
+    save_atomically(path, to_json(fresh | {"sd": level}))
     return level

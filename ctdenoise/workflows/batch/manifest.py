@@ -9,14 +9,14 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ctdenoise.engine.request import GENERAL
-from ctdenoise.engine.target_file import COMMON
+from ctdenoise.engine.request import GENERAL_PARAMETERS
+from ctdenoise.engine.target_file import COMMON_TARGET
 from ctdenoise.errors import InputError
 from ctdenoise.methods.registry import PARAMETERS
-from ctdenoise.workflows.inputs import Reading
+from ctdenoise.workflows.inputs import ReadKeywords
 from ctdenoise.workflows.scans.conditions import YES_OR_NO
 
-_DECLARED = {parameter.name: parameter for parameter in (*GENERAL, *PARAMETERS.values())}
+_DECLARED = {parameter.name: parameter for parameter in (*GENERAL_PARAMETERS, *PARAMETERS.values())}
 PATH_COLUMNS = (
     *("input", "mask", "reference", "like", "labels"),
     *(name for name, parameter in _DECLARED.items() if getattr(parameter, "is_path", False)),
@@ -27,7 +27,7 @@ _NUMBER_COLUMNS = tuple(
 _FLAG_COLUMNS = tuple(name for name, parameter in _DECLARED.items() if parameter.kind is bool)
 _WORD_COLUMNS = ("method", "format", "dtype", *(name for name, parameter in _DECLARED.items() if parameter.choices))
 _COLUMNS = tuple(
-    dict.fromkeys((*PATH_COLUMNS, *_DECLARED, *_WORD_COLUMNS, *Reading.__annotations__, "output", "max_memory"))
+    dict.fromkeys((*PATH_COLUMNS, *_DECLARED, *_WORD_COLUMNS, *ReadKeywords.__annotations__, "output", "max_memory"))
 )
 _OTHER_NAMES = {"path": "input", "file": "input"}
 _MARKS = (
@@ -36,7 +36,7 @@ _MARKS = (
 )
 
 
-class Row(NamedTuple):
+class ManifestRow(NamedTuple):
     number: int  # as a spreadsheet shows it
     values: dict[str, Any]
 
@@ -102,8 +102,8 @@ def _parts(cell: str) -> list[str]:
 def _value(column: str, cell: str, folder: Path, delimiter: str) -> Any:
     if "\n" in cell or "\r" in cell or "\0" in cell:
         raise ValueError("the cell runs over several lines. Look for a quotation mark that is not closed")
-    if column == "target_noise" and cell.lower() == COMMON:
-        return COMMON
+    if column == "target_noise" and cell.lower() == COMMON_TARGET:
+        return COMMON_TARGET
     if column in PATH_COLUMNS or (column == "target_noise" and not re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cell)):
         path = folder / os.path.expanduser(cell)
         return str(path if os.path.exists(path) else folder / cell.replace("\\", "/"))
@@ -132,7 +132,7 @@ def _check_header(columns: list[str], where: str, notes: list[str]) -> None:
             notes.append(f"The manifest's column {name!r} is not an option, and is ignored.")
 
 
-def read_manifest(path: Path, notes: list[str]) -> list[Row]:
+def read_manifest(path: Path, notes: list[str]) -> list[ManifestRow]:
     """Relative paths start at the manifest's folder. An empty cell leaves the command's own option in force."""
     try:
         rows, first, delimiter = _table(_decode(path.read_bytes(), notes), path)
@@ -157,5 +157,5 @@ def read_manifest(path: Path, notes: list[str]) -> list[Row]:
                 raise InputError(f"{where}, column {column}: {fault}.") from None
         if "input" not in values:
             raise InputError(f"{where}: the input cell is empty. Fill it in, or remove the row.")
-        parsed.append(Row(number, values))
+        parsed.append(ManifestRow(number, values))
     return parsed

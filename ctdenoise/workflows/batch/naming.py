@@ -2,20 +2,20 @@
 
 from pathlib import Path
 
-from ctdenoise.formats.format import Found
+from ctdenoise.formats.format import FoundScan
 from ctdenoise.formats.names import input_stem
 
 EXTRA_OUTPUTS = {"residual": ".residual.nii.gz", "noise_map": ".noise-map.nii.gz", "preview": ".png"}
 
 
-def mirrored_name(scan: Found, base: Path) -> Path:
+def mirrored_name(scan: FoundScan, base: Path) -> Path:
     """Below the output folder, without a suffix."""
     relative = scan.path.relative_to(base)
     stem = relative.parent / input_stem(scan.path)
     return (relative if scan.path.is_dir() else stem) / scan.part if scan.part else stem
 
 
-class Names:
+class UniqueNames:
     """Hands out names that differ even in stem and letter case, and of which none lies inside another."""
 
     def __init__(self, wanted: list[Path]) -> None:

@@ -10,21 +10,21 @@ from typing import Any
 
 from ctdenoise.errors import OutputError
 from ctdenoise.formats.names import report_beside
-from ctdenoise.formats.registry import UNNAMED
+from ctdenoise.formats.registry import DEFAULT_FORMAT
 from ctdenoise.report.document import Report, new_report, to_json
 from ctdenoise.workflows.batch.jobs import Job
 from ctdenoise.workflows.batch.manifest import PATH_COLUMNS
 from ctdenoise.workflows.batch.naming import EXTRA_OUTPUTS
-from ctdenoise.workflows.batch.stamps import Stamp, digest, record_path, save_whole, saved_record
+from ctdenoise.workflows.batch.stamps import FileStamp, digest, record_path, save_atomically, saved_record
 
 
-class Record:
+class JobRecord:
     def __init__(self, job: Job) -> None:
         self._job, self._path = job, record_path(job.folder, job.output)
         self._saved, spacing = saved_record(job.folder, job.output), job.options.get("spacing")
         self._series = digest(str(job.options["series"])) if "series" in job.options else None
-        stamps = {name: Stamp(value, spacing) for name, value in job.options.items() if name in PATH_COLUMNS}
-        stamps["input"] = Stamp(job.input, spacing, but=job.folder)
+        stamps = {name: FileStamp(value, spacing) for name, value in job.options.items() if name in PATH_COLUMNS}
+        stamps["input"] = FileStamp(job.input, spacing, but=job.folder)
         self._input_stamp = stamps["input"].value
         self.fingerprint = self._fingerprint_of({name: stamp.value for name, stamp in stamps.items()})
         if self._saved and not self._saved.get("stamps_every_file"):
@@ -34,11 +34,11 @@ class Record:
         settings = {
             name: stamps[name] if name in PATH_COLUMNS else name in EXTRA_OUTPUTS or value
             for name, value in self._job.options.items()
-            if name not in ("threads", "max_memory", "report") and (name, value) != ("format", UNNAMED.name)
+            if name not in ("threads", "max_memory", "report") and (name, value) != ("format", DEFAULT_FORMAT.name)
         }
         return digest([stamps["input"], settings])
 
-    def _update_old(self, stamps: dict[str, Stamp]) -> None:
+    def _update_old(self, stamps: dict[str, FileStamp]) -> None:
         """Read a record of 0.1.0 as if it had stamped every file, unless one has changed since."""
         since = self._path.stat().st_mtime_ns
         old = {name: stamp.as_first_released(since) for name, stamp in stamps.items()}
@@ -67,7 +67,7 @@ class Record:
 
     def finished_row(self) -> Report | None:
         """The summary's row if the output is up to date; empty if the run was killed just after writing it."""
-        saved, job, now = self._saved, self._job, Stamp(self._job.output).value
+        saved, job, now = self._saved, self._job, FileStamp(self._job.output).value
         others = [job.options[name] for name in EXTRA_OUTPUTS if name in job.options]
         others += [report_beside(Path(job.output))] * job.options.get("report", True)
         if saved.get("fingerprint") != self.fingerprint or now is None or not all(map(os.path.exists, others)):
@@ -88,11 +88,11 @@ class Record:
         self._saved = new_report(
             "batch record", dict(fingerprint=self.fingerprint, output=self._job.output, **scan, **content)
         )
-        save_whole(self._path, to_json(self._saved))
+        save_atomically(self._path, to_json(self._saved))
 
     def begin(self, force: bool) -> bool:
         """Whether the job may replace what is there."""
-        now = Stamp(self._job.output).value
+        now = FileStamp(self._job.output).value
         if not force and (other := self._other_scan(now)):
             raise OutputError(
                 f"{self._job.output} is the result for {other}. Choose another --output-dir, or add --force."
@@ -102,4 +102,4 @@ class Record:
         return force or is_owned
 
     def finish(self, row: Report) -> None:
-        self._save(owned=True, output_before=None, output_after=Stamp(self._job.output).value, row=row)
+        self._save(owned=True, output_before=None, output_after=FileStamp(self._job.output).value, row=row)

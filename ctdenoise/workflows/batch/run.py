@@ -16,20 +16,25 @@ from ctdenoise.report.types.batching import BatchReport, CommonLevel, ScanRow, S
 from ctdenoise.system.paths import PathLike
 from ctdenoise.system.resources import parse_size, thread_count, usable_cpus, usable_memory
 from ctdenoise.workflows.batch.cluster import run_on_cluster
-from ctdenoise.workflows.batch.common_level import level_warnings, settled_level, stored_level, wants_common
+from ctdenoise.workflows.batch.common_level import (
+    level_warnings,
+    measure_common_level,
+    stored_level,
+    wants_common_level,
+)
 from ctdenoise.workflows.batch.executors import USUAL_JOB_BYTES, Results, run_locally
 from ctdenoise.workflows.batch.jobs import Job, plan_jobs
-from ctdenoise.workflows.batch.summary import Summary
+from ctdenoise.workflows.batch.summary import SummaryFiles
 from ctdenoise.workflows.batch.warning_kinds import warning_kinds
 from ctdenoise.workflows.batch.worker import row_of, skipped_row
-from ctdenoise.workflows.inputs import Reading
-from ctdenoise.workflows.scans.selection import Selection
-from ctdenoise.workflows.workflow import Shared, Workflow, split_shared
+from ctdenoise.workflows.inputs import ReadKeywords
+from ctdenoise.workflows.scans.selection import ScanSelection
+from ctdenoise.workflows.workflow import SharedKeywords, Workflow, split_shared
 
 _log = logging.getLogger("ctdenoise")
 
 
-class BatchKeywords(Shared, FilterOptions, total=False):
+class BatchKeywords(SharedKeywords, FilterOptions, total=False):
     """Those of `filter_file`. An extra output is asked for with True, since each scan has its own."""
 
     method: str | None
@@ -55,7 +60,7 @@ def share_machine(scans: int, jobs: int | None, threads: int | None, max_memory:
     return jobs, threads or max(1, cpus // jobs)
 
 
-def _with(job: Job, **defaults: Any) -> Job:
+def _with_options(job: Job, **defaults: Any) -> Job:
     return job._replace(options={name: value for name, value in defaults.items() if value is not None} | job.options)
 
 
@@ -68,19 +73,21 @@ def _check_sharing(shard: tuple[int, int], jobs: int | None, scheduler: str | No
         )
 
 
-def _of_each_scan(keywords: BatchKeywords) -> dict[str, Any]:
+def _per_scan_keywords(keywords: BatchKeywords) -> dict[str, Any]:
     """The keywords that go on to `filter_file`."""
-    own = Shared.__annotations__.keys() - Reading.__annotations__.keys()
+    own = SharedKeywords.__annotations__.keys() - ReadKeywords.__annotations__.keys()
     return {
         name: value for name, value in keywords.items() if name not in own and value is not None and value is not False
     }
 
 
-def _started(todo: dict[int, Job], force: bool, scheduler: str | None, count: int, threads: int) -> Results:
+def _start_jobs(todo: dict[int, Job], force: bool, scheduler: str | None, count: int, threads: int) -> Results:
     if scheduler:
-        return run_on_cluster({k: _with(job, threads=threads) for k, job in todo.items()}, force, scheduler)
+        return run_on_cluster({k: _with_options(job, threads=threads) for k, job in todo.items()}, force, scheduler)
     memory = int(0.9 * free / count) if (free := usable_memory()) and count > 1 else None
-    return run_locally({k: _with(job, threads=threads, max_memory=memory) for k, job in todo.items()}, force, count)
+    return run_locally(
+        {k: _with_options(job, threads=threads, max_memory=memory) for k, job in todo.items()}, force, count
+    )
 
 
 def _collect(results: Results, rows: list[ScanRow], total: int, work: Workflow) -> None:
@@ -94,7 +101,7 @@ def _collect(results: Results, rows: list[ScanRow], total: int, work: Workflow) 
             work.advance(done / total)
 
 
-def _measured(
+def _measure_lowest_levels(
     cohort: list[Job], jobs: int | None, threads: int | None, scheduler: str | None, work: Workflow
 ) -> list[ScanRow]:
     """A scan that fails here is reported when it fails to be filtered."""
@@ -102,7 +109,7 @@ def _measured(
     memory = cohort[0].options.get("max_memory")
     count, each = (0, threads or 1) if scheduler else share_machine(len(cohort), jobs, threads, memory)
     rows = {}
-    with closing(_started(dict(enumerate(cohort)), False, scheduler, count, each)) as results:
+    with closing(_start_jobs(dict(enumerate(cohort)), False, scheduler, count, each)) as results:
         for index, row in results:
             rows[index] = row
             work.advance(len(rows) / len(cohort))
@@ -110,7 +117,9 @@ def _measured(
 
 
 def _at_level(job: Job, level: CommonLevel | None) -> Job:
-    return job._replace(options=job.options | {"target_noise": level["sd"]}) if level and wants_common(job) else job
+    return (
+        job._replace(options=job.options | {"target_noise": level["sd"]}) if level and wants_common_level(job) else job
+    )
 
 
 def batch(
@@ -169,7 +178,7 @@ def batch(
     >>> len(summary["scans"])
     1
     """
-    shared, options, folder = split_shared(keywords)[0], _of_each_scan(keywords), Path(output_dir)
+    shared, options, folder = split_shared(keywords)[0], _per_scan_keywords(keywords), Path(output_dir)
     force, threads, notes = shared.get("force", False), shared.get("threads"), list[str]()
     paths = [Path(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
     if not paths and not manifest:
@@ -179,27 +188,29 @@ def batch(
     if window is not None:
         checked_window(window)
     with Workflow("batch", shared) as work:
-        selection = Selection(select, shared.get("series"), work.workers)
+        selection = ScanSelection(select, shared.get("series"), work.workers)
         listed = Path(manifest) if manifest else None
         own, cohort = plan_jobs(paths, listed, folder, options, notes, selection, (number, shards))
         work.outputs.protect([listed] if listed else [])
         work.claim_report()
-        summary = None if dry_run else Summary(work.outputs, folder, shard, any(job.labels for job in own))
+        summary = None if dry_run else SummaryFiles(work.outputs, folder, shard, any(job.labels for job in own))
         # Each shard starts at another scan, and finds most of the others measured when it gets to them.
         start = (number - 1) * len(cohort) // shards
-        common = list(filter(wants_common, cohort[start:] + cohort[:start]))
+        common = list(filter(wants_common_level, cohort[start:] + cohort[:start]))
         level = stored_level(folder) if common else None
         if common and not level and not dry_run:
-            measure = partial(_measured, jobs=jobs, threads=threads, scheduler=scheduler, work=work)
-            level = settled_level(folder, common, measure)
-        planned = [_with(_at_level(job, level), report=shared.get("report") is not False, window=window) for job in own]
+            measure = partial(_measure_lowest_levels, jobs=jobs, threads=threads, scheduler=scheduler, work=work)
+            level = measure_common_level(folder, common, measure)
+        planned = [
+            _with_options(_at_level(job, level), report=shared.get("report") is not False, window=window) for job in own
+        ]
         rows = [(None if force else skipped_row(job)) or row_of(job, "planned") for job in planned]
         todo = {index: job for index, job in enumerate(planned) if rows[index]["status"] == "planned"}
         count, each = (
             (0, threads or 1) if scheduler else share_machine(len(todo), jobs, threads, options.get("max_memory"))
         )
         if todo and not dry_run:
-            _collect(_started(todo, force, scheduler, count, each), rows, len(todo), work)
+            _collect(_start_jobs(todo, force, scheduler, count, each), rows, len(todo), work)
         counts = {status: sum(row["status"] == status for row in rows) for status in get_args(Status)}
         content = BatchReport(shard=shard, counts=counts, scans=rows, threads=each, warnings=notes)
         content["left_out"] = selection.left_out

@@ -7,16 +7,16 @@ from contextlib import suppress
 from pathlib import Path
 
 from ctdenoise.formats.sidecars import SIDECAR_SUFFIXES, sidecar_path, sidecars_of
-from ctdenoise.system.staging import Outputs
+from ctdenoise.system.staging import StagedOutputs
 from ctdenoise.workflows.batch.jobs import Job
-from ctdenoise.workflows.batch.stamps import record_path, save_whole
+from ctdenoise.workflows.batch.stamps import record_path, save_atomically
 
 
 def _checksum(path: Path) -> str | None:
     return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else None
 
 
-class Sidecars:
+class SidecarCopier:
     """The checksums of the copies are recorded, so that a file that someone else wrote or edited is kept."""
 
     def __init__(self, job: Job) -> None:
@@ -32,7 +32,7 @@ class Sidecars:
         return self._wanted == self._copied and all(self._targets[suffix].exists() for suffix in self._wanted)
 
     def copy(self, force: bool) -> None:
-        with Outputs(force) as outputs:
+        with StagedOutputs(force) as outputs:
             for suffix, target in self._targets.items():
                 present, wanted, copied = _checksum(target), self._wanted.get(suffix), self._copied.get(suffix)
                 if wanted is None:
@@ -41,4 +41,4 @@ class Sidecars:
                 elif present != wanted and (force or present is None or wanted != copied):
                     shutil.copyfile(self._sources[suffix], outputs.claim(target, force=present == copied))
         if self._wanted != self._copied:
-            save_whole(self._record, json.dumps(self._wanted))
+            save_atomically(self._record, json.dumps(self._wanted))

@@ -27,7 +27,7 @@ def _stamp(files: Iterable[Path]) -> str | None:
     return digest(states) if states else None
 
 
-class Stamp:
+class FileStamp:
     """The names, sizes and times of an image's files. `value` is None when there are none."""
 
     def __init__(self, name: str, spacing: tuple[float, ...] | None = None, but: str | None = None) -> None:
@@ -65,7 +65,7 @@ def _add_unless_there(new: Path, record: Path) -> None:
             new.replace(record)
 
 
-def save_whole(record: Path, text: str, keeps_old: bool = False) -> None:
+def save_atomically(record: Path, text: str, keeps_old: bool = False) -> None:
     record.parent.mkdir(exist_ok=True)
     temporary = record.with_suffix(f".{uuid.uuid4().hex}.tmp")
     try:
@@ -86,7 +86,7 @@ def saved_record(folder: str, output: str) -> Report:
         return {}
 
 
-def done_whole(folder: Path) -> set[str]:
+def inputs_taken_as_one_scan(folder: Path) -> set[str]:
     """The inputs that an earlier batch into `folder` took as one scan each."""
     records = []
     for path in (folder / RECORDS).glob("*.json"):

@@ -8,7 +8,7 @@ from ctdenoise.errors import OutputError
 from ctdenoise.report.document import Report, ReportOutput, claim_text, is_report
 from ctdenoise.report.table import write_csv
 from ctdenoise.report.types.describing import ScanColumns
-from ctdenoise.system.staging import Outputs
+from ctdenoise.system.staging import StagedOutputs
 from ctdenoise.workflows.batch.labels import write_label_table
 from ctdenoise.workflows.batch.stamps import record_path
 
@@ -20,10 +20,10 @@ def thumbnail_path(folder: str | Path, output: str) -> Path:
     return record_path(str(folder), output, ".jpg")
 
 
-class Summary:
+class SummaryFiles:
     """Making one claims the files, in the output folder. A rerun replaces them."""
 
-    def __init__(self, outputs: Outputs, folder: Path, shard: tuple[int, int] | None, has_labels: bool) -> None:
+    def __init__(self, outputs: StagedOutputs, folder: Path, shard: tuple[int, int] | None, has_labels: bool) -> None:
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as fault:

@@ -19,8 +19,8 @@ from ctdenoise.workflows.batch.jobs import Job
 from ctdenoise.workflows.batch.labels import measure_labels, saved_label_warnings
 from ctdenoise.workflows.batch.lowest import lowest_level
 from ctdenoise.workflows.batch.naming import EXTRA_OUTPUTS
-from ctdenoise.workflows.batch.records import Record
-from ctdenoise.workflows.batch.sidecars import Sidecars
+from ctdenoise.workflows.batch.records import JobRecord
+from ctdenoise.workflows.batch.sidecars import SidecarCopier
 from ctdenoise.workflows.batch.summary import thumbnail_path
 from ctdenoise.workflows.batch.warning_kinds import first_statement
 
@@ -71,7 +71,7 @@ def _finished_figures(job: Job) -> ScanFigures | None:
     if not os.path.exists(job.output):  # which saves looking at every file of the input
         return None
     try:
-        figures = cast(ScanFigures | None, Record(job).finished_row())
+        figures = cast(ScanFigures | None, JobRecord(job).finished_row())
         if figures == {} and job.options.get("report", True):
             return _figures(load_report(report_beside(Path(job.output)), "filter"))
     except (OSError, CtdenoiseError):
@@ -83,12 +83,12 @@ def skipped_row(job: Job) -> ScanRow | None:
     """The row of a job that needs no doing."""
     with suppress(OSError):
         figures, notes = _finished_figures(job), saved_label_warnings(job)
-        if figures is not None and notes is not None and Sidecars(job).is_current:
+        if figures is not None and notes is not None and SidecarCopier(job).is_current:
             return row_of(job, "skipped", figures=_with_warnings(figures, notes))
     return None
 
 
-def lost_row(job: Job, cause: str) -> ScanRow:
+def crashed_row(job: Job, cause: str) -> ScanRow:
     """For a job whose process died, and so could not clear up after itself."""
     output = Path(job.output)
     extras = [Path(job.options[name]) for name in EXTRA_OUTPUTS if name in job.options]
@@ -102,7 +102,7 @@ def _filter(job: Job, force: bool) -> ScanFigures:
     from ctdenoise.workflows.filter.run import filter_file
 
     Path(job.output).parent.mkdir(parents=True, exist_ok=True)
-    record = Record(job)
+    record = JobRecord(job)
     force = record.begin(force)
     thumbnail = thumbnail_path(job.folder, job.output)
     thumbnail.unlink(missing_ok=True)
@@ -119,7 +119,7 @@ def run_job(job: Job, force: bool) -> ScanRow:
         # The image may be done: a sidecar or the labels have changed, or a cluster runs a dead worker's job again.
         if force or (figures := _finished_figures(job)) is None:
             figures = _filter(job, force)
-        Sidecars(job).copy(force)
+        SidecarCopier(job).copy(force)
         figures = _with_warnings(figures, measure_labels(job, force))
     except (CtdenoiseError, OSError) as fault:
         return row_of(job, "failed", str(fault))

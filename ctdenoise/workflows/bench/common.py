@@ -19,7 +19,7 @@ Row = dict[str, Any]
 
 
 @dataclass
-class Bench:
+class BenchRun:
     workers: Workers
     scan: Volume | None
     reference: Volume | None
@@ -68,7 +68,9 @@ def run_plan(plan: Plan, workers: Workers) -> Array:
     return plan.apply(plan.scan.source.read(0, plan.scan.shape[0]), workers)
 
 
-def race(runners: Mapping[str, Callable[[], object]], repeats: int, warm_bytes: int = 0) -> dict[str, Array]:
+def time_interleaved(
+    runners: Mapping[str, Callable[[], object]], repeats: int, warm_bytes: int = 0
+) -> dict[str, Array]:
     """Seconds of each repeat. After a warm-up the runners take turns, so a drift of the machine hits all alike."""
     seconds: dict[str, list[float]] = {name: [] for name in runners}
     for _ in range(repeats + 1):
@@ -81,5 +83,5 @@ def race(runners: Mapping[str, Callable[[], object]], repeats: int, warm_bytes: 
     return {name: np.array(times[1:]) for name, times in seconds.items()}
 
 
-def spread(name: str, values: Array) -> Row:
+def median_and_range(name: str, values: Array) -> Row:
     return {name: np.median(values), "min": np.min(values), "max": np.max(values)}

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ctdenoise.engine.plan import Plan
-from ctdenoise.engine.settings import settle
+from ctdenoise.engine.settings import resolve_values
 from ctdenoise.errors import RESCALE, InputError
-from ctdenoise.image.source import ArraySource, Source, in_hounsfield, parts
+from ctdenoise.image.source import ArraySource, Source, in_hounsfield, independent_parts
 from ctdenoise.image.volume import Array, Volume
 from ctdenoise.metrics.harm.limits import LEAST_CONTRAST_KEPT, highest_strength
-from ctdenoise.metrics.harm.ruler import ENOUGH_SITES, FEWEST_SITES, Filter, Harm, Ruler
+from ctdenoise.metrics.harm.ruler import ENOUGH_SITES, FEWEST_SITES, Filter, Ruler, StructureHarm
 from ctdenoise.metrics.harm.structures import CALCIFICATION, LESION, STRUCTURES, VESSEL, Structure
 from ctdenoise.noise.probes import acquired_axis, open_planes
 from ctdenoise.report.types.benching import Curve, HarmRow, NoiseRow, Plot, StrengthRow, StructureRow
 from ctdenoise.simulate.phantoms import phantom
-from ctdenoise.workflows.bench.common import Bench
+from ctdenoise.workflows.bench.common import BenchRun
 from ctdenoise.workflows.bench.harm_tables import add_tables
 from ctdenoise.workflows.simulating import simulate_lowdose
 
@@ -27,12 +27,12 @@ _PLOTTED = (LESION, CALCIFICATION, VESSEL)
 _SHOWN_SITES = 4
 
 
-class _AtStrength(NamedTuple):
+class _StrengthResult(NamedTuple):
     noise_sd: float
     kept: dict[Structure, float]
 
 
-def _scan(bench: Bench) -> Source:
+def _scan(bench: BenchRun) -> Source:
     """Up to 32 acquired planes from the middle, in HU, with NaN for padding and outside the mask."""
     if bench.scan is None:
         clean = phantom("body", bench.size((24, 400, 400)), (2.0, 0.8, 0.8))
@@ -44,7 +44,7 @@ def _scan(bench: Bench) -> Source:
             RESCALE,
             ". Without a scan, the suite uses a phantom.",
         )
-    part = max(parts(source), key=lambda each: each.planes)
+    part = max(independent_parts(source), key=lambda each: each.planes)
     data = open_planes(part, None, 0, part.planes)
     if bench.mask is not None:
         data[~bench.mask[part.z0 : part.z0 + part.planes]] = np.nan
@@ -62,8 +62,8 @@ def _around_body(image: Array) -> tuple[slice, ...]:
     return (slice(None), *(slice(at[0], at[-1] + 1) if len(at) else slice(None) for at in spans))
 
 
-class _Suite:
-    def __init__(self, bench: Bench) -> None:
+class _HarmSuite:
+    def __init__(self, bench: BenchRun) -> None:
         self._bench, self._source = bench, _scan(bench)
         self._plans = [Plan.make(request, self._source, None, bench.workers) for request in bench.requests]
         image, scan = self._source.read(0, self._source.planes), self._plans[0].scan
@@ -97,18 +97,20 @@ class _Suite:
             )
         return chosen
 
-    def _sweep(self, plan: Plan, measured: _AtStrength) -> dict[float, _AtStrength]:
+    def _sweep(self, plan: Plan, measured: _StrengthResult) -> dict[float, _StrengthResult]:
         """By strength. `measured` is at the plan's own, and is reused so that the answer agrees with the table."""
         ruler, structures = self._ruler, list(measured.kept)
         layouts = ruler.shared_layouts(structures)
-        sweep = {0.0: _AtStrength(self._bench.noise_left[0]["noise_sd"], dict.fromkeys(structures, 1.0))}
+        sweep = {0.0: _StrengthResult(self._bench.noise_left[0]["noise_sd"], dict.fromkeys(structures, 1.0))}
         sweep.setdefault(plan.request.strength, measured)
         for strength in _STRENGTHS:
             if strength not in sweep:
                 request = replace(plan.request, strength=strength)
-                apply = self._filter(Plan(request, plan.scan, settle(request, plan.scan)))
+                apply = self._filter(Plan(request, plan.scan, resolve_values(request, plan.scan)))
                 plain = apply(ruler.image)
-                sweep[strength] = _AtStrength(ruler.noise_left(plain).sd, ruler.kept_together(layouts, apply, plain))
+                sweep[strength] = _StrengthResult(
+                    ruler.noise_left(plain).sd, ruler.kept_together(layouts, apply, plain)
+                )
             self._advance()
         return dict(sorted(sweep.items()))
 
@@ -116,7 +118,7 @@ class _Suite:
         self._done += 1
         self._bench.advance(self._done / self._steps)
 
-    def _draw(self, found: dict[Structure, dict[str, Harm]]) -> None:
+    def _draw(self, found: dict[Structure, dict[str, StructureHarm]]) -> None:
         bench = self._bench
         for structure, harms in found.items():
             shown = {"unfiltered": next(iter(harms.values())).examples[0]}
@@ -130,8 +132,8 @@ class _Suite:
 
     def run(self) -> None:
         bench, ruler = self._bench, self._ruler
-        found: dict[Structure, dict[str, Harm]] = {structure: {} for structure in self._structures()}
-        sweeps: dict[str, dict[float, _AtStrength]] = {}
+        found: dict[Structure, dict[str, StructureHarm]] = {structure: {} for structure in self._structures()}
+        sweeps: dict[str, dict[float, _StrengthResult]] = {}
         self._steps = sum(len(found) + len(_STRENGTHS) * request.takes_strength for request in bench.requests)
         bench.noise_left.append(_noise_row("unfiltered", ruler, ruler.image))
         for plan in self._plans:
@@ -144,7 +146,7 @@ class _Suite:
                 self._advance()
             if plan.request.takes_strength:
                 kept = {structure: harms[name].contrast_kept[0] for structure, harms in found.items()}
-                sweeps[name] = self._sweep(plan, _AtStrength(noise["noise_sd"], kept))
+                sweeps[name] = self._sweep(plan, _StrengthResult(noise["noise_sd"], kept))
                 bench.strength_limits += [_strength_row(name, structure, sweeps[name]) for structure in found]
             else:
                 bench.warnings.append(f"The options fix how much {name} smooths, so no other strength was tried.")
@@ -153,7 +155,7 @@ class _Suite:
             self._draw(found)
 
 
-def _plot(structure: Structure, sweeps: dict[str, dict[float, _AtStrength]]) -> Plot:
+def _plot(structure: Structure, sweeps: dict[str, dict[float, _StrengthResult]]) -> Plot:
     curves = [
         Curve(
             name=name,
@@ -187,7 +189,7 @@ def _structure_row(method: str, structure: Structure) -> StructureRow:
     )
 
 
-def _strength_row(method: str, structure: Structure, sweep: dict[float, _AtStrength]) -> StrengthRow:
+def _strength_row(method: str, structure: Structure, sweep: dict[float, _StrengthResult]) -> StrengthRow:
     kept = {strength: each.kept[structure] for strength, each in sweep.items()}
     return StrengthRow(
         **_structure_row(method, structure),
@@ -198,7 +200,7 @@ def _strength_row(method: str, structure: Structure, sweep: dict[float, _AtStren
     )
 
 
-def _harm_row(method: str, structure: Structure, harm: Harm) -> HarmRow:
+def _harm_row(method: str, structure: Structure, harm: StructureHarm) -> HarmRow:
     return HarmRow(
         **_structure_row(method, structure),
         sites=harm.sites,
@@ -217,6 +219,6 @@ def _noise_row(method: str, ruler: Ruler, image: Array) -> NoiseRow:
     )
 
 
-def harm(bench: Bench) -> None:
-    _Suite(bench).run()
+def harm(bench: BenchRun) -> None:
+    _HarmSuite(bench).run()
     add_tables(bench)

@@ -8,7 +8,7 @@ from ctdenoise.report.document import Report
 from ctdenoise.report.table import write_csv
 from ctdenoise.report.types.benching import StructureRow
 from ctdenoise.report.types.common import Numbers
-from ctdenoise.workflows.bench.common import Bench, Row
+from ctdenoise.workflows.bench.common import BenchRun, Row
 
 _INTERVALS = ("contrast_kept", "d_prime_ratio")
 _CSV_COLUMNS = (
@@ -26,7 +26,7 @@ def _with_interval(value: float, interval: Numbers) -> str:
     return "{:.2f} ({:.2f} to {:.2f})".format(value, *interval)
 
 
-def add_tables(bench: Bench) -> None:
+def add_tables(bench: BenchRun) -> None:
     rows = [
         {
             "method": row["method"],
@@ -49,7 +49,7 @@ def add_tables(bench: Bench) -> None:
         _add_answer(bench)
 
 
-def _add_answer(bench: Bench) -> None:
+def _add_answer(bench: BenchRun) -> None:
     rows: dict[tuple[str, float], Row] = {}
     for limit in bench.strength_limits:
         label, contrast, strength = _label(limit), limit["contrast"], limit["highest_strength"]

@@ -9,8 +9,8 @@ from scipy import ndimage
 from ctdenoise.image.source import ArraySource
 from ctdenoise.metrics.segmentation import segmentation_metrics
 from ctdenoise.simulate.phantoms import TUBES, phantom, phantom_with_mask, tube_masks
-from ctdenoise.workflows.bench.common import Bench, run_plan
-from ctdenoise.workflows.bench.quiet import filtered, low_dose_pair, noisier
+from ctdenoise.workflows.bench.common import BenchRun, run_plan
+from ctdenoise.workflows.bench.quiet import add_noise_quietly, filter_quietly, low_dose_pair
 from ctdenoise.workflows.evaluating import evaluate
 
 _STEPS = {"sigma": 0.5, "iterations": 50, "time_step": 0.15}
@@ -43,11 +43,11 @@ def tube_figures(image: Any) -> dict[str, Any]:
     return {"contrast_kept": [round(float(share), 2) for share in kept], "background_sd": across[far].std()}
 
 
-def _figure_3(bench: Bench) -> None:
+def _figure_3(bench: BenchRun) -> None:
     truth = phantom("tubes")
-    noisy = noisier(bench, truth, model="gaussian", noise=100, seed=1)
+    noisy = add_noise_quietly(bench, truth, model="gaussian", noise=100, seed=1)
     images = {"noisy": noisy.data} | {
-        name: filtered(bench, noisy, name, preset="paper", **options) for name, options in FIGURE_3.items()
+        name: filter_quietly(bench, noisy, name, preset="paper", **options) for name, options in FIGURE_3.items()
     }
     note = "Tubes 1, 2 and 4 voxels wide at 20 HU, then at −500 HU. The paper prints pictures only."
     bench.table(
@@ -59,7 +59,7 @@ def _figure_3(bench: Bench) -> None:
     bench.picture("Mendrik, Fig. 3", {name: image[len(image) // 2] for name, image in images.items()}, -490, 1020)
 
 
-def table_iii(bench: Bench) -> None:
+def table_iii(bench: BenchRun) -> None:
     noisy, truth = low_dose_pair(bench, (40, 256, 256), noise=60)
     images, counts = [], []
     for name in list(_TABLE_III)[:-1]:
@@ -94,23 +94,23 @@ def table_iii(bench: Bench) -> None:
     bench.table("mendrik_ranking", "Mendrik, Table III", rows, note)
 
 
-def mendrik(bench: Bench) -> None:
+def mendrik(bench: BenchRun) -> None:
     _figure_3(bench)
     table_iii(bench)
 
 
-def platero(bench: Bench) -> None:
+def platero(bench: BenchRun) -> None:
     if bench.scan and bench.organ is not None:
         scan, organ = bench.scan, bench.organ
     else:
         body, liver = phantom_with_mask("body", bench.size((24, 256, 256)))
         assert liver
-        scan, organ = noisier(bench, body, noise=25, seed=1), liver.data > 0
+        scan, organ = add_noise_quietly(bench, body, noise=25, seed=1), liver.data > 0
     rows = []
     for power, printed in _TABLE_1.items():
         image = scan.data
         if power is not None:
-            image = filtered(bench, scan, "platero", preset="paper", power=power)
+            image = filter_quietly(bench, scan, "platero", preset="paper", power=power)
         found = segmentation_metrics(image, organ)
         row = {"filter": "original" if power is None else f"power {power}", "organ_mean": found.get("organ_mean")}
         for key, figure in zip(("organ_sd", "overlap_error", "volume_difference"), printed, strict=True):

@@ -10,8 +10,8 @@ from ctdenoise.image.volume import Array, Volume
 from ctdenoise.metrics import fidelity, regions
 from ctdenoise.metrics.images import measured_image, value_span
 from ctdenoise.simulate.phantoms import LOW_CONTRASTS, phantom
-from ctdenoise.workflows.bench.common import Bench
-from ctdenoise.workflows.bench.quiet import filtered, noisier
+from ctdenoise.workflows.bench.common import BenchRun
+from ctdenoise.workflows.bench.quiet import add_noise_quietly, filter_quietly
 from ctdenoise.workflows.evaluating import evaluate
 
 _TABLE_1 = {
@@ -28,13 +28,13 @@ _TABLES_I_II = {
 }
 
 
-def _paper(bench: Bench, volume: Volume, method: str, **options: Any) -> Array:
-    return filtered(bench, volume, method, preset="paper", **options)
+def _paper(bench: BenchRun, volume: Volume, method: str, **options: Any) -> Array:
+    return filter_quietly(bench, volume, method, preset="paper", **options)
 
 
-def _table_1_and_convergence(bench: Bench) -> None:
+def _table_1_and_convergence(bench: BenchRun) -> None:
     truth = phantom("shepp-logan")
-    noisy = noisier(bench, truth, noise=0.03, seed=1)
+    noisy = add_noise_quietly(bench, truth, noise=0.03, seed=1)
     images = {name: _paper(bench, noisy, name) for name in _TABLE_1}
     results = evaluate(map(truth.with_data, images.values()), reference=truth, noisy=noisy)["results"]
     rows = [
@@ -74,9 +74,9 @@ def _table_1_and_convergence(bench: Bench) -> None:
     bench.plot("Michel-González, Fig. 12: convergence", "iteration", "NMSE", curves)
 
 
-def _low_contrast(bench: Bench) -> None:
+def _low_contrast(bench: BenchRun) -> None:
     truth = phantom("low-contrast")
-    noisy = noisier(bench, truth, noise=2 * LOW_CONTRASTS[0], seed=1)
+    noisy = add_noise_quietly(bench, truth, noise=2 * LOW_CONTRASTS[0], seed=1)
     images = {"noisy": noisy.data} | {name: _paper(bench, noisy, name) for name in _TABLE_1}
     background, faintest = truth.data == 100, truth.data == 100 + LOW_CONTRASTS[0]
     rows = [
@@ -91,9 +91,9 @@ def _low_contrast(bench: Bench) -> None:
     bench.plot("Michel-González, Fig. 6: profile", "pixel", "value", profiles)
 
 
-def _salt_and_pepper(bench: Bench) -> None:
-    clean = noisier(bench, phantom("shepp-logan"), noise=0.03, seed=1)
-    noisy = noisier(bench, clean, density=0.02, seed=2)
+def _salt_and_pepper(bench: BenchRun) -> None:
+    clean = add_noise_quietly(bench, phantom("shepp-logan"), noise=0.03, seed=1)
+    noisy = add_noise_quietly(bench, clean, density=0.02, seed=2)
     images = {"noisy": noisy.data} | {name: _paper(bench, noisy, name) for name in _TABLE_1}
     images["perona-malik --regularize none"] = _paper(bench, noisy, "perona-malik", regularize="none")
     hit = abs(noisy.data - clean.data) > 0.5
@@ -111,13 +111,13 @@ def _salt_and_pepper(bench: Bench) -> None:
     )
 
 
-def michel_gonzalez(bench: Bench) -> None:
+def michel_gonzalez(bench: BenchRun) -> None:
     _table_1_and_convergence(bench)
     _low_contrast(bench)
     _salt_and_pepper(bench)
 
 
-def hussain(bench: Bench) -> None:
+def hussain(bench: BenchRun) -> None:
     own = bench.reference or bench.scan
     if own:
         truth = Volume.from_array(own.data[max(0, len(own.data) // 2 - 8) :][:16], own.spacing)
@@ -129,14 +129,16 @@ def hussain(bench: Bench) -> None:
     # Away from the ends, where 3df has fewer neighbours, and uniform in the next slices too.
     middle = slice(max(0, len(reference) // 2 - 1), len(reference) // 2 + 2)
     guide = reference[middle].mean(0, keepdims=True)
-    speckled = noisier(bench, Volume.from_array(np.nan_to_num(guide), (1, 1)), model="gaussian", snr_db=20, seed=0)
+    speckled = add_noise_quietly(
+        bench, Volume.from_array(np.nan_to_num(guide), (1, 1)), model="gaussian", snr_db=20, seed=0
+    )
     uniform = [
         each._replace(z=len(reference) // 2) for each in regions.find_regions(guide, speckled.data, source.is_ct)
     ]
     for level, decibels in enumerate(_DECIBELS):
         figures: dict[str, list[tuple[float, float]]] = {name: [] for name in _TABLES_I_II}
         for seed in range(bench.realisations):
-            noisy = noisier(bench, truth, model="gaussian", snr_db=decibels, seed=seed)
+            noisy = add_noise_quietly(bench, truth, model="gaussian", snr_db=decibels, seed=seed)
             for name, found in figures.items():
                 image = measured_image(ArraySource(truth.with_data(_paper(bench, noisy, name, iterations=3))))
                 gain = regions.region_metrics(image, noisy.data, uniform)["snr_gain"] if uniform else np.nan

@@ -10,22 +10,22 @@ from ctdenoise.image.volume import Array
 from ctdenoise.methods.method import time_step_limit
 
 
-class Task(NamedTuple):
+class PeerSettings(NamedTuple):
     spacing: tuple[float, ...]
     noise: float
     threads: int
 
 
-class Peer(NamedTuple):
+class PeerFilter(NamedTuple):
     name: str
     package: str
-    run: Callable[[Array, Task, float, int], Array]  # image, task, strength, iterations
+    run: Callable[[Array, PeerSettings, float, int], Array]  # image, task, strength, iterations
     strength: float  # where the search starts
     is_iterative: bool = True
 
 
-def _itk(filter_name: str) -> Callable[[Array, Task, float, int], Array]:
-    def run(data: Array, task: Task, conductance: float, iterations: int) -> Array:
+def _itk(filter_name: str) -> Callable[[Array, PeerSettings, float, int], Array]:
+    def run(data: Array, task: PeerSettings, conductance: float, iterations: int) -> Array:
         import SimpleITK
 
         image = SimpleITK.GetImageFromArray(data)
@@ -42,7 +42,7 @@ def _itk(filter_name: str) -> Callable[[Array, Task, float, int], Array]:
     return run
 
 
-def _diplib(data: Array, task: Task, strength: float, iterations: int) -> Array:
+def _diplib(data: Array, task: PeerSettings, strength: float, iterations: int) -> Array:
     import diplib
 
     diplib.SetNumberOfThreads(task.threads)
@@ -50,19 +50,19 @@ def _diplib(data: Array, task: Task, strength: float, iterations: int) -> Array:
     return np.asarray(diplib.PeronaMalikDiffusion(image, iterations, strength * task.noise, 0.07, "quadratic"))
 
 
-def _total_variation(data: Array, task: Task, strength: float, iterations: int) -> Array:
+def _total_variation(data: Array, task: PeerSettings, strength: float, iterations: int) -> Array:
     from skimage.restoration import denoise_tv_chambolle
 
     return np.asarray(denoise_tv_chambolle(data, weight=strength * task.noise))
 
 
-def _non_local_means(data: Array, task: Task, strength: float, iterations: int) -> Array:
+def _non_local_means(data: Array, task: PeerSettings, strength: float, iterations: int) -> Array:
     from skimage.restoration import denoise_nl_means
 
     return np.asarray(denoise_nl_means(data, 3, 3, strength * task.noise, preserve_range=True))
 
 
-def _ants(data: Array, task: Task, strength: float, iterations: int) -> Array:
+def _ants(data: Array, task: PeerSettings, strength: float, iterations: int) -> Array:
     """It measures the noise by itself, and has no strength."""
     import ants
 
@@ -70,19 +70,19 @@ def _ants(data: Array, task: Task, strength: float, iterations: int) -> Array:
     return np.asarray(ants.denoise_image(ants.from_numpy(data), noise_model=noise_model).numpy())
 
 
-CURVATURE = Peer("SimpleITK curvature", "SimpleITK", _itk("Curvature"), 1.5)
-DIPLIB = Peer("DIPlib Perona-Malik", "diplib", _diplib, 1.0)
+CURVATURE = PeerFilter("SimpleITK curvature", "SimpleITK", _itk("Curvature"), 1.5)
+DIPLIB = PeerFilter("DIPlib Perona-Malik", "diplib", _diplib, 1.0)
 PEERS = (
     CURVATURE,
-    Peer("SimpleITK gradient", "SimpleITK", _itk("Gradient"), 1.0),
+    PeerFilter("SimpleITK gradient", "SimpleITK", _itk("Gradient"), 1.0),
     DIPLIB,
-    Peer("scikit-image total variation", "skimage", _total_variation, 0.45, is_iterative=False),
-    Peer("scikit-image non-local means", "skimage", _non_local_means, 0.8, is_iterative=False),
+    PeerFilter("scikit-image total variation", "skimage", _total_variation, 0.45, is_iterative=False),
+    PeerFilter("scikit-image non-local means", "skimage", _non_local_means, 0.8, is_iterative=False),
 )
-ANTS = Peer("ANTs DenoiseImage", "ants", _ants, 0.0, is_iterative=False)  # too large for the `bench` extra
+ANTS = PeerFilter("ANTs DenoiseImage", "ants", _ants, 0.0, is_iterative=False)  # too large for the `bench` extra
 
 
-def installed_peers(warnings: list[str]) -> list[Peer]:
+def installed_peers(warnings: list[str]) -> list[PeerFilter]:
     if missing := [peer.name for peer in PEERS if not find_spec(peer.package)]:
         warnings.append(f"Not installed, so left out: {', '.join(missing)}. The `bench` extra installs them.")
     return [peer for peer in (*PEERS, ANTS) if find_spec(peer.package)]

@@ -7,14 +7,16 @@ import numpy as np
 
 from ctdenoise.image.volume import Array
 from ctdenoise.methods.registry import METHODS
-from ctdenoise.workflows.bench.common import Bench, Row, race
-from ctdenoise.workflows.bench.peers import Peer, Task, for_peer, installed_peers
-from ctdenoise.workflows.bench.quiet import filtered, low_dose_pair
+from ctdenoise.workflows.bench.common import BenchRun, Row, time_interleaved
+from ctdenoise.workflows.bench.peers import PeerFilter, PeerSettings, for_peer, installed_peers
+from ctdenoise.workflows.bench.quiet import filter_quietly, low_dose_pair
 
 _MOST_ITERATIONS, _MOST_MOVES, _FACTOR, _MARGIN = 60, 8, 1.4, 12
 
 
-def _tune(peer: Peer, image: Array, task: Task, error: Callable[[Array], float]) -> tuple[float, float, int]:
+def _tune(
+    peer: PeerFilter, image: Array, task: PeerSettings, error: Callable[[Array], float]
+) -> tuple[float, float, int]:
     """Walk the strength downhill; at each one, iterate while the error falls. Gives error, strength, iterations."""
 
     @cache
@@ -36,7 +38,7 @@ def _tune(peer: Peer, image: Array, task: Task, error: Callable[[Array], float])
     return best_at(move)
 
 
-def quality(bench: Bench) -> None:
+def quality(bench: BenchRun) -> None:
     noisy, truth = low_dose_pair(bench, (16, 256, 256), noise=50)
     depth, rows, width = noisy.data.shape
     ends = 4 if depth > 8 else 0
@@ -50,12 +52,12 @@ def quality(bench: Bench) -> None:
         return float(np.sqrt(np.nanmean(np.square(image.reshape(crop.shape)[inner] - truth.data[scored]), dtype=float)))
 
     def nanoseconds(run: Callable[[], object], voxels: int) -> float:
-        return float(1e9 * race({"": run}, 1)[""][0] / voxels)
+        return float(1e9 * time_interleaved({"": run}, 1)[""][0] / voxels)
 
     results: list[Row] = [{"filter": "unfiltered", "setting": "", "rmse": error(crop), "ns_per_voxel": None}]
     shown = {"noisy": crop[depth // 2], "reference": truth.data[near][depth // 2]}
     for name in METHODS:
-        ours = partial(filtered, bench, noisy, name)
+        ours = partial(filter_quietly, bench, noisy, name)
         image = ours()[near]
         results.append(
             {
@@ -66,7 +68,9 @@ def quality(bench: Bench) -> None:
             }
         )
         shown |= {name: image[depth // 2]} if name == "hdcs" else {}
-    task = Task(noisy.spacing, bench.plan(noisy.data, noisy.spacing, "gaussian").scan.level, bench.workers.count)
+    task = PeerSettings(
+        noisy.spacing, bench.plan(noisy.data, noisy.spacing, "gaussian").scan.level, bench.workers.count
+    )
     for peer in installed_peers(bench.warnings):
         least, strength, count = _tune(peer, for_peer(crop), task, error)
         theirs = partial(peer.run, for_peer(crop), task, strength, count)

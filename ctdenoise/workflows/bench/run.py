@@ -8,16 +8,16 @@ from typing import Any, Unpack
 
 from llvmlite import binding
 
-from ctdenoise.engine.memory import Budget, plane_bytes, require_memory
+from ctdenoise.engine.memory import MemoryBudget, plane_bytes, require_memory
 from ctdenoise.engine.request import Request
-from ctdenoise.errors import Option, ParameterError
+from ctdenoise.errors import MessageOption, ParameterError
 from ctdenoise.methods.registry import method_named
 from ctdenoise.report.document import Report, describe_image
 from ctdenoise.report.types.benching import BenchReport
 from ctdenoise.report.types.common import Image
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.system.resources import usable_cpus, usable_memory
-from ctdenoise.workflows.bench.common import Bench
+from ctdenoise.workflows.bench.common import BenchRun
 from ctdenoise.workflows.bench.harm import harm
 from ctdenoise.workflows.bench.harm_tables import write_harm_csv
 from ctdenoise.workflows.bench.papers_ct import mendrik, platero
@@ -26,7 +26,7 @@ from ctdenoise.workflows.bench.quality import quality
 from ctdenoise.workflows.bench.scaling import scaling
 from ctdenoise.workflows.bench.speed import speed
 from ctdenoise.workflows.bench.sweep import sweep
-from ctdenoise.workflows.filter.like import asked_for
+from ctdenoise.workflows.filter.like import requested_settings
 from ctdenoise.workflows.filter.run import FilterKeywords
 from ctdenoise.workflows.workflow import Workflow, split_shared
 
@@ -62,11 +62,14 @@ def _requests(
     if suite != "harm":
         if names or given or like:
             raise ParameterError(
-                Option("method"), " and the options of a filter are for ", Option("suite", "harm"), ". Leave them out."
+                MessageOption("method"),
+                " and the options of a filter are for ",
+                MessageOption("suite", "harm"),
+                ". Leave them out.",
             )
         return []
     if like or len(names) < 2:
-        return [asked_for(name, given, like).requests[0] for name in names or [""]]
+        return [requested_settings(name, given, like).requests[0] for name in names or [""]]
     taken = {name for each in names for name in method_named(each).parameters}
     return [
         Request.of(
@@ -77,8 +80,8 @@ def _requests(
     ]
 
 
-def _open(work: Workflow, job: Bench, input: PathLike, others: dict[str, PathLike | None]) -> Image:
-    source, budget = work.inputs.open(input, is_main=True), Budget(None)
+def _open(work: Workflow, job: BenchRun, input: PathLike, others: dict[str, PathLike | None]) -> Image:
+    source, budget = work.inputs.open(input, is_main=True), MemoryBudget(None)
     if source.header.times > 1 or sorted(source.header.shape)[1] < 32:
         raise ParameterError("bench needs one volume, with slices of 32 × 32 pixels or more.")
     require_memory("bench", (3 if job.requests else 12) * source.planes * plane_bytes(source))
@@ -179,25 +182,27 @@ def bench(
     shared, options = split_shared(keywords)
     if suite not in _SUITES or min(repeats, realisations, cases) < 1 or str(html) == STREAM:
         raise ParameterError(
-            f"Choose a suite from {', '.join(_SUITES)}, counts from 1 up, and a file name for ", Option("html"), "."
+            f"Choose a suite from {', '.join(_SUITES)}, counts from 1 up, and a file name for ",
+            MessageOption("html"),
+            ".",
         )
     others = {"reference": reference, "segmentation": segmentation, "mask": mask}
     if any(others.values()) and not input:
         raise ParameterError(
-            Option("reference"),
+            MessageOption("reference"),
             ", ",
-            Option("segmentation"),
+            MessageOption("segmentation"),
             " and ",
-            Option("mask"),
+            MessageOption("mask"),
             " belong to a scan. Give it as INPUT.",
         )
     if mask and suite != "harm":
-        raise ParameterError(Option("mask"), " is for ", Option("suite", "harm"), ". Leave it out.")
+        raise ParameterError(MessageOption("mask"), " is for ", MessageOption("suite", "harm"), ". Leave it out.")
     if csv and (suite != "harm" or str(csv) == STREAM):
-        raise ParameterError(Option("csv"), " takes a file name, and is for the harm suite only.")
+        raise ParameterError(MessageOption("csv"), " takes a file name, and is for the harm suite only.")
     requests = _requests(suite, method, like, options)
     with Workflow("bench", shared) as work:
-        job = Bench(
+        job = BenchRun(
             work.workers, None, None, None, shape, repeats, realisations, requests, None, bool(html), work.advance
         )
         job.cases = cases

@@ -20,8 +20,8 @@ from ctdenoise.formats.writing import ImageOutput, write
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array, Storage, Volume
 from ctdenoise.system.resources import Workers
-from ctdenoise.system.staging import Outputs
-from ctdenoise.workflows.bench.common import Bench, race, run_plan, spread
+from ctdenoise.system.staging import StagedOutputs
+from ctdenoise.workflows.bench.common import BenchRun, median_and_range, run_plan, time_interleaved
 from ctdenoise.workflows.simulating import simulate_lowdose
 
 _MEASURED_RUN = """
@@ -40,7 +40,7 @@ sitk.WriteImage(sitk.Cast(smooth, sitk.sitkInt16), sys.argv[2])
 """
 
 
-class _Repeated(Source):
+class _RepeatedVolume(Source):
     """A volume, back and forth along z for as long as is wanted."""
 
     def __init__(self, volume: Volume, depth: int) -> None:
@@ -52,7 +52,7 @@ class _Repeated(Source):
         return self._planes.take(range(first, end), axis=0, mode="wrap")
 
     def save(self, path: Path) -> Path:
-        with Outputs(force=True) as outputs:
+        with StagedOutputs(force=True) as outputs:
             ImageOutput(outputs, path, self, dtype="int16" if self.is_ct or not path.suffix else None).add_all(
                 self, "bench", ""
             )
@@ -67,16 +67,16 @@ def _python(*arguments: Any, **environment: str) -> str:
     return done.stdout
 
 
-def _by_size(bench: Bench, volume: Volume, usual: int, folder: Path) -> None:
+def _by_size(bench: BenchRun, volume: Volume, usual: int, folder: Path) -> None:
     rows = []
     for depth in (max(1, usual // 3), usual, 3 * usual, 10 * usual):
-        path, voxels = _Repeated(volume, depth).save(folder / "in.nii"), depth * volume.data[0].size
+        path, voxels = _RepeatedVolume(volume, depth).save(folder / "in.nii"), depth * volume.data[0].size
         runs = [
             json.loads(_python("-c", _MEASURED_RUN, path, folder / "out.nii", bench.workers.count))
             for _ in range(bench.repeats)
         ]
         peak = max(run[1] for run in runs) / 2**20 if runs[0][1] else None
-        nanoseconds = spread("ns_per_voxel", np.array([1e9 * run[0] / voxels for run in runs]))
+        nanoseconds = median_and_range("ns_per_voxel", np.array([1e9 * run[0] / voxels for run in runs]))
         rows.append({"slices": depth, **nanoseconds, "peak_mb": peak, "float32_volume_mb": 4 * voxels / 2**20})
     for row in rows:
         row["over_usual"] = row["ns_per_voxel"] / rows[1]["ns_per_voxel"]
@@ -86,20 +86,20 @@ def _by_size(bench: Bench, volume: Volume, usual: int, folder: Path) -> None:
         bench.plot(f"Size: {label}", "slices", label, {"hdcs": curve}, log_x=True)
 
 
-def _by_threads(bench: Bench, volume: Volume) -> None:
+def _by_threads(bench: BenchRun, volume: Volume) -> None:
     def run(count: int) -> None:
         with Workers(count) as workers:
             run_plan(replace(plan, scan=replace(plan.scan, threads=count)), workers)
 
     plan, most = bench.plan(volume.data, volume.spacing, "hdcs", iterations=10), bench.workers.count
     counts = sorted({most, *(2**k for k in range(most.bit_length()))})
-    times = race({str(count): partial(run, count) for count in counts}, bench.repeats)
-    rows = [{"threads": int(count), **spread("speedup", times["1"] / each)} for count, each in times.items()]
+    times = time_interleaved({str(count): partial(run, count) for count in counts}, bench.repeats)
+    rows = [{"threads": int(count), **median_and_range("speedup", times["1"] / each)} for count, each in times.items()]
     bench.table("threads", "Threads", rows, "HDCS with 10 exact iterations, against one thread.")
 
 
-def _whole_command(bench: Bench, volume: Volume, depth: int, folder: Path) -> None:
-    series, threads = _Repeated(volume, depth).save(folder / "series"), bench.workers.count
+def _whole_command(bench: BenchRun, volume: Volume, depth: int, folder: Path) -> None:
+    series, threads = _RepeatedVolume(volume, depth).save(folder / "series"), bench.workers.count
     loaded = read(series)
 
     def command(*arguments: Any) -> Callable[..., str]:
@@ -127,14 +127,18 @@ def _whole_command(bench: Bench, volume: Volume, depth: int, folder: Path) -> No
         "writing DICOM over reading it": ("write", "read"),
         "ctdenoise --help over importing click": ("help", "click"),
     }
-    times = race(runners, bench.repeats)
+    times = time_interleaved(runners, bench.repeats)
     if bench.shape is None:  # it takes as long at any size
         started = perf_counter()
         command("filter", series, filtered)(NUMBA_CACHE_DIR=str(folder / "kernels"))
         times["first"] = np.array([perf_counter() - started])
         labels["the first run, which compiles, over a later one"] = ("first", "ours")
     rows = [
-        {"times": label, **spread("ratio", times[a] / times[b]), "seconds": [np.median(times[a]), np.median(times[b])]}
+        {
+            "times": label,
+            **median_and_range("ratio", times[a] / times[b]),
+            "seconds": [np.median(times[a]), np.median(times[b])],
+        }
         for label, (a, b) in labels.items()
     ]
     note = f"{depth} slices from DICOM to .nii.gz, start-up included. filter has its default settings."
@@ -142,7 +146,7 @@ def _whole_command(bench: Bench, volume: Volume, depth: int, folder: Path) -> No
     bench.table("command", "Whole commands", rows, note)
 
 
-def scaling(bench: Bench) -> None:
+def scaling(bench: BenchRun) -> None:
     usual = bench.size((300, 512, 512))
     body = replace(bench, shape=(min(usual[0], 32), *usual[1:]))
     volume = bench.scan or simulate_lowdose(body.body((1, 1, 1)), noise=25, seed=1, threads=bench.workers.count)

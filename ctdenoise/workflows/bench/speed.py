@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ctdenoise.engine.filtering import Filtering, Images
-from ctdenoise.engine.memory import UNLIMITED, Budget
+from ctdenoise.engine.filtering import FilterInputs, FilterRun
+from ctdenoise.engine.memory import UNLIMITED, MemoryBudget
 from ctdenoise.engine.request import Request
 from ctdenoise.image.source import ArraySource
 from ctdenoise.image.volume import Array, Spacing, Volume
@@ -17,8 +17,8 @@ from ctdenoise.methods.learned import LEARNED
 from ctdenoise.methods.network import DESIGN
 from ctdenoise.methods.registry import METHODS
 from ctdenoise.system.resources import Workers
-from ctdenoise.workflows.bench.common import Bench, race, run_plan, spread
-from ctdenoise.workflows.bench.peers import CURVATURE, DIPLIB, Task, for_peer, installed_peers
+from ctdenoise.workflows.bench.common import BenchRun, median_and_range, run_plan, time_interleaved
+from ctdenoise.workflows.bench.peers import CURVATURE, DIPLIB, PeerSettings, for_peer, installed_peers
 from ctdenoise.workflows.simulating import simulate_lowdose
 
 _COPY = "numpy.copyto, one thread"
@@ -32,8 +32,8 @@ _ITERATIONS, _LIGHT_ITERATIONS, _PEER_ITERATIONS = 10, 30, 3
 def _call(data: Array, spacing: Spacing, iterations: int | None, threads: int) -> None:
     """What `denoise` does, the measuring included, less its warnings."""
     with Workers(threads) as workers:
-        images = Images(ArraySource(Volume.from_array(data, spacing)))
-        filtering = Filtering([Request.of(iterations=iterations)], images, Budget(UNLIMITED), workers)
+        images = FilterInputs(ArraySource(Volume.from_array(data, spacing)))
+        filtering = FilterRun([Request.of(iterations=iterations)], images, MemoryBudget(UNLIMITED), workers)
         for _ in filtering.slabs(out=np.empty((1, *data.shape), np.float32)):
             pass
         filtering.tally.warnings()
@@ -42,10 +42,10 @@ def _call(data: Array, spacing: Spacing, iterations: int | None, threads: int) -
 def _at_peak(voxels: int, workers: Workers) -> None:
     """As many multiply-adds as the network of `learned` stands for, and nothing else."""
     rounds = DESIGN.multiply_adds * voxels // (peak.MULTIPLY_ADDS * workers.count)
-    workers.map(lambda _: peak.spin(np.full(32, 0.5, np.float32), rounds), range(workers.count))
+    workers.map(lambda _: peak.multiply_add_loop(np.full(32, 0.5, np.float32), rounds), range(workers.count))
 
 
-def speed(bench: Bench) -> None:
+def speed(bench: BenchRun) -> None:
     volume = bench.scan or simulate_lowdose(bench.body((32, 512, 512)), noise=40, seed=1, threads=bench.workers.count)
     data = np.ascontiguousarray(volume.data[: max(1, _MOST_VOXELS // volume.data[0].size)], np.float32)
     runners: dict[str, Callable[[], object]] = {}
@@ -60,7 +60,7 @@ def speed(bench: Bench) -> None:
             data, volume.spacing, method, **options, **({"iterations": count} if METHODS[method].is_iterative else {})
         )
         runners[label], work[label] = (partial(run_plan, plan, bench.workers), max(1, plan.iterations) * data.size)
-    task = Task(volume.spacing, plan.scan.level, bench.workers.count)
+    task = PeerSettings(volume.spacing, plan.scan.level, bench.workers.count)
     for peer in installed_peers(bench.warnings):
         # The slow ones get the middle of the volume.
         middle = data if peer.is_iterative else data[:8, data.shape[1] // 4 :, data.shape[2] // 4 :][:, :192, :192]
@@ -72,10 +72,14 @@ def speed(bench: Bench) -> None:
     runners[_PEAK], work[_PEAK] = partial(_at_peak, data.size, bench.workers), data.size
     runners[_COPY], work[_COPY] = partial(np.copyto, np.empty_like(data), data), data.size
 
-    seconds = race(runners, bench.repeats, warm_bytes=5 * data.nbytes)
+    seconds = time_interleaved(runners, bench.repeats, warm_bytes=5 * data.nbytes)
     times = {name: 1e9 * seconds[name] / work[name] for name in runners}
     rows = [
-        {"filter": name, **spread("ns_per_voxel", ns), "speedup_over_curvature": np.median(times[CURVATURE.name] / ns)}
+        {
+            "filter": name,
+            **median_and_range("ns_per_voxel", ns),
+            "speedup_over_curvature": np.median(times[CURVATURE.name] / ns),
+        }
         | {"copies": np.median(ns / times[_COPY])}
         for name, ns in times.items()
     ]
@@ -90,8 +94,10 @@ def speed(bench: Bench) -> None:
     )
     pairs = [(CURVATURE.name, "hdcs"), (DIPLIB.name, "geometric"), ("geometric", _COPY)]
     pairs += [(CURVATURE.name, _CALL), (CURVATURE.name, LEARNED.name), (_PEAK, LEARNED.name)]
-    ratios = [{"times": f"{a} over {b}", **spread("ratio", times[a] / times[b])} for a, b in pairs if a in times]
-    whole = spread("ratio", _USUAL_PEER_ITERATIONS * times[CURVATURE.name] / times[_DEFAULT])
+    ratios = [
+        {"times": f"{a} over {b}", **median_and_range("ratio", times[a] / times[b])} for a, b in pairs if a in times
+    ]
+    whole = median_and_range("ratio", _USUAL_PEER_ITERATIONS * times[CURVATURE.name] / times[_DEFAULT])
     ratios.append({"times": f"{_USUAL_PEER_ITERATIONS} iterations of {CURVATURE.name} over {_DEFAULT}", **whole})
     note = "hdcs stands for one exact iteration. Only the last row is the default filter, which reuses its tensor."
     bench.table("ratios", "Ratios, repeat by repeat", ratios, note)

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from ctdenoise.image.volume import Array
-from ctdenoise.workflows.bench.common import Bench, Row, run_plan
+from ctdenoise.workflows.bench.common import BenchRun, Row, run_plan
 from ctdenoise.workflows.bench.sweep_cases import SweepCase, sweep_case
 
 _WORSE = 1.05
@@ -24,7 +24,7 @@ def _true_level(case: SweepCase) -> float:
     return float(noise[is_bright if is_bright.any() else is_counted].std())
 
 
-def sweep_row(bench: Bench, seed: int, method: str = "hdcs") -> Row:
+def sweep_row(bench: BenchRun, seed: int, method: str = "hdcs") -> Row:
     case = sweep_case(seed, bench.scan.data if bench.scan else None)
     plan = bench.plan(case.noisy, (0.05, 0.05, 0.05), method)
     noise = plan.scan.noise
@@ -69,7 +69,7 @@ def _calibration(rows: list[Row]) -> list[Row]:
     return table
 
 
-def sweep(bench: Bench) -> None:
+def sweep(bench: BenchRun) -> None:
     rows = []
     for seed in range(bench.cases):
         rows.append(sweep_row(bench, seed))

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ctdenoise.errors import Option, ParameterError
+from ctdenoise.errors import MessageOption, ParameterError
 from ctdenoise.formats.names import output_format
-from ctdenoise.pages.display import Look
+from ctdenoise.pages.display import DisplayOptions
 from ctdenoise.system.paths import STREAM, PathLike
 
 
 @dataclass(frozen=True)
-class Files:
+class FilterFiles:
     """Making one checks the names, before anything is read."""
 
     input: PathLike
@@ -23,7 +23,7 @@ class Files:
     preview: PathLike | None
     html: PathLike | None
     thumbnail: PathLike | None
-    display: Look
+    display: DisplayOptions
     like: PathLike | None
     format: str | None
     dtype: Any
@@ -33,4 +33,6 @@ class Files:
         if STREAM in map(str, (self.residual, self.noise_map, self.preview, self.html, self.thumbnail)):
             raise ParameterError("Only the image or the report can go to standard output. Name a file for the others.")
         if self.preview and Path(self.preview).suffix.lower() != ".png":
-            raise ParameterError(Option("preview"), f" writes PNG, but the name is {self.preview}. End it with .png.")
+            raise ParameterError(
+                MessageOption("preview"), f" writes PNG, but the name is {self.preview}. End it with .png."
+            )

@@ -4,31 +4,31 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ctdenoise.engine.request import Request
-from ctdenoise.errors import InputError, Option, ParameterError
+from ctdenoise.errors import InputError, MessageOption, ParameterError
 from ctdenoise.noise.model import VERSION
 from ctdenoise.report.document import load_report
 from ctdenoise.system.paths import PathLike
 
 
-class Asked(NamedTuple):
+class RequestedSettings(NamedTuple):
     requests: list[Request]  # one for each run of slices or time point, or one for all
     had_mask: bool = False  # the earlier run
 
 
-def asked_for(method: str | None, options: dict[str, Any], like: PathLike | None = None) -> Asked:
-    return _repeated(like, method, options) if like else Asked([Request.of(method, **options)])
+def requested_settings(method: str | None, options: dict[str, Any], like: PathLike | None = None) -> RequestedSettings:
+    return _settings_from_report(like, method, options) if like else RequestedSettings([Request.of(method, **options)])
 
 
-def _repeated(path: PathLike, method: str | None, options: dict[str, Any]) -> Asked:
+def _settings_from_report(path: PathLike, method: str | None, options: dict[str, Any]) -> RequestedSettings:
     """`options` win over the report's."""
     report = load_report(path, "filter")
     if options.get("preset") or (method and method.lower() != report.get("method")):
         raise ParameterError(
-            Option("like"),
+            MessageOption("like"),
             f" takes the method and its values from {path}. Leave out ",
-            Option("preset"),
+            MessageOption("preset"),
             " and ",
-            Option("method"),
+            MessageOption("method"),
             ".",
         )
     try:
@@ -72,4 +72,4 @@ def _repeated(path: PathLike, method: str | None, options: dict[str, Any]) -> As
         )
         for run in earlier
     ]
-    return Asked([requests[k] for _, k in order] or requests, "mask" in report)
+    return RequestedSettings([requests[k] for _, k in order] or requests, "mask" in report)

@@ -6,17 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ctdenoise.engine.filtering import Images, Slab
-from ctdenoise.engine.memory import Budget
+from ctdenoise.engine.filtering import FilteredSlab, FilterInputs
+from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.engine.plan import Plan
-from ctdenoise.formats.derived import Derived
+from ctdenoise.formats.derived import OutputKind
 from ctdenoise.formats.writing import ImageOutput
 from ctdenoise.report.document import Report
-from ctdenoise.workflows.filter.files import Files
+from ctdenoise.workflows.filter.files import FilterFiles
 from ctdenoise.workflows.workflow import Workflow
 
 
-def describe(plan: Plan) -> str:
+def describe_plan(plan: Plan) -> str:
     values = (
         f"{key} {value:.4g}" if isinstance(value, float) else f"{key} {value}" for key, value in plan.values.items()
     )
@@ -24,7 +24,7 @@ def describe(plan: Plan) -> str:
 
 
 class FilterOutputs:
-    def __init__(self, work: Workflow, files: Files, images: Images, budget: Budget) -> None:
+    def __init__(self, work: Workflow, files: FilterFiles, images: FilterInputs, budget: MemoryBudget) -> None:
         """Claims every output."""
         outputs, source = work.outputs, images.source
         self._work, self.images, self._plane = work, images, source.header.shape[1:]
@@ -42,9 +42,9 @@ class FilterOutputs:
         self._page = work.claim_text(files.html)
         work.claim_report(beside=files.output, by_default=True)
         if images.reference or self._page:
-            from ctdenoise.workflows.filter.reference import Assessment
+            from ctdenoise.workflows.filter.reference import FilterResultEvaluation
 
-            self._assessment = Assessment(files, images, work.workers, budget)
+            self._assessment = FilterResultEvaluation(files, images, work.workers, budget)
         self._done, self._shift = 0, 0.0
 
     @contextmanager
@@ -52,12 +52,12 @@ class FilterOutputs:
         method = plan.request.method.name
         with ExitStack() as writing:
             for target, label, kind in (
-                (self.image, f"denoised {method}", Derived.DENOISED),
-                (self._residual, "residual", Derived.RESIDUAL),
-                (self._noise_map, "noise map", Derived.NOISE),
+                (self.image, f"denoised {method}", OutputKind.DENOISED),
+                (self._residual, "residual", OutputKind.RESIDUAL),
+                (self._noise_map, "noise map", OutputKind.NOISE),
             ):
                 if target:
-                    writing.enter_context(target.open(label, describe(plan), kind))
+                    writing.enter_context(target.open(label, describe_plan(plan), kind))
             yield
             picture, thumbnail = self._pictures
             if self._preview and picture:
@@ -65,7 +65,7 @@ class FilterOutputs:
             if self._preview and thumbnail:
                 self._preview.save_thumbnail(thumbnail, plan.scan.noise.level)
 
-    def add(self, slab: Slab) -> None:
+    def add(self, slab: FilteredSlab) -> None:
         piece, z0, before, after = slab
         stored_planes = (-1, *self._plane)  # a piece may stand upright
         if self._noise_map:

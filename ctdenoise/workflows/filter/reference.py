@@ -2,23 +2,23 @@
 
 from pathlib import Path
 
-from ctdenoise.engine.filtering import Images
-from ctdenoise.engine.memory import Budget
+from ctdenoise.engine.filtering import FilterInputs
+from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.image.volume import Array
-from ctdenoise.report.document import Report, plain
+from ctdenoise.report.document import Report, to_builtin
 from ctdenoise.system.resources import Workers
-from ctdenoise.workflows.filter.files import Files
-from ctdenoise.workflows.judging import Judging, Named
+from ctdenoise.workflows.filter.files import FilterFiles
+from ctdenoise.workflows.judging import ImageEvaluation, NamedSource
 
 # `filter` has an `snr_gain` of its own: that of the noise model's plain blocks.
 _RENAMED = {"snr_gain": "region_snr_gain"}
 
 
-class Assessment:
-    def __init__(self, files: Files, images: Images, workers: Workers, budget: Budget) -> None:
+class FilterResultEvaluation:
+    def __init__(self, files: FilterFiles, images: FilterInputs, workers: Workers, budget: MemoryBudget) -> None:
         self._files, self._images = files, images
         shown = 3 if images.reference else 2
-        self._evaluation = Judging(images.source, shown, files.display if files.html else None, workers, budget)
+        self._evaluation = ImageEvaluation(images.source, shown, files.display if files.html else None, workers, budget)
         self._result = budget.spool(images.source.header)
 
     def add(self, first: int, planes: Array) -> None:
@@ -28,7 +28,9 @@ class Assessment:
         """Those of `evaluate`, if there is a reference."""
         files, (source, mask, reference), judging = self._files, self._images, self._evaluation
         given = {"noisy": (files.input, source), "reference": (files.reference, reference), "mask": (files.mask, mask)}
-        judging.begin(self._result, {role: Named(str(name), image) for role, (name, image) in given.items() if image})
+        judging.begin(
+            self._result, {role: NamedSource(str(name), image) for role, (name, image) in given.items() if image}
+        )
         self._measured = judging.measure(str(files.output), self._result)
         if not reference:
             return {}
@@ -41,5 +43,5 @@ class Assessment:
 
     def save_page(self, path: Path, report: Report) -> None:
         measured = {"results": [self._measured], "unfiltered": self._evaluation.measure_unfiltered()}
-        shown = plain(measured | {"parameters": self._evaluation.parameters, "warnings": report["warnings"]})
+        shown = to_builtin(measured | {"parameters": self._evaluation.parameters, "warnings": report["warnings"]})
         self._evaluation.save_page(path, shown)

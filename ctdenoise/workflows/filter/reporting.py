@@ -2,13 +2,13 @@
 
 from typing import cast
 
-from ctdenoise.engine.filtering import Filtering
-from ctdenoise.engine.pieces import Piece, by_plan
+from ctdenoise.engine.filtering import FilterRun
+from ctdenoise.engine.pieces import Piece, group_by_plan
 from ctdenoise.report.document import describe_image, describe_output
 from ctdenoise.report.types.filtering import FilterReport, OtherFiles, PieceSettings
 from ctdenoise.report.types.noise import describe_noise
-from ctdenoise.workflows.filter.files import Files
-from ctdenoise.workflows.filter.like import Asked
+from ctdenoise.workflows.filter.files import FilterFiles
+from ctdenoise.workflows.filter.like import RequestedSettings
 from ctdenoise.workflows.filter.outputs import FilterOutputs
 from ctdenoise.workflows.scans.provenance import refiltering_warnings
 
@@ -29,7 +29,9 @@ def _settings(piece: Piece) -> PieceSettings:
     return settings
 
 
-def filter_report(files: Files, asked: Asked, filtering: Filtering, results: FilterOutputs) -> FilterReport:
+def filter_report(
+    files: FilterFiles, asked: RequestedSettings, filtering: FilterRun, results: FilterOutputs
+) -> FilterReport:
     header, request = results.images.source.header, filtering.main.plan.request
     others = {key: str(path) for key in OtherFiles.__annotations__ if (path := getattr(files, key))}
     report: FilterReport = {
@@ -55,7 +57,7 @@ def filter_report(files: Files, asked: Asked, filtering: Filtering, results: Fil
             {"first_slice": piece.source.z0, "slices": piece.source.planes, **_settings(piece)}
             for piece in filtering.pieces
         ]
-    elif len(groups := by_plan(filtering.pieces)) > 1:
+    elif len(groups := group_by_plan(filtering.pieces)) > 1:
         report["time_points"] = [
             {"times": [piece.source.time for piece in group], **_settings(group[0])} for group in groups
         ]

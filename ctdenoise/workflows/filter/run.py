@@ -5,30 +5,32 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
-from ctdenoise.engine.filtering import Filtering, Images
-from ctdenoise.engine.memory import Budget
-from ctdenoise.engine.preloading import Preloader
+from ctdenoise.engine.filtering import FilterInputs, FilterRun
+from ctdenoise.engine.memory import MemoryBudget
+from ctdenoise.engine.preloading import KernelPreloader
 from ctdenoise.engine.request import FilterOptions
 from ctdenoise.engine.target_file import target_files
-from ctdenoise.errors import Option, ParameterError
-from ctdenoise.pages.display import Look, Window
+from ctdenoise.errors import MessageOption, ParameterError
+from ctdenoise.pages.display import DisplayOptions, Window
 from ctdenoise.report.document import Report
-from ctdenoise.system.overlap import behind
+from ctdenoise.system.overlap import in_background
 from ctdenoise.system.paths import PathLike
-from ctdenoise.workflows.filter.files import Files
-from ctdenoise.workflows.filter.like import Asked, asked_for
-from ctdenoise.workflows.filter.outputs import FilterOutputs, describe
+from ctdenoise.workflows.filter.files import FilterFiles
+from ctdenoise.workflows.filter.like import RequestedSettings, requested_settings
+from ctdenoise.workflows.filter.outputs import FilterOutputs, describe_plan
 from ctdenoise.workflows.filter.reporting import filter_report
-from ctdenoise.workflows.workflow import Shared, Workflow, split_shared
+from ctdenoise.workflows.workflow import SharedKeywords, Workflow, split_shared
 
 _log = logging.getLogger("ctdenoise")
 
 
-class FilterKeywords(Shared, FilterOptions, total=False):
+class FilterKeywords(SharedKeywords, FilterOptions, total=False):
     pass
 
 
-def _open(work: Workflow, files: Files, asked: Asked, budget: Budget, kernels: Preloader) -> Images:
+def _open(
+    work: Workflow, files: FilterFiles, asked: RequestedSettings, budget: MemoryBudget, kernels: KernelPreloader
+) -> FilterInputs:
     inputs = work.inputs
     work.outputs.protect([Path(files.like)] if files.like else [])
     source = inputs.open_first(files.input) if files.mask or files.reference else inputs.open(files.input, is_main=True)
@@ -38,7 +40,7 @@ def _open(work: Workflow, files: Files, asked: Asked, budget: Budget, kernels: P
     reference = inputs.on_grid(files.reference, source, budget) if files.reference else None
     inputs.check_series()
     if reference and reference.header.times != source.header.times:
-        raise ParameterError(Option("reference"), " must have as many time points as the input.")
+        raise ParameterError(MessageOption("reference"), " must have as many time points as the input.")
     # These go back and forth in the images.
     if reference or files.html or asked.requests[0].stop or source.header.times > 1:
         source, mask, reference = (
@@ -49,10 +51,10 @@ def _open(work: Workflow, files: Files, asked: Asked, budget: Budget, kernels: P
     else:
         for image in filter(None, (source, mask)):
             budget.keep_in_memory(image)
-    return Images(source, mask, reference)
+    return FilterInputs(source, mask, reference)
 
 
-def _await(kernels: Preloader, work: Workflow) -> None:
+def _wait_for_kernels(kernels: KernelPreloader, work: Workflow) -> None:
     with work.watch.phase("filter"):
         kernels.wait()
 
@@ -157,27 +159,29 @@ def filter_file(
     ('hdcs', 'nifti')
     """
     shared, options = split_shared(keywords)
-    asked, budget = asked_for(method, options, like), Budget(max_memory)
-    display = Look.of(window, slice, all_slices, has_page=bool(html), has_picture=bool(preview or thumbnail))
-    files = Files(
+    asked, budget = requested_settings(method, options, like), MemoryBudget(max_memory)
+    display = DisplayOptions.of(window, slice, all_slices, has_page=bool(html), has_picture=bool(preview or thumbnail))
+    files = FilterFiles(
         input, output, mask, reference, residual, noise_map, preview, html, thumbnail, display, like, format, dtype
     )
     with Workflow("filter", shared, "read", "estimate", "filter", "write") as work:
         work.outputs.protect(target_files(options.get("target_noise")))
-        kernels = work.enter_context(Preloader(work.workers, budget))
+        kernels = work.enter_context(KernelPreloader(work.workers, budget))
         with work.watch.phase("read"):
             images = _open(work, files, asked, budget, kernels)
             results = FilterOutputs(work, files, images, budget)
         with work.watch.phase("filter"):
             kernels.compile_share()
         with work.watch.phase("estimate"):
-            filtering = Filtering(asked.requests, images, budget, work.workers, partial(_await, kernels, work))
+            filtering = FilterRun(
+                asked.requests, images, budget, work.workers, partial(_wait_for_kernels, kernels, work)
+            )
         main = filtering.main
-        _log.debug("%s; slabs of %d slices, %d threads", describe(main.plan), main.slab, work.workers.count)
+        _log.debug("%s; slabs of %d slices, %d threads", describe_plan(main.plan), main.slab, work.workers.count)
         with (
             work.watch.phase("write"),
             results.open(main.plan),
-            behind(results.add, filtering.max_pending_writes) as write,
+            in_background(results.add, filtering.max_pending_writes) as write,
         ):
             for slab in filtering.slabs(work.watch):
                 write(slab)

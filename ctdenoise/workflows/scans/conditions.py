@@ -16,7 +16,7 @@ _FORM = re.compile(r"\s*([\w-]+)\s*(<=|>=|!=|==?|<|>)\s*(.*?)\s*", re.DOTALL)
 YES_OR_NO = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
-class Condition(NamedTuple):
+class SelectCondition(NamedTuple):
     text: str
     column: str
     relation: str
@@ -45,7 +45,7 @@ def _number(text: str, value: str) -> float:
     return number
 
 
-def parse_condition(text: str) -> Condition:
+def parse_condition(text: str) -> SelectCondition:
     if not (found := _FORM.fullmatch(str(text))):
         raise ParameterError(
             f"{text!r} is not a condition. Write a column, one of = != < <= > >=, and a value, such as "
@@ -57,11 +57,11 @@ def parse_condition(text: str) -> Condition:
         raise ParameterError(f"The condition {text!r} names no column.{near} They are {', '.join(COLUMN_TYPES)}.")
     kinds = set(get_args(COLUMN_TYPES[column]))
     if kinds and str not in kinds:
-        return Condition(text, column, relation, _number(text, value))
+        return SelectCondition(text, column, relation, _number(text, value))
     if relation in _ORDERS:
         raise ParameterError(f"The condition {text!r} takes {column} for a number, which it is not. Use = or !=.")
     if COLUMN_TYPES[column] is not bool:
-        return Condition(text, column, relation, value)
+        return SelectCondition(text, column, relation, value)
     if value.lower() not in YES_OR_NO:
         raise ParameterError(f"The condition {text!r} needs yes or no in place of {value!r}.")
-    return Condition(text, column, relation, YES_OR_NO[value.lower()])
+    return SelectCondition(text, column, relation, YES_OR_NO[value.lower()])

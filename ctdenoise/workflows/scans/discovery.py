@@ -6,14 +6,14 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ctdenoise.formats.finding import scans_below
-from ctdenoise.formats.format import Found
-from ctdenoise.workflows.batch.stamps import done_whole
-from ctdenoise.workflows.inputs import Reading
+from ctdenoise.formats.format import FoundScan
+from ctdenoise.workflows.batch.stamps import inputs_taken_as_one_scan
+from ctdenoise.workflows.inputs import ReadKeywords
 from ctdenoise.workflows.scans.provenance import Provenance
-from ctdenoise.workflows.scans.scan import Scan
+from ctdenoise.workflows.scans.scan import ArchiveScan
 
 
-def _without_latecomers(scans: list[Found], output: Path, notes: list[str]) -> list[Found]:
+def _without_files_added_to_series(scans: list[FoundScan], output: Path, notes: list[str]) -> list[FoundScan]:
     """A finished series keeps its result when image files turn up among its slices, or become readable.
 
     Their results would have to lie inside that result's folder.
@@ -21,7 +21,7 @@ def _without_latecomers(scans: list[Found], output: Path, notes: list[str]) -> l
     series = Counter(folder for scan in scans if scan.part for folder in (scan.path, *scan.path.parents))
     lone = {scan.path for scan in scans if scan.part and series[scan.path] == 1}
     inside = {scan: host for scan in scans for host in lone.intersection(scan.path.parents)}
-    done = done_whole(output) if inside else set()
+    done = inputs_taken_as_one_scan(output) if inside else set()
     late = [scan for scan, host in inside.items() if str(host) in done]
     if late:
         notes.append(
@@ -31,24 +31,26 @@ def _without_latecomers(scans: list[Found], output: Path, notes: list[str]) -> l
     return [scan for scan in scans if scan not in late]
 
 
-def _found_below(root: Path, output: Path | None, notes: list[str]) -> list[Found]:
+def _found_below(root: Path, output: Path | None, notes: list[str]) -> list[FoundScan]:
     skipped = output and os.path.realpath(output)
     found = scans_below(root, lambda folder: folder.name[0] == "." or os.path.realpath(folder) == skipped, notes)
     others = [each for each in found if each.facts and not each.facts.is_scan]
     scans = [each for each in found if not each.facts or each.facts.is_scan]
-    scans = _without_latecomers(scans, output, notes) if output else scans
+    scans = _without_files_added_to_series(scans, output, notes) if output else scans
     counts = Counter(folder for scan in scans for folder in (scan.path, *scan.path.parents))
     # A scan that has its folder to itself needs no name of its own.
     scans = [scan._replace(series=None, part="") if counts[scan.path] == 1 else scan for scan in scans]
     return sorted(scans, key=lambda scan: (scan.path, scan.part)) + others
 
 
-def find_scans(roots: Iterable[Path], output: Path | None, reading: Reading, notes: list[str]) -> list[Scan]:
+def find_scans(
+    roots: Iterable[Path], output: Path | None, reading: ReadKeywords, notes: list[str]
+) -> list[ArchiveScan]:
     """Localizers and the like are among them, and so is a path that does not exist. `output` is a folder to skip."""
-    provenance, scans = Provenance(), dict[tuple[Path, str | None, str], Scan]()
-    of_each: Reading = {"spacing": reading.get("spacing"), "rescale": reading.get("rescale")}
+    provenance, scans = Provenance(), dict[tuple[Path, str | None, str], ArchiveScan]()
+    of_each: ReadKeywords = {"spacing": reading.get("spacing"), "rescale": reading.get("rescale")}
     for root in roots:
         for found in _found_below(root, output, notes):
-            scan = scans.setdefault(found[:3], Scan(found, of_each, provenance))
+            scan = scans.setdefault(found[:3], ArchiveScan(found, of_each, provenance))
             scan.is_named |= found.path == root and found.series is None
     return list(scans.values())

@@ -4,18 +4,18 @@ from functools import cached_property
 from typing import cast
 
 from ctdenoise.errors import CtdenoiseError
-from ctdenoise.formats.derived import Derived
+from ctdenoise.formats.derived import OutputKind
 from ctdenoise.formats.facts import ScanFacts
-from ctdenoise.formats.format import Found
+from ctdenoise.formats.format import FoundScan
 from ctdenoise.formats.reading import format_of_input, open_image
 from ctdenoise.formats.sidecars import with_sidecar_facts
 from ctdenoise.image.source import Source
 from ctdenoise.report.types.describing import ScanColumns
 from ctdenoise.system.resources import Workers
-from ctdenoise.workflows.inputs import Reading
+from ctdenoise.workflows.inputs import ReadKeywords
 from ctdenoise.workflows.scans.provenance import Provenance
 
-_RESULTS = {Derived.DENOISED: "denoised", Derived.RESIDUAL: "residual", Derived.NOISE: "noise"}
+_RESULTS = {OutputKind.DENOISED: "denoised", OutputKind.RESIDUAL: "residual", OutputKind.NOISE: "noise"}
 
 
 def _rounded(value: object) -> object:
@@ -23,18 +23,20 @@ def _rounded(value: object) -> object:
     return float(f"{value:.4g}") if isinstance(value, float) else value
 
 
-class Scan:
+class ArchiveScan:
     """Its headers are read when they are first needed, and its voxels only by `measure`."""
 
-    def __init__(self, found: Found, reading: Reading, provenance: Provenance, is_named: bool = False) -> None:
+    def __init__(self, found: FoundScan, reading: ReadKeywords, provenance: Provenance, is_named: bool = False) -> None:
         """`is_named`: the user named this very scan, not a tree that holds it."""
         self.found, self.is_named, self._reading, self._provenance = found, is_named, reading, provenance
         self.noise_sd: float | None = None
         self._fault = ""
 
-    def as_series(self, series: str, facts: ScanFacts | None) -> "Scan":
+    def as_series(self, series: str, facts: ScanFacts | None) -> "ArchiveScan":
         """What --series picks from this scan's folder."""
-        return Scan(Found(self.found.path, series, facts=facts), self._reading, self._provenance, self.is_named)
+        return ArchiveScan(
+            FoundScan(self.found.path, series, facts=facts), self._reading, self._provenance, self.is_named
+        )
 
     def _open(self) -> Source:
         path, reading = self.found.path, self._reading
@@ -80,7 +82,7 @@ class Scan:
         facts = self.facts
         values = facts._asdict() | {
             "series": facts.series or self.found.series,
-            "earlier_result": _RESULTS.get(facts.made_as or Derived.OTHER, ""),
+            "earlier_result": _RESULTS.get(facts.made_as or OutputKind.OTHER, ""),
             "noise_sd": self.noise_sd,
         }
         return cast(ScanColumns, {key: _rounded(values[key]) for key in ScanColumns.__annotations__})

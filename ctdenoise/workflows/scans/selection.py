@@ -9,14 +9,14 @@ from ctdenoise.errors import InputError
 from ctdenoise.report.numbers import format_cell
 from ctdenoise.report.types.describing import LeftOut
 from ctdenoise.system.resources import Workers
-from ctdenoise.workflows.scans.conditions import Condition, parse_condition
-from ctdenoise.workflows.scans.scan import Scan
+from ctdenoise.workflows.scans.conditions import SelectCondition, parse_condition
+from ctdenoise.workflows.scans.scan import ArchiveScan
 
 _EARLIER: Final = "earlier_result"
 _MOST_LISTED = 30
 
 
-def _value(scan: Scan, column: str) -> Any:
+def _value(scan: ArchiveScan, column: str) -> Any:
     return {"input": str(scan.found.path), **scan.columns}[column]
 
 
@@ -30,7 +30,7 @@ def _shown(value: Any) -> str:
     )
 
 
-def _unmet(scan: Scan, conditions: Iterable[Condition]) -> str:
+def _unmet_condition(scan: ArchiveScan, conditions: Iterable[SelectCondition]) -> str:
     """Why the scan fails the first condition that it fails."""
     for condition in conditions:
         if not condition.holds(value := _value(scan, condition.column)):
@@ -38,7 +38,7 @@ def _unmet(scan: Scan, conditions: Iterable[Condition]) -> str:
     return ""
 
 
-def _kind(scan: Scan) -> str:
+def _kind(scan: ArchiveScan) -> str:
     facts = scan.facts
     pieces = (
         facts.series and f"series {facts.series}",
@@ -50,11 +50,11 @@ def _kind(scan: Scan) -> str:
     return ", ".join(filter(None, pieces))
 
 
-def _is_meant(scan: Scan, name: str) -> bool:
+def _is_meant(scan: ArchiveScan, name: str) -> bool:
     return name == "all" or name.removesuffix(".all") in scan.facts.names
 
 
-class Selection:
+class ScanSelection:
     def __init__(
         self,
         conditions: str | Iterable[str] = (),
@@ -68,19 +68,19 @@ class Selection:
         self._on_headers = [condition for condition in parsed if condition.column != "noise_sd"]
         self._keeps_results = keeps_results or any(condition.column == _EARLIER for condition in parsed)
         self._series, self._workers = None if series is None else str(series), workers
-        self._left_out: list[tuple[Scan, str]] = []
+        self._left_out: list[tuple[ArchiveScan, str]] = []
 
     @property
     def left_out(self) -> list[LeftOut]:
         ordered = sorted(self._left_out, key=lambda pair: pair[0].found.path)
         return [{"input": str(scan.found.path), **scan.columns, "reason": reason} for scan, reason in ordered]
 
-    def _stays(self, scan: Scan, reason: str) -> bool:
+    def _stays(self, scan: ArchiveScan, reason: str) -> bool:
         if reason:
             self._left_out.append((scan, reason))
         return not reason
 
-    def _series_in(self, scans: list[Scan], series: str) -> list[Scan]:
+    def _series_in(self, scans: list[ArchiveScan], series: str) -> list[ArchiveScan]:
         """What --series picks from the scans of one folder or file."""
         first, names = scans[0], series.split(",")
         if not first.facts.series and not first.found.path.is_dir():  # a file that has no series
@@ -100,33 +100,33 @@ class Selection:
             self._stays(scan, "" if scan in meant else f"it is not series {series}")
         return [meant[0].as_series(series, meant[0].facts._replace(is_scan=True))] if meant else []
 
-    def by_series(self, scans: list[Scan]) -> list[Scan]:
+    def by_series(self, scans: list[ArchiveScan]) -> list[ArchiveScan]:
         """Series that --series takes together become one scan."""
         if self._series is None:
             return scans
-        by_path: dict[Path, list[Scan]] = defaultdict(list)
+        by_path: dict[Path, list[ArchiveScan]] = defaultdict(list)
         for scan in scans:
             by_path[scan.found.path].append(scan)
         return [chosen for own in by_path.values() for chosen in self._series_in(own, self._series)]
 
-    def _reason(self, scan: Scan) -> str:
+    def _reason(self, scan: ArchiveScan) -> str:
         if scan.found.facts and not scan.found.facts.is_scan:
             return "it is a localizer, a screenshot, a segmentation or a dose grid"
         if not (self._keeps_results or scan.is_named) and (kind := scan.columns[_EARLIER]):
             return f"it is an earlier result of ctdenoise ({kind})"
         # Nothing is known of an unreadable scan, so it stays, and its cause is reported.
         if (self._on_headers or self._on_noise) and scan.facts.format:
-            if reason := _unmet(scan, self._on_headers):
+            if reason := _unmet_condition(scan, self._on_headers):
                 return reason
             if self._on_noise and self._workers:
                 scan.measure(self._workers)
-                return "" if scan.fault else _unmet(scan, self._on_noise)
+                return "" if scan.fault else _unmet_condition(scan, self._on_noise)
         return ""
 
-    def keeps(self, scan: Scan) -> bool:
+    def keeps(self, scan: ArchiveScan) -> bool:
         return self._stays(scan, self._reason(scan))
 
-    def check_any(self, kept: list[Scan], notes: list[str]) -> None:
+    def check_any(self, kept: list[ArchiveScan], notes: list[str]) -> None:
         """Refuse inputs with no scan, and a choice that has left out every scan that can be read."""
         if not kept and not self._left_out:
             remedy = "Give image files, folders of slices, or a tree that holds them."

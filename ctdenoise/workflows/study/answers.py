@@ -14,7 +14,7 @@ UNFILTERED = "unfiltered"
 _AGAIN = 'Ask the reader to press "Save answers" again, and to send that file unchanged.'
 
 
-class Reading(NamedTuple):
+class ReaderAnswer(NamedTuple):
     """One reader's answers in one trial."""
 
     reader: str
@@ -90,7 +90,7 @@ def _load_answers(path: PathLike, key: Report) -> Report:
     return given
 
 
-def read_answers(key: Report, paths: list[PathLike], notes: list[str]) -> list[Reading]:
+def read_answers(key: Report, paths: list[PathLike], notes: list[str]) -> list[ReaderAnswer]:
     readings, sittings, readers = [], dict[str, PathLike](), set[str]()
     for path in paths:
         given = _load_answers(path, key)
@@ -103,7 +103,7 @@ def read_answers(key: Report, paths: list[PathLike], notes: list[str]) -> list[R
             reader = f"{reader} ({path})"
         readers.add(reader)
         done = [
-            Reading(
+            ReaderAnswer(
                 reader,
                 number,
                 trial["setting"],

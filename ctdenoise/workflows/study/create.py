@@ -9,27 +9,27 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 
 from ctdenoise.engine.memory import plane_bytes, require_memory
-from ctdenoise.errors import InputError, Option, ParameterError
-from ctdenoise.formats.align import aligned
+from ctdenoise.errors import InputError, MessageOption, ParameterError
+from ctdenoise.formats.align import in_axis_order_of
 from ctdenoise.formats.names import stem_of
-from ctdenoise.image.orientation import View, view_of, views_of
+from ctdenoise.image.orientation import AnatomicalView, view_of, views_of
 from ctdenoise.image.volume import Array, Header
 from ctdenoise.pages.display import to_grey, window_for
-from ctdenoise.pages.names import PROJECTIONS, SETTINGS, Setting
+from ctdenoise.pages.names import PROJECTIONS, SLAB_PRESETS, SlabPreset
 from ctdenoise.pages.page import png_uri, write_page
 from ctdenoise.report.document import SCHEMA, Report, ReportOutput, claim_text
 from ctdenoise.report.types.studying import StudyKey, Trial
 from ctdenoise.system.paths import STREAM, PathLike
-from ctdenoise.workflows.inputs import Inputs
+from ctdenoise.workflows.inputs import InputOpener
 from ctdenoise.workflows.simulating import checked_seed
 from ctdenoise.workflows.study.answers import UNFILTERED
 from ctdenoise.workflows.study.settings import chosen_settings, settings_for
-from ctdenoise.workflows.workflow import Shared, Workflow
+from ctdenoise.workflows.workflow import SharedKeywords, Workflow
 
 MOST_TRIALS = 150  # the paper's number
 
 
-class _Trial(NamedTuple):
+class _StudyTrial(NamedTuple):
     case: int
     setting: str
     filters: tuple[str, ...]  # left to right
@@ -37,22 +37,22 @@ class _Trial(NamedTuple):
 
 
 def _draw_trials(
-    settings: list[dict[str, Setting]], names: list[str], count: int | None, position: float | None, seed: int
-) -> list[_Trial]:
+    settings: list[dict[str, SlabPreset]], names: list[str], count: int | None, position: float | None, seed: int
+) -> list[_StudyTrial]:
     """Every combination once before any comes twice. `settings` has an entry for each case."""
     random = np.random.default_rng(seed)
     kinds = [(case, *kind) for case, own in enumerate(settings) for kind in product(own, combinations(names, 2))]
     count = count or min(MOST_TRIALS, len(kinds))
     order = np.concatenate([random.permutation(len(kinds)) for _ in range(-(-count // len(kinds)))])[:count]
     return [
-        _Trial(
+        _StudyTrial(
             case, setting, pair[:: random.choice([1, -1])], random.uniform(0.4, 0.6) if position is None else position
         )
         for case, setting, pair in (kinds[k] for k in order)
     ]
 
 
-def _slab(data: Array, header: Header, setting: Setting, position: float) -> tuple[Array, View]:
+def _slab(data: Array, header: Header, setting: SlabPreset, position: float) -> tuple[Array, AnatomicalView]:
     """A slab is cut short at the volume's ends."""
     views = views_of(header)
     view = view_of(header, setting.view) if len(views) > 1 else next(iter(views.values()))
@@ -62,8 +62,8 @@ def _slab(data: Array, header: Header, setting: Setting, position: float) -> tup
 
 
 def _checked_case(
-    inputs: Inputs, paths: dict[str, PathLike], chosen: dict[str, Setting], position: float
-) -> dict[str, Setting]:
+    inputs: InputOpener, paths: dict[str, PathLike], chosen: dict[str, SlabPreset], position: float
+) -> dict[str, SlabPreset]:
     """The case's settings."""
     for name, path in paths.items():
         if name != UNFILTERED:
@@ -74,7 +74,7 @@ def _checked_case(
         if source.header.runs:
             raise InputError(
                 f"{paths[UNFILTERED]} is not evenly spaced: {source.header.gap}. ",
-                Option("spacing"),
+                MessageOption("spacing"),
                 " treats it as even.",
             )
         require_memory("study create", 3 * source.planes * plane_bytes(source))
@@ -82,20 +82,20 @@ def _checked_case(
 
 
 def _case_pictures(
-    inputs: Inputs, paths: dict[str, PathLike], settings: dict[str, Setting], trials: list[_Trial]
+    inputs: InputOpener, paths: dict[str, PathLike], settings: dict[str, SlabPreset], trials: list[_StudyTrial]
 ) -> list[Report]:
     """One volume is in memory at a time."""
     with inputs.open(paths[UNFILTERED], is_main=True) as source:
         header, offset, shown = source.header, source.hu_offset, [Report(images={}) for _ in trials]
         for name, path in paths.items():
             with source if name == UNFILTERED else inputs.open(path) as opened:
-                data = aligned(opened, header, path, paths[UNFILTERED]).volume().data
+                data = in_axis_order_of(opened, header, path, paths[UNFILTERED]).volume().data
             for trial, entry in zip(trials, shown, strict=True):
                 if name == UNFILTERED or name in trial.filters:
                     setting = settings[trial.setting]
                     slab, view = _slab(data, header, setting, trial.position)
                     slab = slab - (offset or 0)
-                    is_in_other_units = offset is None and setting in SETTINGS.values()
+                    is_in_other_units = offset is None and setting in SLAB_PRESETS.values()
                     entry.setdefault(
                         "window", window_for(slab, False) if is_in_other_units or not setting.window else setting.window
                     )
@@ -122,7 +122,7 @@ def create_study(
     trials: int | None = None,
     position: float | None = None,
     seed: int | None = None,
-    **shared: Unpack[Shared],
+    **shared: Unpack[SharedKeywords],
 ) -> Report:
     """Write a blinded reader study as an offline page, as `ctdenoise study create` does.
 
@@ -181,20 +181,22 @@ def create_study(
     scans, seed = [Path(case) for case in cases], checked_seed(seed)
     if not scans or not filtered or UNFILTERED in filtered:
         raise ParameterError(
-            "A study needs a case and at least one ", Option("filtered"), f" version, none named {UNFILTERED}."
+            "A study needs a case and at least one ", MessageOption("filtered"), f" version, none named {UNFILTERED}."
         )
     if len(scans) > 1 and (
         any("{}" not in str(path) for path in filtered.values()) or len(set(map(stem_of, scans))) < len(scans)
     ):
         raise ParameterError(
-            "With several cases, each needs its own name, and each ", Option("filtered"), " path a {} for that name."
+            "With several cases, each needs its own name, and each ",
+            MessageOption("filtered"),
+            " path a {} for that name.",
         )
     if (trials is not None and trials < 1) or not 0 <= (position or 0) <= 1 or STREAM in (str(page), str(key)):
         raise ParameterError(
             "Give ",
-            Option("trials"),
+            MessageOption("trials"),
             " from 1 up, ",
-            Option("position"),
+            MessageOption("position"),
             " from 0 to 1, and file names for the page and the key.",
         )
     chosen, names = chosen_settings(settings), [*filtered, *([UNFILTERED] if len(filtered) == 1 else [])]

@@ -8,19 +8,19 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any, Unpack
 
-from ctdenoise.errors import InputError, Option, ParameterError
+from ctdenoise.errors import InputError, MessageOption, ParameterError
 from ctdenoise.report.document import Report
 from ctdenoise.report.table import write_csv
 from ctdenoise.report.types.studying import Agreement, ChoiceShare, ReaderShare, ScoreShare, Share, StudyScore
 from ctdenoise.system.paths import STREAM, PathLike
-from ctdenoise.workflows.study.answers import QUESTIONS, SCORES, UNFILTERED, Reading, load_key, read_answers
-from ctdenoise.workflows.workflow import Shared, Workflow
+from ctdenoise.workflows.study.answers import QUESTIONS, SCORES, UNFILTERED, ReaderAnswer, load_key, read_answers
+from ctdenoise.workflows.workflow import SharedKeywords, Workflow
 
 _Z = 1.959964  # for 95%
 _TABLES = ("forced_choice", *QUESTIONS, "by_reader", "agreement")
 
 
-def share(count: int, total: int) -> Share:
+def percent_with_interval(count: int, total: int) -> Share:
     """In percent, with Wilson's 95% interval."""
     if total == 0:
         return {"count": 0, "of": 0, "percent": None, "low": None, "high": None}
@@ -30,16 +30,16 @@ def share(count: int, total: int) -> Share:
     return {"count": count, "of": total, "percent": 100 * count / total, "low": 100 * low, "high": 100 * high}
 
 
-def _preferred(readings: list[Reading], name: str) -> Share:
+def _preferred(readings: list[ReaderAnswer], name: str) -> Share:
     shown = [reading for reading in readings if name in (*reading.filters, UNFILTERED)]
-    return share(sum(reading.choice == name for reading in shown), len(shown))
+    return percent_with_interval(sum(reading.choice == name for reading in shown), len(shown))
 
 
-def _given(readings: list[Reading], name: str, question: str) -> list[int]:
+def _scores_given(readings: list[ReaderAnswer], name: str, question: str) -> list[int]:
     return [each.scores[question][each.filters.index(name)] for each in readings if name in each.filters]
 
 
-def _choices(readings: list[Reading], names: list[str]) -> list[ChoiceShare]:
+def _choices(readings: list[ReaderAnswer], names: list[str]) -> list[ChoiceShare]:
     return [
         {
             "setting": setting,
@@ -51,17 +51,19 @@ def _choices(readings: list[Reading], names: list[str]) -> list[ChoiceShare]:
     ]
 
 
-def _scores(readings: list[Reading], names: list[str], question: str) -> list[ScoreShare]:
-    given = {name: _given(readings, name, question) for name in names}
+def _scores(readings: list[ReaderAnswer], names: list[str], question: str) -> list[ScoreShare]:
+    given = {name: _scores_given(readings, name, question) for name in names}
     return [
-        {"score": score, "filter": name, **share(given[name].count(score), len(given[name]))}
+        {"score": score, "filter": name, **percent_with_interval(given[name].count(score), len(given[name]))}
         for score in SCORES
         for name in names
     ]
 
 
-def _of_reader(reader: str, own: list[Reading], name: str) -> ReaderShare:
-    artefacts, structure = (fmean(given) if (given := _given(own, name, question)) else None for question in QUESTIONS)
+def _of_reader(reader: str, own: list[ReaderAnswer], name: str) -> ReaderShare:
+    artefacts, structure = (
+        fmean(given) if (given := _scores_given(own, name, question)) else None for question in QUESTIONS
+    )
     return {
         "reader": reader,
         "filter": name,
@@ -77,7 +79,7 @@ def kappa(first: Sequence[Any], second: Sequence[Any], distance: Callable[[Any, 
     return 1 - fmean(map(distance, first, second)) / by_chance if by_chance else None
 
 
-def _agreement(by_reader: dict[str, list[Reading]]) -> list[Agreement]:
+def _agreement(by_reader: dict[str, list[ReaderAnswer]]) -> list[Agreement]:
     """Of each two readers, in the trials that both answered. Scores that lie further apart count as more."""
     rows: list[Agreement] = []
     for (first, own), (second, other) in combinations(by_reader.items(), 2):
@@ -86,7 +88,7 @@ def _agreement(by_reader: dict[str, list[Reading]]) -> list[Agreement]:
         for question in ("choice", *QUESTIONS) if shared else ():
             a, b = ([each for r in readings for each in r.scores.get(question, [r.choice])] for readings in both)
             distance = operator.ne if question == "choice" else lambda x, y: abs(x - y)
-            same = share(sum(map(operator.eq, a, b)), len(a))
+            same = percent_with_interval(sum(map(operator.eq, a, b)), len(a))
             rows.append(
                 {"first": first, "second": second, "question": question, **same, "kappa": kappa(a, b, distance)}
             )
@@ -94,7 +96,7 @@ def _agreement(by_reader: dict[str, list[Reading]]) -> list[Agreement]:
 
 
 def score_study(
-    key: PathLike, answers: Iterable[PathLike], *, csv: PathLike | None = None, **shared: Unpack[Shared]
+    key: PathLike, answers: Iterable[PathLike], *, csv: PathLike | None = None, **shared: Unpack[SharedKeywords]
 ) -> Report:
     """Unblind and count the readers' answers, as `ctdenoise study score` does.
 
@@ -128,7 +130,7 @@ def score_study(
     2
     """
     if str(csv) == STREAM:
-        raise ParameterError(Option("csv"), " cannot go to standard output. Name a file.")
+        raise ParameterError(MessageOption("csv"), " cannot go to standard output. Name a file.")
     known, paths, notes = load_key(key), list(answers), list[str]()
     readings, names = read_answers(known, paths, notes), known["filters"]
     if not readings:

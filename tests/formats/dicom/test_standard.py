@@ -16,7 +16,7 @@ from pydicom import uid
 
 import ctdenoise
 from ctdenoise import InputError
-from ctdenoise.formats.dicom.elements import decimal
+from ctdenoise.formats.dicom.elements import decimal_string
 from ctdenoise.formats.reading import open_image
 
 HU = hounsfield()
@@ -119,7 +119,7 @@ def test_an_intercept_without_a_slope_follows_the_stored_values(run):
 @example(-99.99999999999996)
 @example(-1.2345678901234567e-100)
 def test_decimal_strings_have_at_most_16_bytes(value):
-    assert len(decimal(value)) <= 16 and float(decimal(value)) == pytest.approx(value, rel=1e-8, abs=0)
+    assert len(decimal_string(value)) <= 16 and float(decimal_string(value)) == pytest.approx(value, rel=1e-8, abs=0)
 
 
 def test_copied_numbers_are_shortened_and_may_have_empty_values(run):
