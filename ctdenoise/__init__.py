@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from ctdenoise.simulate.phantoms import phantom
     from ctdenoise.workflows.batch.run import batch
     from ctdenoise.workflows.bench.run import bench
-    from ctdenoise.workflows.choosing import choose_parameters
-    from ctdenoise.workflows.evaluating import evaluate
+    from ctdenoise.workflows.choose_parameters import choose_parameters
+    from ctdenoise.workflows.evaluate import evaluate
     from ctdenoise.workflows.filter.run import filter_file
     from ctdenoise.workflows.info import info
-    from ctdenoise.workflows.simulating import phantom_file, simulate_file, simulate_lowdose
+    from ctdenoise.workflows.simulate import phantom_file, simulate_file, simulate_lowdose
     from ctdenoise.workflows.study.create import create_study
     from ctdenoise.workflows.study.score import score_study
     from ctdenoise.workflows.training import train
@@ -54,18 +54,18 @@ _HOMES = {
     "Volume": "image.volume",
     "batch": "workflows.batch.run",
     "bench": "workflows.bench.run",
-    "choose_parameters": "workflows.choosing",
+    "choose_parameters": "workflows.choose_parameters",
     "create_study": "workflows.study.create",
     "denoise": "engine.api",
-    "evaluate": "workflows.evaluating",
+    "evaluate": "workflows.evaluate",
     "filter_file": "workflows.filter.run",
     "info": "workflows.info",
     "phantom": "simulate.phantoms",
-    "phantom_file": "workflows.simulating",
+    "phantom_file": "workflows.simulate",
     "read": "formats.reading",
     "score_study": "workflows.study.score",
-    "simulate_file": "workflows.simulating",
-    "simulate_lowdose": "workflows.simulating",
+    "simulate_file": "workflows.simulate",
+    "simulate_lowdose": "workflows.simulate",
     "train": "workflows.training",
     "write": "formats.writing",
 }

@@ -5,7 +5,7 @@ import click
 import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.filter_options import METHOD_NAME, setting_options
-from ctdenoise.cli.grouped import GroupedCommand
+from ctdenoise.cli.option_groups import GroupedCommand
 from ctdenoise.cli.terminal import print_table, print_warnings, progress_bar
 
 

@@ -19,6 +19,6 @@ def command(**given: Any) -> None:
     Examples:
       ctdenoise compile
     """
-    from ctdenoise.workflows.compiling import compile_kernels
+    from ctdenoise.workflows.compile import compile_kernels
 
     log.info("The filters are compiled, and kept in %s.", compile_kernels(**given)["folder"])

@@ -5,7 +5,7 @@ import click
 
 import ctdenoise
 from ctdenoise.cli import options
-from ctdenoise.cli.grouped import GroupedCommand
+from ctdenoise.cli.option_groups import GroupedCommand
 from ctdenoise.cli.picture_options import picture_options
 from ctdenoise.cli.terminal import print_table, print_warnings, progress_bar
 from ctdenoise.report.numbers import format_cell

@@ -6,10 +6,10 @@ import click
 import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.filter_options import filter_options
-from ctdenoise.cli.grouped import GroupedCommand
+from ctdenoise.cli.option_groups import GroupedCommand
 from ctdenoise.cli.picture_options import picture_options
 from ctdenoise.cli.terminal import log, print_warnings, progress_bar
-from ctdenoise.formats.names import folder_title
+from ctdenoise.formats.file_names import folder_title
 from ctdenoise.report.numbers import format_cell
 
 

@@ -2,7 +2,7 @@
 
 import click
 
-from ctdenoise.cli.grouped import MethodOption
+from ctdenoise.cli.option_groups import MethodOption
 from ctdenoise.cli.options import Decorator, combine_options, file_option, segment_option
 from ctdenoise.engine.request import GENERAL_PARAMETERS, TARGET_NOISE
 from ctdenoise.methods.parameters import Parameter, flag

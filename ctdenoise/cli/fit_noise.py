@@ -6,7 +6,7 @@ from typing import Any
 import click
 import numpy as np
 
-from ctdenoise.formats.names import stem_of
+from ctdenoise.formats.file_names import stem_of
 from ctdenoise.formats.reading import open_image
 from ctdenoise.image.volume import Array
 from ctdenoise.training.cases import patient_from, split

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from ctdenoise.engine.auto import rule_name
-from ctdenoise.formats.names import stem_of
+from ctdenoise.formats.file_names import stem_of
 from ctdenoise.formats.reading import open_image
 from ctdenoise.methods.registry import DEFAULT_METHOD, METHODS
 from ctdenoise.system.resources import Workers

@@ -5,7 +5,7 @@ import click
 from ctdenoise.cli import options
 from ctdenoise.cli.bench import run_suite
 from ctdenoise.cli.filter_options import METHOD_NAME, setting_options
-from ctdenoise.cli.grouped import GroupedCommand
+from ctdenoise.cli.option_groups import GroupedCommand
 
 
 @click.command("harm", cls=GroupedCommand, common="--html --strength")

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import click
 
-from ctdenoise.cli.grouped import GroupedCommand
 from ctdenoise.cli.main import COMMANDS, EXIT_STATUSES, cli
+from ctdenoise.cli.option_groups import GroupedCommand
 from ctdenoise.version import __version__
 
 _ENVIRONMENT = {

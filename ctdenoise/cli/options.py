@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from ctdenoise.cli.terminal import set_verbosity
-from ctdenoise.formats.names import DTYPES, FORMATS
+from ctdenoise.formats.file_names import DTYPES, FORMATS
 from ctdenoise.version import __version__
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]

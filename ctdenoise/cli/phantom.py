@@ -5,7 +5,7 @@ import click
 import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.terminal import print_warnings
-from ctdenoise.simulate.names import PHANTOMS
+from ctdenoise.simulate.choices import PHANTOMS
 
 
 @click.command("phantom")

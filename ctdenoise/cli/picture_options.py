@@ -3,7 +3,7 @@
 import click
 
 from ctdenoise.cli.options import combine_options, file_option
-from ctdenoise.pages.names import CT_WINDOWS
+from ctdenoise.pages.presets import CT_WINDOWS
 
 window_option = click.option(
     "--window", metavar="LEVEL,WIDTH|NAME", help=f"The pictures' grey scale. For CT, also {', '.join(CT_WINDOWS)}."

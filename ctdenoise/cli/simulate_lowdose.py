@@ -5,10 +5,10 @@ import click
 
 import ctdenoise
 from ctdenoise.cli import options
-from ctdenoise.cli.grouped import GroupedCommand
+from ctdenoise.cli.option_groups import GroupedCommand
 from ctdenoise.cli.terminal import log, print_warnings, progress_bar
-from ctdenoise.formats.names import folder_title
-from ctdenoise.simulate.names import MODELS
+from ctdenoise.formats.file_names import folder_title
+from ctdenoise.simulate.choices import MODELS
 
 
 @click.command("simulate-lowdose", cls=GroupedCommand, common="--noise")

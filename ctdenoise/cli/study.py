@@ -5,7 +5,7 @@ import click
 import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.terminal import log, print_table, print_warnings, progress_bar
-from ctdenoise.pages.names import SLAB_PRESETS
+from ctdenoise.pages.presets import SLAB_PRESETS
 
 _TITLES = {
     "forced_choice": "Table IV. Forced choice: how often each was preferred when it was shown",

@@ -11,8 +11,8 @@ from ctdenoise.engine.request import Request
 from ctdenoise.engine.safeguard import needs_trial, share_to_put_back
 from ctdenoise.engine.settings import resolve_values
 from ctdenoise.engine.stopping import IterationMoments, StoppingResult, choose_stop
-from ctdenoise.engine.target import TargetNoiseResult, settings_for_target
-from ctdenoise.engine.trial import TrialBox
+from ctdenoise.engine.target_noise import TargetNoiseResult, settings_for_target
+from ctdenoise.engine.trial_regions import TrialBox
 from ctdenoise.image.source import ArraySource, Source
 from ctdenoise.image.volume import Array, Volume
 from ctdenoise.kernels import stream
@@ -23,7 +23,7 @@ from ctdenoise.noise.measure import measure_noise
 from ctdenoise.noise.model import VERSION
 from ctdenoise.noise.probes import closed_voxels
 from ctdenoise.noise.rician import without_bias
-from ctdenoise.system.overlap import read_ahead
+from ctdenoise.system.background_io import read_ahead
 from ctdenoise.system.resources import Workers
 
 _SLAB_VOXELS = 2**23

@@ -2,7 +2,7 @@
 
 from ctdenoise.engine.pieces import Piece
 from ctdenoise.engine.plan import Plan
-from ctdenoise.engine.target import TargetNoiseResult
+from ctdenoise.engine.target_noise import TargetNoiseResult
 from ctdenoise.errors import Message, MessageOption
 
 _MUCH_PUT_BACK = 0.5

@@ -5,7 +5,7 @@ from difflib import get_close_matches
 from typing import TypedDict
 
 from ctdenoise.engine.stopping import STOP_RULES
-from ctdenoise.engine.target_file import target_sd
+from ctdenoise.engine.target_noise_option import target_sd
 from ctdenoise.errors import Message, MessageOption, ParameterError, join_options
 from ctdenoise.methods.method import Method, Values
 from ctdenoise.methods.parameters import Parameter

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ctdenoise.engine.trial import TrialBox, trial_boxes
+from ctdenoise.engine.trial_regions import TrialBox, trial_boxes
 from ctdenoise.image.volume import Array
 from ctdenoise.methods.method import Scan
 

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from ctdenoise.formats.align import check_grid, is_same_grid
-from ctdenoise.formats.placing import PackedMask, mask_planes_of, resample_mask
+from ctdenoise.formats.resampling import PackedMask, mask_planes_of, resample_mask
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array, Header, Matrix
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from ctdenoise.errors import SPACING, InputError, ParameterError
 from ctdenoise.formats.format import Format, ReadOptions, WriteTarget, suffix_among
-from ctdenoise.formats.muting import muted_warnings
 from ctdenoise.formats.raw import ByteStream, RawSource, RawWriter
 from ctdenoise.formats.tree import GZIP_MAGIC, FileStart
+from ctdenoise.formats.warning_filter import muted_warnings
 from ctdenoise.image.source import Source, check_size
 from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, spacing_of, spacing_to_use
 from ctdenoise.system.paths import STREAM

@@ -12,11 +12,11 @@ import numpy as np
 from ctdenoise.errors import InputError
 from ctdenoise.formats.format import FileTree, Format, FoundScan, ReadOptions, WriteTarget, suffix_among
 from ctdenoise.formats.labels import Label, LabelLayer, Layers, SingleLayerSource
-from ctdenoise.formats.muting import muted_warnings
 from ctdenoise.formats.raw import ByteStream, RawSource, RawWriter, data_file, raw_beside
 from ctdenoise.formats.segments import LabelMask, pick_segment
 from ctdenoise.formats.tree import FileStart
 from ctdenoise.formats.units import mm_per_unit
+from ctdenoise.formats.warning_filter import muted_warnings
 from ctdenoise.image.source import Source, check_size
 from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, spacing_of, spacing_to_use
 

@@ -6,13 +6,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ctdenoise.errors import CtdenoiseError, InputError, MessageOption, ParameterError
+from ctdenoise.formats.file_names import format_of_suffix
 from ctdenoise.formats.format import Format, ReadOptions
 from ctdenoise.formats.in_memory import is_path
 from ctdenoise.formats.labels import Layers
-from ctdenoise.formats.names import format_of_suffix
 from ctdenoise.formats.registry import ALL_FORMATS, DEFAULT_FORMAT, READABLE_TITLES, STREAM_FORMAT
 from ctdenoise.formats.tree import FileStart, files_below
-from ctdenoise.formats.unread import describe_commonest_unsupported, unsupported_format
+from ctdenoise.formats.unsupported import describe_commonest_unsupported, unsupported_format
 from ctdenoise.image.source import Source, checked_rescale, rescaled
 from ctdenoise.image.volume import Header, Volume, checked_spacing
 from ctdenoise.system.paths import STREAM, PathLike

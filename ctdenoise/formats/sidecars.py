@@ -4,10 +4,10 @@ import json
 from pathlib import Path
 from typing import Any
 
-from ctdenoise.formats.facts import ScanFacts, safe_description
+from ctdenoise.formats.file_names import stem_of
 from ctdenoise.formats.format import suffix_among
-from ctdenoise.formats.names import stem_of
 from ctdenoise.formats.nifti import Nifti
+from ctdenoise.formats.scan_facts import ScanFacts, safe_description
 
 SIDECAR_SUFFIXES = (".json", ".bval", ".bvec")
 

@@ -19,10 +19,10 @@ from ctdenoise.errors import (
     ParameterError,
     warn_caller,
 )
-from ctdenoise.formats.derived import OutputKind
+from ctdenoise.formats.file_names import output_format
 from ctdenoise.formats.format import WriteTarget
 from ctdenoise.formats.in_memory import Sizes, as_in_memory_image, is_path
-from ctdenoise.formats.names import output_format
+from ctdenoise.formats.output_kind import OutputKind
 from ctdenoise.formats.registry import WRITABLE_FORMATS
 from ctdenoise.formats.storage import checked_dtype, encode, step_off_padding
 from ctdenoise.image.source import ArraySource, Source, in_own_units, rescaled

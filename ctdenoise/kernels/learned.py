@@ -10,8 +10,8 @@ import numpy as np
 from ctdenoise.kernels import links as loops
 from ctdenoise.kernels.convolution import convolve_band, pack_paired_weights, pack_weights, scratch_floats
 from ctdenoise.kernels.layout import LANES, Floats, Shape, Table, ThreadScratch, pitch_of, whole_vectors
+from ctdenoise.kernels.network_constants import FARTHEST, FEATURES
 from ctdenoise.kernels.pipeline import Pipeline, PlaneLayout, Stage
-from ctdenoise.kernels.sizes import FARTHEST, FEATURES
 from ctdenoise.system.resources import Workers
 
 Offset = tuple[int, int, int]

@@ -6,6 +6,7 @@ A cell is 2 × 2 pixels. Images have a border of NaN, and conductances one of 0.
 from ctdenoise.kernels.convolution import convolve_row
 from ctdenoise.kernels.jit import inline, kernel
 from ctdenoise.kernels.layout import LANES, Floats, Table
+from ctdenoise.kernels.network_constants import FEATURES, SOFT_LIMIT, TISSUE_SCALE
 from ctdenoise.kernels.simd import (
     LOG2_E,
     Row,
@@ -24,7 +25,6 @@ from ctdenoise.kernels.simd import (
     zip_high,
     zip_low,
 )
-from ctdenoise.kernels.sizes import FEATURES, SOFT_LIMIT, TISSUE_SCALE
 
 _MOST_POWER = 1e6  # so that no weights can make a sum overflow
 

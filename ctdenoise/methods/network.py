@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctdenoise.image.volume import Array
-from ctdenoise.kernels.sizes import FEATURES
+from ctdenoise.kernels.network_constants import FEATURES
 from ctdenoise.methods.method import Scan
 
 CONDITIONS = 9

@@ -10,7 +10,7 @@ import numpy as np
 
 from ctdenoise.errors import InputError
 from ctdenoise.image.volume import Array
-from ctdenoise.kernels.sizes import FARTHEST
+from ctdenoise.kernels.network_constants import FARTHEST
 from ctdenoise.methods.network import Network, NetworkDesign
 
 FORMAT_VERSION = 1

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from ctdenoise.metrics import edges, fidelity
-from ctdenoise.metrics.basis import RequiredInputs
-from ctdenoise.metrics.comparison import ImageMeasurements
-from ctdenoise.metrics.declaring import METRICS, BetterDirection, MetricGroup, Unit, metric, summary_of
+from ctdenoise.metrics.baseline import RequiredInputs
+from ctdenoise.metrics.measurements import ImageMeasurements
+from ctdenoise.metrics.metric import METRICS, BetterDirection, MetricGroup, Unit, metric, summary_of
 from ctdenoise.noise import residual
 from ctdenoise.noise.spectrum import mean_frequency
 

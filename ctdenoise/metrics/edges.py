@@ -35,7 +35,7 @@ def beta_threshold(noisy: Image) -> float:
 
 
 def beta(image: Image, noisy: Image, threshold: float, workers: Workers) -> float:
-    from ctdenoise.kernels.agreement import edge_sums
+    from ctdenoise.kernels.error_sums import edge_sums
 
     each = map_planes(lambda plane, before: edge_sums(plane, before, threshold), workers, image, noisy)
     count, a, b, aa, bb, ab = np.sum(each, axis=0)

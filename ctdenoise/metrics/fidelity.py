@@ -36,7 +36,7 @@ class ErrorSums(NamedTuple):
 
 def error_sums(image: Image, reference: Image, by_tissue: bool, workers: Workers) -> Array:
     """(plane, tissue, sum), with the sums of `ErrorSums`. Tissue 0 is everything else."""
-    from ctdenoise.kernels.agreement import add_errors
+    from ctdenoise.kernels.error_sums import add_errors
 
     table = _tissue_table() if by_tissue else np.zeros(1, np.uint8)
 

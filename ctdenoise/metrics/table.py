@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ctdenoise.metrics.catalogue import METRICS
-from ctdenoise.metrics.declaring import BetterDirection, MetricGroup, Unit
+from ctdenoise.metrics.metric import BetterDirection, MetricGroup, Unit
 
 _SHOWN_DIGITS = 4
 

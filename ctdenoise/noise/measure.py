@@ -6,18 +6,18 @@ import numpy as np
 
 from ctdenoise.image.source import Source, independent_parts
 from ctdenoise.image.volume import Array
+from ctdenoise.noise.caveats import caveats_about
 from ctdenoise.noise.detail import faint_share
-from ctdenoise.noise.doubts import caveats_about
 from ctdenoise.noise.estimate import NetworkEstimate, estimate
 from ctdenoise.noise.features import BLOCK, CLIPPED, OPEN
-from ctdenoise.noise.field import NoiseMap, smooth_grid
-from ctdenoise.noise.kinds import non_scan_kind
 from ctdenoise.noise.lattice import NARROWEST_GRAIN, SamplingLattice, plain_lattice
 from ctdenoise.noise.model import Caveat, NoiseModel, ValueProperties
+from ctdenoise.noise.noise_map import NoiseMap, smooth_grid
+from ctdenoise.noise.non_scans import non_scan_kind
+from ctdenoise.noise.probe_set import ProbeSet, contrast_of
 from ctdenoise.noise.probes import acquired_axis
 from ctdenoise.noise.rician import sd_share
 from ctdenoise.noise.sampling import BlockSample, sample_blocks
-from ctdenoise.noise.survey import ProbeSet, contrast_of
 from ctdenoise.system.resources import Workers
 
 _CT_CONTRAST, _AIR = 1000.0, -1000.0

@@ -9,8 +9,8 @@ import numpy as np
 from ctdenoise.image.volume import Array
 from ctdenoise.noise.alterations import Alterations
 from ctdenoise.noise.blocks import cut_into_blocks, detrended
-from ctdenoise.noise.field import NoiseMap
 from ctdenoise.noise.lattice import SamplingLattice
+from ctdenoise.noise.noise_map import NoiseMap
 
 VERSION = 3  # of the way of measuring, with the network's weights. `legacy` keeps the earlier ones for old reports
 SOFT_TISSUE, BODY = (-30.0, 400.0), -300.0  # HU

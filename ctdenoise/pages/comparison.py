@@ -14,8 +14,8 @@ from ctdenoise.metrics.images import LazyPlanes
 from ctdenoise.metrics.regions import Region
 from ctdenoise.metrics.table import metric_rows
 from ctdenoise.pages.display import DisplayOptions, window_for
-from ctdenoise.pages.names import CHEST_PRESETS, CT_WINDOWS
 from ctdenoise.pages.page import write_page
+from ctdenoise.pages.presets import CHEST_PRESETS, CT_WINDOWS
 from ctdenoise.report.document import Report
 
 PLANE_BUDGET = 23_000_000  # bytes of text, which leaves the page under 25 MB

@@ -10,7 +10,7 @@ from ctdenoise.errors import MessageOption, ParameterError, Placeholder
 from ctdenoise.image.orientation import views_of
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
-from ctdenoise.pages.names import CT_WINDOWS
+from ctdenoise.pages.presets import CT_WINDOWS
 
 # A name, "LEVEL,WIDTH", or the two numbers.
 Window = str | tuple[float, float]

@@ -9,9 +9,9 @@ from PIL import Image, ImageDraw, ImageFont
 from ctdenoise.image.orientation import AnatomicalView, views_of
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
-from ctdenoise.pages.detail import detail_box
+from ctdenoise.pages.close_up import detail_box
 from ctdenoise.pages.display import DisplayOptions, has_lungs, to_grey, window_for
-from ctdenoise.pages.names import CT_WINDOWS
+from ctdenoise.pages.presets import CT_WINDOWS
 
 _PANEL, _GAP, _TEXT = 520, 8, 28
 _WIDTH = 3 * (_PANEL + _GAP) + _GAP

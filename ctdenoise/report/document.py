@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from ctdenoise.errors import InputError, Message, MessageOption, OutputError, ParameterError, Placeholder
-from ctdenoise.formats.names import image_suffix, report_beside, reported_image, unambiguous_report_path
+from ctdenoise.formats.file_names import image_suffix, report_beside, reported_image, unambiguous_report_path
 from ctdenoise.formats.writing import ImageOutput
 from ctdenoise.image.volume import Header
 from ctdenoise.report.types.common import Image, Output

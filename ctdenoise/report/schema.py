@@ -7,33 +7,31 @@ from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, NotRequired, Union, get_args, get_origin, get_type_hints, is_typeddict
 
 from ctdenoise.report.document import SCHEMA
-from ctdenoise.report.types import (
-    batching,
-    benching,
-    compiling,
-    describing,
-    evaluating,
-    filtering,
-    methods,
-    simulating,
-    studying,
-    training,
-)
+from ctdenoise.report.types.batch import BatchReport
+from ctdenoise.report.types.bench import BenchReport
+from ctdenoise.report.types.compile import CompilingReport
+from ctdenoise.report.types.evaluate import EvaluationReport
+from ctdenoise.report.types.filter import FilterReport
+from ctdenoise.report.types.info import InfoReport
+from ctdenoise.report.types.methods import MethodsReport
+from ctdenoise.report.types.simulate import PhantomReport, SimulationReport
+from ctdenoise.report.types.study import StudyKey, StudyScore
+from ctdenoise.report.types.training import TrainingReport
 
 SCHEMA_FILE = Path(__file__).parents[1] / "report.schema.json"
 _REPORTS = {
-    "filter": filtering.FilterReport,
-    "simulate-lowdose": simulating.SimulationReport,
-    "evaluate": evaluating.EvaluationReport,
-    "info": describing.InfoReport,
-    "methods": methods.MethodsReport,
-    "phantom": simulating.PhantomReport,
-    "bench": benching.BenchReport,
-    "train": training.TrainingReport,
-    "compile": compiling.CompilingReport,
-    "batch": batching.BatchReport,
-    "study key": studying.StudyKey,
-    "study score": studying.StudyScore,
+    "filter": FilterReport,
+    "simulate-lowdose": SimulationReport,
+    "evaluate": EvaluationReport,
+    "info": InfoReport,
+    "methods": MethodsReport,
+    "phantom": PhantomReport,
+    "bench": BenchReport,
+    "train": TrainingReport,
+    "compile": CompilingReport,
+    "batch": BatchReport,
+    "study key": StudyKey,
+    "study score": StudyScore,
 }
 _SIMPLE: dict[Any, list[str]] = {
     str: ["string"],

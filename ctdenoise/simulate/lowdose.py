@@ -12,14 +12,14 @@ from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array, Header, Storage
 from ctdenoise.kernels.projection import SLICES
 from ctdenoise.noise.blocks import mean_product
-from ctdenoise.noise.field import NoiseMap, smooth_grid
 from ctdenoise.noise.measure import measure_noise
 from ctdenoise.noise.model import SOFT_TISSUE, NoiseModel
+from ctdenoise.noise.noise_map import NoiseMap, smooth_grid
 from ctdenoise.noise.probes import open_planes
 from ctdenoise.simulate.ct import ELECTRONIC_SHARE, NoiseTexture, Scanner, SliceBlur
+from ctdenoise.simulate.noise_request import NoiseRequest
 from ctdenoise.simulate.pointwise import PointwiseNoise, ValueStatistics
-from ctdenoise.simulate.reuse import contains_noise
-from ctdenoise.simulate.target import NoiseRequest
+from ctdenoise.simulate.repeated_noise import contains_noise
 from ctdenoise.system.resources import Workers
 from ctdenoise.system.spool import MakeSpool, Spool
 

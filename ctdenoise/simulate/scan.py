@@ -12,7 +12,7 @@ from ctdenoise.kernels.projection import SLICES
 from ctdenoise.simulate.axial import long_axis, with_axis_first
 from ctdenoise.simulate.ct import Scanner
 from ctdenoise.simulate.lowdose import VolumeSimulation
-from ctdenoise.simulate.target import NoiseRequest
+from ctdenoise.simulate.noise_request import NoiseRequest
 from ctdenoise.system.resources import Workers
 from ctdenoise.system.spool import MakeSpool
 

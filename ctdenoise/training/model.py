@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ctdenoise.kernels.sizes import SOFT_LIMIT
+from ctdenoise.kernels.network_constants import SOFT_LIMIT
 from ctdenoise.methods.network import NetworkDesign
 from ctdenoise.training.diffusion import diffuse
 

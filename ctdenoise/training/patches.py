@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctdenoise.image.volume import Array
-from ctdenoise.kernels.sizes import TISSUE_SCALE
+from ctdenoise.kernels.network_constants import TISSUE_SCALE
 from ctdenoise.methods.network import conditions
 from ctdenoise.training.cases import Case
 

@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Unpack, cast
 
 from ctdenoise.errors import InputError, NoSuchSeries, ParameterError, SeveralSeries
-from ctdenoise.formats.names import image_suffix
+from ctdenoise.formats.file_names import image_suffix
 from ctdenoise.formats.tree import files_below
 from ctdenoise.image.volume import checked_spacing
 from ctdenoise.report.document import Report
 from ctdenoise.report.table import write_csv
-from ctdenoise.report.types.describing import InfoReport, ListedScan, ScanColumns
+from ctdenoise.report.types.info import InfoReport, ListedScan, ScanColumns
 from ctdenoise.system.paths import STREAM, PathLike
-from ctdenoise.workflows.describing import SeriesListing, describe_source, reported_series
+from ctdenoise.workflows.image_info import SeriesListing, describe_source, reported_series
 from ctdenoise.workflows.inputs import ReadKeywords
 from ctdenoise.workflows.scans.discovery import find_scans
 from ctdenoise.workflows.scans.scan import ArchiveScan

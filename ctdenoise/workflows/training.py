@@ -12,7 +12,7 @@ from typing import Any, Unpack, cast
 import numpy as np
 
 from ctdenoise.errors import MessageOption, ParameterError
-from ctdenoise.formats.names import image_suffix, stem_of
+from ctdenoise.formats.file_names import image_suffix, stem_of
 from ctdenoise.image.source import independent_parts
 from ctdenoise.methods.learned import learned_with
 from ctdenoise.methods.network import DESIGN, Network, fresh_network

@@ -10,8 +10,8 @@ from helpers import hounsfield, save, save_nifti, slices, voxels
 from PIL import Image
 
 import ctdenoise
-from ctdenoise.formats.muting import muted_warnings
-from ctdenoise.formats.names import output_format
+from ctdenoise.formats.file_names import output_format
+from ctdenoise.formats.warning_filter import muted_warnings
 
 HU = hounsfield()
 

@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
-import plain
+import numpy_filters
 import pytest
 from helpers import rms
 from scipy import ndimage
@@ -44,7 +44,7 @@ def allowance(image, method, values, expected):
     if method not in ("hdcs", "ced", "hfh", "hfl"):
         return 0.05
     random = np.random.default_rng(0)
-    shifts = [abs(plain.denoise(image, SPACING, method, values, rounding=random) - expected) for _ in range(3)]
+    shifts = [abs(numpy_filters.denoise(image, SPACING, method, values, rounding=random) - expected) for _ in range(3)]
     allowed = 0.05 + 2 * ndimage.maximum_filter(np.max(shifts, axis=0), 3)
     assert np.median(allowed) < 0.1
     return allowed
@@ -58,7 +58,7 @@ def test_kernel_agrees_with_the_equations(image, method, options, dims, preset):
     options = options | {key: value for key, value in fixed.items() if key in METHODS[method].parameters}
     options |= {"preset": preset, "dims": 2 if method == "im2df" else dims}
     values = plan_of(image, method, Workers(1), **options).values
-    expected = plain.denoise(image, SPACING, method, values)
+    expected = numpy_filters.denoise(image, SPACING, method, values)
     error = ctdenoise.denoise(image, SPACING, method, keep_noise=0, **options) - expected
     assert rms(expected - image) > 1
     assert np.all(abs(error) < allowance(image, method, values, expected))
@@ -72,10 +72,12 @@ def test_a_kept_tensor_agrees_with_the_equations(image, method, dims, iterations
     options = {"iterations": iterations, "tensor_every": every, "dims": dims}
     options |= {"noise_adaptation": 0} if "noise_adaptation" in METHODS[method].parameters else {}
     values = plan_of(image, method, Workers(1), **options).values
-    expected = plain.denoise(image, SPACING, method, values)
+    expected = numpy_filters.denoise(image, SPACING, method, values)
     error = ctdenoise.denoise(image, SPACING, method, **options) - expected
     assert np.all(abs(error) < iterations / 2 * allowance(image, method, values, expected))  # which is for two
-    assert rms(error) < 0.05 * rms(expected - plain.denoise(image, SPACING, method, values | {"tensor_every": 1}))
+    assert rms(error) < 0.05 * rms(
+        expected - numpy_filters.denoise(image, SPACING, method, values | {"tensor_every": 1})
+    )
 
 
 def test_thresholds_follow_the_noise_map_as_in_the_equations():
@@ -85,8 +87,8 @@ def test_thresholds_follow_the_noise_map_as_in_the_equations():
     gain = plan.scan.noise.field.planes(0, 6) ** -1.0
     result = ctdenoise.denoise(image, SPACING, **options)
 
-    assert rms(result - plain.denoise(image, SPACING, "hdcs", plan.values, gain=gain)) < 0.02
-    assert rms(result - plain.denoise(image, SPACING, "hdcs", plan.values)) > 0.1
+    assert rms(result - numpy_filters.denoise(image, SPACING, "hdcs", plan.values, gain=gain)) < 0.02
+    assert rms(result - numpy_filters.denoise(image, SPACING, "hdcs", plan.values)) > 0.1
 
 
 @pytest.mark.parametrize("method", ["geometric", "perona-malik"])
@@ -97,7 +99,7 @@ def test_each_slice_gets_its_own_threshold(method):
 
     assert np.divide(plan.slice_thresholds, plan.slice_thresholds[0]) == pytest.approx([1, 2, 8], rel=0.06)
     result = ctdenoise.denoise(image, SPACING, method, preset="paper", dims=2)
-    assert abs(result - plain.denoise(image, SPACING, method, values)).max() < 0.01
+    assert abs(result - numpy_filters.denoise(image, SPACING, method, values)).max() < 0.01
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -119,7 +121,7 @@ def test_swapping_axes_with_their_spacings_swaps_the_result(image, method, order
     options = {key: value for key, value in fixed.items() if key in METHODS[method].parameters}
     options |= {"preset": "paper", "dims": 3}
     values = plan_of(image, method, Workers(1), **options).values
-    expected = plain.denoise(image, SPACING, method, values)
+    expected = numpy_filters.denoise(image, SPACING, method, values)
     swapped = ctdenoise.denoise(image.transpose(order), [SPACING[axis] for axis in order], method, **options)
     assert np.all(abs(swapped.transpose(np.argsort(order)) - expected) < allowance(image, method, values, expected))
 

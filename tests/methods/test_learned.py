@@ -8,7 +8,7 @@ from importlib import resources
 from pathlib import Path
 
 import numpy as np
-import plain_learned
+import numpy_learned
 import pytest
 from helpers import rms, voxels
 from hypothesis import given
@@ -44,7 +44,7 @@ def test_the_kernel_agrees_with_plain_numpy_in_every_voxel(noisy_body, design, d
     plan = Plan.make(request, ArraySource(ctdenoise.Volume.from_array(image, noisy_body.spacing)), None, Workers(1))
     scan, level = plan.scan, plan.values["noise_sd"]
     told = conditions(scan, level), level, True, scan.noise.field.planes(0, 7), dims == 2, duration
-    expected = plain_learned.denoise(image, network, *told)
+    expected = numpy_learned.denoise(image, network, *told)
     assert np.nanstd(expected - image) > 3
     np.testing.assert_allclose(plan.apply(image, Workers(2)), expected, atol=0.02, rtol=0)
 

@@ -15,9 +15,9 @@ from ctdenoise.image.source import ArraySource
 from ctdenoise.methods.registry import METHODS
 from ctdenoise.metrics.harm.ruler import Ruler, contrast_kept_at, with_copies
 from ctdenoise.metrics.harm.structures import CALCIFICATION, DIRECTIONS, LESION, Structure, draw_structure
+from ctdenoise.simulate.choices import PHANTOMS
 from ctdenoise.simulate.ct import NoiseTexture
 from ctdenoise.simulate.lowdose import NoiseRequest, VolumeSimulation
-from ctdenoise.simulate.names import PHANTOMS
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.bench.papers_ct import FIGURE_3, tube_figures
 

@@ -14,8 +14,8 @@ from ctdenoise.kernels.projection import back_project, project, ray_geometry
 from ctdenoise.noise.blocks import detrended
 from ctdenoise.noise.model import NoiseModel
 from ctdenoise.noise.spectrum import mean_frequency, radial_spectrum
+from ctdenoise.simulate.choices import PHANTOMS
 from ctdenoise.simulate.ct import correlate_slices
-from ctdenoise.simulate.names import PHANTOMS
 
 
 @pytest.fixture(scope="module")

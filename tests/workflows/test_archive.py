@@ -12,7 +12,7 @@ import tifffile
 from helpers import hounsfield, save, save_nifti, slices
 
 import ctdenoise
-from ctdenoise.formats.dicom import finding, source
+from ctdenoise.formats.dicom import discovery, source
 from ctdenoise.formats.raw import RawSource
 
 HU = hounsfield()
@@ -92,8 +92,10 @@ def test_select_reads_headers_only_and_each_once(archive, monkeypatch, select, e
     read = []
     monkeypatch.setattr(source, "pick_stacks", pytest.fail)
     monkeypatch.setattr(RawSource, "_stored", lambda *_: read.append("voxels"))
-    inspect = finding.read_image_file
-    monkeypatch.setattr(finding, "inspect", lambda entry, unpacker: read.append(entry) or inspect(entry, unpacker))
+    inspect = discovery.read_image_file
+    monkeypatch.setattr(
+        discovery, "read_image_file", lambda entry, unpacker: read.append(entry) or inspect(entry, unpacker)
+    )
     assert chosen(select=select) == expected
     assert "voxels" not in read and len(read) == len(set(read)) == 25
     assert (

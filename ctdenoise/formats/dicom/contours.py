@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctdenoise.formats.placing import MaskPlanes, pack_bits
+from ctdenoise.formats.resampling import MaskPlanes, pack_bits
 from ctdenoise.image.volume import Array, Header, Matrix
 
 SAME_PLANE = 0.02  # mm

@@ -8,8 +8,8 @@ from typing import TypeVar
 import numpy as np
 
 from ctdenoise.errors import InputError
+from ctdenoise.formats.dicom.archives import Unpacker
 from ctdenoise.formats.dicom.files import PHASE_KEYWORDS, Frame, ImageFile
-from ctdenoise.formats.dicom.packing import Unpacker
 
 Item = TypeVar("Item")
 

@@ -16,8 +16,8 @@ from pydicom.dataset import Dataset
 from pydicom.multival import MultiValue
 
 from ctdenoise.errors import InputError
-from ctdenoise.formats.dicom.identity import is_named_dicom, looks_like_dicom, may_be_dicom
-from ctdenoise.formats.dicom.packing import FileEntry, Unpacker
+from ctdenoise.formats.dicom.archives import FileEntry, Unpacker
+from ctdenoise.formats.dicom.signature import is_named_dicom, looks_like_dicom, may_be_dicom
 from ctdenoise.image.volume import Matrix
 
 _PIXEL_DATA = (0x7FE0, 0x0010)

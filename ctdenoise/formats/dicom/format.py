@@ -8,12 +8,12 @@ import numpy as np
 
 from ctdenoise.errors import ParameterError
 from ctdenoise.formats.dicom import storage
-from ctdenoise.formats.dicom.identity import is_ctdenoise_output, is_directory, is_zip, may_be_dicom
-from ctdenoise.formats.facts import ScanFacts
+from ctdenoise.formats.dicom.signature import is_ctdenoise_output, is_directory, is_zip, may_be_dicom
 from ctdenoise.formats.format import FileTree, Format, FoundScan, ReadOptions, Writer, WriteTarget
 from ctdenoise.formats.labels import Layers
-from ctdenoise.formats.muting import muted_warnings
+from ctdenoise.formats.scan_facts import ScanFacts
 from ctdenoise.formats.tree import FileStart, files_below
+from ctdenoise.formats.warning_filter import muted_warnings
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header, Storage
 from ctdenoise.system.staging import StagedOutputs
@@ -44,8 +44,8 @@ class Dicom(Format):
         return open_dicom(path, choice.series, choice.spacing)
 
     def facts(self, header: Header) -> ScanFacts:
-        from ctdenoise.formats.dicom.describing import stack_facts
         from ctdenoise.formats.dicom.source import origin_of
+        from ctdenoise.formats.dicom.stack_facts import stack_facts
 
         origin = origin_of(header)
         return stack_facts(origin.stacks[0]) if origin else super().facts(header)
@@ -64,7 +64,7 @@ class Dicom(Format):
         return files_below(path.parent) if is_directory(FileStart.read(path)) else [path]
 
     def find(self, tree: FileTree, notes: list[str]) -> Iterable[FoundScan]:
-        from ctdenoise.formats.dicom.finding import find_series
+        from ctdenoise.formats.dicom.discovery import find_series
 
         return find_series(tree)
 

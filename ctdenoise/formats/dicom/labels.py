@@ -6,12 +6,12 @@ from pathlib import Path
 from pydicom.dataset import Dataset
 
 from ctdenoise.errors import InputError
+from ctdenoise.formats.dicom.archives import Unpacker
 from ctdenoise.formats.dicom.files import optional_value
-from ctdenoise.formats.dicom.packing import Unpacker
 from ctdenoise.formats.dicom.segmentation import SegmentFile, segment_file
 from ctdenoise.formats.format import ReadOptions
 from ctdenoise.formats.labels import Label, LabelLayer, Layers
-from ctdenoise.formats.muting import muted_warnings
+from ctdenoise.formats.warning_filter import muted_warnings
 from ctdenoise.image.volume import Header
 
 _LISTS = {

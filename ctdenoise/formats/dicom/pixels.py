@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from pydicom import encaps, uid
 
 from ctdenoise.errors import InputError, Message, MessageOption
+from ctdenoise.formats.dicom.archives import Unpacker
 from ctdenoise.formats.dicom.compression import SYNTAXES, decompress, jpeg_2000_bits, unpacked_bits
 from ctdenoise.formats.dicom.files import Frame, ImageFile
-from ctdenoise.formats.dicom.packing import Unpacker
-from ctdenoise.formats.muting import muted_warnings
+from ctdenoise.formats.warning_filter import muted_warnings
 from ctdenoise.image.source import check_size
 
 _LARGEST_BLOCK = 4096

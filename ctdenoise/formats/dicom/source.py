@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctdenoise.errors import InputError, Message, MessageOption
-from ctdenoise.formats.dicom import facts
-from ctdenoise.formats.dicom.choosing import pick_stacks, stack_summary
+from ctdenoise.formats.dicom import attributes
+from ctdenoise.formats.dicom.archives import Unpacker
 from ctdenoise.formats.dicom.files import Frame
 from ctdenoise.formats.dicom.geometry import stack_geometry
-from ctdenoise.formats.dicom.packing import Unpacker
 from ctdenoise.formats.dicom.pixels import PixelFormat, decode, pixel_format
+from ctdenoise.formats.dicom.series_selection import pick_stacks, stack_summary
 from ctdenoise.formats.dicom.stacks import SliceStack
-from ctdenoise.formats.muting import muted_warnings
+from ctdenoise.formats.warning_filter import muted_warnings
 from ctdenoise.image.source import Source, check_size
 from ctdenoise.image.volume import Acquisition, Header, Matrix, Spacing, Storage
 
@@ -87,20 +87,20 @@ def _time_axis(stacks: list[SliceStack]) -> tuple[float, float]:
     if len(stacks) == 1:
         return 1.0, 0.0
     delays = [
-        facts.first_positive(stack.frames[0], "TriggerTime", "NominalCardiacTriggerDelayTime") for stack in stacks
+        attributes.first_positive(stack.frames[0], "TriggerTime", "NominalCardiacTriggerDelayTime") for stack in stacks
     ]
     if np.all(np.diff(delays) > 0):
         return float(np.mean(np.diff(delays))) / 1000, delays[0] / 1000
-    return facts.first_positive(stacks[0].frames[0], "TemporalResolution") / 1000 or 1.0, 0.0
+    return attributes.first_positive(stacks[0].frames[0], "TemporalResolution") / 1000 or 1.0, 0.0
 
 
 def _acquisition(stacks: list[SliceStack]) -> Acquisition:
-    first, mas = stacks[0].frames[0], [facts.tube_mas(stack.frames) for stack in stacks]
+    first, mas = stacks[0].frames[0], [attributes.tube_mas(stack.frames) for stack in stacks]
     known = [values for values in mas if values is not None]
     return Acquisition(
         maker=first.file.text("Manufacturer"),
-        kernel=facts.element_text(first, "ConvolutionKernel"),
-        kvp=facts.first_positive(first, "KVP") or None,
+        kernel=attributes.element_text(first, "ConvolutionKernel"),
+        kvp=attributes.first_positive(first, "KVP") or None,
         mas=np.concatenate(known) if len(known) == len(mas) else None,
         series=tuple(map(stack_summary, stacks)),
         names=frozenset(stacks[0].names),
@@ -118,9 +118,9 @@ def _warnings(stacks: list[SliceStack]) -> list[str]:
                 " filters each by itself.",
             )
         )
-    if len({facts.element_text(stack.frames[0], "ConvolutionKernel") for stack in stacks}) > 1:
+    if len({attributes.element_text(stack.frames[0], "ConvolutionKernel") for stack in stacks}) > 1:
         notes.append("The phases have different kernels, so the first one's settings may not suit the others.")
-    if facts.embedded_overlays(first.dataset):
+    if attributes.embedded_overlays(first.dataset):
         notes.append("An overlay in the pixels' unused bits is left out.")
     return notes
 
@@ -151,7 +151,7 @@ def _header(stacks: list[SliceStack], frames: list[Frame], layouts: list[PixelFo
     is_uniform = len({(layout.dtype, layout.stored) for layout in layouts}) == 1
     dtype = np.result_type(*{layout.dtype for layout in layouts})
     storage = Storage(dtype, slopes, intercepts, layouts[0].stored if is_uniform else None)
-    unit = facts.other_unit(frames[0], storage.scaling(0), notes)
+    unit = attributes.other_unit(frames[0], storage.scaling(0), notes)
     is_template = (
         all(len(frame.groups) == 1 for frame in frames)
         and len(frames) == len({frame.file for frame in frames})

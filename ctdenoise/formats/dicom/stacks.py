@@ -10,6 +10,7 @@ import numpy as np
 from pydicom import uid
 
 from ctdenoise.errors import InputError
+from ctdenoise.formats.dicom.archives import Unpacker
 from ctdenoise.formats.dicom.duplicates import (
     group_by,
     with_lone_slices_joined,
@@ -17,8 +18,7 @@ from ctdenoise.formats.dicom.duplicates import (
     without_identical_slices,
 )
 from ctdenoise.formats.dicom.files import Frame, ImageFile, frames_of
-from ctdenoise.formats.dicom.identity import is_ctdenoise_output
-from ctdenoise.formats.dicom.packing import Unpacker
+from ctdenoise.formats.dicom.signature import is_ctdenoise_output
 from ctdenoise.image.volume import Matrix
 
 _NOT_SCANS = ("LOCALIZER", "SCOUT", "SURVIEW", "SCREEN", "DOSE_INFO", "DOSE REPORT", "CT_SOM5 PROT")

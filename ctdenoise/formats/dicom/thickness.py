@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ctdenoise.formats.dicom.attributes import first_positive
 from ctdenoise.formats.dicom.contours import distinct_heights
-from ctdenoise.formats.dicom.facts import first_positive
 from ctdenoise.formats.dicom.files import Frame
 from ctdenoise.formats.dicom.source import origin_of
 from ctdenoise.image.volume import Header, Matrix

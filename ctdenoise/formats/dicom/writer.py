@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from pydicom import uid
 from pydicom.datadict import keyword_for_tag
 
-from ctdenoise.formats.derived import OutputKind
-from ctdenoise.formats.dicom import facts, modules
+from ctdenoise.formats.dicom import attributes, modules
 from ctdenoise.formats.dicom.diffusion import diffusion_elements, is_diffusion
 from ctdenoise.formats.dicom.elements import (
     ElementEncoder,
@@ -23,12 +22,13 @@ from ctdenoise.formats.dicom.elements import (
 )
 from ctdenoise.formats.dicom.files import Frame
 from ctdenoise.formats.dicom.geometry import pixel_spacing
-from ctdenoise.formats.dicom.identity import IMPLEMENTATION_UID
 from ctdenoise.formats.dicom.lineage import descriptions, equipment, lineage, local_time
+from ctdenoise.formats.dicom.signature import IMPLEMENTATION_UID
 from ctdenoise.formats.dicom.source import origin_of
 from ctdenoise.formats.format import WriteTarget
-from ctdenoise.formats.muting import muted_warnings
+from ctdenoise.formats.output_kind import OutputKind
 from ctdenoise.formats.storage import stored_limits, stored_padding
+from ctdenoise.formats.warning_filter import muted_warnings
 from ctdenoise.version import __version__
 
 _SERIES_OFFSETS = {
@@ -89,7 +89,7 @@ class SeriesWriter:
 
     def _outdated_tags(self) -> list[int]:
         keywords = list(modules.VALUE_ELEMENTS if self._is_difference or self._header.rescale else ())
-        keywords.append(facts.VALUE_MAPPING)  # written anew
+        keywords.append(attributes.VALUE_MAPPING)  # written anew
         if self._origin and self._origin.has_new_spacing:
             keywords += modules.PIXEL_SIZE_ELEMENTS
         if self._origin and not self._origin.keeps_positions and self._header.shape[0] > 1:
@@ -130,16 +130,16 @@ class SeriesWriter:
         is_alike = (old_slope, old_intercept, self._header.storage.dtype) == (slope, intercept, self._storage.dtype)
         kind, items = "SS" if self._storage.dtype.kind == "i" else "US", []
         low, high = stored_limits(self._storage._replace(bits=min(self._storage.used_bits, 16)))
-        for mapping in facts.value_mappings(frame):
+        for mapping in attributes.value_mappings(frame):
             if is_alike and not self._is_difference:
                 items.append(self._encoder.encode_dataset(mapping))
-            elif line := facts.mapping_slope_intercept(mapping):
+            elif line := attributes.mapping_slope_intercept(mapping):
                 per_value = line[0] / old_slope
                 start = 0.0 if self._is_difference else line[1] + per_value * (intercept - old_intercept)
                 factors = {"RealWorldValueSlope": per_value * slope, "RealWorldValueIntercept": start}
                 ends = {"RealWorldValueFirstValueMapped": (kind, low), "RealWorldValueLastValueMapped": (kind, high)}
                 items.append(self._encoder.encode_dataset(mapping) | self._encoder.encode_values(factors | ends))
-        return encode_sequence(facts.VALUE_MAPPING, items) if items else {}
+        return encode_sequence(attributes.VALUE_MAPPING, items) if items else {}
 
     def _has_pixel_size(self, frame: Frame) -> bool:
         """An assumed size is not written as if it were known, unless the image's place needs one."""
@@ -192,7 +192,7 @@ class SeriesWriter:
         encoder = self._encoder
         if frame and self._is_template:
             elements = encoder.encode_dataset(frame.file.dataset, _is_stale)
-            if overlays := facts.embedded_overlays(frame.file.dataset):  # their bits are gone
+            if overlays := attributes.embedded_overlays(frame.file.dataset):  # their bits are gone
                 elements = {tag: data for tag, data in elements.items() if tag >> 16 not in overlays}
         else:
             elements = encoder.encode_values(modules.required_elements(self._kind, frame))

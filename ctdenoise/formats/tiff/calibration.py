@@ -8,8 +8,8 @@ import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile
 
 from ctdenoise.errors import SPACING, Message
-from ctdenoise.formats.tiff.identity import FORMAT_NAME
-from ctdenoise.formats.tiff.values import ValueCalibration, value_calibration
+from ctdenoise.formats.tiff.signature import FORMAT_NAME
+from ctdenoise.formats.tiff.value_calibration import ValueCalibration, value_calibration
 from ctdenoise.formats.units import known_unit
 from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, spacing_of, spacing_to_use
 

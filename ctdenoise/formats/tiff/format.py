@@ -7,7 +7,7 @@ import numpy as np
 
 from ctdenoise.errors import Message, MessageOption, ParameterError
 from ctdenoise.formats.format import FileTree, Format, FoundScan, ReadOptions, Writer, WriteTarget, suffix_among
-from ctdenoise.formats.tiff.identity import FORMAT_NAME, MAGICS, OME_SUFFIXES, is_ctdenoise_output
+from ctdenoise.formats.tiff.signature import FORMAT_NAME, MAGICS, OME_SUFFIXES, is_ctdenoise_output
 from ctdenoise.formats.tree import FileStart, walk
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header

@@ -13,8 +13,8 @@ import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile
 
 from ctdenoise.errors import InputError
-from ctdenoise.formats.muting import is_muted, muted_warnings
 from ctdenoise.formats.tiff.calibration import TOP_LEFT, calibration_of, orientation_of, tiff_header
+from ctdenoise.formats.warning_filter import is_muted, muted_warnings
 from ctdenoise.image.source import Source, check_size
 from ctdenoise.image.volume import Array, Header, Spacing
 

@@ -7,8 +7,8 @@ import tifffile
 from ctdenoise.errors import MessageOption, ParameterError
 from ctdenoise.formats.format import WriteTarget, suffix_among
 from ctdenoise.formats.tiff.calibration import PLACE_KEY, TOP_LEFT, Calibration, place_text
-from ctdenoise.formats.tiff.identity import OME_SUFFIXES, SOFTWARE
-from ctdenoise.formats.tiff.values import calibration_keys
+from ctdenoise.formats.tiff.signature import OME_SUFFIXES, SOFTWARE
+from ctdenoise.formats.tiff.value_calibration import calibration_keys
 from ctdenoise.formats.units import known_unit
 from ctdenoise.image.volume import Array, Header, Matrix
 

@@ -8,7 +8,7 @@ from ctdenoise.image.volume import Array
 from ctdenoise.noise.lattice import NARROWEST_GRAIN, SamplingLattice
 from ctdenoise.noise.legacy.level import BLOCKS
 from ctdenoise.noise.model import BODY, ValueProperties
-from ctdenoise.noise.survey import ProbeSet
+from ctdenoise.noise.probe_set import ProbeSet
 
 _LAGS = (1, 2, 3, 4, 6, 8, 12, 16)
 # A Laplacian over twice the distance is 4 times as large on a smooth image, and as large in white noise. On CT as

@@ -10,9 +10,9 @@ import numpy as np
 
 from ctdenoise.image.volume import Array
 from ctdenoise.noise.blocks import MAD_TO_SD
-from ctdenoise.noise.field import blurred, smooth_grid
 from ctdenoise.noise.legacy.block_stats import BlockStats, block_stats
 from ctdenoise.noise.model import BODY, SOFT_TISSUE, ValueProperties
+from ctdenoise.noise.noise_map import blurred, smooth_grid
 from ctdenoise.noise.rician import sd_share
 from ctdenoise.system.resources import Workers
 

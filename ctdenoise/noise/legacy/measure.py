@@ -9,13 +9,13 @@ from ctdenoise.image.volume import Array
 from ctdenoise.noise import probes as probing
 from ctdenoise.noise.alterations import Alterations
 from ctdenoise.noise.blocks import mean_product
-from ctdenoise.noise.field import NoiseMap
 from ctdenoise.noise.lattice import SamplingLattice, plain_lattice
 from ctdenoise.noise.legacy.block_stats import block_stats
 from ctdenoise.noise.legacy.grain import has_fine_grain, wide_lattice
 from ctdenoise.noise.legacy.level import BLOCKS, FEW, least_level, plainest_blocks
 from ctdenoise.noise.model import Caveat, NoiseModel, ValueProperties
-from ctdenoise.noise.survey import ProbeSet, contrast_of
+from ctdenoise.noise.noise_map import NoiseMap
+from ctdenoise.noise.probe_set import ProbeSet, contrast_of
 from ctdenoise.system.resources import Workers
 
 _CT_CONTRAST, _AIR = 1000.0, -1000.0

@@ -12,8 +12,8 @@ from ctdenoise.noise.features import BLOCK, FEATURES
 from ctdenoise.noise.lattice import NARROWEST_GRAIN, SamplingLattice
 from ctdenoise.noise.model import ValueProperties
 from ctdenoise.noise.network import GROUP, GroupOutputs
+from ctdenoise.noise.probe_set import contrast_of
 from ctdenoise.noise.sampling import blocks_at, sample_blocks
-from ctdenoise.noise.survey import contrast_of
 from ctdenoise.system.resources import Workers
 from ctdenoise.training.noise.scenes import Scene, make_scene
 from ctdenoise.training.noise.structures import Structure

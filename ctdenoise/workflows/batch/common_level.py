@@ -5,11 +5,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from ctdenoise.engine.target_file import COMMON_TARGET
+from ctdenoise.engine.target_noise_option import COMMON_TARGET
 from ctdenoise.errors import InputError
 from ctdenoise.methods.registry import DEFAULT_METHOD
 from ctdenoise.report.document import load_report, new_report, to_json
-from ctdenoise.report.types.batching import CommonLevel, LowestLevel, ScanRow
+from ctdenoise.report.types.batch import CommonLevel, LowestLevel, ScanRow
 from ctdenoise.workflows.batch.jobs import Job, requests_of
 from ctdenoise.workflows.batch.stamps import save_atomically
 

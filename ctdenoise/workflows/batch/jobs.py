@@ -7,21 +7,21 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from ctdenoise.engine.request import TARGET_NOISE, Request
-from ctdenoise.engine.target_file import COMMON_TARGET, target_sd
+from ctdenoise.engine.target_noise_option import COMMON_TARGET, target_sd
 from ctdenoise.errors import CtdenoiseError, InputError, OutputError, ParameterError
+from ctdenoise.formats.file_names import DTYPES, image_suffix, is_misleading, output_format, stem_of
 from ctdenoise.formats.format import Format, FoundScan
-from ctdenoise.formats.names import DTYPES, image_suffix, is_misleading, output_format, stem_of
 from ctdenoise.formats.reading import format_of_input
 from ctdenoise.formats.registry import DEFAULT_FORMAT, STREAM_FORMAT, WRITABLE_FORMATS
 from ctdenoise.image.source import checked_rescale
 from ctdenoise.image.volume import checked_spacing
 from ctdenoise.methods.registry import PARAMETERS
-from ctdenoise.report.types.describing import ScanColumns
+from ctdenoise.report.types.info import ScanColumns
 from ctdenoise.system.resources import parse_size
 from ctdenoise.workflows.batch.manifest import PATH_COLUMNS, read_manifest
-from ctdenoise.workflows.batch.naming import EXTRA_OUTPUTS, UniqueNames, mirrored_name
+from ctdenoise.workflows.batch.output_names import EXTRA_OUTPUTS, UniqueNames, mirrored_name
 from ctdenoise.workflows.batch.stamps import release_warnings, saved_record
-from ctdenoise.workflows.filter.like import requested_settings
+from ctdenoise.workflows.filter.requested_settings import requested_settings
 from ctdenoise.workflows.inputs import ReadKeywords
 from ctdenoise.workflows.scans.discovery import find_scans
 from ctdenoise.workflows.scans.provenance import Provenance

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ctdenoise.engine.request import GENERAL_PARAMETERS
-from ctdenoise.engine.target_file import COMMON_TARGET
+from ctdenoise.engine.target_noise_option import COMMON_TARGET
 from ctdenoise.errors import InputError
 from ctdenoise.methods.registry import PARAMETERS
 from ctdenoise.workflows.inputs import ReadKeywords

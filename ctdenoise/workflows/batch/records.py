@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from ctdenoise.errors import OutputError
-from ctdenoise.formats.names import report_beside
+from ctdenoise.formats.file_names import report_beside
 from ctdenoise.formats.registry import DEFAULT_FORMAT
 from ctdenoise.report.document import Report, new_report, to_json
 from ctdenoise.workflows.batch.jobs import Job
 from ctdenoise.workflows.batch.manifest import PATH_COLUMNS
-from ctdenoise.workflows.batch.naming import EXTRA_OUTPUTS
+from ctdenoise.workflows.batch.output_names import EXTRA_OUTPUTS
 from ctdenoise.workflows.batch.stamps import FileStamp, digest, record_path, save_atomically, saved_record
 
 

@@ -12,7 +12,7 @@ from ctdenoise.engine.request import FilterOptions
 from ctdenoise.errors import ParameterError
 from ctdenoise.pages.display import Window, checked_window
 from ctdenoise.report.document import Report
-from ctdenoise.report.types.batching import BatchReport, CommonLevel, ScanRow, Status
+from ctdenoise.report.types.batch import BatchReport, CommonLevel, ScanRow, Status
 from ctdenoise.system.paths import PathLike
 from ctdenoise.system.resources import parse_size, thread_count, usable_cpus, usable_memory
 from ctdenoise.workflows.batch.cluster import run_on_cluster

@@ -7,7 +7,7 @@ from pathlib import Path
 from ctdenoise.errors import OutputError
 from ctdenoise.report.document import Report, ReportOutput, claim_text, is_report
 from ctdenoise.report.table import write_csv
-from ctdenoise.report.types.describing import ScanColumns
+from ctdenoise.report.types.info import ScanColumns
 from ctdenoise.system.staging import StagedOutputs
 from ctdenoise.workflows.batch.labels import write_label_table
 from ctdenoise.workflows.batch.stamps import record_path

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable
 
-from ctdenoise.report.types.batching import ScanRow, WarningKind
+from ctdenoise.report.types.batch import ScanRow, WarningKind
 
 _END = r"[.:;](?:\s|$)"
 _NAME = r"\S*(?:/\S+|\.[a-zA-Z]\w*)"

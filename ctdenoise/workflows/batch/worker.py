@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import cast
 
 from ctdenoise.errors import CtdenoiseError
-from ctdenoise.formats.names import data_files, report_beside
+from ctdenoise.formats.file_names import data_files, report_beside
 from ctdenoise.report.document import Report, load_report
-from ctdenoise.report.types.batching import ScanFigures, ScanRow, Status
+from ctdenoise.report.types.batch import ScanFigures, ScanRow, Status
 from ctdenoise.system.staging import clear_leftovers
 from ctdenoise.workflows.batch.jobs import Job
 from ctdenoise.workflows.batch.labels import measure_labels, saved_label_warnings
-from ctdenoise.workflows.batch.lowest import lowest_level
-from ctdenoise.workflows.batch.naming import EXTRA_OUTPUTS
+from ctdenoise.workflows.batch.lowest_level import lowest_level
+from ctdenoise.workflows.batch.output_names import EXTRA_OUTPUTS
 from ctdenoise.workflows.batch.records import JobRecord
 from ctdenoise.workflows.batch.sidecars import SidecarCopier
 from ctdenoise.workflows.batch.summary import thumbnail_path

@@ -11,7 +11,7 @@ from ctdenoise.engine.plan import Plan
 from ctdenoise.engine.request import Request
 from ctdenoise.image.source import ArraySource
 from ctdenoise.image.volume import Array, Volume
-from ctdenoise.report.types.benching import Curve, HarmRow, NoiseRow, Plot, StrengthRow, Table
+from ctdenoise.report.types.bench import Curve, HarmRow, NoiseRow, Plot, StrengthRow, Table
 from ctdenoise.simulate.phantoms import phantom
 from ctdenoise.system.resources import Workers
 

@@ -15,11 +15,11 @@ from ctdenoise.metrics.harm.limits import LEAST_CONTRAST_KEPT, highest_strength
 from ctdenoise.metrics.harm.ruler import ENOUGH_SITES, FEWEST_SITES, Filter, Ruler, StructureHarm
 from ctdenoise.metrics.harm.structures import CALCIFICATION, LESION, STRUCTURES, VESSEL, Structure
 from ctdenoise.noise.probes import acquired_axis, open_planes
-from ctdenoise.report.types.benching import Curve, HarmRow, NoiseRow, Plot, StrengthRow, StructureRow
+from ctdenoise.report.types.bench import Curve, HarmRow, NoiseRow, Plot, StrengthRow, StructureRow
 from ctdenoise.simulate.phantoms import phantom
 from ctdenoise.workflows.bench.common import BenchRun
 from ctdenoise.workflows.bench.harm_tables import add_tables
-from ctdenoise.workflows.simulating import simulate_lowdose
+from ctdenoise.workflows.simulate import simulate_lowdose
 
 _MOST_PLANES, _PHANTOM_NOISE = 32, 30.0
 _STRENGTHS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)

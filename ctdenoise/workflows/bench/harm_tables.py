@@ -6,7 +6,7 @@ from ctdenoise.metrics.harm.limits import LEAST_CONTRAST_KEPT
 from ctdenoise.metrics.harm.structures import Structure
 from ctdenoise.report.document import Report
 from ctdenoise.report.table import write_csv
-from ctdenoise.report.types.benching import StructureRow
+from ctdenoise.report.types.bench import StructureRow
 from ctdenoise.report.types.common import Numbers
 from ctdenoise.workflows.bench.common import BenchRun, Row
 

@@ -10,8 +10,8 @@ from ctdenoise.image.source import ArraySource
 from ctdenoise.metrics.segmentation import segmentation_metrics
 from ctdenoise.simulate.phantoms import TUBES, phantom, phantom_with_mask, tube_masks
 from ctdenoise.workflows.bench.common import BenchRun, run_plan
-from ctdenoise.workflows.bench.quiet import add_noise_quietly, filter_quietly, low_dose_pair
-from ctdenoise.workflows.evaluating import evaluate
+from ctdenoise.workflows.bench.images import add_noise_quietly, filter_quietly, low_dose_pair
+from ctdenoise.workflows.evaluate import evaluate
 
 _STEPS = {"sigma": 0.5, "iterations": 50, "time_step": 0.15}
 FIGURE_3: dict[str, dict[str, Any]] = {

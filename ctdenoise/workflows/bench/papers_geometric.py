@@ -11,8 +11,8 @@ from ctdenoise.metrics import fidelity, regions
 from ctdenoise.metrics.images import measured_image, value_span
 from ctdenoise.simulate.phantoms import LOW_CONTRASTS, phantom
 from ctdenoise.workflows.bench.common import BenchRun
-from ctdenoise.workflows.bench.quiet import add_noise_quietly, filter_quietly
-from ctdenoise.workflows.evaluating import evaluate
+from ctdenoise.workflows.bench.images import add_noise_quietly, filter_quietly
+from ctdenoise.workflows.evaluate import evaluate
 
 _TABLE_1 = {
     "geometric": {"nerr": 0.979, "nmse": 0.0885, "snr_gain": 3.40, "beta": 0.987},

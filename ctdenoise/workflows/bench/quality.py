@@ -8,8 +8,8 @@ import numpy as np
 from ctdenoise.image.volume import Array
 from ctdenoise.methods.registry import METHODS
 from ctdenoise.workflows.bench.common import BenchRun, Row, time_interleaved
+from ctdenoise.workflows.bench.images import filter_quietly, low_dose_pair
 from ctdenoise.workflows.bench.peers import PeerFilter, PeerSettings, for_peer, installed_peers
-from ctdenoise.workflows.bench.quiet import filter_quietly, low_dose_pair
 
 _MOST_ITERATIONS, _MOST_MOVES, _FACTOR, _MARGIN = 60, 8, 1.4, 12
 

@@ -13,7 +13,7 @@ from ctdenoise.engine.request import Request
 from ctdenoise.errors import MessageOption, ParameterError
 from ctdenoise.methods.registry import method_named
 from ctdenoise.report.document import Report, describe_image
-from ctdenoise.report.types.benching import BenchReport
+from ctdenoise.report.types.bench import BenchReport
 from ctdenoise.report.types.common import Image
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.system.resources import usable_cpus, usable_memory
@@ -26,7 +26,7 @@ from ctdenoise.workflows.bench.quality import quality
 from ctdenoise.workflows.bench.scaling import scaling
 from ctdenoise.workflows.bench.speed import speed
 from ctdenoise.workflows.bench.sweep import sweep
-from ctdenoise.workflows.filter.like import requested_settings
+from ctdenoise.workflows.filter.requested_settings import requested_settings
 from ctdenoise.workflows.filter.run import FilterKeywords
 from ctdenoise.workflows.workflow import Workflow, split_shared
 

@@ -22,7 +22,7 @@ from ctdenoise.image.volume import Array, Storage, Volume
 from ctdenoise.system.resources import Workers
 from ctdenoise.system.staging import StagedOutputs
 from ctdenoise.workflows.bench.common import BenchRun, median_and_range, run_plan, time_interleaved
-from ctdenoise.workflows.simulating import simulate_lowdose
+from ctdenoise.workflows.simulate import simulate_lowdose
 
 _MEASURED_RUN = """
 import json, sys, ctdenoise

@@ -11,7 +11,7 @@ from ctdenoise.engine.memory import UNLIMITED, MemoryBudget
 from ctdenoise.engine.request import Request
 from ctdenoise.image.source import ArraySource
 from ctdenoise.image.volume import Array, Spacing, Volume
-from ctdenoise.kernels import peak
+from ctdenoise.kernels import peak_throughput
 from ctdenoise.methods.geometric import GEOMETRIC, IM2DF, THREE_DF
 from ctdenoise.methods.learned import LEARNED
 from ctdenoise.methods.network import DESIGN
@@ -19,7 +19,7 @@ from ctdenoise.methods.registry import METHODS
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.bench.common import BenchRun, median_and_range, run_plan, time_interleaved
 from ctdenoise.workflows.bench.peers import CURVATURE, DIPLIB, PeerSettings, for_peer, installed_peers
-from ctdenoise.workflows.simulating import simulate_lowdose
+from ctdenoise.workflows.simulate import simulate_lowdose
 
 _COPY = "numpy.copyto, one thread"
 _CALL, _PEAK = "hdcs through denoise()", "the multiply-adds of learned at the CPU's peak"
@@ -41,8 +41,8 @@ def _call(data: Array, spacing: Spacing, iterations: int | None, threads: int) -
 
 def _at_peak(voxels: int, workers: Workers) -> None:
     """As many multiply-adds as the network of `learned` stands for, and nothing else."""
-    rounds = DESIGN.multiply_adds * voxels // (peak.MULTIPLY_ADDS * workers.count)
-    workers.map(lambda _: peak.multiply_add_loop(np.full(32, 0.5, np.float32), rounds), range(workers.count))
+    rounds = DESIGN.multiply_adds * voxels // (peak_throughput.MULTIPLY_ADDS * workers.count)
+    workers.map(lambda _: peak_throughput.multiply_add_loop(np.full(32, 0.5, np.float32), rounds), range(workers.count))
 
 
 def speed(bench: BenchRun) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ctdenoise.errors import MessageOption, ParameterError
-from ctdenoise.formats.names import output_format
+from ctdenoise.formats.file_names import output_format
 from ctdenoise.pages.display import DisplayOptions
 from ctdenoise.system.paths import STREAM, PathLike
 

@@ -9,7 +9,7 @@ import numpy as np
 from ctdenoise.engine.filtering import FilteredSlab, FilterInputs
 from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.engine.plan import Plan
-from ctdenoise.formats.derived import OutputKind
+from ctdenoise.formats.output_kind import OutputKind
 from ctdenoise.formats.writing import ImageOutput
 from ctdenoise.report.document import Report
 from ctdenoise.workflows.filter.files import FilterFiles
@@ -42,7 +42,7 @@ class FilterOutputs:
         self._page = work.claim_text(files.html)
         work.claim_report(beside=files.output, by_default=True)
         if images.reference or self._page:
-            from ctdenoise.workflows.filter.reference import FilterResultEvaluation
+            from ctdenoise.workflows.filter.evaluation import FilterResultEvaluation
 
             self._assessment = FilterResultEvaluation(files, images, work.workers, budget)
         self._done, self._shift = 0, 0.0

@@ -5,11 +5,11 @@ from typing import cast
 from ctdenoise.engine.filtering import FilterRun
 from ctdenoise.engine.pieces import Piece, group_by_plan
 from ctdenoise.report.document import describe_image, describe_output
-from ctdenoise.report.types.filtering import FilterReport, OtherFiles, PieceSettings
+from ctdenoise.report.types.filter import FilterReport, OtherFiles, PieceSettings
 from ctdenoise.report.types.noise import describe_noise
 from ctdenoise.workflows.filter.files import FilterFiles
-from ctdenoise.workflows.filter.like import RequestedSettings
 from ctdenoise.workflows.filter.outputs import FilterOutputs
+from ctdenoise.workflows.filter.requested_settings import RequestedSettings
 from ctdenoise.workflows.scans.provenance import refiltering_warnings
 
 

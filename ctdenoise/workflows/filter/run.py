@@ -9,16 +9,16 @@ from ctdenoise.engine.filtering import FilterInputs, FilterRun
 from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.engine.preloading import KernelPreloader
 from ctdenoise.engine.request import FilterOptions
-from ctdenoise.engine.target_file import target_files
+from ctdenoise.engine.target_noise_option import target_files
 from ctdenoise.errors import MessageOption, ParameterError
 from ctdenoise.pages.display import DisplayOptions, Window
 from ctdenoise.report.document import Report
-from ctdenoise.system.overlap import in_background
+from ctdenoise.system.background_io import in_background
 from ctdenoise.system.paths import PathLike
 from ctdenoise.workflows.filter.files import FilterFiles
-from ctdenoise.workflows.filter.like import RequestedSettings, requested_settings
 from ctdenoise.workflows.filter.outputs import FilterOutputs, describe_plan
 from ctdenoise.workflows.filter.reporting import filter_report
+from ctdenoise.workflows.filter.requested_settings import RequestedSettings, requested_settings
 from ctdenoise.workflows.workflow import SharedKeywords, Workflow, split_shared
 
 _log = logging.getLogger("ctdenoise")

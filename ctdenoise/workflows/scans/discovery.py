@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
-from ctdenoise.formats.finding import scans_below
+from ctdenoise.formats.discovery import scans_below
 from ctdenoise.formats.format import FoundScan
 from ctdenoise.workflows.batch.stamps import inputs_taken_as_one_scan
 from ctdenoise.workflows.inputs import ReadKeywords

@@ -4,13 +4,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from ctdenoise.errors import InputError
-from ctdenoise.formats.derived import OutputKind
-from ctdenoise.formats.names import REPORT_SUFFIX, report_beside
+from ctdenoise.formats.file_names import REPORT_SUFFIX, report_beside
+from ctdenoise.formats.output_kind import OutputKind
 from ctdenoise.formats.registry import ALL_FORMATS
 from ctdenoise.image.volume import Header
 from ctdenoise.report.document import Report, load_report
 from ctdenoise.system.paths import STREAM, PathLike
-from ctdenoise.workflows.batch.naming import EXTRA_OUTPUTS
+from ctdenoise.workflows.batch.output_names import EXTRA_OUTPUTS
 from ctdenoise.workflows.batch.stamps import RECORDS, FileStamp, saved_record
 
 _EXTRA_KINDS = {"residual": OutputKind.RESIDUAL, "noise_map": OutputKind.NOISE}

@@ -4,13 +4,13 @@ from functools import cached_property
 from typing import cast
 
 from ctdenoise.errors import CtdenoiseError
-from ctdenoise.formats.derived import OutputKind
-from ctdenoise.formats.facts import ScanFacts
 from ctdenoise.formats.format import FoundScan
+from ctdenoise.formats.output_kind import OutputKind
 from ctdenoise.formats.reading import format_of_input, open_image
+from ctdenoise.formats.scan_facts import ScanFacts
 from ctdenoise.formats.sidecars import with_sidecar_facts
 from ctdenoise.image.source import Source
-from ctdenoise.report.types.describing import ScanColumns
+from ctdenoise.report.types.info import ScanColumns
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.inputs import ReadKeywords
 from ctdenoise.workflows.scans.provenance import Provenance
@@ -67,7 +67,7 @@ class ArchiveScan:
     def measure(self, workers: Workers) -> None:
         if self.noise_sd is not None or self.fault:
             return
-        from ctdenoise.workflows.describing import describe_source  # which loads Numba
+        from ctdenoise.workflows.image_info import describe_source  # which loads Numba
 
         try:
             with self._open() as source:

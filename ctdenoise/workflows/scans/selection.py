@@ -7,7 +7,7 @@ from typing import Any, Final
 
 from ctdenoise.errors import InputError
 from ctdenoise.report.numbers import format_cell
-from ctdenoise.report.types.describing import LeftOut
+from ctdenoise.report.types.info import LeftOut
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.scans.conditions import SelectCondition, parse_condition
 from ctdenoise.workflows.scans.scan import ArchiveScan

@@ -11,17 +11,17 @@ import numpy as np
 from ctdenoise.engine.memory import plane_bytes, require_memory
 from ctdenoise.errors import InputError, MessageOption, ParameterError
 from ctdenoise.formats.align import in_axis_order_of
-from ctdenoise.formats.names import stem_of
+from ctdenoise.formats.file_names import stem_of
 from ctdenoise.image.orientation import AnatomicalView, view_of, views_of
 from ctdenoise.image.volume import Array, Header
 from ctdenoise.pages.display import to_grey, window_for
-from ctdenoise.pages.names import PROJECTIONS, SLAB_PRESETS, SlabPreset
 from ctdenoise.pages.page import png_uri, write_page
+from ctdenoise.pages.presets import PROJECTIONS, SLAB_PRESETS, SlabPreset
 from ctdenoise.report.document import SCHEMA, Report, ReportOutput, claim_text
-from ctdenoise.report.types.studying import StudyKey, Trial
+from ctdenoise.report.types.study import StudyKey, Trial
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.workflows.inputs import InputOpener
-from ctdenoise.workflows.simulating import checked_seed
+from ctdenoise.workflows.simulate import checked_seed
 from ctdenoise.workflows.study.answers import UNFILTERED
 from ctdenoise.workflows.study.settings import chosen_settings, settings_for
 from ctdenoise.workflows.workflow import SharedKeywords, Workflow

@@ -9,7 +9,7 @@ from ctdenoise.errors import MessageOption, ParameterError
 from ctdenoise.image.orientation import VIEWS, view_of
 from ctdenoise.image.source import Source, in_hounsfield
 from ctdenoise.pages.display import checked_window, has_lungs
-from ctdenoise.pages.names import CHEST_PRESETS, PROJECTIONS, SLAB_PRESETS, SlabPreset
+from ctdenoise.pages.presets import CHEST_PRESETS, PROJECTIONS, SLAB_PRESETS, SlabPreset
 
 
 def _parsed(text: str) -> tuple[str, SlabPreset]:

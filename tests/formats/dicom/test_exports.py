@@ -16,7 +16,7 @@ from helpers import hounsfield, item, save, save_nifti, slices, tool, validation
 from pydicom import uid
 
 import ctdenoise
-from ctdenoise.formats.dicom import packing
+from ctdenoise.formats.dicom import archives
 from ctdenoise.formats.reading import open_image
 
 HU = hounsfield()
@@ -62,7 +62,7 @@ def test_a_cut_or_huge_zip_is_refused(monkeypatch):
     for name in ("cut.zip", "bad.zip"):
         with pytest.raises(ctdenoise.InputError, match="damaged"):
             ctdenoise.read(name)
-    monkeypatch.setattr(packing, "MOST_ZIP_BYTES", 1000)
+    monkeypatch.setattr(archives, "MOST_ZIP_BYTES", 1000)
     with pytest.raises(ctdenoise.InputError, match="limit"):
         ctdenoise.read("a.zip")
 

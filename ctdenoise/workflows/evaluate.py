@@ -13,15 +13,15 @@ from ctdenoise.formats.label_map import LabelMap
 from ctdenoise.formats.labels import LabelLayer
 from ctdenoise.image.source import ArraySource, Source
 from ctdenoise.image.volume import Volume
-from ctdenoise.metrics.judge import rank_results
+from ctdenoise.metrics.calculator import rank_results
 from ctdenoise.metrics.regions import Region
 from ctdenoise.pages.display import DisplayOptions, Window
 from ctdenoise.report.document import Report, describe_image
 from ctdenoise.report.table import write_csv
-from ctdenoise.report.types.evaluating import EvaluationReport, GivenImages, LabelRow, Ranking
+from ctdenoise.report.types.evaluate import EvaluationReport, GivenImages, LabelRow, Ranking
 from ctdenoise.system.paths import STREAM, PathLike
+from ctdenoise.workflows.image_evaluation import ImageEvaluation, NamedSource
 from ctdenoise.workflows.inputs import InputOpener
-from ctdenoise.workflows.judging import ImageEvaluation, NamedSource
 from ctdenoise.workflows.workflow import SharedKeywords, Workflow
 
 Image = Any  # a path, a Volume, a SimpleITK image, a nibabel image or an array

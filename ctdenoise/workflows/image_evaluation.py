@@ -6,17 +6,17 @@ from typing import NamedTuple, cast
 from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.formats.label_map import LabelMap
 from ctdenoise.image.source import Source
-from ctdenoise.metrics.basis import Baseline, ReferenceImages, RequiredInputs
-from ctdenoise.metrics.comparison import ImageMeasurements
+from ctdenoise.metrics.baseline import Baseline, ReferenceImages, RequiredInputs
+from ctdenoise.metrics.calculator import MetricCalculator, nps_and_ttf_curves, working_bytes
 from ctdenoise.metrics.images import LazyPlanes, MetricSource
-from ctdenoise.metrics.judge import MetricCalculator, nps_and_ttf_curves, working_bytes
 from ctdenoise.metrics.labels import BYTES_PER_LABEL, LabelMeasures, with_bias
+from ctdenoise.metrics.measurements import ImageMeasurements
 from ctdenoise.metrics.regions import Region
 from ctdenoise.pages.comparison import ComparisonPage
 from ctdenoise.pages.display import DisplayOptions
 from ctdenoise.report.document import Report
 from ctdenoise.report.types.common import Settings
-from ctdenoise.report.types.evaluating import Result
+from ctdenoise.report.types.evaluate import Result
 from ctdenoise.system.resources import Workers
 
 

@@ -8,7 +8,7 @@ from typing import Literal, TypedDict
 import numpy as np
 
 from ctdenoise.engine.safeguard import NO_WORSE, needs_trial, share_to_put_back
-from ctdenoise.engine.trial import TrialBox, trial_slabs
+from ctdenoise.engine.trial_regions import TrialBox, trial_slabs
 from ctdenoise.image.source import ArraySource
 from ctdenoise.image.volume import Array, Volume
 from ctdenoise.methods.method import Scan

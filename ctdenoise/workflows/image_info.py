@@ -11,7 +11,7 @@ from ctdenoise.image.volume import Header
 from ctdenoise.methods.method import time_step_limit
 from ctdenoise.noise.measure import main_noise
 from ctdenoise.report.document import describe_image
-from ctdenoise.report.types.describing import DescribedImage, InfoReport, Series
+from ctdenoise.report.types.info import DescribedImage, InfoReport, Series
 from ctdenoise.report.types.noise import describe_noise
 from ctdenoise.system.paths import PathLike
 from ctdenoise.system.resources import Workers

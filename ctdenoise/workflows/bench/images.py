@@ -4,7 +4,7 @@ from typing import Any
 
 from ctdenoise.image.volume import Array, Volume
 from ctdenoise.workflows.bench.common import BenchRun, run_plan
-from ctdenoise.workflows.simulating import noisier_copy
+from ctdenoise.workflows.simulate import noisier_copy
 
 
 def filter_quietly(bench: BenchRun, volume: Volume, method: str, **options: Any) -> Array:

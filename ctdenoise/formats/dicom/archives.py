@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from ctdenoise.errors import InputError
-from ctdenoise.formats.dicom.identity import is_directory, is_zip, may_be_dicom
+from ctdenoise.formats.dicom.signature import is_directory, is_zip, may_be_dicom
 from ctdenoise.formats.tree import GZIP_MAGIC, START_BYTES, FileStart, files_below
 
 _GB = 2**30

@@ -4,12 +4,12 @@ import re
 
 import numpy as np
 
-from ctdenoise.formats.derived import OutputKind
-from ctdenoise.formats.dicom.choosing import stack_summary
-from ctdenoise.formats.dicom.facts import element_text, first_positive, tube_mas
+from ctdenoise.formats.dicom.attributes import element_text, first_positive, tube_mas
 from ctdenoise.formats.dicom.files import Frame, ImageFile, optional_value
+from ctdenoise.formats.dicom.series_selection import stack_summary
 from ctdenoise.formats.dicom.stacks import SliceStack, heights_of
-from ctdenoise.formats.facts import ScanFacts, safe_description
+from ctdenoise.formats.output_kind import OutputKind
+from ctdenoise.formats.scan_facts import ScanFacts, safe_description
 
 # By the first word of the label that the writer records.
 _MADE_AS = {

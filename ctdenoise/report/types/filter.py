@@ -2,7 +2,7 @@ from collections.abc import Mapping
 from typing import NotRequired, TypedDict
 
 from ctdenoise.engine.stopping import StoppingResult
-from ctdenoise.engine.target import TargetNoiseResult
+from ctdenoise.engine.target_noise import TargetNoiseResult
 from ctdenoise.report.types.common import Figures, Image, Numbers, Output, ReportContent
 from ctdenoise.report.types.noise import Noise
 

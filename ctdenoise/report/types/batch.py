@@ -2,7 +2,7 @@ from collections.abc import Mapping
 from typing import Literal, NotRequired, TypedDict
 
 from ctdenoise.report.types.common import ReportContent
-from ctdenoise.report.types.describing import LeftOut, ScanColumns
+from ctdenoise.report.types.info import LeftOut, ScanColumns
 
 Status = Literal["done", "skipped", "failed", "planned"]
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from ctdenoise.image.volume import Header
 from ctdenoise.metrics import fidelity
-from ctdenoise.metrics.basis import Baseline, RequiredInputs
+from ctdenoise.metrics.baseline import Baseline, RequiredInputs
 from ctdenoise.metrics.catalogue import METRICS
-from ctdenoise.metrics.comparison import ImageMeasurements
 from ctdenoise.metrics.images import LazyPlanes, slab_planes
-from ctdenoise.metrics.mismatch import unit_mismatch
+from ctdenoise.metrics.measurements import ImageMeasurements
 from ctdenoise.metrics.transfer import LEAST_TOTAL_CNR
+from ctdenoise.metrics.unit_mismatch import unit_mismatch
 from ctdenoise.system.resources import Workers
 
 

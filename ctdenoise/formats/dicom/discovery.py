@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ctdenoise.errors import InputError
-from ctdenoise.formats.dicom.describing import stack_facts
+from ctdenoise.formats.dicom.archives import FileEntry, Unpacker
 from ctdenoise.formats.dicom.files import read_image_file
-from ctdenoise.formats.dicom.packing import FileEntry, Unpacker
+from ctdenoise.formats.dicom.stack_facts import stack_facts
 from ctdenoise.formats.dicom.stacks import heights_of, stacks_of
 from ctdenoise.formats.format import FileTree, FoundScan
-from ctdenoise.formats.muting import muted_warnings
+from ctdenoise.formats.warning_filter import muted_warnings
 
 
 class _FoundSeries(NamedTuple):

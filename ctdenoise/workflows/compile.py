@@ -10,16 +10,16 @@ from ctdenoise.engine.preloading import subprocess_command
 from ctdenoise.engine.request import Request
 from ctdenoise.errors import CtdenoiseError
 from ctdenoise.image.source import ArraySource
-from ctdenoise.kernels import peak
+from ctdenoise.kernels import peak_throughput
 from ctdenoise.kernels.cache import cache_folder
 from ctdenoise.methods.method import Method
 from ctdenoise.methods.registry import METHODS
 from ctdenoise.report.document import Report
-from ctdenoise.report.types.compiling import CompilingReport
+from ctdenoise.report.types.compile import CompilingReport
 from ctdenoise.simulate.phantoms import phantom
 from ctdenoise.system.resources import Workers
-from ctdenoise.workflows.evaluating import evaluate
-from ctdenoise.workflows.simulating import simulate_lowdose
+from ctdenoise.workflows.evaluate import evaluate
+from ctdenoise.workflows.simulate import simulate_lowdose
 from ctdenoise.workflows.workflow import SharedKeywords, Workflow
 
 
@@ -45,7 +45,7 @@ def _use_kernels(share: int, shares: int) -> None:
                 request = Request.of(method.name, noise=20, dims=dims, **options)
                 Plan.make(request, ArraySource(noisy), None, workers).moments(workers)
     if share == 0:
-        peak.multiply_add_loop(np.zeros(32, np.float32), 1)
+        peak_throughput.multiply_add_loop(np.zeros(32, np.float32), 1)
         low_dose = simulate_lowdose(clean, model="ct", noise=20, seed=0, threads=1)
         evaluate(low_dose, reference=clean, noisy=noisy, threads=1)
 

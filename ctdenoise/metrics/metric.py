@@ -5,8 +5,8 @@ from collections.abc import Callable
 from enum import Enum, StrEnum
 from typing import NamedTuple
 
-from ctdenoise.metrics.basis import RequiredInputs
-from ctdenoise.metrics.comparison import ImageMeasurements
+from ctdenoise.metrics.baseline import RequiredInputs
+from ctdenoise.metrics.measurements import ImageMeasurements
 
 # NaN where the metric is undefined, which reports show as null. None leaves it out.
 Measure = Callable[[ImageMeasurements], float | None]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ctdenoise.image.volume import Array
 from ctdenoise.metrics import fidelity, segmentation, transfer
-from ctdenoise.metrics.basis import Baseline
+from ctdenoise.metrics.baseline import Baseline
 from ctdenoise.metrics.fidelity import ErrorSums
 from ctdenoise.metrics.images import LazyPlanes
 from ctdenoise.metrics.regions import RegionValues, region_pixels

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from ctdenoise.formats.file_names import input_stem
 from ctdenoise.formats.format import FoundScan
-from ctdenoise.formats.names import input_stem
 
 EXTRA_OUTPUTS = {"residual": ".residual.nii.gz", "noise_map": ".noise-map.nii.gz", "preview": ".png"}
 

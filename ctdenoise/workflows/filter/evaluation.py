@@ -8,7 +8,7 @@ from ctdenoise.image.volume import Array
 from ctdenoise.report.document import Report, to_builtin
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.filter.files import FilterFiles
-from ctdenoise.workflows.judging import ImageEvaluation, NamedSource
+from ctdenoise.workflows.image_evaluation import ImageEvaluation, NamedSource
 
 # `filter` has an `snr_gain` of its own: that of the noise model's plain blocks.
 _RENAMED = {"snr_gain": "region_snr_gain"}

@@ -8,7 +8,7 @@ import numpy as np
 from ctdenoise.errors import InputError, MessageOption, ParameterError, join_options
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
-from ctdenoise.simulate.names import MODELS
+from ctdenoise.simulate.choices import MODELS
 
 _MODEL_FOR_MODALITY = {"MR": "rician", "CR": "poisson", "DX": "poisson", "MG": "poisson"}
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from ctdenoise.errors import MessageOption, ParameterError
 from ctdenoise.formats.format import Format, suffix_among
 from ctdenoise.formats.registry import ALL_FORMATS, DEFAULT_FORMAT, STREAM_FORMAT, WRITABLE_FORMATS
-from ctdenoise.formats.unread import unsupported_by_name
+from ctdenoise.formats.unsupported import unsupported_by_name
 from ctdenoise.system.paths import STREAM
 
 FORMATS = tuple(WRITABLE_FORMATS)

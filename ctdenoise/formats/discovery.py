@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from ctdenoise.formats.file_names import format_of_suffix, image_suffix
 from ctdenoise.formats.format import FoundScan
-from ctdenoise.formats.names import format_of_suffix, image_suffix
 from ctdenoise.formats.registry import ALL_FORMATS
 from ctdenoise.formats.tree import walk
-from ctdenoise.formats.unread import describe_commonest_unsupported, unsupported_by_name
+from ctdenoise.formats.unsupported import describe_commonest_unsupported, unsupported_by_name
 
 
 def scans_below(root: Path, is_skipped: Callable[[Path], bool], notes: list[str]) -> list[FoundScan]:

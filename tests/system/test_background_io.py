@@ -3,7 +3,7 @@ import pytest
 from helpers import save_nifti, voxels
 
 import ctdenoise
-from ctdenoise.system.overlap import in_background, read_ahead
+from ctdenoise.system.background_io import in_background, read_ahead
 
 
 @pytest.mark.parametrize("max_pending", [0, 1, 4])

@@ -9,7 +9,7 @@ import ctdenoise.kernels
 # In a process of its own, where no other test has loaded a kernel.
 UNUSED = """
 import importlib, json, sys
-from ctdenoise.workflows.compiling import _use_kernels
+from ctdenoise.workflows.compile import _use_kernels
 for share in range(3):
     _use_kernels(share, 3)
 for module, name in json.loads(sys.argv[1]):

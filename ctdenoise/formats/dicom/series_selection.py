@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ctdenoise.errors import InputError, Message, MessageOption, NoSuchSeries, SeveralSeries
-from ctdenoise.formats.dicom.facts import element_text, first_positive
+from ctdenoise.formats.dicom.archives import FileEntry, Unpacker
+from ctdenoise.formats.dicom.attributes import element_text, first_positive
 from ctdenoise.formats.dicom.files import Frame, frames_of, read_image_file, storage_class_name
-from ctdenoise.formats.dicom.packing import FileEntry, Unpacker
 from ctdenoise.formats.dicom.stacks import SliceStack, is_stray, refuse_strays, stacks_of
 
 ALL_SERIES = "all"

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ctdenoise.formats.derived import OutputKind
+from ctdenoise.formats.output_kind import OutputKind
 from ctdenoise.image.volume import Header
 
 _IDENTIFIERS = ("PatientName", "PatientID", "OtherPatientIDs", "PatientBirthDate", "AccessionNumber")
