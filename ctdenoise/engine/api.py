@@ -34,8 +34,8 @@ def open_in_memory(
 ) -> tuple[InMemoryImage, FilterInputs]:
     """The caller's image, and the sources that the engine works on."""
     data, spacing = as_array_if_spaced(data, spacing)
-    held = as_in_memory_image(data, spacing)
-    source: Source = ArraySource(held.volume)
+    in_memory = as_in_memory_image(data, spacing)
+    source: Source = ArraySource(in_memory.volume)
     if rescale is not None:
         if source.header.rescale:
             raise ParameterError(
@@ -43,12 +43,12 @@ def open_in_memory(
             )
         source = rescaled(source, *checked_rescale(rescale))
     if mask is None:
-        return held, FilterInputs(source)
+        return in_memory, FilterInputs(source)
     have_places = has_geometry(mask) and has_geometry(data)
     drawn = (
         as_in_memory_image(mask, name="mask").volume if have_places else on_grid_of(mask, data, source.header, "mask")
     )
-    return held, FilterInputs(source, mask_source(drawn, source.header, "The mask"))
+    return in_memory, FilterInputs(source, mask_source(drawn, source.header, "The mask"))
 
 
 def mask_warnings(images: FilterInputs) -> list[str]:
@@ -233,14 +233,14 @@ def denoise(
     (8, 64, 64)
     """
     request = Request.of(method, **options)
-    held, images = open_in_memory(data, spacing, mask, rescale)
+    in_memory, images = open_in_memory(data, spacing, mask, rescale)
     header = images.source.header
     result = np.empty((header.times, *header.shape), np.float32)
     with Workers(threads) as workers:
-        filtering = FilterRun([request], images, MemoryBudget(UNLIMITED), workers)
-        for _ in filtering.slabs(out=result):
+        filter_run = FilterRun([request], images, MemoryBudget(UNLIMITED), workers)
+        for _ in filter_run.slabs(out=result):
             pass
     if rescale is not None and header.rescale:
-        _to_own_units(result, images.source, held.volume.data.reshape(result.shape), header.rescale.slope)
-    warn_caller([*mask_warnings(images), *filtering.tally.warnings()])
-    return held.to_caller_type(result.reshape(held.volume.data.shape))
+        _to_own_units(result, images.source, in_memory.volume.data.reshape(result.shape), header.rescale.slope)
+    warn_caller([*mask_warnings(images), *filter_run.statistics.warnings()])
+    return in_memory.to_caller_type(result.reshape(in_memory.volume.data.shape))

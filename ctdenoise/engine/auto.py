@@ -37,7 +37,7 @@ def rule_features(scan: Scan) -> Array:
     """A constant, then eight properties of the scan, each held within the range that was fitted."""
     along_z, down, across = scan.noise.correlation
     faint = _USUAL_FAINT if scan.noise.faint_share is None else scan.noise.faint_share
-    if scan.noise.material.alterations.is_clipped:  # which hides detail, but makes none
+    if scan.noise.value_properties.alterations.is_clipped:  # which hides detail, but makes none
         faint = max(faint, _USUAL_FAINT)
     return np.array(
         [

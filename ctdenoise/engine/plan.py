@@ -119,7 +119,7 @@ class Plan:
     @cached_property
     def _alterations(self) -> Alterations:
         """With no noise around it, a flat region is no fill."""
-        altered = self.scan.measured.material.alterations if self.scan.noise.level else Alterations()
+        altered = self.scan.measured.value_properties.alterations if self.scan.noise.level else Alterations()
         unclips = self.iterations > 0 and not self.request.method.scheme.promises_mean
         return altered if unclips else Alterations(altered.fills)
 

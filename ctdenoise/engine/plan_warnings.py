@@ -29,7 +29,7 @@ def _settings_warnings(plan: Plan) -> list[str]:
     if not plan.iterations:
         return _target_warnings(plan.target)
     follows_level = request.preset != "paper" and not request.like and not request.gives_threshold
-    notes = [each.message for each in noise.doubts if follows_level or not each.is_about_level]
+    notes = [each.message for each in noise.caveats if follows_level or not each.is_about_level]
     is_ours = request.is_automatic and request.keep_noise is None and not plan.target
     if is_ours and plan.values["keep_noise"] > _MUCH_PUT_BACK:
         cause = "The anatomy is so fine that the filter would take much of it along with the noise"

@@ -45,7 +45,7 @@ def trial_boxes(scan: Scan) -> list[TrialBox]:
     for k in range(count):
         z = int(np.clip(middles[int((k + 0.5) * len(middles) / count)] - depth // 2, 0, scan.shape[0] - depth))
         planes = open_planes(scan.source, scan.mask, z, z + depth)
-        if (filled := model.material.alterations.filled(planes)) is not None:
+        if (filled := model.value_properties.alterations.filled(planes)) is not None:
             planes[filled] = np.nan
         for y, x in _corners(planes, tuple(size), model.contrast):
             sides = np.s_[z : z + depth, y : y + size[0], x : x + size[1]]

@@ -62,15 +62,15 @@ class Analyze(Format):
     name, title, read_suffixes = "analyze", ".hdr/.img", (*_HEADERS, *_DATA)
     is_written = False
 
-    def recognises(self, peek: FileStart) -> bool:
-        header = _beside(peek.path, _HEADERS) if suffix_among(peek.path, self.read_suffixes) else None
+    def recognises(self, file_start: FileStart) -> bool:
+        header = _beside(file_start.path, _HEADERS) if suffix_among(file_start.path, self.read_suffixes) else None
         return header is not None and _is_header(FileStart.read(header).start)
 
     def find(self, tree: FileTree, notes: list[str]) -> list[FoundScan]:
         headers = [path for paths in tree.values() for path in paths if suffix_among(path, _HEADERS)]
         return [FoundScan(path) for path in headers if _beside(path, _DATA)]
 
-    def open(self, path: Path, choice: ReadOptions) -> Source:
+    def open(self, path: Path, read_options: ReadOptions) -> Source:
         header, data, notes = _beside(path, _HEADERS), _beside(path, _DATA), list[str]()
         if not header or not data:
             raise InputError(f"{path} needs its {'.img' if header else '.hdr'} file beside it. Copy that file too.")
@@ -81,7 +81,7 @@ class Analyze(Format):
         with ExitStack() as on_fault:
             # Bare voxels may begin like gzip by chance, so here the name decides.
             stream = ByteStream(on_fault.enter_context(data.open("rb")), data, data.suffix.lower() == ".gz")
-            source = nifti_source(origin, stream, offset, (header, data), choice.spacing, notes)
+            source = nifti_source(origin, stream, offset, (header, data), read_options.spacing, notes)
             on_fault.pop_all()
         if not is_nifti:
             source.header = replace(source.header, format=self.name, warnings=(_UNPLACED, *source.header.warnings))

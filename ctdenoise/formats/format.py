@@ -81,7 +81,7 @@ class Format(ABC):
     holds_meaning = False  # the modality, the padding and whether values are HU
 
     @abstractmethod
-    def recognises(self, peek: FileStart) -> bool:
+    def recognises(self, file_start: FileStart) -> bool:
         """By the file's content."""
 
     def recognises_folder(self, folder: Path) -> bool:
@@ -92,23 +92,23 @@ class Format(ABC):
         return False
 
     @abstractmethod
-    def open(self, path: Path, choice: ReadOptions) -> Source: ...
+    def open(self, path: Path, read_options: ReadOptions) -> Source: ...
 
     def facts(self, header: Header) -> ScanFacts:
         """Of an image that this format has opened."""
         return grid_facts(header)
 
-    def open_segment(self, path: Path, choice: ReadOptions, grid: Header) -> Source | None:
+    def open_segment(self, path: Path, read_options: ReadOptions, grid: Header) -> Source | None:
         """For a file of named segments: the chosen one, as a mask for `grid`. None for any other file."""
         return None
 
-    def open_labels(self, path: Path, choice: ReadOptions, grid: Header, notes: list[str]) -> Layers | None:
+    def open_labels(self, path: Path, read_options: ReadOptions, grid: Header, notes: list[str]) -> Layers | None:
         """As `open_segment`, for all segments. A layer can be read until the next is asked for."""
         return None
 
-    def files(self, path: Path, choice: ReadOptions) -> Iterable[Path]:
+    def files(self, path: Path, read_options: ReadOptions) -> Iterable[Path]:
         """The files that the image in this file is read from."""
-        with self.open(path, choice) as source:
+        with self.open(path, read_options) as source:
             return source.files
 
     def find(self, tree: FileTree, notes: list[str]) -> Iterable[FoundScan]:

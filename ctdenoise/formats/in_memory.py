@@ -162,16 +162,16 @@ def as_in_memory_image(image: Any, spacing: Sizes | None = None, name: str = "im
     if not has_geometry(image):
         return _from_array(image, spacing, name)
     if isinstance(image, Volume):
-        held = InMemoryImage(image, image.with_data)
+        in_memory = InMemoryImage(image, image.with_data)
     else:
-        held = _from_simpleitk(image, name) if _is_simpleitk(image) else _from_nibabel(image, name)
-    own = held.volume.spacing
+        in_memory = _from_simpleitk(image, name) if _is_simpleitk(image) else _from_nibabel(image, name)
+    own = in_memory.volume.spacing
     if spacing is not None and not any(_are_alike(spacing, each) for each in (own, own[::-1], own[1:], own[:0:-1])):
         raise ParameterError(
             f"The {name} has a voxel size of its own, but the spacing {spacing!r} was given too. Leave it out, and "
             "give the other arguments by their keywords."
         )
-    return held
+    return in_memory
 
 
 def on_grid_of(values: Any, image: Any, grid: Header, name: str) -> Volume:

@@ -82,6 +82,6 @@ def mask_on_grid(mask: Source, grid: Header, name: object, is_spacing_given: boo
     times = (mask_planes_of(mask, time) for time in range(header.times))
     note = "It is on another grid, and was placed on the image's by geometry, nearest neighbour."
     if (error := _error_of_straightening(header, grid)) is not None:
-        times = (sheets._replace(origins=sheets.origins - error) for sheets in times)
+        times = (mask_planes._replace(origins=mask_planes.origins - error) for mask_planes in times)
         note += f" Its origin is {np.linalg.norm(error):.1f} mm off, as dcm2niix can leave it, and was mended."
     return resample_mask(times, grid, name, header.describe_grid(), [note])

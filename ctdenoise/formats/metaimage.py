@@ -159,11 +159,11 @@ def _header_text(header: Header, storage: Storage, data_name: str, is_difference
 class MetaImage(Format):
     name, title, suffixes = "mha", "MetaImage", (".mha", ".mhd")
 
-    def recognises(self, peek: FileStart) -> bool:
-        return not peek.is_gzipped and peek.start.startswith((b"ObjectType", b"NDims"))
+    def recognises(self, file_start: FileStart) -> bool:
+        return not file_start.is_gzipped and file_start.start.startswith((b"ObjectType", b"NDims"))
 
-    def open(self, path: Path, choice: ReadOptions) -> Source:
-        return _open(path, choice.spacing)
+    def open(self, path: Path, read_options: ReadOptions) -> Source:
+        return _open(path, read_options.spacing)
 
     def data_files(self, path: Path) -> list[Path]:
         return [raw_beside(path)] if suffix_among(path, [".mhd"]) else []

@@ -259,10 +259,10 @@ class Nifti(Format):
     name, title, suffixes = "nifti", "NIfTI", (".nii.gz", ".nii")
     holds_scaling = True
 
-    def recognises(self, peek: FileStart) -> bool:
-        return version_of(peek.start) is not None
+    def recognises(self, file_start: FileStart) -> bool:
+        return version_of(file_start.start) is not None
 
-    def open(self, path: Path, choice: ReadOptions) -> Source:
+    def open(self, path: Path, read_options: ReadOptions) -> Source:
         is_pipe, notes = str(path) == STREAM or not path.is_file(), list[str]()
         with ExitStack() as on_fault:
             file: Any = on_fault.enter_context(tempfile.TemporaryFile() if is_pipe else path.open("rb"))  # noqa: SIM115
@@ -270,7 +270,7 @@ class Nifti(Format):
                 _copy_pipe(path, file)
             stream = byte_stream(file, "Standard input" if str(path) == STREAM else path)
             origin, offset = parse_header(stream, notes)
-            source = nifti_source(origin, stream, offset, () if is_pipe else (path,), choice.spacing, notes)
+            source = nifti_source(origin, stream, offset, () if is_pipe else (path,), read_options.spacing, notes)
             on_fault.pop_all()
         return source
 

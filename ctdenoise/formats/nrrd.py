@@ -286,27 +286,27 @@ def _data_name(path: Path) -> Path:
 class Nrrd(Format):
     name, title, suffixes = "nrrd", "NRRD", (".nrrd", ".nhdr")
 
-    def recognises(self, peek: FileStart) -> bool:
-        return not peek.is_gzipped and peek.start.startswith(b"NRRD000")
+    def recognises(self, file_start: FileStart) -> bool:
+        return not file_start.is_gzipped and file_start.start.startswith(b"NRRD000")
 
-    def open(self, path: Path, choice: ReadOptions) -> Source:
-        return _open(path, choice.spacing)
+    def open(self, path: Path, read_options: ReadOptions) -> Source:
+        return _open(path, read_options.spacing)
 
-    def open_segment(self, path: Path, choice: ReadOptions, grid: Header) -> Source | None:
+    def open_segment(self, path: Path, read_options: ReadOptions, grid: Header) -> Source | None:
         with path.open("rb") as file:
             fields = _NrrdFields(file, path)
         if not (segments := _segments(fields)):
             return None
         numbers = _numbers(segments)
         names = {number: name for number, (name, _, _) in zip(numbers, segments, strict=True)}
-        _, layer, label = segments[numbers.index(pick_segment(path, names, choice.segment))]
+        _, layer, label = segments[numbers.index(pick_segment(path, names, read_options.segment))]
         layers = int(np.prod(fields.sizes[: fields.spatial_axes[0]]))
-        return LabelMask(_open(path, choice.spacing, has_layers=True), label, layer, layers)
+        return LabelMask(_open(path, read_options.spacing, has_layers=True), label, layer, layers)
 
-    def open_labels(self, path: Path, choice: ReadOptions, grid: Header, notes: list[str]) -> Layers | None:
+    def open_labels(self, path: Path, read_options: ReadOptions, grid: Header, notes: list[str]) -> Layers | None:
         with path.open("rb") as file:
             fields = _NrrdFields(file, path)
-        return _layers(fields, choice.spacing) if _segments(fields) else None
+        return _layers(fields, read_options.spacing) if _segments(fields) else None
 
     def find(self, tree: FileTree, notes: list[str]) -> list[FoundScan]:
         return [found for found in super().find(tree, notes) if not suffix_among(found.path, [".seg.nrrd"])]

@@ -48,15 +48,17 @@ def format_of_input(path: Path) -> Format:
     with _as_input_errors(path):
         if path.is_dir():
             return _format_of_folder(path)
-        peek = FileStart.read(path)
-        found = next((format for format in ALL_FORMATS if format.recognises(peek)), None)
+        file_start = FileStart.read(path)
+        found = next((format for format in ALL_FORMATS if format.recognises(file_start)), None)
     if found:
         return found
-    if (named := format_of_suffix(path)) and not (unsupported_format(peek._replace(path=Path(), is_gzipped=False))):
+    if (named := format_of_suffix(path)) and not (
+        unsupported_format(file_start._replace(path=Path(), is_gzipped=False))
+    ):
         return named  # which can say best what is wrong with it
-    if kind := unsupported_format(peek):
+    if kind := unsupported_format(file_start):
         raise InputError(f"{path} is {kind.what}, which is not read. {kind.remedy}")
-    if DEFAULT_FORMAT.may_be(peek):
+    if DEFAULT_FORMAT.may_be(file_start):
         return DEFAULT_FORMAT
     raise InputError(f"{path} holds no {DEFAULT_FORMAT.title} image, nor any other that is read: {READABLE_TITLES}.")
 
@@ -77,13 +79,13 @@ def open_image(
     spacing: tuple[float, ...] | None = None,
     rescale: tuple[float, float] | None = None,
 ) -> Source:
-    path, choice = Path(name), _read_options(series, spacing)
+    path, read_options = Path(name), _read_options(series, spacing)
     factors = None if rescale is None else checked_rescale(rescale)
     format = format_of_input(path)
     if series is not None and not format.has_series(path):
         raise ParameterError(MessageOption("series"), f" picks a DICOM series, but {path} is not DICOM. Leave it out.")
     with _as_input_errors(path):
-        source = format.open(path, choice)
+        source = format.open(path, read_options)
     return rescaled(source, *factors) if factors else source
 
 

@@ -55,28 +55,28 @@ class PackedMask(Source):
         return np.unpackbits(self._bits[first:end], axis=-1, count=self.header.shape[2])
 
 
-def _sample(sheets: MaskPlanes, grid: Header, origin: Matrix) -> Array:
+def _sample(mask_planes: MaskPlanes, grid: Header, origin: Matrix) -> Array:
     """The flags of the grid's plane that begins at `origin`."""
-    to_sheets = np.linalg.inv(np.array([*sheets.axes, sheets.normal]).T)  # to column, row and height
-    starts = sheets.origins @ to_sheets.T
+    to_sheets = np.linalg.inv(np.array([*mask_planes.axes, mask_planes.normal]).T)  # to column, row and height
+    starts = mask_planes.origins @ to_sheets.T
     corners = np.array([(x, y, 1) for x in (0, grid.shape[2] - 1) for y in (0, grid.shape[1] - 1)])
     heights = corners @ (to_sheets[2] @ np.c_[grid.affine[:3, :2], origin])
-    if heights.min() > starts[:, 2].max() + sheets.step or heights.max() < starts[:, 2].min() - sheets.step:
+    if heights.min() > starts[:, 2].max() + mask_planes.step or heights.max() < starts[:, 2].min() - mask_planes.step:
         return np.zeros(grid.shape[1:], bool)  # most planes miss a small segment
     order = np.argsort(starts[:, 2])
     y, x = np.ogrid[: grid.shape[1], : grid.shape[2]]
     column, row, height = (a * x + b * y + c for a, b, c in to_sheets @ np.c_[grid.affine[:3, :2], origin])
     borders = (starts[order[1:], 2] + starts[order[:-1], 2]) / 2
-    nearest = order[np.searchsorted(borders, height + _HAIR * sheets.step)]
+    nearest = order[np.searchsorted(borders, height + _HAIR * mask_planes.step)]
     column, row = (np.floor(at - starts[nearest, k] + 0.5 + _HAIR).astype(int) for k, at in enumerate((column, row)))
-    inside = abs(height - starts[nearest, 2] + _HAIR * sheets.step) <= sheets.step / 2
+    inside = abs(height - starts[nearest, 2] + _HAIR * mask_planes.step) <= mask_planes.step / 2
     # Rounded positions leave slivers between neighbouring planes.
     is_between = (height > starts[:, 2].min()) & (height < starts[:, 2].max())
-    inside |= is_between & (abs(height - starts[nearest, 2]) <= 0.51 * sheets.step)
-    inside &= (column >= 0) & (column < sheets.width) & (row >= 0) & (row < sheets.bits.shape[1])
+    inside |= is_between & (abs(height - starts[nearest, 2]) <= 0.51 * mask_planes.step)
+    inside &= (column >= 0) & (column < mask_planes.width) & (row >= 0) & (row < mask_planes.bits.shape[1])
     column = column[inside]
     flags = np.zeros(grid.shape[1:], bool)
-    flags[inside] = sheets.bits[nearest[inside], row[inside], column >> 3] >> (7 - (column & 7)) & 1
+    flags[inside] = mask_planes.bits[nearest[inside], row[inside], column >> 3] >> (7 - (column & 7)) & 1
     return flags
 
 
@@ -84,7 +84,7 @@ def resample_mask(
     times: Iterable[MaskPlanes], grid: Header, name: object, where: str, notes: Sequence[str] = ()
 ) -> Source:
     """`where` describes the mask's own place, for the error."""
-    bits = pack_bits(_sample(sheets, grid, origin) for sheets in times for origin in grid.origins)
+    bits = pack_bits(_sample(mask_planes, grid, origin) for mask_planes in times for origin in grid.origins)
     if not bits.any():
         raise InputError(
             f"The region of {name} does not overlap the image, or is empty. Check that it was drawn on this scan.\n"

@@ -64,11 +64,11 @@ def unsupported_by_name(path: Path) -> UnsupportedFormat | None:
     return next((kind for kind in UNSUPPORTED_FORMATS if suffix_among(path, kind.suffixes)), None)
 
 
-def unsupported_format(peek: FileStart) -> UnsupportedFormat | None:
+def unsupported_format(file_start: FileStart) -> UnsupportedFormat | None:
     by_content = (
-        kind for kind in UNSUPPORTED_FORMATS if any(peek.start.startswith(mark, at) for at, mark in kind.marks)
+        kind for kind in UNSUPPORTED_FORMATS if any(file_start.start.startswith(mark, at) for at, mark in kind.marks)
     )
-    return unsupported_by_name(peek.path) or next(by_content, _GZIPPED if peek.is_gzipped else None)
+    return unsupported_by_name(file_start.path) or next(by_content, _GZIPPED if file_start.is_gzipped else None)
 
 
 def describe_commonest_unsupported(paths: Iterable[Path]) -> str:

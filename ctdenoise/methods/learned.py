@@ -29,7 +29,7 @@ def _step_of(network: Network, scan: Scan, values: Values) -> "Step":
         for name, borrowed in names.items()
     ]
     reading = NetworkContext(
-        values["noise_sd"], model.material.offset, partial(model.field.across, model.axis, stride=2)
+        values["noise_sd"], model.value_properties.offset, partial(model.field.across, model.axis, stride=2)
     )
     steps = design.steps * values["duration"]
     return LearnedStep(scan.shape, model.axis, scan.planar, convolutions, design.links, steps, reading)
@@ -44,7 +44,7 @@ def _warnings(scan: Scan, values: Values) -> list[str]:
         cause = f"has noise {scan.measured.grain:g} pixels wide, as after upsampling"
     elif not low / _PIXEL_MARGIN < scan.pixel < high * _PIXEL_MARGIN:
         cause = f"has pixels of {scan.pixel:.3g} mm"
-    elif scan.measured.material.alterations.is_clipped:
+    elif scan.measured.value_properties.alterations.is_clipped:
         cause = "is clipped to a window"
     else:
         return []

@@ -59,7 +59,7 @@ class Scan:
 
     @property
     def is_ct(self) -> bool:
-        return self.measured.material.offset is not None
+        return self.measured.value_properties.offset is not None
 
     @property
     def limit(self) -> float:

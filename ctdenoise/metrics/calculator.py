@@ -26,9 +26,9 @@ def working_bytes(grid: Header, workers: Workers) -> int:
 def nps_and_ttf_curves(pair: ImageMeasurements) -> dict[str, Any]:
     """`nps` and `ttf`, where there are regions and inserts for them."""
     found: dict[str, Any] = {}
-    if pair.basis.spectrum_regions:
+    if pair.baseline.spectrum_regions:
         found["nps"] = dict(zip(("frequency", "power"), pair.spectrum, strict=True))
-    if pair.basis.inserts:
+    if pair.baseline.inserts:
         found["ttf"] = [
             {key: value for key, value in each._asdict().items() if value is not None} for each in pair.sharpness
         ]
@@ -36,15 +36,15 @@ def nps_and_ttf_curves(pair: ImageMeasurements) -> dict[str, Any]:
 
 
 class MetricCalculator:
-    def __init__(self, basis: Baseline) -> None:
-        self.basis = basis
+    def __init__(self, baseline: Baseline) -> None:
+        self.baseline = baseline
         self.warnings = (
-            [] if basis.regions else ["No uniform region was found, so noise and SNR are left out. Give --roi."]
+            [] if baseline.regions else ["No uniform region was found, so noise and SNR are left out. Give --roi."]
         )
 
     def measure(self, name: str, image: LazyPlanes, without: RequiredInputs = RequiredInputs.NOTHING) -> dict[str, Any]:
         """The image's entry in the report."""
-        pair, has = ImageMeasurements(image, self.basis), self.basis.available_inputs & ~without
+        pair, has = ImageMeasurements(image, self.baseline), self.baseline.available_inputs & ~without
         with np.errstate(invalid="ignore", divide="ignore"):
             values = {key: metric.measure(pair) for key, metric in METRICS.items() if metric.needs in has}
         result: dict[str, Any] = {
@@ -61,7 +61,7 @@ class MetricCalculator:
     def _check(self, name: str, pair: ImageMeasurements, has: RequiredInputs) -> None:
         if has & (RequiredInputs.REFERENCE | RequiredInputs.NOISY):
             is_reference = RequiredInputs.REFERENCE in has
-            if how := unit_mismatch(pair.image, self.basis.reference if is_reference else self.basis.noisy):
+            if how := unit_mismatch(pair.image, self.baseline.reference if is_reference else self.baseline.noisy):
                 self.warnings.append(
                     f"The values of {name} are {how} those of the {'reference' if is_reference else 'unfiltered image'}"
                     " nearly everywhere, so the metrics mostly measure that. If their units differ, convert one of "

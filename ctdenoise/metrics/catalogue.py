@@ -35,7 +35,7 @@ def bias(pair: ImageMeasurements) -> float:
 @metric(MetricGroup.ERROR, needs=RequiredInputs.REFERENCE, unit=Unit.DECIBEL, better=BetterDirection.HIGHER)
 def psnr(pair: ImageMeasurements) -> float:
     """Peak signal-to-noise ratio: the reference's range over the RMSE."""
-    low, high = pair.basis.span
+    low, high = pair.baseline.span
     return float(20 * np.log10((high - low) / np.sqrt(pair.errors.mean(pair.errors.squared))))
 
 
@@ -66,28 +66,28 @@ for _tissue in fidelity.TISSUES:
 @metric(MetricGroup.ERROR, needs=RequiredInputs.REFERENCE, better=BetterDirection.HIGHER)
 def ssim(pair: ImageMeasurements) -> float:
     """Structural similarity to the reference, which is 1 for the same image."""
-    basis = pair.basis
-    return fidelity.ssim(pair.image, basis.reference, basis.depth, basis.span, basis.workers)
+    baseline = pair.baseline
+    return fidelity.ssim(pair.image, baseline.reference, baseline.depth, baseline.span, baseline.workers)
 
 
 @metric(MetricGroup.CHANGE, needs=RequiredInputs.REFERENCE | RequiredInputs.NOISY, better=BetterDirection.LOWER)
 def nmse(pair: ImageMeasurements) -> float:
     """Squared error over that of the unfiltered image. Below 1 is a gain."""
-    before = ImageMeasurements(pair.basis.noisy, pair.basis).errors
+    before = ImageMeasurements(pair.baseline.noisy, pair.baseline).errors
     return float(np.divide(pair.errors.mean(pair.errors.squared), before.mean(before.squared)))
 
 
 @metric(MetricGroup.CHANGE, needs=RequiredInputs.REFERENCE | RequiredInputs.NOISY, better=BetterDirection.HIGHER)
 def nerr(pair: ImageMeasurements) -> float:
     """Share of the error at high frequencies that was removed."""
-    energy = edges.high_pass_energy(pair.image, pair.basis.reference, pair.basis.workers)
-    return float(1 - np.divide(energy, pair.basis.noisy_energy))
+    energy = edges.high_pass_energy(pair.image, pair.baseline.reference, pair.baseline.workers)
+    return float(1 - np.divide(energy, pair.baseline.noisy_energy))
 
 
 @metric(MetricGroup.CHANGE, needs=RequiredInputs.NOISY, better=BetterDirection.HIGHER)
 def beta(pair: ImageMeasurements) -> float:
     """Correlation of the edges with those of the unfiltered image. 1 means that they are kept."""
-    return edges.beta(pair.image, pair.basis.noisy, pair.basis.beta_threshold, pair.basis.workers)
+    return edges.beta(pair.image, pair.baseline.noisy, pair.baseline.beta_threshold, pair.baseline.workers)
 
 
 @metric(
@@ -97,7 +97,7 @@ def beta(pair: ImageMeasurements) -> float:
     meaning=f"{summary_of(residual.detail_lost)} The filter command warns when it is high.",
 )
 def residual_structure(pair: ImageMeasurements) -> float:
-    noise = pair.basis.noise
+    noise = pair.baseline.noise
     found = residual.detail_lost(noise, [pair.image[z] for z in noise.probes])
     return np.nan if found is None else found.share
 
@@ -117,13 +117,13 @@ def snr(pair: ImageMeasurements) -> float:
 @metric(MetricGroup.NOISE, needs=RequiredInputs.REGIONS, better=BetterDirection.HIGHER)
 def cnr(pair: ImageMeasurements) -> float | None:
     """Contrast-to-noise ratio: the brightest region less the darkest, over their noise."""
-    return pair.in_regions.cnr if len(pair.basis.regions) > 1 else None
+    return pair.in_regions.cnr if len(pair.baseline.regions) > 1 else None
 
 
 @metric(MetricGroup.CHANGE, needs=RequiredInputs.REGIONS | RequiredInputs.NOISY, better=BetterDirection.HIGHER)
 def snr_gain(pair: ImageMeasurements) -> float:
     """The signal-to-noise ratio in the uniform regions, over that of the unfiltered image."""
-    return pair.in_regions.gain_over(pair.basis.noisy_in_regions)
+    return pair.in_regions.gain_over(pair.baseline.noisy_in_regions)
 
 
 @metric(MetricGroup.NOISE, needs=RequiredInputs.SPECTRUM, unit=Unit.PER_MM)

@@ -30,11 +30,11 @@ class Sharpness(NamedTuple):
 @dataclass
 class ImageMeasurements:
     image: LazyPlanes
-    basis: Baseline
+    baseline: Baseline
 
     @cached_property
     def _error_sums(self) -> Array:
-        return self.basis.error_sums(self.image)
+        return self.baseline.error_sums(self.image)
 
     @cached_property
     def errors(self) -> ErrorSums:
@@ -52,23 +52,23 @@ class ImageMeasurements:
 
     @cached_property
     def in_regions(self) -> RegionValues:
-        return RegionValues.of(self.image, self.basis.regions)
+        return RegionValues.of(self.image, self.baseline.regions)
 
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:
         """Frequencies, and the noise power at each."""
-        blocks = detrended(np.array(region_pixels(self.image, self.basis.spectrum_regions)))
-        return radial_spectrum(blocks, self.basis.spacing)
+        blocks = detrended(np.array(region_pixels(self.image, self.baseline.spectrum_regions)))
+        return radial_spectrum(blocks, self.baseline.spacing)
 
     @cached_property
     def sharpness(self) -> list[Sharpness]:
-        basis, plane, found = self.basis, transfer.mean_plane(self.image), []
-        for insert, unfiltered_cnr in zip(basis.inserts, basis.total_cnrs, strict=True):
-            curve = transfer.transfer_function(plane, insert, basis.spacing)
-            cnr = min(unfiltered_cnr, transfer.total_cnr(plane, insert, basis.spacing))
+        baseline, plane, found = self.baseline, transfer.mean_plane(self.image), []
+        for insert, unfiltered_cnr in zip(baseline.inserts, baseline.total_cnrs, strict=True):
+            curve = transfer.transfer_function(plane, insert, baseline.spacing)
+            cnr = min(unfiltered_cnr, transfer.total_cnr(plane, insert, baseline.spacing))
             is_clear = cnr >= transfer.LEAST_TOTAL_CNR
             f50, d_prime = transfer.half_frequency(*curve) if is_clear else np.nan, None
-            if basis.spectrum_regions:
+            if baseline.spectrum_regions:
                 d_prime = transfer.detectability(insert.contrast, curve, self.spectrum) if is_clear else np.nan
             found.append(Sharpness(insert.contrast, cnr, f50, d_prime, *curve))
         return found
@@ -76,10 +76,10 @@ class ImageMeasurements:
     @property
     def task(self) -> Sharpness:
         """At the faintest insert that can be measured, or else at the clearest."""
-        if self.basis.task is None:
+        if self.baseline.task is None:
             return max(self.sharpness, key=lambda each: each.total_cnr)
-        return self.sharpness[self.basis.task]
+        return self.sharpness[self.baseline.task]
 
     @cached_property
     def segmented(self) -> dict[str, float]:
-        return segmentation.segmentation_metrics(self.image, self.basis.organ)
+        return segmentation.segmentation_metrics(self.image, self.baseline.organ)

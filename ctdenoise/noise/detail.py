@@ -31,7 +31,7 @@ def some_probes(model: NoiseModel) -> range:
 
 def _inside(plane: Array, model: NoiseModel) -> Array:
     """Between the object's ends in each row, so the lungs count and the air around them does not."""
-    offset = model.material.offset
+    offset = model.value_properties.offset
     floor = np.nanmin(plane, initial=np.inf) + 0.2 * model.contrast if offset is None else BODY + offset
     is_object = plane > floor
     return np.logical_or.accumulate(is_object, 1) & np.logical_or.accumulate(is_object[:, ::-1], 1)[:, ::-1]

@@ -32,7 +32,7 @@ def gradient_mad(
     source: Source, mask: Source | None, model: NoiseModel, steps: tuple[float, ...], planar: bool
 ) -> Array:
     """One value for each plane; the same for all of them in 3-D. 0 for an image with no noise."""
-    (depth, rows, width), offset = source.header.shape, model.material.offset
+    (depth, rows, width), offset = source.header.shape, model.value_properties.offset
     if model.level == 0:
         return np.zeros(depth)  # the only gradients are edges
     if planar:

@@ -29,32 +29,34 @@ _WIDEST_GRAIN = 8.0  # pixels. The iterations grow with its square
 
 
 def _sample_on_lattice(
-    survey: ProbeSet, lattice: SamplingLattice, material: ValueProperties, workers: Workers
+    probe_set: ProbeSet, lattice: SamplingLattice, value_properties: ValueProperties, workers: Workers
 ) -> BlockSample:
-    has_next = survey.places[0] + 1 in survey.planes
-    following = [survey.planes[place + 1] for place in survey.places] if has_next else []
-    planes = workers.map(lattice.sample, [*survey.probes, *following])
-    return sample_blocks(planes[: len(survey.places)], planes[len(survey.places) :], material, workers)
+    has_next = probe_set.places[0] + 1 in probe_set.planes
+    following = [probe_set.planes[place + 1] for place in probe_set.places] if has_next else []
+    planes = workers.map(lattice.sample, [*probe_set.probes, *following])
+    return sample_blocks(planes[: len(probe_set.places)], planes[len(probe_set.places) :], value_properties, workers)
 
 
 def _at_own_grain(
-    survey: ProbeSet, material: ValueProperties, given: float | None, workers: Workers
+    probe_set: ProbeSet, value_properties: ValueProperties, given: float | None, workers: Workers
 ) -> tuple[SamplingLattice, BlockSample, NetworkEstimate | None]:
     """A wide grain is read again with one sample for each grain, where it looks like any other noise."""
-    shape = survey.probes[0].shape
+    shape = probe_set.probes[0].shape
     widest = float(np.clip(min(shape) / (BLOCK + 1), 1, _WIDEST_GRAIN))
-    lattice = survey.fitted(SamplingLattice.at_grain(shape, given) if given else plain_lattice(survey.probes), BLOCK)
-    sample = _sample_on_lattice(survey, lattice, material, workers)
+    lattice = probe_set.fitted(
+        SamplingLattice.at_grain(shape, given) if given else plain_lattice(probe_set.probes), BLOCK
+    )
+    sample = _sample_on_lattice(probe_set, lattice, value_properties, workers)
     if not len(sample.places):
         return lattice, sample, None
     found = estimate(sample, workers)
     for narrowest in () if given or lattice.repeats_pixels else (NARROWEST_GRAIN, 1.5):
         if min(found.grain, widest / lattice.grain) < narrowest:
             break
-        wider = survey.fitted(
+        wider = probe_set.fitted(
             SamplingLattice.at_grain(shape, round(min(lattice.grain * found.grain, widest), 2)), BLOCK
         )
-        if len((again := _sample_on_lattice(survey, wider, material, workers)).places):
+        if len((again := _sample_on_lattice(probe_set, wider, value_properties, workers)).places):
             lattice, sample, found = wider, again, estimate(again, workers)
     return lattice, sample, found
 
@@ -89,12 +91,19 @@ def _is_pure(sample: BlockSample, found: NetworkEstimate) -> Array:
     return _on_grid(sample, anatomy <= limit, False)
 
 
-def _without_noise(survey: ProbeSet, material: ValueProperties, shape: tuple[int, ...]) -> NoiseModel:
-    rows, width = survey.probes[0].shape
-    block, probes = min(BLOCK, rows, width), dict(zip(survey.places, survey.probes, strict=True))
+def _without_noise(probe_set: ProbeSet, value_properties: ValueProperties, shape: tuple[int, ...]) -> NoiseModel:
+    rows, width = probe_set.probes[0].shape
+    block, probes = min(BLOCK, rows, width), dict(zip(probe_set.places, probe_set.probes, strict=True))
     none = np.zeros((len(probes), rows // block, width // block), bool)
     return NoiseModel(
-        0.0, NoiseMap.uniform(shape), material, probes, SamplingLattice.whole((rows, width)), none, block, survey.axis
+        0.0,
+        NoiseMap.uniform(shape),
+        value_properties,
+        probes,
+        SamplingLattice.whole((rows, width)),
+        none,
+        block,
+        probe_set.axis,
     )
 
 
@@ -113,32 +122,34 @@ def measure_noise(
     With `is_in_pairs`, a plane is the neighbour only of the other one in its pair.
     """
     header, offset = source.header, source.hu_offset
-    survey = ProbeSet(source, mask, acquired_axis(header, offset is not None) if in_acquired_planes else 0, is_in_pairs)
-    kind, contrast = non_scan_kind(survey.probes), contrast_of(survey.probes) if offset is None else _CT_CONTRAST
-    survey.allow_for_alterations(None if offset is None else _AIR + offset)
-    is_magnitude |= header.modality == "MR" and not any(np.any(plane < 0) for plane in survey.probes)
-    material = ValueProperties(offset, contrast, survey.alterations, is_magnitude)
+    probe_set = ProbeSet(
+        source, mask, acquired_axis(header, offset is not None) if in_acquired_planes else 0, is_in_pairs
+    )
+    kind, contrast = non_scan_kind(probe_set.probes), contrast_of(probe_set.probes) if offset is None else _CT_CONTRAST
+    probe_set.allow_for_alterations(None if offset is None else _AIR + offset)
+    is_magnitude |= header.modality == "MR" and not any(np.any(plane < 0) for plane in probe_set.probes)
+    value_properties = ValueProperties(offset, contrast, probe_set.alterations, is_magnitude)
     if kind:
-        doubt = Caveat(f"The image looks like a {kind}. Its values must not be averaged, so no noise was measured.")
-        return replace(_without_noise(survey, material, header.shape), not_a_scan=kind, doubts=(doubt,))
-    lattice, sample, found = _at_own_grain(survey, material, grain, workers)
+        caveat = Caveat(f"The image looks like a {kind}. Its values must not be averaged, so no noise was measured.")
+        return replace(_without_noise(probe_set, value_properties, header.shape), not_a_scan=kind, caveats=(caveat,))
+    lattice, sample, found = _at_own_grain(probe_set, value_properties, grain, workers)
     if found is None or found.level < _NO_NOISE * contrast:
-        return _without_noise(survey, material, header.shape)
+        return _without_noise(probe_set, value_properties, header.shape)
     found = _of_complex_noise(found, sample) if is_magnitude else found
     grid = _noise_map_grid(sample, found)
     model = replace(
-        _without_noise(survey, material, header.shape),
+        _without_noise(probe_set, value_properties, header.shape),
         level=found.level,
         bounds=found.bounds,
-        field=NoiseMap.over(grid, header.shape, survey.axis, (survey.places, lattice.y, lattice.x), BLOCK),
+        field=NoiseMap.over(grid, header.shape, probe_set.axis, (probe_set.places, lattice.y, lattice.x), BLOCK),
         lattice=lattice,
-        correlation=found.correlation if header.shape[survey.axis] > 1 else (0.0, *found.correlation[1:]),
+        correlation=found.correlation if header.shape[probe_set.axis] > 1 else (0.0, *found.correlation[1:]),
         whiteness=found.whiteness,
     )
     if min(len(lattice.y), len(lattice.x)) >= BLOCK:
         model = replace(model, is_pure=_is_pure(sample, found))
     return replace(
-        model, doubts=caveats_about(model, len(sample.places)), faint_share=faint_share(model, found.detail, workers)
+        model, caveats=caveats_about(model, len(sample.places)), faint_share=faint_share(model, found.detail, workers)
     )
 
 

@@ -37,7 +37,7 @@ class Caveat:
 class NoiseModel:
     level: float  # SD in soft tissue, or in the object; 0 when there is no noise
     field: NoiseMap  # local SD over the level, along the stored axes
-    material: ValueProperties
+    value_properties: ValueProperties
     probes: dict[int, Array]  # the planes that were measured, along `axis`
     lattice: SamplingLattice
     is_pure: Array  # for each probe and block: noise alone
@@ -48,14 +48,14 @@ class NoiseModel:
     whiteness: float = 1.0  # amplitude of the finest checkerboard: 1 in white noise, far less after back-projection
     faint_share: float | None = None  # of the object, that is fine anatomy just above the noise
     bounds: tuple[float, float] = (1.0, 1.0)  # over the level. The true SD lies between them in 19 scans of 20
-    doubts: tuple[Caveat, ...] = ()
+    caveats: tuple[Caveat, ...] = ()
     not_a_scan: str | None = None  # what kind of image it is, where its values must not be averaged
     is_given: bool = False  # the level
     version: int = VERSION
 
     @property
     def contrast(self) -> float:
-        return self.material.contrast
+        return self.value_properties.contrast
 
     @property
     def grain(self) -> float:
@@ -85,15 +85,17 @@ class NoiseModel:
     def with_level(self, level: float | None) -> "NoiseModel":
         if level is None:
             return self
-        doubts = tuple(doubt for doubt in self.doubts if not doubt.is_about_level)
-        return replace(self, level=float(level), bounds=(1.0, 1.0), is_given=True, doubts=doubts, not_a_scan=None)
+        caveats = tuple(caveat for caveat in self.caveats if not caveat.is_about_level)
+        return replace(self, level=float(level), bounds=(1.0, 1.0), is_given=True, caveats=caveats, not_a_scan=None)
 
     def warnings(self) -> list[str]:
-        return [doubt.message for doubt in self.doubts]
+        return [caveat.message for caveat in self.caveats]
 
     def blocks(self, plane: Array) -> Array:
         """A plane, cut as the probes were."""
-        return cut_into_blocks(self.material.alterations.completed(self.lattice.sample(plane), self.block), self.block)
+        return cut_into_blocks(
+            self.value_properties.alterations.completed(self.lattice.sample(plane), self.block), self.block
+        )
 
     def pure_blocks(self, planes: Iterable[Array]) -> Array:
         """The blocks that hold only noise, detrended, from planes in the places of the probes."""

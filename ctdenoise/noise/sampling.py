@@ -48,12 +48,18 @@ def blocks_at(plane: Array, rows: Array, columns: Array) -> Array:
     return np.asarray(plane[: height * BLOCK, : width * BLOCK].reshape(height, BLOCK, width, BLOCK)[rows, :, columns])
 
 
-def _scale(planes: list[Array], material: ValueProperties) -> ValueScale:
+def _scale(planes: list[Array], value_properties: ValueProperties) -> ValueScale:
     values = np.concatenate([plane[::3, ::3].ravel() for plane in planes[:: -(-len(planes) // 4)]])
     values = values[~np.isnan(values)]
     darkest = float(values.min()) if values.size else 0.0
-    is_rounded = material.contrast > 1 and bool(np.all(abs(values - np.rint(values)) < 1e-3))
-    return ValueScale(darkest, material.contrast, is_rounded, material.alterations.low, material.alterations.high)
+    is_rounded = value_properties.contrast > 1 and bool(np.all(abs(values - np.rint(values)) < 1e-3))
+    return ValueScale(
+        darkest,
+        value_properties.contrast,
+        is_rounded,
+        value_properties.alterations.low,
+        value_properties.alterations.high,
+    )
 
 
 def _first_with_enough(choices: list[Array], enough: float) -> Array:
@@ -92,10 +98,10 @@ def _places(planes: list[Array], shape: tuple[int, int, int], contrast: float) -
 
 
 def sample_blocks(
-    planes: list[Array], following: list[Array] | None, material: ValueProperties, workers: Workers
+    planes: list[Array], following: list[Array] | None, value_properties: ValueProperties, workers: Workers
 ) -> BlockSample:
     shape = (len(planes), max(1, planes[0].shape[0] // BLOCK), max(1, planes[0].shape[1] // BLOCK))
-    places, scale = _places(planes, shape, material.contrast), _scale(planes, material)
+    places, scale = _places(planes, shape, value_properties.contrast), _scale(planes, value_properties)
 
     def read(some: Array) -> Array:
         each = [(k, *some[some[:, 0] == k, 1:].T) for k in np.unique(some[:, 0])]
@@ -110,5 +116,5 @@ def sample_blocks(
     kept = _first_with_enough([is_live & (found[:, OPEN] > 0.6) & (visible > 0.25), is_live], _FEW)
     sample = BlockSample(found[kept].reshape(-1, FEATURES), places[kept], shape, scale)
     if kept.any():
-        sample.descriptions[:, IS_TISSUE] = _tissue(sample, material.offset)
+        sample.descriptions[:, IS_TISSUE] = _tissue(sample, value_properties.offset)
     return sample

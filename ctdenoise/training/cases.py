@@ -193,9 +193,9 @@ def _case(patient: Patient, own: NoiseModel, noise: Array, ratio: float, workers
     # Keep little, so that many cases fit in memory.
     box = _around_object(data, patient.is_ct)
     truth, noise = data[box].copy(), noise[box].copy()
-    material = measured.material._replace(alterations=Alterations())
+    value_properties = measured.value_properties._replace(alterations=Alterations())
     probes = {z: truth[z] for z in measured.probes}
-    measured = replace(measured, field=measured.field.cropped(box), material=material, probes=probes)
+    measured = replace(measured, field=measured.field.cropped(box), value_properties=value_properties, probes=probes)
     scan = Scan(_Sum(source_of(truth, spacing, patient.is_ct), noise), None, len(data) == 1, measured, None, 1)
     return Case(truth, noise, scan, added**2 / (added**2 + own.level**2))
 

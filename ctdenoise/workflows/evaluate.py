@@ -235,16 +235,16 @@ def evaluate(
         label_map = None if labels is None else opened.labels(labels)
         work.inputs.check_series()
         regions, shown = _regions(roi, opened.grid), len(todo) + len(others.keys() - _MASKS)
-        judging = ImageEvaluation(opened.grid, shown, display if html else None, work.workers, budget, label_map)
+        evaluation = ImageEvaluation(opened.grid, shown, display if html else None, work.workers, budget, label_map)
         csv_path, html_path = work.claim_text(csv), work.claim_text(html)
         work.claim_report()
 
         others |= {role: _random_access_mask(others[role], budget) for role in _MASKS if role in others}
-        judging.begin(opened.other(todo[0], names[0]).source, others, regions)
+        evaluation.begin(opened.other(todo[0], names[0]).source, others, regions)
         results = []
         for image, name in zip(todo, names, strict=True):
             with opened.opened(image, name) as source:
-                results.append(judging.measure(name, source))
+                results.append(evaluation.measure(name, source))
             work.advance(len(results) / (len(todo) + (1 if "noisy" in others else 0)))
 
         content: EvaluationReport = {
@@ -252,16 +252,16 @@ def evaluate(
             **cast(GivenImages, {role: other.name for role, other in others.items()}),
             **cast(Ranking, rank_results(cast(list[Report], results)) if "reference" in others else {}),
             "results": results,
-            "parameters": judging.parameters,
+            "parameters": evaluation.parameters,
             "warnings": [],
         }
         if label_map:
             content["labels"] = _name(labels, "labels")
-        if judging.reference_labels:
-            content["reference_labels"] = cast(list[LabelRow], judging.reference_labels)
+        if evaluation.reference_labels:
+            content["reference_labels"] = cast(list[LabelRow], evaluation.reference_labels)
         if "noisy" in others:
-            content["unfiltered"] = judging.measure_unfiltered()
-        content["warnings"] = judging.warnings
+            content["unfiltered"] = evaluation.measure_unfiltered()
+        content["warnings"] = evaluation.warnings
         report = work.finish(content)
         if csv_path:
             rows = [
@@ -270,5 +270,5 @@ def evaluate(
                 for figures in result.get("labels", [result["metrics"]])
             ]
             write_csv(csv_path, rows, dict.fromkeys(key for row in rows for key in row))
-        judging.save_page(html_path, report)
+        evaluation.save_page(html_path, report)
         return report

@@ -137,10 +137,10 @@ def simulate_lowdose(
     >>> round(float((noisy.data - clean.data).std()))
     20
     """
-    held = as_in_memory_image(volume, spacing)
-    noisy, notes = noisier_copy(held.volume, model, seed, threads, **target)
+    in_memory = as_in_memory_image(volume, spacing)
+    noisy, notes = noisier_copy(in_memory.volume, model, seed, threads, **target)
     warn_caller(notes)
-    return cast(Kind, held.to_caller_type(noisy.data))
+    return cast(Kind, in_memory.to_caller_type(noisy.data))
 
 
 def simulate_file(

@@ -194,11 +194,11 @@ def test_white_noise_on_noise_that_is_not_white_is_doubted(report):
     save_nifti("white.nii", white)
     save_nifti("grainy.nii", ndimage.gaussian_filter(white, (0, 0.7, 0.7)))
 
-    def doubts(name, *more):
+    def caveats(name, *more):
         found = report("simulate-lowdose", name, "out.nii", "--noise", 0.01, "--force", *more)
         return any("--model ct" in note for note in found["warnings"])
 
-    assert doubts("grainy.nii") and not doubts("white.nii") and not doubts("grainy.nii", "--model", "gaussian")
+    assert caveats("grainy.nii") and not caveats("white.nii") and not caveats("grainy.nii", "--model", "gaussian")
 
 
 def test_the_noise_models_doubts_are_passed_on_where_the_dose_rests_on_it(report, scan, monkeypatch):

@@ -25,12 +25,12 @@ class Dicom(Format):
     read_suffixes = (*slice_suffixes, ".dcm.gz", ".ima.gz", ".zip")
     has_folders = holds_scaling = holds_gaps = holds_meaning = True
 
-    def recognises(self, peek: FileStart) -> bool:
-        return peek.start[128:132] == b"DICM" or (is_zip(peek) and peek.path.suffix.lower() != ".npz")
+    def recognises(self, file_start: FileStart) -> bool:
+        return file_start.start[128:132] == b"DICM" or (is_zip(file_start) and file_start.path.suffix.lower() != ".npz")
 
-    def may_be(self, peek: FileStart) -> bool:
+    def may_be(self, file_start: FileStart) -> bool:
         """Old files have no preamble, and so no sure sign."""
-        return may_be_dicom(peek.path, peek.start)
+        return may_be_dicom(file_start.path, file_start.start)
 
     def recognises_folder(self, folder: Path) -> bool:
         return any(self.may_be(FileStart.read(path)) for path in files_below(folder))
@@ -38,10 +38,10 @@ class Dicom(Format):
     def has_series(self, path: Path) -> bool:
         return True
 
-    def open(self, path: Path, choice: ReadOptions) -> Source:
+    def open(self, path: Path, read_options: ReadOptions) -> Source:
         from ctdenoise.formats.dicom.source import open_dicom
 
-        return open_dicom(path, choice.series, choice.spacing)
+        return open_dicom(path, read_options.series, read_options.spacing)
 
     def facts(self, header: Header) -> ScanFacts:
         from ctdenoise.formats.dicom.source import origin_of
@@ -50,17 +50,17 @@ class Dicom(Format):
         origin = origin_of(header)
         return stack_facts(origin.stacks[0]) if origin else super().facts(header)
 
-    def open_segment(self, path: Path, choice: ReadOptions, grid: Header) -> Source | None:
+    def open_segment(self, path: Path, read_options: ReadOptions, grid: Header) -> Source | None:
         from ctdenoise.formats.dicom.segmentation import open_segmentation
 
-        return open_segmentation(path, choice, grid)
+        return open_segmentation(path, read_options, grid)
 
-    def open_labels(self, path: Path, choice: ReadOptions, grid: Header, notes: list[str]) -> Layers | None:
+    def open_labels(self, path: Path, read_options: ReadOptions, grid: Header, notes: list[str]) -> Layers | None:
         from ctdenoise.formats.dicom.labels import open_segments
 
-        return open_segments(path, choice, grid, notes)
+        return open_segments(path, read_options, grid, notes)
 
-    def files(self, path: Path, choice: ReadOptions) -> Iterable[Path]:
+    def files(self, path: Path, read_options: ReadOptions) -> Iterable[Path]:
         return files_below(path.parent) if is_directory(FileStart.read(path)) else [path]
 
     def find(self, tree: FileTree, notes: list[str]) -> Iterable[FoundScan]:

@@ -48,7 +48,7 @@ def _layers(file: SegmentFile, closing: ExitStack, notes: list[str]) -> Layers:
             raise faults[0]
 
 
-def open_segments(path: Path, choice: ReadOptions, grid: Header, notes: list[str]) -> Layers | None:
+def open_segments(path: Path, read_options: ReadOptions, grid: Header, notes: list[str]) -> Layers | None:
     with muted_warnings(), ExitStack() as closing:
-        file = segment_file(path, choice, grid, closing.enter_context(Unpacker()))
+        file = segment_file(path, read_options, grid, closing.enter_context(Unpacker()))
         return _layers(file, closing.pop_all(), notes) if file else None

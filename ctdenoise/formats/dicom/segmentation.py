@@ -135,21 +135,21 @@ class SegmentFile:
             raise InputError(f"{entry.path} is truncated or damaged ({str(fault)[:160]}). Export it again.") from None
 
     def mask(self, wanted: str | None) -> Source:
-        sheets = self._mask_planes(wanted)
-        low, high = (" ".join(f"{value:.1f}" for value in sheets.origins[k]) for k in (0, -1))
-        where = f"{len(sheets.bits)} planes, from ({low}) to ({high})"
-        mask = resample_mask([sheets], self._grid, self._path, where, _frame_warnings(self.dataset, self._grid))
+        mask_planes = self._mask_planes(wanted)
+        low, high = (" ".join(f"{value:.1f}" for value in mask_planes.origins[k]) for k in (0, -1))
+        where = f"{len(mask_planes.bits)} planes, from ({low}) to ({high})"
+        mask = resample_mask([mask_planes], self._grid, self._path, where, _frame_warnings(self.dataset, self._grid))
         mask.files = (self._entry.file,)
         return mask
 
 
-def segment_file(path: Path, choice: ReadOptions, grid: Header, unpacker: Unpacker) -> SegmentFile | None:
+def segment_file(path: Path, read_options: ReadOptions, grid: Header, unpacker: Unpacker) -> SegmentFile | None:
     """Archives give each such file a folder of its own, which may be named in its place."""
     headers = ((entry, found) for entry in unpacker.entries(path) if (found := header_of(entry, unpacker)))
     first_two = list(islice(headers, 2))
     if len(first_two) != 1 or optional_value(first_two[0][1], "Modality") not in ("SEG", "RTSTRUCT"):
         return None
-    if choice.spacing or not grid.is_placed:
+    if read_options.spacing or not grid.is_placed:
         raise ParameterError(
             f"{path} is placed by its position in the patient, which the image lacks or ",
             MessageOption("spacing"),
@@ -158,7 +158,7 @@ def segment_file(path: Path, choice: ReadOptions, grid: Header, unpacker: Unpack
     return SegmentFile(path, *first_two[0], unpacker, grid)
 
 
-def open_segmentation(path: Path, choice: ReadOptions, grid: Header) -> Source | None:
+def open_segmentation(path: Path, read_options: ReadOptions, grid: Header) -> Source | None:
     with muted_warnings(), Unpacker() as unpacker:
-        file = segment_file(path, choice, grid, unpacker)
-        return file.mask(choice.segment) if file else None
+        file = segment_file(path, read_options, grid, unpacker)
+        return file.mask(read_options.segment) if file else None

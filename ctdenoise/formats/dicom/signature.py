@@ -24,13 +24,17 @@ def may_be_dicom(path: Path, start: bytes) -> bool:
     return looks_like_dicom(start) or (is_named_dicom(path) and len(start) < 132 and not start.strip(b"\0DIC"))
 
 
-def is_zip(peek: FileStart) -> bool:
-    return not peek.is_gzipped and peek.start.startswith((b"PK\3\4", b"PK\5\6")) and peek.start[128:132] != b"DICM"
+def is_zip(file_start: FileStart) -> bool:
+    return (
+        not file_start.is_gzipped
+        and file_start.start.startswith((b"PK\3\4", b"PK\5\6"))
+        and file_start.start[128:132] != b"DICM"
+    )
 
 
-def is_directory(peek: FileStart) -> bool:
+def is_directory(file_start: FileStart) -> bool:
     """A DICOMDIR, by its storage class."""
-    return peek.start[128:132] == b"DICM" and b"1.2.840.10008.1.3.10" in peek.start[:256]
+    return file_start.start[128:132] == b"DICM" and b"1.2.840.10008.1.3.10" in file_start.start[:256]
 
 
 def is_ctdenoise_output(path: Path) -> bool:

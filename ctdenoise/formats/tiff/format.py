@@ -26,8 +26,8 @@ class Tiff(Format):
     def _directly_in(self, folder: Path) -> list[Path]:
         return self._among(next(walk(folder))[1])
 
-    def recognises(self, peek: FileStart) -> bool:
-        return not peek.is_gzipped and peek.start.startswith(MAGICS)
+    def recognises(self, file_start: FileStart) -> bool:
+        return not file_start.is_gzipped and file_start.start.startswith(MAGICS)
 
     def recognises_folder(self, folder: Path) -> bool:
         """One TIFF among other files may be a mere preview."""
@@ -37,11 +37,15 @@ class Tiff(Format):
     def has_series(self, path: Path) -> bool:
         return path.is_dir()
 
-    def open(self, path: Path, choice: ReadOptions) -> Source:
+    def open(self, path: Path, read_options: ReadOptions) -> Source:
         from ctdenoise.formats.tiff.slices import open_slices
         from ctdenoise.formats.tiff.stack import open_stack
 
-        return open_slices(path, self._directly_in(path), choice) if path.is_dir() else open_stack(path, choice.spacing)
+        return (
+            open_slices(path, self._directly_in(path), read_options)
+            if path.is_dir()
+            else open_stack(path, read_options.spacing)
+        )
 
     def find(self, tree: FileTree, notes: list[str]) -> list[FoundScan]:
         folders = {folder: own for folder, paths in tree.items() if (own := self._among(paths))}

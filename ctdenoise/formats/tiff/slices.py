@@ -113,21 +113,21 @@ def _header(folder: Path, run: Numbered, others: list[Path], given: Spacing | No
         return tiff_header(file, found, folder, shape, 1, given, _left_out_warnings(others, layout_of(page)))
 
 
-def open_slices(folder: Path, paths: list[Path], choice: ReadOptions) -> Source:
+def open_slices(folder: Path, paths: list[Path], read_options: ReadOptions) -> Source:
     runs = numbered_runs(paths)
     if not runs and len(paths) == 1:
-        return open_stack(paths[0], choice.spacing)
+        return open_stack(paths[0], read_options.spacing)
     if not runs:
         raise InputError(
             f"{folder} holds {len(paths)} TIFF files, such as {paths[0].name}, but they are not numbered grey slices. "
             "Name one of them, or use `ctdenoise batch`."
         )
-    name = pick_run(folder, runs, choice.series)
+    name = pick_run(folder, runs, read_options.series)
     check_numbers(runs[name])
     files = tuple(path for _, path in runs[name])
     in_series = {path for run in (runs[name], *main_runs(runs).values()) for _, path in run}
     others = [path for path in paths if path not in in_series]
-    source = _SliceFolderSource(_header(folder, runs[name], others, choice.spacing), files)
+    source = _SliceFolderSource(_header(folder, runs[name], others, read_options.spacing), files)
     with as_input_errors(files[0]), _open_slice(files[0]) as file:
         source.is_slow = file.pages.first.compression != 1
     return source

@@ -75,14 +75,16 @@ def has_fine_grain(blocks: Array) -> bool:
     return size(2) < _GROWTH_IN_BLOCKS[blocks.shape[-1]] * size(1)
 
 
-def wide_lattice(survey: ProbeSet, material: ValueProperties) -> tuple[SamplingLattice, bool]:
+def wide_lattice(probe_set: ProbeSet, value_properties: ValueProperties) -> tuple[SamplingLattice, bool]:
     """One sample for each grain, and whether the image is smoother than any scan as it is reconstructed."""
-    planes = survey.unclipped()
+    planes = probe_set.unclipped()
     sample = np.concatenate([plane[::4, ::4].ravel() for plane in planes])
     sample, shape = sample[~np.isnan(sample)], planes[0].shape
     if not sample.size or min(shape) < BLOCKS[0]:
         return SamplingLattice.whole(shape), False
-    is_ct = material.offset is not None
-    floor = BODY + (material.offset or 0) if is_ct else np.percentile(sample, 2) + 0.2 * material.contrast
+    is_ct = value_properties.offset is not None
+    floor = (
+        BODY + (value_properties.offset or 0) if is_ct else np.percentile(sample, 2) + 0.2 * value_properties.contrast
+    )
     width, is_smooth = _width(planes[:: -(-len(planes) // 4)], floor if np.mean(sample > floor) > 0.05 else -np.inf)
     return SamplingLattice.at_grain(shape, round(width, 2)), is_smooth

@@ -74,15 +74,15 @@ def _typical_nearby(ratios: Array, block: int) -> Array:
 
 
 def _measure_blocks(
-    planes: list[Array], size: int, material: ValueProperties, version: int, workers: Workers
+    planes: list[Array], size: int, value_properties: ValueProperties, version: int, workers: Workers
 ) -> PlainBlocks | None:
     """None when too few blocks look like noise."""
-    (rows, width), unit, is_ct = planes[0].shape, material.contrast, material.offset is not None
+    (rows, width), unit, is_ct = planes[0].shape, value_properties.contrast, value_properties.offset is not None
     # Bands, so that one large image is shared among the threads too.
     height = size * max(1, _BAND_PIXELS // (size * width))
     bands = [plane[y : y + height] for plane in planes for y in range(0, rows - size + 1, height)]
     each = workers.map(
-        lambda band: block_stats(material.alterations.completed(band, size) / np.float32(unit), size), bands
+        lambda band: block_stats(value_properties.alterations.completed(band, size) / np.float32(unit), size), bands
     )
     stats = BlockStats(
         *(np.concatenate(part).reshape(len(planes), rows // size, -1) for part in zip(*each, strict=True))
@@ -90,7 +90,7 @@ def _measure_blocks(
     is_noise = stats.is_live & stats.is_gaussian & (stats.coarse < _MOST_COARSE)
     if np.count_nonzero(is_noise) <= _LEAST_SHARE * np.count_nonzero(stats.sd > 0):
         return None
-    means = stats.mean * unit - (material.offset or 0)
+    means = stats.mean * unit - (value_properties.offset or 0)
     tissue = _tissue(means, stats.is_live, is_noise, is_ct)
     # At full dose, only a tenth of the soft tissue may be free of anatomy.
     coarse = np.sort(stats.coarse[tissue & is_noise])
@@ -98,7 +98,7 @@ def _measure_blocks(
     is_pure = tissue & is_noise & (stats.coarse <= 1.4 * plainest)
     # Picking the plainest blocks also picks quiet ones, which the 60th percentile offsets.
     level = float(np.percentile(stats.sd[is_pure], 60))
-    if material.is_magnitude:
+    if value_properties.is_magnitude:
         for _ in range(8):
             share = sd_share(stats.mean, level)
             level = float(np.percentile((stats.sd / share)[is_pure], 60))
@@ -124,12 +124,14 @@ def _is_better(small: PlainBlocks, large: PlainBlocks) -> bool:
 
 
 def plainest_blocks(
-    planes: list[Array], material: ValueProperties, version: int, workers: Workers
+    planes: list[Array], value_properties: ValueProperties, version: int, workers: Workers
 ) -> PlainBlocks | None:
     """Large blocks measure correlated noise best, but may not fit between the edges of a small or busy image."""
     best = None
     for size in BLOCKS:
-        found = _measure_blocks(planes, size, material, version, workers) if size <= min(planes[0].shape) else None
+        found = (
+            _measure_blocks(planes, size, value_properties, version, workers) if size <= min(planes[0].shape) else None
+        )
         if found and (best is None or _is_better(found, best)):
             best = found
         if best and not best.is_in_air and np.count_nonzero(best.is_pure) >= _PLENTY:

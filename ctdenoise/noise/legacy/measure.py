@@ -61,26 +61,33 @@ def _with_trend_restored(model: NoiseModel) -> NoiseModel:
 
 
 def _model(
-    survey: ProbeSet,
+    probe_set: ProbeSet,
     lattice: SamplingLattice,
-    material: ValueProperties,
+    value_properties: ValueProperties,
     shape: tuple[int, ...],
     workers: Workers,
     version: int = 2,
 ) -> NoiseModel:
-    probes, sampled = dict(zip(survey.places, survey.probes, strict=True)), list(map(lattice.sample, survey.probes))
-    blocks = plainest_blocks(sampled, material, version, workers)
+    probes, sampled = (
+        dict(zip(probe_set.places, probe_set.probes, strict=True)),
+        list(map(lattice.sample, probe_set.probes)),
+    )
+    blocks = plainest_blocks(sampled, value_properties, version, workers)
     if blocks is None or np.count_nonzero(blocks.is_pure) < FEW:
-        least = least_level(sampled, material.offset)
-        least *= least > _ROUNDING * material.contrast
+        least = least_level(sampled, value_properties.offset)
+        least *= least > _ROUNDING * value_properties.contrast
         most = _MOST_OVER_LEAST * least * (2 if lattice.grain > 1 else 1)
         if blocks is None or blocks.level > most:  # a few blocks can pass for noise by chance
             size = min(BLOCKS[0], *sampled[0].shape)
             none = np.zeros((len(probes), sampled[0].shape[0] // size, sampled[0].shape[1] // size), bool)
-            return NoiseModel(least, NoiseMap.uniform(shape), material, probes, lattice, none, size, survey.axis)
-    field = NoiseMap.over(blocks.grid, shape, survey.axis, (survey.places, lattice.y, lattice.x), blocks.size)
-    model = NoiseModel(blocks.level, field, material, probes, lattice, blocks.is_pure, blocks.size, survey.axis)
-    return _with_texture(model, survey.planes)
+            return NoiseModel(
+                least, NoiseMap.uniform(shape), value_properties, probes, lattice, none, size, probe_set.axis
+            )
+    field = NoiseMap.over(blocks.grid, shape, probe_set.axis, (probe_set.places, lattice.y, lattice.x), blocks.size)
+    model = NoiseModel(
+        blocks.level, field, value_properties, probes, lattice, blocks.is_pure, blocks.size, probe_set.axis
+    )
+    return _with_texture(model, probe_set.planes)
 
 
 def _widest_grain(model: NoiseModel) -> float:
@@ -92,38 +99,42 @@ def _widest_grain(model: NoiseModel) -> float:
     return 2.0 if finest > _CLEARLY_FINE**2 else np.inf
 
 
-def _at_own_grain(survey: ProbeSet, material: ValueProperties, shape: tuple[int, ...], workers: Workers) -> NoiseModel:
-    model = _model(survey, survey.fitted(plain_lattice(survey.probes), BLOCKS[1]), material, shape, workers)
+def _at_own_grain(
+    probe_set: ProbeSet, value_properties: ValueProperties, shape: tuple[int, ...], workers: Workers
+) -> NoiseModel:
+    model = _model(
+        probe_set, probe_set.fitted(plain_lattice(probe_set.probes), BLOCKS[1]), value_properties, shape, workers
+    )
     if model.lattice.repeats_pixels or (
         model.is_pure.sum() >= FEW and has_fine_grain(model.pure_blocks(model.probes.values()))
     ):
         return model
-    lattice, is_smooth = wide_lattice(survey, material)
+    lattice, is_smooth = wide_lattice(probe_set, value_properties)
     if 1 < lattice.grain <= _widest_grain(model):
-        wide = _model(survey, survey.fitted(lattice, BLOCKS[1]), material, shape, workers)
+        wide = _model(probe_set, probe_set.fitted(lattice, BLOCKS[1]), value_properties, shape, workers)
         # Ribs and vessels can make the grain look wide, but then they leave little that is plain.
         is_plain = model.is_pure.sum() >= FEW and model.whiteness > 2 * _LEAST_WHITENESS
         needed = FEW if is_plain or lattice.grain > _WIDEST_ON_TRUST else 1
         model = wide if wide.is_pure.sum() >= needed else model
     is_noise = model.is_pure.sum() >= FEW and model.whiteness > _LEAST_WHITENESS
-    if is_smooth and material.alterations.fills and not is_noise:
+    if is_smooth and value_properties.alterations.fills and not is_noise:
         return replace(model, level=0.0)  # flat regions, and between them only soft edges
     return model
 
 
 def _is_mr_texture(model: NoiseModel) -> bool:
     """MR noise is nearly white, so a level that is not comes from anatomy."""
-    material = model.material
-    if material.offset is not None or not model.is_pure.any() or model.grain > 1 or model.whiteness > 0.85:
+    value_properties = model.value_properties
+    if value_properties.offset is not None or not model.is_pure.any() or model.grain > 1 or model.whiteness > 0.85:
         return False
-    if material.is_magnitude:
+    if value_properties.is_magnitude:
         return True
     # With no header to say so: values from 0, too much noise for CT with air, and not anticorrelated as CT's is.
     darkest = min(np.nanmin(plane, initial=np.inf) for plane in model.probes.values())
     own = model.pure_blocks(model.probes.values()) / model.contrast
     apart = min(_correlation(own[:, 2:], own[:, :-2]), _correlation(own[..., 2:], own[..., :-2]))
     is_busy = 0 <= darkest < 0.1 * model.level and model.level > 0.1 * model.contrast
-    return bool(is_busy and not material.alterations.is_clipped and apart > _MOST_ANTICORRELATED)
+    return bool(is_busy and not value_properties.alterations.is_clipped and apart > _MOST_ANTICORRELATED)
 
 
 def _as_white_noise(model: NoiseModel) -> NoiseModel:
@@ -142,21 +153,21 @@ def measure_as_released(
     """Version 1 knows no grain, fill, clipping, offset or acquired planes."""
     header = source.header
     if version == 1:
-        survey, offset = ProbeSet(source, mask, 0), 0.0 if source.is_plainly_ct else None
-        contrast = contrast_of(survey.probes) if offset is None else _CT_CONTRAST
-        material = ValueProperties(offset, contrast, Alterations(), is_magnitude=False)
+        probe_set, offset = ProbeSet(source, mask, 0), 0.0 if source.is_plainly_ct else None
+        contrast = contrast_of(probe_set.probes) if offset is None else _CT_CONTRAST
+        value_properties = ValueProperties(offset, contrast, Alterations(), is_magnitude=False)
         return replace(
-            _model(survey, SamplingLattice.whole(header.shape[1:]), material, header.shape, workers, 1),
+            _model(probe_set, SamplingLattice.whole(header.shape[1:]), value_properties, header.shape, workers, 1),
             version=1,
-            doubts=(_NOT_CHECKED,),
+            caveats=(_NOT_CHECKED,),
         )
     offset = source.hu_offset
-    survey = ProbeSet(source, mask, probing.acquired_axis(header, offset is not None) if in_acquired_planes else 0)
-    contrast = contrast_of(survey.probes) if offset is None else _CT_CONTRAST
-    survey.allow_for_alterations(None if offset is None else _AIR + offset)
-    is_magnitude |= header.modality == "MR" and not any(np.any(plane < 0) for plane in survey.probes)
+    probe_set = ProbeSet(source, mask, probing.acquired_axis(header, offset is not None) if in_acquired_planes else 0)
+    contrast = contrast_of(probe_set.probes) if offset is None else _CT_CONTRAST
+    probe_set.allow_for_alterations(None if offset is None else _AIR + offset)
+    is_magnitude |= header.modality == "MR" and not any(np.any(plane < 0) for plane in probe_set.probes)
     model = _at_own_grain(
-        survey, ValueProperties(offset, contrast, survey.alterations, is_magnitude), header.shape, workers
+        probe_set, ValueProperties(offset, contrast, probe_set.alterations, is_magnitude), header.shape, workers
     )
     model = _as_white_noise(model) if _is_mr_texture(model) else _with_trend_restored(model)
-    return replace(model, version=2, doubts=(_NOT_CHECKED,))
+    return replace(model, version=2, caveats=(_NOT_CHECKED,))

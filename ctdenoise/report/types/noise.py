@@ -34,7 +34,7 @@ def describe_noise(model: NoiseModel) -> Noise:
         grain=model.grain,
         slice_axis="zyx"[model.axis],
         plain_blocks=int(model.is_pure.sum()),
-        sure=not model.doubts,
+        sure=not model.caveats,
         given=model.is_given,
         model=model.version,
     )

@@ -77,8 +77,8 @@ def _example(scene: Scene, random: np.random.Generator, workers: Workers) -> Exa
     noisy, following, noise, next_noise, anatomy = (plane[:_SIDE, :_SIDE].astype(np.float32) for plane in planes)
     is_ct = scene.is_ct and random.random() < 0.8
     contrast, has_next = 1000.0 if is_ct else contrast_of([noisy]), random.random() < 0.8
-    material = ValueProperties(0.0 if is_ct else None, contrast, Alterations((), *scene.limits), False)
-    sample = sample_blocks([noisy], [following] if has_next else None, material, workers)
+    value_properties = ValueProperties(0.0 if is_ct else None, contrast, Alterations((), *scene.limits), False)
+    sample = sample_blocks([noisy], [following] if has_next else None, value_properties, workers)
     if min(noisy.shape) < BLOCK or not len(sample.places):
         return None
     own, after, fine, clean, values = (

@@ -33,10 +33,10 @@ def _call(data: Array, spacing: Spacing, iterations: int | None, threads: int) -
     """What `denoise` does, the measuring included, less its warnings."""
     with Workers(threads) as workers:
         images = FilterInputs(ArraySource(Volume.from_array(data, spacing)))
-        filtering = FilterRun([Request.of(iterations=iterations)], images, MemoryBudget(UNLIMITED), workers)
-        for _ in filtering.slabs(out=np.empty((1, *data.shape), np.float32)):
+        filter_run = FilterRun([Request.of(iterations=iterations)], images, MemoryBudget(UNLIMITED), workers)
+        for _ in filter_run.slabs(out=np.empty((1, *data.shape), np.float32)):
             pass
-        filtering.tally.warnings()
+        filter_run.statistics.warnings()
 
 
 def _at_peak(voxels: int, workers: Workers) -> None:

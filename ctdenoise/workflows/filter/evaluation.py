@@ -26,16 +26,16 @@ class FilterResultEvaluation:
 
     def metrics(self) -> dict[str, float | None]:
         """Those of `evaluate`, if there is a reference."""
-        files, (source, mask, reference), judging = self._files, self._images, self._evaluation
+        files, (source, mask, reference), evaluation = self._files, self._images, self._evaluation
         given = {"noisy": (files.input, source), "reference": (files.reference, reference), "mask": (files.mask, mask)}
-        judging.begin(
+        evaluation.begin(
             self._result, {role: NamedSource(str(name), image) for role, (name, image) in given.items() if image}
         )
-        self._measured = judging.measure(str(files.output), self._result)
+        self._measured = evaluation.measure(str(files.output), self._result)
         if not reference:
             return {}
         found = {_RENAMED.get(key, key): value for key, value in self._measured["metrics"].items()}
-        return found | {"data_range": judging.parameters["data_range"]}
+        return found | {"data_range": evaluation.parameters["data_range"]}
 
     @property
     def warnings(self) -> list[str]:

@@ -30,9 +30,9 @@ def _settings(piece: Piece) -> PieceSettings:
 
 
 def filter_report(
-    files: FilterFiles, asked: RequestedSettings, filtering: FilterRun, results: FilterOutputs
+    files: FilterFiles, requested: RequestedSettings, filter_run: FilterRun, results: FilterOutputs
 ) -> FilterReport:
-    header, request = results.images.source.header, filtering.main.plan.request
+    header, request = results.images.source.header, filter_run.main.plan.request
     others = {key: str(path) for key in OtherFiles.__annotations__ if (path := getattr(files, key))}
     report: FilterReport = {
         "input": describe_image(files.input, header),
@@ -40,27 +40,31 @@ def filter_report(
         "method": request.method.name,
         "citation": request.method.about.citation,
         "preset": None if files.like else request.preset,
-        "strength": target["strength"] if (target := filtering.main.plan.target) else request.strength,
-        **_settings(filtering.main),
+        "strength": target["strength"] if (target := filter_run.main.plan.target) else request.strength,
+        **_settings(filter_run.main),
         **cast(OtherFiles, others),
-        "metrics": results.metrics() | filtering.tally.metrics,
-        "warnings": [*refiltering_warnings(files.input, header), *results.image.warnings, *filtering.tally.warnings()],
-        "slab_slices": filtering.main.slab,
+        "metrics": results.metrics() | filter_run.statistics.metrics,
+        "warnings": [
+            *refiltering_warnings(files.input, header),
+            *results.image.warnings,
+            *filter_run.statistics.warnings(),
+        ],
+        "slab_slices": filter_run.main.slab,
     }
     if request.method.provenance:
-        report["weights"] = request.method.provenance(filtering.main.plan.values)
+        report["weights"] = request.method.provenance(filter_run.main.plan.values)
     if header.runs:
         report["warnings"].append(
             f"The slices are not evenly spaced: {header.gap}. Each even run was filtered by itself."
         )
         report["runs"] = [
             {"first_slice": piece.source.z0, "slices": piece.source.planes, **_settings(piece)}
-            for piece in filtering.pieces
+            for piece in filter_run.pieces
         ]
-    elif len(groups := group_by_plan(filtering.pieces)) > 1:
+    elif len(groups := group_by_plan(filter_run.pieces)) > 1:
         report["time_points"] = [
             {"times": [piece.source.time for piece in group], **_settings(group[0])} for group in groups
         ]
-    if asked.had_mask and not files.mask:
+    if requested.had_mask and not files.mask:
         report["warnings"].append(f"The run in {files.like} had a mask. Give --mask to repeat it exactly.")
     return report

@@ -29,20 +29,20 @@ class FilterKeywords(SharedKeywords, FilterOptions, total=False):
 
 
 def _open(
-    work: Workflow, files: FilterFiles, asked: RequestedSettings, budget: MemoryBudget, kernels: KernelPreloader
+    work: Workflow, files: FilterFiles, requested: RequestedSettings, budget: MemoryBudget, kernels: KernelPreloader
 ) -> FilterInputs:
     inputs = work.inputs
     work.outputs.protect([Path(files.like)] if files.like else [])
     source = inputs.open_first(files.input) if files.mask or files.reference else inputs.open(files.input, is_main=True)
     budget.check_planes(source)
-    kernels.start(asked.requests[0], source.header)
+    kernels.start(requested.requests[0], source.header)
     mask = inputs.on_grid(files.mask, source, budget, is_mask=True) if files.mask else None
     reference = inputs.on_grid(files.reference, source, budget) if files.reference else None
     inputs.check_series()
     if reference and reference.header.times != source.header.times:
         raise ParameterError(MessageOption("reference"), " must have as many time points as the input.")
     # These go back and forth in the images.
-    if reference or files.html or asked.requests[0].stop or source.header.times > 1:
+    if reference or files.html or requested.requests[0].stop or source.header.times > 1:
         source, mask, reference = (
             budget.with_random_access(source),
             mask and budget.with_random_access(mask),
@@ -159,7 +159,7 @@ def filter_file(
     ('hdcs', 'nifti')
     """
     shared, options = split_shared(keywords)
-    asked, budget = requested_settings(method, options, like), MemoryBudget(max_memory)
+    requested, budget = requested_settings(method, options, like), MemoryBudget(max_memory)
     display = DisplayOptions.of(window, slice, all_slices, has_page=bool(html), has_picture=bool(preview or thumbnail))
     files = FilterFiles(
         input, output, mask, reference, residual, noise_map, preview, html, thumbnail, display, like, format, dtype
@@ -168,23 +168,23 @@ def filter_file(
         work.outputs.protect(target_files(options.get("target_noise")))
         kernels = work.enter_context(KernelPreloader(work.workers, budget))
         with work.watch.phase("read"):
-            images = _open(work, files, asked, budget, kernels)
+            images = _open(work, files, requested, budget, kernels)
             results = FilterOutputs(work, files, images, budget)
         with work.watch.phase("filter"):
             kernels.compile_share()
         with work.watch.phase("estimate"):
-            filtering = FilterRun(
-                asked.requests, images, budget, work.workers, partial(_wait_for_kernels, kernels, work)
+            filter_run = FilterRun(
+                requested.requests, images, budget, work.workers, partial(_wait_for_kernels, kernels, work)
             )
-        main = filtering.main
+        main = filter_run.main
         _log.debug("%s; slabs of %d slices, %d threads", describe_plan(main.plan), main.slab, work.workers.count)
         with (
             work.watch.phase("write"),
             results.open(main.plan),
-            in_background(results.add, filtering.max_pending_writes) as write,
+            in_background(results.add, filter_run.max_pending_writes) as write,
         ):
-            for slab in filtering.slabs(work.watch):
+            for slab in filter_run.slabs(work.watch):
                 write(slab)
-        report = filter_report(files, asked, filtering, results)
+        report = filter_report(files, requested, filter_run, results)
         report["warnings"] += results.warnings
         return results.save_page(work.finish(report))
