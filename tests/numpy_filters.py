@@ -20,7 +20,7 @@ def gradient(u, spacing, axes):
 
 
 def gaussian(u, sigma, spacing, axes, cut=3.0):
-    voxels = [sigma / spacing[a] * (a in axes) for a in range(3)]
+    voxels = [sigma / spacing[a] if a in axes else 0.0 for a in range(3)]
     return ndimage.gaussian_filter(u, voxels, radius=[int(cut * each + 1e-4) for each in voxels])
 
 

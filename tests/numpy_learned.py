@@ -11,7 +11,7 @@ def moved(image, offset, beyond):
 
 def next_plane(planes, side, planar):
     """At the volume's ends, the plane itself."""
-    return planes[np.clip(np.arange(len(planes)) + side * (not planar), 0, len(planes) - 1)]
+    return planes[np.clip(np.arange(len(planes)) + (0 if planar else side), 0, len(planes) - 1)]
 
 
 def limited(rise, limit):
@@ -26,7 +26,7 @@ def features(image, level, is_ct, noise_map, planar):
         mean = np.nansum(cells, 1) / np.sum(~np.isnan(cells), 1)
     beside = np.stack([moved(mean, offset, np.nan) - mean for offset in ((0, 0, 1), (0, 1, 0))], 1)
     rises = [cells - mean[:, None], beside, *(next_plane(cells, side, planar) - cells for side in (-1, 1))]
-    context = np.stack([limited(mean / 300, 1) * is_ct, np.log(noise_map[:, ::2, ::2])], 1)
+    context = np.stack([limited(mean / 300, 1) if is_ct else np.zeros_like(mean), np.log(noise_map[:, ::2, ::2])], 1)
     return np.concatenate([limited(np.concatenate(rises, 1) / level, 6), context], 1)
 
 

@@ -83,7 +83,7 @@ def command(**given: Any) -> None:
     _warn_of_scans(summary)
     tally = ", ".join(f"{count} {status}" for status, count in summary["counts"].items() if count) or "No scans"
     if left_out := len(summary["left_out"]):
-        tally += f", {left_out} left out" + " (--dry-run says why)" * (not given["dry_run"])
+        tally += f", {left_out} left out" + ("" if given["dry_run"] else " (--dry-run says why)")
     if level := summary.get("common_noise"):
         tally += f", at a common noise SD of {level['sd']:.3g}"
     if summary["counts"]["failed"]:

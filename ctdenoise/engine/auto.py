@@ -73,7 +73,7 @@ def _rules() -> dict[str, dict[str, list[float]]]:
 
 
 def rule_name(method: Method, planar: bool) -> str:
-    return f"{method.name} {3 - planar}-D"
+    return f"{method.name} {2 if planar else 3}-D"
 
 
 def fitted_values(method: Method, scan: Scan) -> Values:

@@ -26,7 +26,7 @@ def pack_paired_weights(kernels: Floats, bias: Floats) -> Floats:
     """The four products' tables. The second product enters both rows, so it carries the bias."""
     top, middle, bottom = np.moveaxis(kernels.astype(float), 2, 0)
     mixes = top, (top + middle + bottom) / 2, (top - middle + bottom) / 2, bottom
-    return np.array([pack_weights(mix, bias * (k == 1)) for k, mix in enumerate(mixes)])
+    return np.array([pack_weights(mix, bias if k == 1 else np.zeros_like(bias)) for k, mix in enumerate(mixes)])
 
 
 @inline

@@ -42,7 +42,8 @@ def edge_sums(first: Floats, second: Floats, threshold: float) -> tuple[float, .
             if a + b == a + b:
                 count += 1
                 if abs(a) > least or abs(b) > least:
-                    edge_a, edge_b = np.float64(a) * (abs(a) > least), np.float64(b) * (abs(b) > least)
+                    edge_a = np.float64(a) if abs(a) > least else 0.0
+                    edge_b = np.float64(b) if abs(b) > least else 0.0
                     sum_a, sum_b, sum_ab = sum_a + edge_a, sum_b + edge_b, sum_ab + edge_a * edge_b
                     sum_aa, sum_bb = sum_aa + edge_a * edge_a, sum_bb + edge_b * edge_b
     return count, sum_a, sum_b, sum_aa, sum_bb, sum_ab

@@ -95,7 +95,7 @@ def geometric_step(
     side_means: bool,
 ) -> Step:
     """`unit` is a typical difference between neighbours; dividing by it keeps the squares in range."""
-    weights = (time_step / np.square(spacing) * [not planar, 1, 1]).astype(np.float32)
+    weights = (time_step / np.square(spacing) * [0 if planar else 1, 1, 1]).astype(np.float32)
     deltas = np.broadcast_to(np.asarray(delta) / unit, shape[0]).astype(np.float32)
     over_unit = np.float32(1 / unit)
     return TiledStep(_geometric_tile, shape, 0 if planar else 1, 0, weights, deltas, over_unit, side_means)

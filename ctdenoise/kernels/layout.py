@@ -61,7 +61,7 @@ class PlanePool:
         # This is the first touch of each page, which is slow enough to share out.
         workers.map(
             lambda part: part[..., self._width :].fill(np.nan),
-            np.array_split(self._planes, workers.count, axis=int(capacity < 4 * workers.count)),
+            np.array_split(self._planes, workers.count, axis=1 if capacity < 4 * workers.count else 0),
         )
         slots[:, area:] = np.nan
         self._first = first

@@ -81,7 +81,8 @@ class LearnedStep:
         stages = [image, Stage(features, self._read, [(image, around(1, 1))])]
         for layer in (first, *layers):
             compute = partial(self._convolve, layer, pack_paired_weights(layer.kernels, layer.bias), layer is not first)
-            stages.append(Stage(hidden, compute, [(stages[-1], around(*[int(layer.borrowed > 0)] * 2))]))
+            halo = 1 if layer.borrowed > 0 else 0
+            stages.append(Stage(hidden, compute, [(stages[-1], around(halo, halo))]))
         compute = partial(self._set_conductances, pack_weights(last.kernels, last.bias))
         conductances = Stage(self._conductances, compute, [(stages[-1], range(1)), (image, around(0, reach))])
         limits = Stage(self._limits, self._sum, [(conductances, around(reach, 0))])

@@ -105,11 +105,10 @@ def perona_malik_step(
     diffusivity: str,
     median: bool,
 ) -> Step:
-    weights = (time_step / np.square(spacing) * [not planar, 1, 1]).astype(np.float32)
+    weights = (time_step / np.square(spacing) * [0 if planar else 1, 1, 1]).astype(np.float32)
     scales = (1 / np.outer(np.broadcast_to(kappa, shape[0]), spacing)).astype(np.float32)
     pitch = whole_vectors(shape[2]) + 2 * LANES
     floats = MEDIAN_SCRATCH + LANES + 3 * (band_height(shape, threads) + 2) * pitch
     kind = DIFFUSIVITIES.index(diffusivity)
-    return TiledStep(
-        _perona_malik_tile, shape, 0 if planar else 1 + median, floats, weights, scales, kind, median, pitch
-    )
+    halo = 2 if median else 1
+    return TiledStep(_perona_malik_tile, shape, 0 if planar else halo, floats, weights, scales, kind, median, pitch)

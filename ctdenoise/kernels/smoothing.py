@@ -31,7 +31,8 @@ def scratch_margin(*taps: Taps) -> int:
 def _short_blur(base: Row, around: Row, out: Row, width: int, taps: Floats, offsets: Table) -> None:
     """The usual radii, with the weights and rows held in registers."""
     radius = len(taps) - 1
-    near, far = taps[min(radius, 1)] * (radius > 0), taps[radius] * (radius > 1)
+    near = taps[1] if radius > 0 else np.float32(0)
+    far = taps[radius] if radius > 1 else np.float32(0)
     a, b = (around + offsets[0], around + offsets[1]) if radius > 0 else (base, base)
     c, d = (around + offsets[2], around + offsets[3]) if radius > 1 else (a, b)
     for x in range(0, width, LANES):

@@ -89,9 +89,14 @@ def planes_needed(depth: int, levels: list[StreamLevel], slab: int) -> PeakPlane
     pooled = waiting = kept = 0
     for move in schedule(depth, levels, slab):
         made, freed = move.z1 - move.z0, levels[move.level].freed(move, depth)
-        pooled += made * (move.level < output)
-        waiting += made * (move.level == 0) - made * (move.level == output)
-        kept += made * levels[move.level].keeps
+        if move.level < output:
+            pooled += made
+        if move.level == 0:
+            waiting += made
+        if move.level == output:
+            waiting -= made
+        if levels[move.level].keeps:
+            kept += made
         most = PeakPlaneCounts(max(most.pooled, pooled), max(most.waiting, waiting), max(most.kept, kept))
         pooled -= move.free1 - move.free0
         kept -= freed.stop - freed.start
@@ -101,7 +106,7 @@ def planes_needed(depth: int, levels: list[StreamLevel], slab: int) -> PeakPlane
 def bytes_needed(shape: Shape, step: Step, iterations: int, slab: int, value_bytes: int) -> int:
     pooled, waiting, kept = planes_needed(shape[0], levels_of(step, iterations), slab)
     # An input slab is freed whole, so up to one more is held than is waiting.
-    inputs = min(shape[0], waiting + slab * (step.halo > 0))
+    inputs = min(shape[0], waiting + slab if step.halo > 0 else waiting)
     flags = min(inputs, 3 * slab)  # of closed voxels, which do not wait with the values
     images = shape[1] * (4 * pooled * pitch_of(shape[2]) + (value_bytes * inputs + flags) * shape[2])
     return images + (4 * kept * step.reuse.floats if step.reuse else 0)

@@ -136,7 +136,7 @@ def block_features(blocks: Array, following: Array | None, scale: ValueScale) ->
     variance = squares.mean(1) + np.float32(_FLOOR**2)
     result[:, _SKEW] = np.arcsinh(np.einsum("bv,bv->b", squares, own) / (_PIXELS * variance**1.5))
     result[:, _TAILS] = np.log(np.einsum("bv,bv->b", squares, squares) / (3 * _PIXELS * variance**2) + 0.1)
-    result[:, _STEP] = scale.is_rounded * unit
+    result[:, _STEP] = unit if scale.is_rounded else 0.0
     return result
 
 

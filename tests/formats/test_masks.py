@@ -90,7 +90,7 @@ def slicer_file(is_layered):
         fields |= {"kinds": ["list", *fields["kinds"]], "space directions": [[np.nan] * 3, *fields["space directions"]]}
         fields["space directions"] = np.array(fields["space directions"])
     for k, name in enumerate(["Liver", "Cyst"]):
-        about = {"Name": name, "Layer": k * is_layered, "LabelValue": 1 if is_layered else k + 1}
+        about = {"Name": name, "Layer": k if is_layered else 0, "LabelValue": 1 if is_layered else k + 1}
         fields |= {f"Segment{k}_{key}": str(value) for key, value in about.items()}
     nrrd.write("a.seg.nrrd", data, fields)
     return "a.seg.nrrd"

@@ -161,7 +161,8 @@ def test_the_harm_page(report, open_page):
     page = open_page("harm.html")
     assert page.title() == page.locator("h1").inner_text() == "Harm: a&lt;b.nii"
     assert page.locator("#harm th.heading").all_inner_texts() == ["gaussian", "hdcs"]
-    bad = sum((row["contrast_kept"] < 0.8) + (row["d_prime_ratio"] < 0.9) for row in found["harm"])
+    limits = {"contrast_kept": 0.8, "d_prime_ratio": 0.9}
+    bad = sum(1 for row in found["harm"] for key, least in limits.items() if row[key] < least)
     assert 0 < bad == page.locator("#harm td.bad").count()
     assert page.locator("svg").first.get_by_text("0.125", exact=True).count() == 2
     assert page.locator("h2").last.inner_text().startswith("The highest strength")

@@ -210,7 +210,8 @@ def test_a_cgroups_limits_apply_by_themselves(run, tall, tmp_path, monkeypatch):
 def test_the_api_works_after_a_fork(noisy_body):
     expected = ctdenoise.denoise(noisy_body.data, noisy_body.spacing, threads=2)
     if (child := os.fork()) == 0:
-        os._exit(int(not np.array_equal(ctdenoise.denoise(noisy_body.data, noisy_body.spacing, threads=2), expected)))
+        result = ctdenoise.denoise(noisy_body.data, noisy_body.spacing, threads=2)
+        os._exit(0 if np.array_equal(result, expected) else 1)
     for _ in range(600):
         if (ended := os.waitpid(child, os.WNOHANG))[0]:
             break

@@ -156,7 +156,7 @@ def test_a_tree_of_mixed_scans_is_mirrored_and_no_output_is_shared(run):
     names = [os.path.relpath(row["output"], "in/out") for row in rows]
     assert names == ["X.mha", "p1/ct", "p2/series-2", "p2/series-7", "p3", "x_2.nii", "x_3.nii.gz"]
     for name in names:
-        np.testing.assert_array_equal(ctdenoise.read(f"in/out/{name}").data, values + 5 * name.endswith("7"))
+        np.testing.assert_array_equal(ctdenoise.read(f"in/out/{name}").data, values + (5 if name.endswith("7") else 0))
     assert "7 skipped" in run("batch", "in", "--output-dir", "in/out", "--strength", 0, "--preview").stderr
     assert (
         "p1/ct.nii.gz" in run("batch", "in/p1", "in/p2", "--output-dir", "b", "--format", "nifti", "--dry-run").stdout

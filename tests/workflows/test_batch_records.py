@@ -50,7 +50,7 @@ def test_a_change_in_any_file_of_a_scan_is_seen(make, is_old):
         path.write_text(json.dumps(json.loads(path.read_text()) | old))
     os.utime(path, (1.5e9, 1.5e9))
     plan_jobs([Path(name)], None, Path("out"), {}, notes := [])
-    assert ["two releases" in note for note in notes] == [True] * is_old
+    assert ["two releases" in note for note in notes] == ([True] if is_old else [])
     assert JobRecord(job).finished_row()
     change()
     assert JobRecord(job).finished_row() is None

@@ -80,7 +80,7 @@ class SeriesWriter:
             "BitsAllocated": 8 * storage.dtype.itemsize,
             "BitsStored": storage.used_bits,
             "HighBit": storage.used_bits - 1,
-            "PixelRepresentation": int(storage.dtype.kind == "i"),
+            "PixelRepresentation": 1 if storage.dtype.kind == "i" else 0,
         }
 
     def _shared_uid(self, purpose: str) -> str:

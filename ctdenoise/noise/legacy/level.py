@@ -68,7 +68,7 @@ class PlainBlocks(NamedTuple):
 def _typical_nearby(ratios: Array, block: int) -> Array:
     """Their geometric mean over some 25 pixels each way, leaving out NaN. Far from any it fades to 1."""
     total, weight = np.nan_to_num(np.log(ratios)), 1.0 - np.isnan(ratios)
-    for step in (1, 2, 4)[: 2 + (block < 16)]:
+    for step in (1, 2, 4) if block < 16 else (1, 2):
         total, weight = blurred(total, (0, 1, 2), step), blurred(weight, (0, 1, 2), step)
     return np.asarray(np.exp(total / (weight + 0.002)))
 

@@ -53,7 +53,7 @@ def _with_texture(model: NoiseModel, planes: dict[int, Array]) -> NoiseModel:
 def _with_trend_restored(model: NoiseModel) -> NoiseModel:
     """A small block's trend takes a share of correlated noise with it, which leaves the rest weaker and finer."""
     along_z, *in_plane = model.correlation
-    left = 1 - _LOST_IN_SMALL_BLOCKS * max(0.0, sum(in_plane) / 2) * (model.block == BLOCKS[1])
+    left = 1 - _LOST_IN_SMALL_BLOCKS * max(0.0, sum(in_plane) / 2) if model.block == BLOCKS[1] else 1.0
     down, across = (round(1 - (1 - each) * left, 4) for each in in_plane)
     # The level gets less than its due of 0.5, since small blocks are used where anatomy adds to it.
     level, whiteness = model.level / left**0.4, round(model.whiteness * left**0.5, 4)
@@ -75,7 +75,8 @@ def _model(
     blocks = plainest_blocks(sampled, value_properties, version, workers)
     if blocks is None or np.count_nonzero(blocks.is_pure) < FEW:
         least = least_level(sampled, value_properties.offset)
-        least *= least > _ROUNDING * value_properties.contrast
+        if least <= _ROUNDING * value_properties.contrast:
+            least = 0.0
         most = _MOST_OVER_LEAST * least * (2 if lattice.grain > 1 else 1)
         if blocks is None or blocks.level > most:  # a few blocks can pass for noise by chance
             size = min(BLOCKS[0], *sampled[0].shape)
@@ -95,7 +96,7 @@ def _widest_grain(model: NoiseModel) -> float:
     if model.is_pure.sum() < FEW:
         return np.inf
     is_rounded = not any(np.any(plane[::4, ::4] % 1 > 0) for plane in model.probes.values())
-    finest = model.whiteness**2 - is_rounded / (12 * model.level**2)
+    finest = model.whiteness**2 - (1 / (12 * model.level**2) if is_rounded else 0.0)
     return 2.0 if finest > _CLEARLY_FINE**2 else np.inf
 
 

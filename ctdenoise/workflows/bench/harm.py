@@ -134,7 +134,7 @@ class _HarmSuite:
         bench, ruler = self._bench, self._ruler
         found: dict[Structure, dict[str, StructureHarm]] = {structure: {} for structure in self._structures()}
         sweeps: dict[str, dict[float, _StrengthResult]] = {}
-        self._steps = sum(len(found) + len(_STRENGTHS) * request.takes_strength for request in bench.requests)
+        self._steps = sum(len(found) + (len(_STRENGTHS) if request.takes_strength else 0) for request in bench.requests)
         bench.noise_left.append(_noise_row("unfiltered", ruler, ruler.image))
         for plan in self._plans:
             name, apply = plan.request.method.name, self._filter(plan)
