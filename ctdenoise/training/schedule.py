@@ -14,6 +14,7 @@ import numpy as np
 from ctdenoise.errors import CtdenoiseError, InputError, OutputError
 from ctdenoise.methods.network import Network
 from ctdenoise.methods.weights import encoded, load_weights
+from ctdenoise.system.syncing import sync_contents, sync_names
 from ctdenoise.training.cases import Case
 from ctdenoise.training.trainer import Trainer
 
@@ -60,7 +61,9 @@ class Schedule:
         about = {"run": self.identity, "steps": trainer.steps, "seconds": self.seconds}
         partial = self.checkpoint.with_name(f".{self.checkpoint.name}.partial")
         partial.write_bytes(encoded(replace(trainer.network, about=about), trainer.optimiser_state))
+        sync_contents(partial)
         partial.replace(self.checkpoint)
+        sync_names(self.checkpoint.parent)
 
     def run(self, trainer: Trainer, cases: list[Case], progress: Callable[[float], None]) -> list[float]:
         """Returns the mean loss between each two checkpoints."""

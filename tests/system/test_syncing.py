@@ -9,6 +9,7 @@ import pytest
 from helpers import hounsfield
 
 import ctdenoise
+from ctdenoise.workflows.batch.stamps import save_atomically
 
 HU = hounsfield()
 
@@ -50,3 +51,11 @@ def test_a_file_system_that_cannot_sync_still_takes_outputs(monkeypatch):
     monkeypatch.setattr(os, "fsync", failing_with(errno.EINVAL))
     write(HU, "out")
     assert np.array_equal(ctdenoise.read("out").data, HU)
+
+
+@pytest.mark.parametrize("keeps_old", [False, True])
+def test_a_batch_record_is_synced_before_it_gets_its_name_and_its_folder_after(keeps_old, monkeypatch):
+    record, had_name = Path("records/scan.json"), {}
+    monkeypatch.setattr(os, "fsync", lambda descriptor: had_name.update({os.fstat(descriptor).st_ino: record.exists()}))
+    save_atomically(record, "{}", keeps_old)
+    assert had_name == {record.stat().st_ino: False, record.parent.stat().st_ino: True}

@@ -13,6 +13,7 @@ from ctdenoise.errors import InputError
 from ctdenoise.formats.raw import raw_beside
 from ctdenoise.formats.reading import files_of
 from ctdenoise.report.document import Report, load_report
+from ctdenoise.system.syncing import sync_contents, sync_names
 from ctdenoise.version import __version__
 
 RECORDS = ".ctdenoise-batch"
@@ -70,10 +71,12 @@ def save_atomically(record: Path, text: str, keeps_old: bool = False) -> None:
     temporary = record.with_suffix(f".{uuid.uuid4().hex}.tmp")
     try:
         temporary.write_text(text, encoding="ascii")
+        sync_contents(temporary)
         if keeps_old:
             _add_unless_there(temporary, record)
         else:
             temporary.replace(record)
+        sync_names(record.parent)
     finally:
         temporary.unlink(missing_ok=True)
 
