@@ -18,8 +18,6 @@ _RULES = {
     for dims in sorted({2, *method.dims}, reverse=True)
     if method.rule.fitted
 }
-_MOST_ZOOM = 2.2  # so that the rule knows upsampled scans
-_OWN_KERNELS = 0.6
 
 
 @click.command()
@@ -38,7 +36,7 @@ def command(scans: tuple[Path, ...], output: Path, chosen: tuple[str, ...], step
             patients.append(patient_from(stem_of(path), source))
     seen, unseen = split(patients)
     with Workers() as workers:
-        cases = list(make_cases(seen, count, 0, workers, _MOST_ZOOM, _OWN_KERNELS))
+        cases = list(make_cases(seen, count, 0, workers))
     for name in chosen or _RULES:
         method, planar = _RULES[name]
         divisor = 1 if method is DEFAULT_METHOD else min(6, len(method.rule.fitted))

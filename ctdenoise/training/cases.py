@@ -29,6 +29,8 @@ _THICKEST = 6.0  # mm
 _NOISE_RATIOS = (1.3, 4.5)  # of the added noise to the scan's own
 _MOST_CT_NOISE = 130.0  # HU
 _SHARP = 0.55  # whiteness
+_MOST_ZOOM = 2.2
+_OWN_KERNELS = 0.4  # the share of cases whose noise has the scan's own texture, as at a truly lower dose
 _ROLL_OFFS = (-3, 0, 2, 3, 4, 6, 8, 11, 16)
 
 
@@ -141,15 +143,12 @@ def _around_object(data: Array, is_ct: bool) -> tuple[slice, ...]:
     return (slice(None), *(slice(start, start + 384) for start in starts))
 
 
-def make_case(
-    patient: Patient, random: np.random.Generator, workers: Workers, most_zoom: float = 1.3, own_kernels: float = 0.0
-) -> Case:
-    """`own_kernels` is the share of cases whose noise has the scan's own texture, as at a truly lower dose."""
+def make_case(patient: Patient, random: np.random.Generator, workers: Workers) -> Case:
     data, step, overlap = _resliced(patient, random)
-    zoom = random.choice([1, 1, 1, random.uniform(0.8, 1), random.uniform(1, most_zoom)])
+    zoom = random.choice([1, 1, 1, random.uniform(0.8, 1), random.uniform(1, _MOST_ZOOM)])
     zoom = zoom if zoom * min(data.shape[1:]) >= SMALLEST_PLANE else 1
     data, spacing = _zoomed(data, zoom), (step, patient.spacing[1] / zoom, patient.spacing[2] / zoom)
-    has_own_kernel = patient.is_ct and zoom <= 1.3 and own_kernels > 0 and random.random() < own_kernels
+    has_own_kernel = patient.is_ct and zoom <= 1.3 and random.random() < _OWN_KERNELS
     own = measure_noise(source_of(data, spacing, patient.is_ct), workers)
     if has_own_kernel and own.whiteness < _SHARP and random.random() < 0.55:
         data = _sharpened(data, random.uniform(1, 3.5))
@@ -186,9 +185,14 @@ def plain_case(patient: Patient, seed: int, workers: Workers) -> Case:
 
 def _case(patient: Patient, own: NoiseModel, noise: Array, ratio: float, workers: Workers) -> Case:
     """`ratio` is that of the added noise's SD to the scan's own."""
-    data, spacing, added = patient.data, patient.spacing, ratio * (own.level or 0.01 * own.contrast)
+    added = ratio * (own.level or 0.01 * own.contrast)
     blocks = own.pure_blocks(noise[list(own.probes)]) if own.is_pure.any() else noise
     noise *= np.float32(added / np.sqrt(np.median(mean_product(blocks, blocks))))
+    return measured_case(patient, noise, added**2 / (added**2 + own.level**2), workers)
+
+
+def measured_case(patient: Patient, noise: Array, share: float, workers: Workers) -> Case:
+    data, spacing = patient.data, patient.spacing
     measured = measure_noise(source_of(data + noise, spacing, patient.is_ct), workers)
     # Keep little, so that many cases fit in memory.
     box = _around_object(data, patient.is_ct)
@@ -197,16 +201,14 @@ def _case(patient: Patient, own: NoiseModel, noise: Array, ratio: float, workers
     probes = {z: truth[z] for z in measured.probes}
     measured = replace(measured, field=measured.field.cropped(box), value_properties=value_properties, probes=probes)
     scan = Scan(_Sum(source_of(truth, spacing, patient.is_ct), noise), None, len(data) == 1, measured, None, 1)
-    return Case(truth, noise, scan, added**2 / (added**2 + own.level**2))
+    return Case(truth, noise, scan, share)
 
 
-def make_cases(
-    patients: list[Patient], count: int, seed: int, workers: Workers, most_zoom: float = 1.3, own_kernels: float = 0.0
-) -> Iterator[Case]:
+def make_cases(patients: list[Patient], count: int, seed: int, workers: Workers) -> Iterator[Case]:
     """Scans with thin slices are rare and can stand for thick ones too, so they come up twice as often."""
     turns = [*patients, *(patient for patient in patients if patient.spacing[0] < 2 * patient.spacing[1])]
     for k in range(count):
-        yield make_case(turns[k % len(turns)], np.random.default_rng([seed, k]), workers, most_zoom, own_kernels)
+        yield make_case(turns[k % len(turns)], np.random.default_rng([seed, k]), workers)
 
 
 def split(patients: list[Patient]) -> tuple[list[Patient], list[Patient]]:

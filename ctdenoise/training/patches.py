@@ -8,10 +8,12 @@ from ctdenoise.image.volume import Array
 from ctdenoise.kernels.network_constants import TISSUE_SCALE
 from ctdenoise.methods.network import conditions
 from ctdenoise.training.cases import Case
+from ctdenoise.training.inserts import draw_insert
 
 SHAPE = (6, 40, 40)
-_PLANAR_SHARE, _BLOB_SHARE, _TURNED_SHARE = 0.17, 0.3, 0.25
+_PLANAR_SHARE, _TURNED_SHARE = 0.15, 0.25
 _LESION_MM = 1.6  # the SD of a Gaussian as wide as a small lesion
+_LESIONS_ELSEWHERE = 0.3  # how much they count in other images than CT
 _LESION_DEPTH = 0.8  # of that, along z
 
 
@@ -22,7 +24,9 @@ class Patch(NamedTuple):
     is_planar: bool
     truth: Array
     share: float  # of the noise variance that was added
-    emphasis: Array  # on each voxel's error
+    gauge: Array  # its product with what is removed is the share of the insert's contrast that is lost
+    insert_weight: float
+    lesion_weight: float
     blurs: tuple[Array, ...]  # matrices that average over a lesion along z, y and x
 
 
@@ -36,14 +40,6 @@ def context_of(image: Array, noise_map: Array, is_ct: bool) -> Array:
 def _blur(size: int, width: float) -> Array:
     weights = np.exp(-0.5 * (np.subtract.outer(np.arange(size), np.arange(size)) / width) ** 2)
     return np.asarray(weights / weights.sum(1, keepdims=True), np.float32)
-
-
-def _blob(steps: Array, random: np.random.Generator) -> Array:
-    """One to three pixels wide, with a peak of 1."""
-    width = random.uniform(0.65, 1.3)
-    centre = [random.integers(SHAPE[0]), *random.uniform(6, SHAPE[1] - 6, 2)]
-    z, y, x = ((np.arange(size) - at) * step / width for size, at, step in zip(SHAPE, centre, steps, strict=True))
-    return np.exp(-0.5 * (z[:, None, None] ** 2 + y[:, None] ** 2 + x**2)).astype(np.float32)
 
 
 def draw_patch(case: Case, random: np.random.Generator) -> Patch:
@@ -60,10 +56,8 @@ def draw_patch(case: Case, random: np.random.Generator) -> Patch:
     truth, noise, noise_map = planes.swapaxes(2, 3) if random.random() < _TURNED_SHARE else planes
     is_planar = depth < SHAPE[0] or random.random() < _PLANAR_SHARE
     level, is_ct = scan.level * np.exp(random.normal(0, 0.1)), scan.is_ct
-    steps, emphasis = np.divide(scan.spacing, scan.pixel), np.ones(SHAPE, np.float32)
-    if random.random() < _BLOB_SHARE:
-        blob, height = _blob(steps, random), np.exp(random.uniform(np.log(3), np.log(20)))
-        truth, emphasis = truth + height * level * blob, 1 + 3 * height * blob**2
+    steps, insert = np.divide(scan.spacing, scan.pixel), draw_insert(scan, truth, random)
+    truth = truth + insert.added
     image = truth + noise
     widths = (_LESION_MM / scan.pixel if is_ct else 2.0) / steps * [1e-3 if is_planar else _LESION_DEPTH, 1, 1]
     centre = image.mean()
@@ -74,6 +68,8 @@ def draw_patch(case: Case, random: np.random.Generator) -> Patch:
         is_planar,
         (truth - centre) / level,
         case.share,
-        emphasis,
+        insert.gauge * level,
+        insert.weight,
+        1.0 if is_ct else _LESIONS_ELSEWHERE,
         tuple(map(_blur, SHAPE, widths)),
     )

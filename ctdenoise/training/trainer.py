@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ctdenoise.image.volume import Array
 from ctdenoise.methods.network import Network
@@ -90,16 +91,19 @@ class Trainer:
         *columns, blurs = zip(
             *(draw_patch(cases[k], random) for k in random.integers(len(cases), size=BATCH)), strict=True
         )
-        image, context, conditions, is_planar, truth, share, emphasis = map(batched, columns)
+        image, context, conditions, is_planar, truth, share, gauge, of_insert, of_lesions = map(batched, columns)
         removed = image - filtered(
             self._design, self._weights, Patches(image, context, conditions, is_planar), self._precision
         )
         # Only `share` of the noise is known. Taking off that share of what was removed must give the scan, so
         # the filter itself learns to remove the scan's own noise too.
-        error = emphasis * (image - share[:, None, None, None] * removed - truth) ** 2
+        error = (image - share[:, None, None, None] * removed - truth) ** 2
         along_z, along_y, along_x = map(batched, zip(*blurs, strict=True))
         coarse = (along_z @ (along_y[:, None] @ removed @ along_x[:, None].mT).flatten(2)).view(removed.shape)
-        return torch.log((error + LESION_WEIGHT * coarse**2).mean((1, 2, 3)) + 1e-4).mean()
+        voxels = 1, 2, 3
+        fidelity = error.mean(voxels) + LESION_WEIGHT * of_lesions * (coarse**2).mean(voxels)
+        lost = (gauge * removed).sum(voxels)
+        return (torch.log(fidelity + 1e-4) + of_insert * functional.huber_loss(lost, 0 * lost, "none", 0.5)).mean()
 
     def step(self, cases: list[Case], done: float) -> float:
         """`done` is the share of the whole run that has passed. Returns the loss."""

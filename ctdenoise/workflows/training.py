@@ -22,11 +22,13 @@ from ctdenoise.report.document import Report
 from ctdenoise.report.types.training import HeldOutRow, TrainingReport
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.training.cases import Case, Patient, make_cases, patient_from, plain_case, split
+from ctdenoise.training.other_cases import other_cases
 from ctdenoise.training.validation import scores
 from ctdenoise.workflows.workflow import SharedKeywords, Workflow
 
 _USUAL_MINUTES, _USUAL_STEPS_A_MINUTE = 10.0, 1000
 _STEPS_A_CASE, _MOST_CASES, _MOST_CASES_A_SCAN = 200, 180, 16  # a case takes up to 20 MB
+_SCANS_TO_DRAWN = 3  # patches from the scans for each one from a drawn case
 
 
 def _check(scans: list[PathLike], output: PathLike, minutes: float | None, steps: int | None, seed: int) -> None:
@@ -62,7 +64,7 @@ def _about(cases: list[Case], seen: list[Patient], unseen: list[Patient]) -> dic
     """What the file says of its training. It holds hashes and no names, since weights get passed on."""
     pixels = [case.scan.pixel for case in cases]
     return {
-        "kinds": sorted({"ct" if patient.is_ct else "other" for patient in seen}),
+        "kinds": ["ct", "other"] if any(patient.is_ct for patient in seen) else ["other"],
         "pixel_mm": [min(pixels), max(pixels)],
         "widest_grain": float(np.percentile([case.scan.measured.grain for case in cases], 95)),
         "trained_on": [patient.digest for patient in seen],
@@ -169,8 +171,9 @@ def train(
         with work.watch.phase("simulate"):
             count = min(max(wanted, len(seen)), _MOST_CASES, _MOST_CASES_A_SCAN * len(seen))
             cases = list(make_cases(seen, count, seed, work.workers))
+            drawn = list(other_cases(seen, count, seed, work.workers))
         with work.watch.phase("train"), torch_threads(work.workers.count):
-            curve = schedule.run(trainer, cases, work.advance)
+            curve = schedule.run(trainer, _SCANS_TO_DRAWN * cases + drawn, work.advance)
         about = _about(cases, seen, unseen) | {"steps": trainer.steps, "seed": seed, "started_from": origin}
         staged.write_bytes(data := encoded(replace(trainer.network, about=about)))
         with work.watch.phase("validate"):

@@ -81,7 +81,7 @@ def _anatomy(chosen: Structure, other: Structure, random: np.random.Generator) -
     return Structure(anatomy.astype(np.float32), own)
 
 
-def _spectrum(shape: tuple[int, ...], is_tomography: bool, random: np.random.Generator) -> Array:
+def noise_spectrum(shape: tuple[int, ...], is_tomography: bool, random: np.random.Generator) -> Array:
     """Amplitudes, in the order of a real FFT."""
     y, x = fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])
     radius = np.hypot(y, x)
@@ -103,7 +103,7 @@ def _spectrum(shape: tuple[int, ...], is_tomography: bool, random: np.random.Gen
     return np.asarray(1 / (1 + np.exp((radius - random.uniform(0.35, 0.55)) / random.uniform(0.02, 0.15))))
 
 
-def _noise(shape: tuple[int, ...], gain: Array, along_z: float, random: np.random.Generator) -> Array:
+def coloured_noise(shape: tuple[int, ...], gain: Array, along_z: float, random: np.random.Generator) -> Array:
     noise = random.standard_normal(shape, np.float32)
     for z in range(1, len(noise)):
         noise[z] = along_z * noise[z - 1] + np.sqrt(1 - along_z**2) * noise[z]
@@ -115,8 +115,8 @@ def _noise(shape: tuple[int, ...], gain: Array, along_z: float, random: np.rando
 def _zero_filled(anatomy: Structure, random: np.random.Generator) -> Array:
     """As MR scanners do it: the complex image is enlarged, and then its magnitude is taken."""
     clean, sd = abs(anatomy.data), max(log_uniform(random, 0.004, 0.2), 3 * anatomy.own_noise)
-    gain = _spectrum(clean.shape[1:], False, random)
-    real, imaginary = (sd * _noise(clean.shape, gain, 0, random) for _ in range(2))
+    gain = noise_spectrum(clean.shape[1:], False, random)
+    real, imaginary = (sd * coloured_noise(clean.shape, gain, 0, random) for _ in range(2))
     real, imaginary, clean = _resampled(np.array([clean + real, imaginary, clean], np.float32), random, ["sinc"])
     return np.array([np.hypot(real, imaginary), with_bias(abs(clean), imaginary.std())], np.float32)
 
@@ -129,17 +129,17 @@ def _acquired(anatomy: Structure, random: np.random.Generator) -> tuple[Array, A
     sd = log_uniform(random, 4, 160) if anatomy.is_ct else log_uniform(random, 0.002, 0.3)
     sd = max(sd, anatomy.own_noise * log_uniform(random, 2, 4))
     local = sd * np.exp(random.choice([0, 0.12, 0.35]) * random.random() * _slow_field(plane, random))
-    gain = _spectrum(plane, is_tomography, random)
-    noise = _noise(clean.shape, gain, along_z, random)
+    gain = noise_spectrum(plane, is_tomography, random)
+    noise = coloured_noise(clean.shape, gain, along_z, random)
     if is_tomography and random.random() < 0.6:  # streaks turn from place to place
-        turn, turned = 0.8 + 0.6 * _slow_field(plane, random), _spectrum(plane, True, random) ** 0.5 * gain**0.5
-        noise = np.cos(turn) * noise + np.sin(turn) * _noise(clean.shape, turned, along_z, random)
+        turn, turned = 0.8 + 0.6 * _slow_field(plane, random), noise_spectrum(plane, True, random) ** 0.5 * gain**0.5
+        noise = np.cos(turn) * noise + np.sin(turn) * coloured_noise(clean.shape, turned, along_z, random)
     if anatomy.is_ct:
         body = ndimage.uniform_filter((clean[1] > -400).astype(np.float32), random.integers(15, 60))
         local = local * (1 - random.uniform(0, 0.65) * (1 - body))
     elif not is_tomography and random.random() < 0.55:  # a magnitude, of one coil or several
         clean, others = abs(clean), 2 * random.choice([1, 1, 1, 4, 12]) - 1  # channels that hold no signal
-        idle = _noise(clean.shape, gain, along_z, random)
+        idle = coloured_noise(clean.shape, gain, along_z, random)
         power = idle**2 if others == 1 else np.maximum(others + np.sqrt(2 * others) * idle, 0)
         expected = with_bias(clean, local) if others == 1 else np.sqrt(clean**2 + others * local**2)
         return np.sqrt((clean + local * noise) ** 2 + local**2 * power), expected

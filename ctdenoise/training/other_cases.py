@@ -1,0 +1,60 @@
+"""Cases that stand for MR and micro-CT: drawn materials, and shrunk CT with the contrasts of another modality."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ctdenoise.image.volume import Array
+from ctdenoise.noise.rician import with_bias
+from ctdenoise.system.resources import Workers
+from ctdenoise.training.cases import Case, Patient, measured_case
+from ctdenoise.training.noise.scenes import coloured_noise, noise_spectrum
+from ctdenoise.training.noise.structures import drawn_structure, log_uniform, shrunk_scan, smooth_field
+
+_LARGEST = 224  # pixels on a side
+
+
+def _anatomy(patient: Patient, random: np.random.Generator) -> tuple[Array, float]:
+    """With values from 0 to about 1, and the SD of the noise that it has already."""
+    if not patient.is_ct or min(patient.data.shape[1:]) < 2 * _LARGEST or random.random() < 0.6:
+        anatomy, own_noise = drawn_structure(random).data, 0.0
+    else:
+        scan, values = shrunk_scan(patient, random), [0, random.uniform(0, 0.3), *random.random(4)]
+        y, x = (max(0, size - _LARGEST) // 2 for size in scan.data.shape[1:])
+        anatomy = np.interp(scan.data[:, y : y + _LARGEST, x : x + _LARGEST], (-950, -500, -100, 60, 250, 1200), values)
+        own_noise = scan.own_noise * max(abs(values[3] - values[2]) / 160, abs(values[4] - values[3]) / 190)
+    mottle = smooth_field(anatomy.shape, log_uniform(random, 1.5, 12), random, random.uniform(1.8, 3))
+    return np.maximum(anatomy * (1 + log_uniform(random, 0.005, 0.12) * mottle), 0).astype(np.float32), own_noise
+
+
+def _enlarged(planes: Array, factor: float) -> Array:
+    """By zero-filling, as MR scanners do."""
+    sizes = [round(factor * size) for size in planes.shape[-2:]]
+    return np.asarray(
+        factor * fft.idctn(fft.dctn(planes, axes=(-2, -1), norm="ortho"), s=sizes, axes=(-2, -1), norm="ortho")
+    )
+
+
+def _other_case(patient: Patient, random: np.random.Generator, workers: Workers) -> Case:
+    clean, own_noise = _anatomy(patient, random)
+    sd = max(log_uniform(random, 0.01, 0.2), 2.5 * own_noise)
+    is_tomography = random.random() < 0.4
+    gain, along_z = noise_spectrum(clean.shape[1:], is_tomography, random), random.choice([0, random.uniform(0, 0.6)])
+    real, imaginary = (sd * coloured_noise(clean.shape, gain, along_z, random) for _ in range(2))
+    planes, alteration = np.array([clean, clean + real, imaginary], np.float32), random.random()
+    if alteration < 0.2:
+        planes = _enlarged(planes[..., :128, :128], random.uniform(1.2, 2))
+    elif alteration < 0.35:  # as a registration moves it
+        planes = ndimage.shift(planes, (0, *random.random(3)), order=1, mode="nearest")
+    clean, noisy, imaginary = planes
+    if not is_tomography and random.random() < 0.7:
+        clean, noisy = with_bias(abs(clean), imaginary.std()), np.hypot(noisy, imaginary)
+    spacing = (float(random.choice([1, 1, log_uniform(random, 1, 4)])), 1.0, 1.0)
+    truth, noise = (np.asarray(1000 * each, np.float32) for each in (clean, noisy - clean))
+    return measured_case(Patient("drawn", truth, spacing, False), noise, sd**2 / (sd**2 + own_noise**2), workers)
+
+
+def other_cases(patients: list[Patient], count: int, seed: int, workers: Workers) -> Iterator[Case]:
+    for k in range(count):
+        yield _other_case(patients[k % len(patients)], np.random.default_rng([seed, k, 1]), workers)
