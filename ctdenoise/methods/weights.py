@@ -15,6 +15,7 @@ from ctdenoise.methods.network import Network, NetworkDesign
 
 FORMAT_VERSION = 1
 SHIPPED = "shipped:ct-1"  # new weights get a new name, so that old reports still repeat
+ALL_SHIPPED = ("shipped:ct-1", SHIPPED)
 _MAGIC = b"ctdenoise weights\n"
 _MOST_BYTES = 16 * 2**20
 _LARGEST_WEIGHT = 1e3
@@ -79,8 +80,8 @@ def _decoded(header: dict[str, Any], numbers: bytes) -> tuple[Network, dict[str,
 
 
 def load_weights(name: str) -> Stored:
-    """`name` is a path, or `SHIPPED`."""
-    path = Path(__file__).with_name(f"{name.partition(':')[2]}.weights") if name == SHIPPED else Path(name)
+    """`name` is a path, or that of weights that come with the package."""
+    path = Path(__file__).with_name(f"{name.partition(':')[2]}.weights") if name in ALL_SHIPPED else Path(name)
     try:
         with path.open("rb") as file:
             data = file.read(_MOST_BYTES + 1)

@@ -17,7 +17,7 @@ from ctdenoise.image.source import independent_parts
 from ctdenoise.methods.learned import learned_with
 from ctdenoise.methods.network import DESIGN, Network, fresh_network
 from ctdenoise.methods.registry import DEFAULT_METHOD
-from ctdenoise.methods.weights import SHIPPED, encoded, load_weights
+from ctdenoise.methods.weights import ALL_SHIPPED, SHIPPED, encoded, load_weights
 from ctdenoise.report.document import Report
 from ctdenoise.report.types.training import HeldOutRow, TrainingReport
 from ctdenoise.system.paths import STREAM, PathLike
@@ -158,7 +158,7 @@ def train(
     minutes = None if steps else minutes or _USUAL_MINUTES
     earlier = load_weights(SHIPPED if start == "shipped" else os.fspath(start)) if start else None
     with Workflow("train", shared, "simulate", "train", "validate") as work:
-        work.outputs.protect([Path(start)] if start and start != "shipped" else [])
+        work.outputs.protect([Path(start)] if start and start not in ("shipped", *ALL_SHIPPED) else [])
         seen, unseen = split(_patients(work, paths))
         staged = work.outputs.claim(Path(output))
         work.claim_report()
