@@ -104,7 +104,7 @@ def residual_structure(pair: ImageMeasurements) -> float:
 
 @metric(MetricGroup.NOISE, needs=RequiredInputs.REGIONS, unit=Unit.VALUE, better=BetterDirection.LOWER)
 def noise_sd(pair: ImageMeasurements) -> float:
-    """Standard deviation (SD) in a few small, very uniform regions: the best case, below the typical noise."""
+    """Standard deviation (SD) in a few small, very uniform regions. Other tissue may be noisier or quieter."""
     return float(pair.in_regions.sds.mean())
 
 

@@ -56,7 +56,7 @@ def test_a_first_run_shares_the_compiling_and_compiles_only_what_it_needs(scan, 
     assert late == {"_tensor_tile"} and "_tensor_tile" not in compiled
     # One version of each: so the parts were compiled for the types that the kernel calls them with.
     kept = sorted(path.name.split("-")[0].split(".")[1] for path in tmp_path.glob("cache/**/*.nbc"))
-    parts = ["advance", "advance", "compose_3d", "decompose_3d", "diffusivities", "keep"]
+    parts = ["add_fluxes", "add_fluxes", "compose_3d", "decompose_3d", "diffusivities", "store_tensor"]
     assert kept == sorted(["_reusing_tile", "_tensor_tile", "load", "unload", *parts])
     np.testing.assert_array_equal(voxels("out.nii"), ctdenoise.denoise(ctdenoise.read(scan)).data)
 

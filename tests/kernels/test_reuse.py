@@ -72,7 +72,8 @@ def test_a_huge_value_does_not_spread(noisy_body):
 
 
 def test_auto_computes_the_tensor_twice_and_raises_the_edge_contrast(noisy_body):
-    auto, exact = (plan_of(noisy_body.data, Workers(1), grain=1.5, tensor_every=every).values for every in (None, 1))
+    options = {"grain": 1.5, "keep_noise": 0.1}  # or a trial would choose that share for each
+    auto, exact = (plan_of(noisy_body.data, Workers(1), **options, tensor_every=every).values for every in (None, 1))
     assert auto["tensor_every"] == math.ceil(auto["iterations"] / 2) > 1
     assert 1.05 < auto["lambda_e"] / exact["lambda_e"] < 1.15
     assert {name for name in auto if auto[name] != exact[name]} == {"tensor_every", "lambda_e"}

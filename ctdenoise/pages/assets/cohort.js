@@ -42,7 +42,7 @@ function card(scan) {
 
 const tally = Object.entries(DATA.counts).filter(([, count]) => count).map(([status, count]) => `${count} ${status}`);
 MAIN.append(
-  el("p", {}, `Scans: ${tally.join(", ") || "none"}. Each picture shows a detail of the middle slice at full size, before and after filtering. Its residual is what was removed, and should look like noise alone.`),
+  el("p", {}, `Scans: ${tally.join(", ") || "none"}. Each picture shows a detail of the middle slice at full size, before and after filtering. Its residual is what was removed, and should show no bright or dark structures. Smooth grey bands along edges are places where little was removed.`),
   ...DATA.warnings.map(note),
   ...DATA.warning_kinds.map(({ kind, scans }) => note(`${scans} × ${kind}.`)),
   noisePlot(),
