@@ -9,6 +9,7 @@ from ctdenoise.image.volume import Array
 from ctdenoise.noise.caveats import caveats_about
 from ctdenoise.noise.detail import faint_share
 from ctdenoise.noise.estimate import NetworkEstimate, estimate
+from ctdenoise.noise.featureless import may_be_fine_material
 from ctdenoise.noise.features import BLOCK, CLIPPED, OPEN
 from ctdenoise.noise.lattice import NARROWEST_GRAIN, SamplingLattice, plain_lattice
 from ctdenoise.noise.model import Caveat, NoiseModel, ValueProperties
@@ -25,6 +26,7 @@ _NO_NOISE = 2e-5  # of the contrast
 # Anatomy of these shares of the noise's SD adds 8% and 22% to a block's. The second holds where too few meet the first.
 _PURE, _NEARLY_PURE, _ENOUGH_PURE = 0.4, 0.7, 40
 _MAP_GAIN = 1.1  # smoothing the map flattens it, and the network leans towards the level
+_LEAST_IN_MATERIAL = 0.03  # the share of what looks like noise that is taken as sure to be noise
 _WIDEST_GRAIN = 8.0  # pixels. The iterations grow with its square
 
 
@@ -148,6 +150,8 @@ def measure_noise(
     )
     if min(len(lattice.y), len(lattice.x)) >= BLOCK:
         model = replace(model, is_pure=_is_pure(sample, found))
+    if may_be_fine_material(model):
+        model = replace(model, bounds=(min(_LEAST_IN_MATERIAL, found.bounds[0]), found.bounds[1]))
     return replace(
         model, caveats=caveats_about(model, len(sample.places)), faint_share=faint_share(model, found.detail, workers)
     )

@@ -41,15 +41,20 @@ def head(real):
     return abs(signal.resample(signal.resample(scan, 240, axis=1), 172, axis=2))
 
 
-def test_a_sweep_of_structures_noises_and_alterations_harms_nothing_that_the_grid_resolves():
+def test_a_sweep_of_structures_noises_and_alterations_harms_nothing():
     bench = BenchRun(Workers(1), None, None, None, None, 1, 1)
     rows = [sweep_row(bench, seed) for seed in range(40)]
     ratios = [row["error_ratio"] for row in rows]
-    # Parts of under a voxel alias to something that no image can tell from noise. The manual gives that limit.
-    is_resolved = np.array([row["size"] >= 2 or "binned" not in row["alteration"] for row in rows])
-    assert np.max(ratios, where=is_resolved, initial=0) <= 1.05 and is_resolved.sum() >= 36
-    assert np.mean(ratios) <= 0.85 and max(ratios) < 2
+    assert max(ratios) <= 1.05 and np.mean(ratios) <= 0.85
     assert np.mean([row["level_over_true"] * row["lower_bound"] > 1.05 for row in rows]) <= 0.1
+
+
+def test_a_material_that_looks_like_noise_is_left_alone_and_white_noise_is_not():
+    material = 500 + 100 * ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(8, 96, 96)), 0.7)
+    result, notes = denoised(noisy := (material + ndimage.gaussian_filter(with_noise(0 * material, 10), 0.7)))
+    assert rms(result - material) < 1.05 * rms(noisy - material) and "hard to tell" in notes[0]
+    result, notes = denoised(with_noise(np.full((8, 96, 96), 500), 10))
+    assert result.std() < 5 and not notes
 
 
 def test_the_sweep_reports_its_worst_cases_and_the_doubt(report):

@@ -9,6 +9,7 @@ import SimpleITK as sitk
 from helpers import hounsfield, save, slices
 
 import ctdenoise
+from ctdenoise.methods.weights import ALL_SHIPPED
 from ctdenoise.workflows.batch.jobs import plan_jobs
 from ctdenoise.workflows.batch.records import JobRecord
 from ctdenoise.workflows.batch.stamps import digest, record_path
@@ -69,3 +70,15 @@ def test_a_finished_scan_keeps_its_result_when_another_turns_up(late):
     after = plan_jobs([Path("in")], None, Path("out"), {}, notes := []).own
     assert [job for job in after if not job.input.endswith(late)] == before
     assert len(after) + len(notes) == 3  # the new one is a job, or is named as left out
+
+
+def test_shipped_weights_are_named_in_a_manifest_and_told_apart():
+    sitk.WriteImage(sitk.GetImageFromArray(HU), "a.nii")
+    Path("out").mkdir()
+    fingerprints = set()
+    for name in ALL_SHIPPED:
+        Path("scans.csv").write_text(f"input,method,weights\na.nii,learned,{name}\n")
+        (job,) = plan_jobs([], Path("scans.csv"), Path("out"), {}, []).own
+        assert job.options["weights"] == name
+        fingerprints.add(JobRecord(job).fingerprint)
+    assert len(fingerprints) == 2

@@ -18,7 +18,7 @@ from ctdenoise.image.volume import checked_spacing
 from ctdenoise.methods.registry import PARAMETERS
 from ctdenoise.report.types.info import ScanColumns
 from ctdenoise.system.resources import parse_size
-from ctdenoise.workflows.batch.manifest import PATH_COLUMNS, read_manifest
+from ctdenoise.workflows.batch.manifest import PATH_COLUMNS, is_file, read_manifest
 from ctdenoise.workflows.batch.output_names import EXTRA_OUTPUTS, UniqueNames, mirrored_name
 from ctdenoise.workflows.batch.stamps import release_warnings, saved_record
 from ctdenoise.workflows.filter.requested_settings import requested_settings
@@ -119,7 +119,7 @@ class _ScanEntry(NamedTuple):
 
 def _job(entry: _ScanEntry, format: Format, stem: str, suffix: str, folder: Path) -> Job:
     scan = entry.scan.found
-    final = {key: str(_absolute(value)) if key in PATH_COLUMNS else value for key, value in entry.settings.items()}
+    final = {key: str(_absolute(value)) if is_file(key, value) else value for key, value in entry.settings.items()}
     final |= {key: stem + ending for key, ending in EXTRA_OUTPUTS.items() if key in final}
     final = ({"series": scan.series} if scan.series else {}) | final
     if not scan.path.is_dir() and not _own_format(scan.path).has_series(scan.path):

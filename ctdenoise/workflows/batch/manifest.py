@@ -13,6 +13,7 @@ from ctdenoise.engine.request import GENERAL_PARAMETERS
 from ctdenoise.engine.target_noise_option import COMMON_TARGET
 from ctdenoise.errors import InputError
 from ctdenoise.methods.registry import PARAMETERS
+from ctdenoise.methods.weights import ALL_SHIPPED
 from ctdenoise.workflows.inputs import ReadKeywords
 from ctdenoise.workflows.scans.conditions import YES_OR_NO
 
@@ -39,6 +40,10 @@ _MARKS = (
 class ManifestRow(NamedTuple):
     number: int  # as a spreadsheet shows it
     values: dict[str, Any]
+
+
+def is_file(column: str, value: object) -> bool:
+    return column in PATH_COLUMNS and not (column == "weights" and value in ALL_SHIPPED)
 
 
 def _decode(data: bytes, notes: list[str]) -> str:
@@ -104,7 +109,7 @@ def _value(column: str, cell: str, folder: Path, delimiter: str) -> Any:
         raise ValueError("the cell runs over several lines. Look for a quotation mark that is not closed")
     if column == "target_noise" and cell.lower() == COMMON_TARGET:
         return COMMON_TARGET
-    if column in PATH_COLUMNS or (column == "target_noise" and not re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cell)):
+    if is_file(column, cell) or (column == "target_noise" and not re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cell)):
         path = folder / os.path.expanduser(cell)
         return str(path if os.path.exists(path) else folder / cell.replace("\\", "/"))
     if column == "spacing":

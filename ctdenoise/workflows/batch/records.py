@@ -13,7 +13,7 @@ from ctdenoise.formats.file_names import report_beside
 from ctdenoise.formats.registry import DEFAULT_FORMAT
 from ctdenoise.report.document import Report, new_report, to_json
 from ctdenoise.workflows.batch.jobs import Job
-from ctdenoise.workflows.batch.manifest import PATH_COLUMNS
+from ctdenoise.workflows.batch.manifest import is_file
 from ctdenoise.workflows.batch.output_names import EXTRA_OUTPUTS
 from ctdenoise.workflows.batch.stamps import FileStamp, digest, record_path, save_atomically, saved_record
 
@@ -23,7 +23,7 @@ class JobRecord:
         self._job, self._path = job, record_path(job.folder, job.output)
         self._saved, spacing = saved_record(job.folder, job.output), job.options.get("spacing")
         self._series = digest(str(job.options["series"])) if "series" in job.options else None
-        stamps = {name: FileStamp(value, spacing) for name, value in job.options.items() if name in PATH_COLUMNS}
+        stamps = {name: FileStamp(value, spacing) for name, value in job.options.items() if is_file(name, value)}
         stamps["input"] = FileStamp(job.input, spacing, but=job.folder)
         self._input_stamp = stamps["input"].value
         self.fingerprint = self._fingerprint_of({name: stamp.value for name, stamp in stamps.items()})
@@ -32,7 +32,7 @@ class JobRecord:
 
     def _fingerprint_of(self, stamps: dict[str, str | None]) -> str:
         settings = {
-            name: stamps[name] if name in PATH_COLUMNS else name in EXTRA_OUTPUTS or value
+            name: stamps[name] if is_file(name, value) else name in EXTRA_OUTPUTS or value
             for name, value in self._job.options.items()
             if name not in ("threads", "max_memory", "report") and (name, value) != ("format", DEFAULT_FORMAT.name)
         }

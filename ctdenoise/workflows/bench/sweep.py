@@ -38,6 +38,7 @@ def sweep_row(bench: BenchRun, seed: int, method: str = "hdcs") -> Row:
         "lower_bound": noise.bounds[0],
         "upper_bound": noise.bounds[1],
         "doubt": noise.doubt,
+        "warns": bool(noise.caveats),
         "put_back": plan.values["keep_noise"],
         "error_ratio": _rms(run_plan(plan, bench.workers) - case.truth) / _rms(case.noisy - case.truth),
     }
