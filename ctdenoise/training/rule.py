@@ -35,16 +35,11 @@ def _slopes(trial: Trial, scores: dict[str, float], errors: list[float]) -> Arra
     return np.array([0.0 if trial.scan.planar and name == "blend_z" else loss(name) - here for name in scores]) / _NUDGE
 
 
-def fit_rule(
-    method: Method, planar: bool, cases: list[Case], steps: int, seed: int = 0, start: Rule | None = None
-) -> Rule:
-    """From `start` it takes smaller steps, to adjust a rule that is nearly right."""
+def fit_rule(method: Method, planar: bool, cases: list[Case], steps: int, seed: int = 0) -> Rule:
     random, names = np.random.default_rng(seed), list(method.rule.fitted)
     scans = [case.scan.as_planar(planar or case.scan.planar) for case in cases]
     weights = np.zeros((len(names), len(auto.rule_features(scans[0]))))
     weights[:, 0] = [math.log(_START.get(name, 1)) for name in names]
-    if start:
-        weights[:] = [start[name] for name in names]
     is_slope = np.arange(weights.shape[1]) > 0
     momentum, power, average = (np.zeros_like(weights) for _ in range(3))
     errors: list[list[float]] = [[] for _ in cases]
@@ -58,7 +53,7 @@ def fit_rule(
             momentum += 0.1 * (gradient - momentum)
             power += 0.01 * (gradient**2 - power)
             rate = (
-                (_RATE / 3 if start else max(_RATE, 12 / max(steps, 150)))
+                max(_RATE, 12 / max(steps, 150))
                 * min(1, step / 20)
                 * (1.1 - step / steps)
                 * np.where(is_slope, 0.35, 1)
