@@ -62,6 +62,11 @@ def _level(scan: Scan) -> float:
     return scan.level
 
 
+def _share_put_back(scan: Scan) -> float:
+    """In CT it hides specks. On other images a trial raises it where that is needed."""
+    return 0.13 if scan.is_ct else 0.05
+
+
 _WEIGHTS = Parameter(
     "weights", "", "A file from `ctdenoise train`, in place of the shipped weights.", str, is_path=True
 )
@@ -77,7 +82,7 @@ LEARNED = Method(
         "The method is ctdenoise's own. Its manual credits the scans that the shipped weights were trained on.",
     ),
     by_name(_WEIGHTS, _NOISE_SD, _DURATION),
-    Presets({"weights": SHIPPED, "noise_sd": _level, "duration": 1.0}, auto={"keep_noise": 0.13}),
+    Presets({"weights": SHIPPED, "noise_sd": _level, "duration": 1.0}, auto={"keep_noise": _share_put_back}),
     lambda scan, values: _step_of(load_weights(values["weights"]).network, scan, values),
     scheme=StepScheme(is_explicit=False, promises_mean=True, amount=("duration", 1)),
     warnings=_warnings,

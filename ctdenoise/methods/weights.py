@@ -14,7 +14,7 @@ from ctdenoise.kernels.network_constants import FARTHEST
 from ctdenoise.methods.network import Network, NetworkDesign
 
 FORMAT_VERSION = 1
-SHIPPED = "shipped:ct-1"  # new weights get a new name, so that old reports still repeat
+SHIPPED = "shipped:ct-2"  # new weights get a new name, so that old reports still repeat
 ALL_SHIPPED = ("shipped:ct-1", SHIPPED)
 _MAGIC = b"ctdenoise weights\n"
 _MOST_BYTES = 16 * 2**20
