@@ -42,7 +42,7 @@ def _warnings(scan: Scan, values: Values) -> list[str]:
         cause = "is CT" if scan.is_ct else Message("is not CT in HU (", MessageOption("rescale"), " declares it so)")
     elif scan.measured.grain > _GRAIN_MARGIN * about["widest_grain"]:
         cause = f"has noise {scan.measured.grain:g} pixels wide, as after upsampling"
-    elif not low / _PIXEL_MARGIN < scan.pixel < high * _PIXEL_MARGIN:
+    elif scan.is_ct and not low / _PIXEL_MARGIN < scan.pixel < high * _PIXEL_MARGIN:
         cause = f"has pixels of {scan.pixel:.3g} mm"
     elif scan.measured.value_properties.alterations.is_clipped:
         cause = "is clipped to a window"
@@ -64,7 +64,7 @@ def _level(scan: Scan) -> float:
 
 def _share_put_back(scan: Scan) -> float:
     """In CT it hides specks. On other images a trial raises it where that is needed."""
-    return 0.13 if scan.is_ct else 0.05
+    return 0.13 if scan.is_ct else 0.08
 
 
 _WEIGHTS = Parameter(

@@ -30,6 +30,7 @@ _NOISE_RATIOS = (1.3, 4.5)  # of the added noise to the scan's own
 _MOST_CT_NOISE = 130.0  # HU
 _SHARP = 0.55  # whiteness
 _MOST_ZOOM = 2.2
+_UPSAMPLED = 0.2  # the share of unzoomed cases that are upsampled with their noise, which widens its grain
 _OWN_KERNELS = 0.4  # the share of cases whose noise has the scan's own texture, as at a truly lower dose
 _ROLL_OFFS = (-3, 0, 2, 3, 4, 6, 8, 11, 16)
 
@@ -166,7 +167,12 @@ def make_case(patient: Patient, random: np.random.Generator, workers: Workers) -
     ratio = math.exp(random.uniform(*np.log(_NOISE_RATIOS)))
     if patient.is_ct and own.level:
         ratio = min(ratio, max(_MOST_CT_NOISE / own.level, _NOISE_RATIOS[0]))
-    return _case(patient._replace(data=data, spacing=spacing), own, noise, ratio, workers)
+    patient, share = patient._replace(data=data, spacing=spacing), _scale_noise(noise, own, ratio)
+    if zoom == 1 and random.random() < _UPSAMPLED:
+        zoom = random.uniform(1.3, _MOST_ZOOM)
+        patient = patient._replace(data=_zoomed(data, zoom), spacing=(step, spacing[1] / zoom, spacing[2] / zoom))
+        noise = _zoomed(noise, zoom)
+    return measured_case(patient, noise, share, workers)
 
 
 def plain_case(patient: Patient, seed: int, workers: Workers) -> Case:
@@ -180,15 +186,15 @@ def plain_case(patient: Patient, seed: int, workers: Workers) -> Case:
     else:
         noise = _even_noise(data.shape, own.correlation[1:], random)
     correlate_slices(noise, min(0.9, own.correlation[0]))
-    return _case(patient._replace(data=data), own, noise, 2.0, workers)
+    return measured_case(patient._replace(data=data), noise, _scale_noise(noise, own, 2.0), workers)
 
 
-def _case(patient: Patient, own: NoiseModel, noise: Array, ratio: float, workers: Workers) -> Case:
-    """`ratio` is that of the added noise's SD to the scan's own."""
+def _scale_noise(noise: Array, own: NoiseModel, ratio: float) -> float:
+    """In place, to `ratio` times the scan's own SD. Returns its share of the variance of both."""
     added = ratio * (own.level or 0.01 * own.contrast)
     blocks = own.pure_blocks(noise[list(own.probes)]) if own.is_pure.any() else noise
     noise *= np.float32(added / np.sqrt(np.median(mean_product(blocks, blocks))))
-    return measured_case(patient, noise, added**2 / (added**2 + own.level**2), workers)
+    return added**2 / (added**2 + own.level**2)
 
 
 def measured_case(patient: Patient, noise: Array, share: float, workers: Workers) -> Case:

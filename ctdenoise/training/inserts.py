@@ -11,7 +11,7 @@ from ctdenoise.metrics.harm.ruler import with_copies
 from ctdenoise.metrics.harm.structures import DIRECTIONS, Structure, draw_structure, random_vessel
 
 # How often each kind is put in, and the weight of the contrast that it loses.
-KINDS = {"vessel": (0.5, 2.4), "lesion": (0.2, 1.0), "calcification": (0.15, 1.0), "nothing": (0.15, 0.0)}
+KINDS = {"vessel": (0.5, 0.9), "lesion": (0.2, 1.0), "calcification": (0.15, 1.0), "nothing": (0.15, 0.0)}
 _AXIAL_SHARE = 0.4  # of the vessels. These lie in one slice or cross all, which a random direction seldom does
 _MARGIN = 16  # pixels, so that a long vessel can reach beyond the patch
 # The range of a structure's peak, in noise SDs, over which its weight rises. A fainter vessel is lost in the noise.

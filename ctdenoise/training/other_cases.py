@@ -47,6 +47,9 @@ def _other_case(patient: Patient, random: np.random.Generator, workers: Workers)
         planes = _enlarged(planes[..., :128, :128], random.uniform(1.2, 2))
     elif alteration < 0.35:  # as a registration moves it
         planes = ndimage.shift(planes, (0, *random.random(3)), order=1, mode="nearest")
+    elif alteration < 0.45:  # resampled by nearest neighbours, or linearly
+        factor = random.uniform(1.3, 2.8)
+        planes = ndimage.zoom(planes[..., :96, :96], (1, 1, factor, factor), order=random.integers(2))
     clean, noisy, imaginary = planes
     if not is_tomography and random.random() < 0.7:
         clean, noisy = with_bias(abs(clean), imaginary.std()), np.hypot(noisy, imaginary)

@@ -4,6 +4,7 @@ import hashlib
 import json
 import subprocess
 import sys
+import warnings
 from importlib import resources
 from pathlib import Path
 
@@ -133,19 +134,26 @@ def test_damaged_weights_are_refused_by_their_cause(noisy_body, damage, cause):
 
 
 def test_the_shipped_weights_are_small_and_run_without_pytorch(sample):
-    assert len((resources.files("ctdenoise.methods") / "ct-1.weights").read_bytes()) < 2**20
+    assert len((resources.files("ctdenoise.methods") / "ct-2.weights").read_bytes()) < 2**20
     script = "import sys, ctdenoise; sys.modules['torch'] = None; ctdenoise.filter_file(sys.argv[1], 'a', 'learned')"
     subprocess.run([sys.executable, "-c", script, sample / "low_dose.nii.gz"], check=True)
 
 
 @pytest.mark.parametrize(
-    ("change", "spacing", "cause"),
+    ("weights", "change", "spacing", "cause"),
     [
-        (lambda data: data / 4000 + 0.3, (1.5, 1, 1), "not CT"),
-        (lambda data: ndimage.zoom(data, (1, 2.5, 2.5), order=1), (1.5, 0.4, 0.4), "pixels wide"),
-        (lambda data: data, (0.02, 0.02, 0.02), "pixels of 0.02 mm"),
+        ("shipped:ct-1", lambda data: data / 4000 + 0.3, (1.5, 1, 1), "not CT"),
+        (SHIPPED, lambda data: ndimage.zoom(data, (1, 2.5, 2.5), order=1), (1.5, 0.4, 0.4), "pixels wide"),
+        (SHIPPED, lambda data: data, (0.02, 0.02, 0.02), "pixels of 0.02 mm"),
     ],
 )
-def test_data_unlike_the_training_gets_a_warning(sample, change, spacing, cause):
+def test_data_unlike_the_training_gets_a_warning(sample, weights, change, spacing, cause):
     with pytest.warns(CtdenoiseWarning, match=f"{cause}.*unlike the scans"):
-        denoise(change(ctdenoise.read(sample / "low_dose.nii.gz").data[:3]), spacing, "learned")
+        denoise(change(ctdenoise.read(sample / "low_dose.nii.gz").data[:3]), spacing, "learned", weights=weights)
+
+
+def test_micro_ct_is_not_unlike_the_training(sample):
+    image = ctdenoise.read(sample / "low_dose.nii.gz").data[:3] / 4000 + 0.3
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        denoise(image, (0.02, 0.02, 0.02), "learned")
+    assert not [each for each in caught if "unlike" in str(each.message)]

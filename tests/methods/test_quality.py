@@ -14,7 +14,7 @@ from ctdenoise.engine.request import Request
 from ctdenoise.image.source import ArraySource
 from ctdenoise.methods.registry import METHODS
 from ctdenoise.metrics.harm.ruler import Ruler, contrast_kept_at, with_copies
-from ctdenoise.metrics.harm.structures import CALCIFICATION, DIRECTIONS, LESION, Structure, draw_structure
+from ctdenoise.metrics.harm.structures import CALCIFICATION, DIRECTIONS, LESION, VESSEL, Structure, draw_structure
 from ctdenoise.simulate.choices import PHANTOMS
 from ctdenoise.simulate.ct import NoiseTexture
 from ctdenoise.simulate.lowdose import NoiseRequest, VolumeSimulation
@@ -61,9 +61,9 @@ def test_the_learned_filter_beats_bm4d(pairs):
     assert np.mean([errors[name] / BM4D[name] for name in pairs]) < 1
 
 
-@pytest.mark.parametrize(("method", "most_specks"), [("hdcs", 3), ("learned", 2.5)])
+@pytest.mark.parametrize(("method", "most_specks", "of_vessel"), [("hdcs", 3, 0.55), ("learned", 2.5, 0.68)])
 @pytest.mark.parametrize("name", ["thick", "liver"])
-def test_faint_lesions_survive_and_few_specks_are_left(pairs, name, method, most_specks):
+def test_faint_lesions_and_vessels_survive_and_few_specks_are_left(pairs, name, method, most_specks, of_vessel):
     low, box = pairs[name][0], np.s_[:, 128:384, 128:384]
     plan = Plan.make(Request.of(method), ArraySource(low), None, workers := Workers(1))
     ruler = Ruler(low.data[box].copy(), low.spacing)
@@ -71,6 +71,8 @@ def test_faint_lesions_survive_and_few_specks_are_left(pairs, name, method, most
     found = ruler.harm(LESION, apply, plain := apply(ruler.image))
     assert found.contrast_kept[0] >= 0.7 and found.d_prime_ratio[2] >= 0.96
     assert ruler.noise_left(plain).specks <= most_specks
+    kept = ruler.kept_together(ruler.shared_layouts([VESSEL, VESSEL._replace(direction="along x")]), apply, plain)
+    assert np.mean(list(kept.values())) >= of_vessel and min(kept.values()) >= 0.45
 
 
 @pytest.mark.parametrize("method", METHODS)
