@@ -185,7 +185,7 @@ def denoise(
     `ctdenoise methods NAME` gives a method's equation, defaults and papers. The methods are:
 
     hdcs
-        Hybrid diffusion with continuous switch. Smooths organs and keeps vessels and small calcifications.
+        Hybrid diffusion with continuous switch. Smooths organs, and keeps bright vessels and calcifications.
     eed
         Edge-enhancing diffusion. Smooths along edges, and blurs thin vessels.
     ced
