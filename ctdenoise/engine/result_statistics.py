@@ -1,6 +1,7 @@
 """What a filter run did to the image, gathered as the slabs go by."""
 
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ctdenoise.image.volume import Array
 from ctdenoise.noise.detail import some_probes
 from ctdenoise.noise.probes import PlaneCollector
 from ctdenoise.noise.residual import DetailLost, detail_lost, erased_share, remaining_noise
+from ctdenoise.system.resources import Workers
 
 _LEAST_CHANGE = 0.15  # noise SDs
 _MOST_ERASED = 0.02  # of the contrast
@@ -52,19 +54,28 @@ class ResultStatistics:
         if not plan.iterations or request.strength < 0.5 or plan.values["keep_noise"] > 0.5 or not self._model.level:
             return False
         changes = np.ravel(
-            [(a - b)[::3, ::3] for a, b in zip(self._model.probes.values(), self._filtered, strict=True)]
+            [a[::3, ::3] - b[::3, ::3] for a, b in zip(self._model.probes.values(), self._filtered, strict=True)]
         )
         changes = changes[~np.isnan(changes)] / self._model.level
         # The noisiest tenth, since air and background are quiet.
         return bool(changes.size and np.percentile(abs(changes), 90) < _LEAST_CHANGE)
 
-    def _erased_share(self) -> float:
+    def _erased_share(self, filtered: list[Array]) -> float:
+        if not self._plan.iterations:
+            return 0.0
         some = some_probes(self._model)
         before, after = (
             [self._model.lattice.sample(planes[k]) for k in some]
-            for planes in (list(self._model.probes.values()), self._filtered)
+            for planes in (list(self._model.probes.values()), filtered)
         )
         return erased_share(before, after)
+
+    def _both_checks(self) -> tuple[DetailLost | None, float]:
+        """Side by side, since on a short scan they take half as long as the filter."""
+        checks = [lambda: self._detail_lost, partial(self._erased_share, self._filtered)]
+        with Workers(min(2, self._plan.scan.threads)) as workers:
+            found: list[Any] = workers.map(lambda check: check(), checks)
+        return found[0], found[1]
 
     def warnings(self) -> list[str]:
         plan, request, notes = self._plan, self._plan.request, list[str]()
@@ -72,11 +83,10 @@ class ResultStatistics:
             notes.append(Message("No noise was found, so the image is unchanged. ", _NOISE, " sets a level."))
         notes += plan_warnings(self._groups)
         holds_anatomy = "The residual holds anatomy, not only noise: "
-        if self._detail_lost and self._detail_lost.is_too_much:
-            notes.append(
-                Message(holds_anatomy, f"fine detail lost {self._detail_lost.share:.0%} of its contrast. ", _LOOK, ".")
-            )
-        elif plan.iterations and self._erased_share() > _MOST_ERASED:
+        lost, erased = self._both_checks()
+        if lost and lost.is_too_much:
+            notes.append(Message(holds_anatomy, f"fine detail lost {lost.share:.0%} of its contrast. ", _LOOK, "."))
+        elif erased > _MOST_ERASED:
             cause = "more was taken from the busy parts than the plain parts vary by. "
             notes.append(Message(holds_anatomy, cause, _LOOK, " or ", _NOISE, "."))
         if self._removed_little():
