@@ -21,8 +21,11 @@ def _is_white(centred: Array) -> bool:
 
 
 def may_be_fine_material(model: NoiseModel) -> bool:
-    """Never in CT, where such an image is a water phantom. Nor if it is white, which no material is."""
-    if model.value_properties.offset is not None:
+    """Never in CT, where such an image is a water phantom, nor where clipping has hidden the contrast.
+
+    Nor if the grain is white, which no material is.
+    """
+    if model.value_properties.offset is not None or model.value_properties.alterations.is_clipped:
         return False
     values = np.array([model.lattice.sample(plane) for plane in model.probes.values()], float)
     if min(values.shape[1:]) < _SMALLEST_SIDE or np.isnan(values).all():
