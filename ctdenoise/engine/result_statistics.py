@@ -1,5 +1,6 @@
 """What a filter run did to the image, gathered as the slabs go by."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -72,10 +73,10 @@ class ResultStatistics:
 
     def _both_checks(self) -> tuple[DetailLost | None, float]:
         """Side by side, since on a short scan they take half as long as the filter."""
-        checks = [lambda: self._detail_lost, partial(self._erased_share, self._filtered)]
+        checks: list[Callable[[], Any]] = [lambda: self._detail_lost, partial(self._erased_share, self._filtered)]
         with Workers(min(2, self._plan.scan.threads)) as workers:
-            found: list[Any] = workers.map(lambda check: check(), checks)
-        return found[0], found[1]
+            lost, erased = workers.map(lambda check: check(), checks)
+        return lost, erased
 
     def warnings(self) -> list[str]:
         plan, request, notes = self._plan, self._plan.request, list[str]()
