@@ -92,15 +92,19 @@ def test_the_docs_name_every_method_option_metric_and_public_name():
     assert not [name for name in ctdenoise.__all__ if f"`{name}" not in text("python.md")]
 
 
-def test_the_examples_in_the_help_run(run):
+@pytest.mark.parametrize("of_training", [False, pytest.param(True, marks=pytest.mark.torch)])
+def test_the_examples_in_the_help_run(run, of_training):
+    if of_training:
+        pytest.importorskip("torch")
     Path("cohort").mkdir()
     shutil.copytree("sample_data/dicom", "ct_folder")
     for name, copies in (("low_dose", ["scan.nii.gz", "cohort/a.nii.gz"]), ("noise_free", ["full.nii.gz"])):
         for copy in copies:
             shutil.copy(f"sample_data/{name}.nii.gz", copy)
     examples = dict.fromkeys(line for context in manual.command_contexts() for line in manual.examples(context))
-    assert len(examples) > 15
-    for line in examples:
+    chosen = [line for line in examples if line.startswith("ctdenoise train") == of_training]
+    assert len(examples) > 15 and chosen
+    for line in chosen:
         if "|" in line:
             shell(line)
         elif "study score" not in line:  # the answers come from a browser
