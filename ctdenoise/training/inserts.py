@@ -9,9 +9,10 @@ from ctdenoise.image.volume import Array
 from ctdenoise.methods.method import Scan
 from ctdenoise.metrics.harm.ruler import with_copies
 from ctdenoise.metrics.harm.structures import DIRECTIONS, Structure, draw_structure, random_vessel
+from ctdenoise.noise.model import BODY
 
 # How often each kind is put in, and the weight of the contrast that it loses.
-KINDS = {"vessel": (0.5, 0.9), "lesion": (0.2, 1.0), "calcification": (0.15, 1.0), "nothing": (0.15, 0.0)}
+_KINDS = {"vessel": (0.5, 0.9), "lesion": (0.2, 1.0), "calcification": (0.15, 1.0), "nothing": (0.15, 0.0)}
 _AXIAL_SHARE = 0.4  # of the vessels. These lie in one slice or cross all, which a random direction seldom does
 _MARGIN = 16  # pixels, so that a long vessel can reach beyond the patch
 # The range of a structure's peak, in noise SDs, over which its weight rises. A fainter vessel is lost in the noise.
@@ -46,15 +47,15 @@ def _placed(structure: Structure, scan: Scan, shape: tuple[int, ...], random: np
 
 def draw_insert(scan: Scan, tissue: Array, random: np.random.Generator) -> Insert:
     """`tissue` is the patch without noise. Where that is uneven, what is removed says little about the structure."""
-    kind = str(random.choice(list(KINDS), p=[share for share, _ in KINDS.values()]))
+    kind = str(random.choice(list(_KINDS), p=[share for share, _ in _KINDS.values()]))
     nothing = np.zeros(tissue.shape, np.float32)
     if kind == "nothing" or not scan.is_ct:
         return Insert(nothing, nothing, 0.0)
     added = _placed(_structure(kind, random), scan, tissue.shape, random)
     core = (abs(added) >= 0.5 * abs(added).max()) * added
-    gauge, weight = core / np.sum(core * added), KINDS[kind][1]
+    gauge, weight = core / np.sum(core * added), _KINDS[kind][1]
     around = tissue[ndimage.maximum_filter(core != 0, (1, 3, 3))]
-    if np.median(around) < -300 or around.std() > 50 + scan.level:
+    if np.median(around) < BODY or around.std() > 50 + scan.level:
         weight = 0.0
     elif kind != "lesion":
         weight *= np.clip((abs(added).max() / scan.level - _FAINT) / (_CLEAR - _FAINT), 0, 1)

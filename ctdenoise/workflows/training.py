@@ -156,9 +156,10 @@ def train(
     from ctdenoise.training.trainer import torch_threads
 
     minutes = None if steps else minutes or _USUAL_MINUTES
-    earlier = load_weights(SHIPPED if start == "shipped" else os.fspath(start)) if start else None
+    start = SHIPPED if start == "shipped" else start
+    earlier = load_weights(os.fspath(start)) if start else None
     with Workflow("train", shared, "simulate", "train", "validate") as work:
-        work.outputs.protect([Path(start)] if start and start not in ("shipped", *ALL_SHIPPED) else [])
+        work.outputs.protect([Path(start)] if start and start not in ALL_SHIPPED else [])
         seen, unseen = split(_patients(work, paths))
         staged = work.outputs.claim(Path(output))
         work.claim_report()
