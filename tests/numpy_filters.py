@@ -63,6 +63,7 @@ def diffusivities(method, mu, gradient2, p):
         xi = mu[0] / (p["mu_floor"] + mu[1]) - tube
         share = np.exp(mu[1] / h2 * ((xi - abs(xi)) / 2 - mu[2] / h2))
     brake = 1 / (1 + mu[0] / p["lambda_s"] ** 2) if p["lambda_s"] else 1
+    brake = brake / (1 + (np.array(mu) / p["lambda_t"] ** 2) ** 4) if p["lambda_t"] else brake
     return brake * ((1 - share) * np.array(ced) + share * np.array(eed))
 
 

@@ -10,8 +10,10 @@ from ctdenoise.formats.reading import open_image
 from ctdenoise.methods.registry import DEFAULT_METHOD, METHODS
 from ctdenoise.system.resources import Workers
 from ctdenoise.training.cases import make_cases, patient_from, split
+from ctdenoise.training.other_cases import other_cases
 from ctdenoise.training.rule import fit_rule, save_rules
 
+_SCANS_TO_OTHER = 6  # cases from the scans for each one that stands for MR or micro-CT
 _RULES = {
     rule_name(method, dims == 2): (method, dims == 2)
     for method in METHODS.values()
@@ -25,9 +27,9 @@ _RULES = {
 @click.option("--output", required=True, type=click.Path(path_type=Path), help="Saved after each rule.")
 @click.option("--rule", "chosen", multiple=True, type=click.Choice(list(_RULES)), help="Default: all.")
 @click.option(
-    "--steps", default=1500, help="For the default method; the others get a sixth, or more if they have few parameters."
+    "--steps", default=4000, help="For the default method; the others get a sixth, or more if they have few parameters."
 )
-@click.option("--cases", "count", default=120, help="Simulations to fit on.")
+@click.option("--cases", "count", default=180, help="Simulations to fit on.")
 def command(scans: tuple[Path, ...], output: Path, chosen: tuple[str, ...], steps: int, count: int) -> None:
     """Fit on the SCANS, of which a fifth are held out. The shipped rules are ctdenoise/engine/auto_rule.json."""
     patients = []
@@ -36,7 +38,7 @@ def command(scans: tuple[Path, ...], output: Path, chosen: tuple[str, ...], step
             patients.append(patient_from(stem_of(path), source))
     seen, unseen = split(patients)
     with Workers() as workers:
-        cases = list(make_cases(seen, count, 0, workers))
+        cases = [*make_cases(seen, count, 0, workers), *other_cases(seen, count // _SCANS_TO_OTHER, 0, workers)]
     for name in chosen or _RULES:
         method, planar = _RULES[name]
         divisor = 1 if method is DEFAULT_METHOD else min(6, len(method.rule.fitted))

@@ -155,7 +155,9 @@ def denoise(
     lambda_h : float, in HU/mm
         Hybrid contrast: small structures above it are kept. For hdcs.
     lambda_s : float, in HU/mm
-        Stronger structures diffuse less in every direction. 0, the default with `lambda_h`, is off. For hdcs.
+        Stronger structures diffuse less in every direction. 0, the default, is off. For hdcs.
+    lambda_t : float, in HU/mm
+        Tensor contrast: diffusion stops along each axis on which a structure is steeper. 0 is off. For hdcs.
     t_ec : float, in (HU/mm)²
         Switch from EED to CED where the eigenvalues differ by more. For hfh, hfl.
     delta : float, in HU

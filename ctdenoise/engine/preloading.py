@@ -73,6 +73,7 @@ class _KernelWarmUp:
 def _compile_step() -> None:
     """In the second process, which imports Numba while the first still opens the image."""
     gc.disable()
+    sys.modules["scipy.linalg"] = None  # type: ignore[assignment]  # Numba would import it, only to see if it is there
     import_module(_JIT)
     fields, depth, spacing = pickle.load(sys.stdin.buffer)
     _KernelWarmUp(Request(**fields | {"method": METHODS[fields["method"]]}), depth, spacing).step()

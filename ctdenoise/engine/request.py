@@ -36,6 +36,7 @@ class FilterOptions(TypedDict, total=False):
     lambda_c: float | None
     lambda_h: float | None
     lambda_s: float | None
+    lambda_t: float | None
     t_ec: float | None
     alpha: float | None
     mu_floor: float | None

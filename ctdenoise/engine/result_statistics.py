@@ -1,8 +1,6 @@
 """What a filter run did to the image, gathered as the slabs go by."""
 
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +12,6 @@ from ctdenoise.image.volume import Array
 from ctdenoise.noise.detail import some_probes
 from ctdenoise.noise.probes import PlaneCollector
 from ctdenoise.noise.residual import DetailLost, detail_lost, erased_share, remaining_noise
-from ctdenoise.system.resources import Workers
 
 _LEAST_CHANGE = 0.15  # noise SDs
 _MOST_ERASED = 0.02  # of the contrast
@@ -32,12 +29,13 @@ class ResultStatistics:
 
     @cached_property
     def _filtered(self) -> list[Array]:
-        pairs = zip(self._model.probes.values(), self._gatherer.planes.values(), strict=True)
-        return [np.where(np.isnan(before), np.float32(np.nan), after) for before, after in pairs]
+        for before, after in zip(self._model.probes.values(), self._gatherer.planes.values(), strict=True):
+            after[np.isnan(before)] = np.nan
+        return list(self._gatherer.planes.values())
 
     @cached_property
     def _detail_lost(self) -> DetailLost | None:
-        return detail_lost(self._model, self._filtered)
+        return detail_lost(self._model, self._filtered, self._plan.scan.threads)
 
     @cached_property
     def metrics(self) -> dict[str, float | None]:
@@ -54,29 +52,21 @@ class ResultStatistics:
         plan, request = self._plan, self._plan.request
         if not plan.iterations or request.strength < 0.5 or plan.values["keep_noise"] > 0.5 or not self._model.level:
             return False
-        changes = np.ravel(
-            [a[::3, ::3] - b[::3, ::3] for a, b in zip(self._model.probes.values(), self._filtered, strict=True)]
-        )
-        changes = changes[~np.isnan(changes)] / self._model.level
+        before, some = list(self._model.probes.values()), some_probes(self._model)
+        changes = abs(np.array([before[k][::3, ::3] - self._filtered[k][::3, ::3] for k in some]))
         # The noisiest tenth, since air and background are quiet.
-        return bool(changes.size and np.percentile(abs(changes), 90) < _LEAST_CHANGE)
+        changed = np.count_nonzero(changes >= _LEAST_CHANGE * self._model.level)
+        return bool(changed < 0.1 * np.count_nonzero(~np.isnan(changes)))
 
-    def _erased_share(self, filtered: list[Array]) -> float:
+    def _erased_share(self) -> float:
         if not self._plan.iterations:
             return 0.0
         some = some_probes(self._model)
         before, after = (
             [self._model.lattice.sample(planes[k]) for k in some]
-            for planes in (list(self._model.probes.values()), filtered)
+            for planes in (list(self._model.probes.values()), self._filtered)
         )
         return erased_share(before, after)
-
-    def _both_checks(self) -> tuple[DetailLost | None, float]:
-        """Side by side, since on a short scan they take half as long as the filter."""
-        checks: list[Callable[[], Any]] = [lambda: self._detail_lost, partial(self._erased_share, self._filtered)]
-        with Workers(min(2, self._plan.scan.threads)) as workers:
-            lost, erased = workers.map(lambda check: check(), checks)
-        return lost, erased
 
     def warnings(self) -> list[str]:
         plan, request, notes = self._plan, self._plan.request, list[str]()
@@ -84,10 +74,9 @@ class ResultStatistics:
             notes.append(Message("No noise was found, so the image is unchanged. ", _NOISE, " sets a level."))
         notes += plan_warnings(self._groups)
         holds_anatomy = "The residual holds anatomy, not only noise: "
-        lost, erased = self._both_checks()
-        if lost and lost.is_too_much:
+        if (lost := self._detail_lost) and lost.is_too_much:
             notes.append(Message(holds_anatomy, f"fine detail lost {lost.share:.0%} of its contrast. ", _LOOK, "."))
-        elif erased > _MOST_ERASED:
+        elif self._erased_share() > _MOST_ERASED:
             cause = "more was taken from the busy parts than the plain parts vary by. "
             notes.append(Message(holds_anatomy, cause, _LOOK, " or ", _NOISE, "."))
         if self._removed_little():

@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-from ctdenoise.kernels.eigen import EDGE, GAIN, V1, V2, V3
-from ctdenoise.kernels.jit import cached_routine, inline, routine
+from ctdenoise.kernels.eigen import EDGE, GAIN, SPARE, V1, V2, V3
+from ctdenoise.kernels.jit import cached_routine, inline
 from ctdenoise.kernels.layout import LANES
 from ctdenoise.kernels.simd import LOG2_E, Row, Vec, exp2_negative, greater, lesser, splat, where
 
 HDCS, EED, CED, HFH, HFL, WEICKERT, RPM = range(7)
+_SWITCH, _TUBE = GAIN, SPARE  # parts of the block that are free once the eigenvalues are known
 
 
 class ContrastParameters(NamedTuple):
@@ -17,6 +18,7 @@ class ContrastParameters(NamedTuple):
     lambda_c2: float
     over_lambda_h2: float
     over_lambda_s2: float
+    over_lambda_t2: float
     t_ec: float
     alpha: float
     mu_floor: float
@@ -38,7 +40,7 @@ def _fourth(ratio: Vec) -> Vec:
     return square * square
 
 
-@routine
+@cached_routine
 def edge_stop(gradient: Row, row: GainRow, x0: int, rule: int, block: Row, count: int) -> None:
     """Leaves the gain, and the diffusivity across an edge: Mendrik, Eq. (2)."""
     knots, next_y, share, of_tensor = row
@@ -55,10 +57,16 @@ def _rise(halvings: Vec, alpha: float) -> Vec:
     return alpha + (1.0 - alpha) * exp2_negative(halvings)
 
 
+@inline
+def _stop(ratio: Vec, brake: Vec) -> Vec:
+    """At a vessel's centre the gradient is 0, so only the tensor, which sees its flanks, can keep it from leaking."""
+    return 1.0 / (brake * (1.0 + _fourth(lesser(ratio, 1e3))))
+
+
 @cached_routine
 def diffusivities(block: Row, count: int, contrast: ContrastParameters, planar: bool) -> None:
     """Replace the eigenvalues μ of J by the eigenvalues λ of D."""
-    rule, lambda_c2, over_lambda_h2, over_lambda_s2, t_ec, alpha, floor = contrast
+    rule, lambda_c2, over_lambda_h2, over_lambda_s2, over_lambda_t2, t_ec, alpha, floor = contrast
     if rule in (EED, WEICKERT):
         for x in range(0, count, LANES):
             b = block + x
@@ -72,14 +80,17 @@ def diffusivities(block: Row, count: int, contrast: ContrastParameters, planar: 
                 switch *= switch * LOG2_E
             else:
                 switch = mu2 * (over_lambda_h2 * LOG2_E) * (switch - lesser(mu1 / (floor + mu2) - tube, 0.0))
+            b[_SWITCH], b[_TUBE] = switch, lambda_c2 / _fourth(tube)
             # Along a very strong structure, the stencil blurs more than the noise is worth.
-            b[V1], b[V2], b[V3] = 1.0 / (1.0 + mu1 * over_lambda_s2), switch, lambda_c2 / _fourth(tube)
+            brake = 1.0 + mu1 * over_lambda_s2
+            b[V1], b[V2] = _stop(mu1 * over_lambda_t2, brake), _stop(mu2 * over_lambda_t2, brake)
+            b[V3] = _stop(mu3 * over_lambda_t2, brake)
         for x in range(0, count, LANES):
             b = block + x
-            brake, along = b[V1], _rise(b[V3], alpha)
-            eed = brake * exp2_negative(b[V2]) if rule == HDCS else splat(0.0)
-            ced = brake - eed
-            b[V1], b[V2], b[V3] = ced * alpha + eed * b[EDGE], ced * alpha + eed, ced * along + eed
+            eed = exp2_negative(b[_SWITCH]) if rule == HDCS else splat(0.0)
+            ced, along = 1.0 - eed, _rise(b[_TUBE], alpha)
+            b[V1], b[V2] = b[V1] * (ced * alpha + eed * b[EDGE]), b[V2] * (ced * alpha + eed)
+            b[V3] = b[V3] * (ced * along + eed)
     else:
         for x in range(0, count, LANES):
             b = block + x

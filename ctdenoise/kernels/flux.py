@@ -8,7 +8,7 @@ Each voxel gives its faces two terms: half of the conductance, and half of the c
 from typing import NamedTuple
 
 from ctdenoise.kernels.eigen import EDGE, tensor_2d, tensor_3d
-from ctdenoise.kernels.jit import cached_routine, inline, routine
+from ctdenoise.kernels.jit import cached_routine, inline
 from ctdenoise.kernels.layout import AHEAD, CLOSED_ROW, LANES, Shape, Table
 from ctdenoise.kernels.rows import row_at
 from ctdenoise.kernels.simd import (
@@ -49,7 +49,7 @@ class FluxRows(NamedTuple):
     out: Row  # where the row below goes, now that it is complete
 
 
-@routine
+@cached_routine
 def rows_around(
     pool: Row, old: Table, shape: Shape, z: int, y: int, planar: bool, last: Row, pending: Row, out: Row
 ) -> FluxRows:
@@ -155,7 +155,7 @@ def store_tensor(steered: Steered, block: Row, kept: Row, x0: int, count: int) -
             k[0] = b[EDGE] * PACKED_ONE
 
 
-@routine
+@cached_routine
 def add_east_faces(last: Row, pending: Row, width: int) -> None:
     faces = last + 2 * LANES
     own = faces[0]
@@ -165,7 +165,7 @@ def add_east_faces(last: Row, pending: Row, width: int) -> None:
         own = after
 
 
-@routine
+@cached_routine
 def finish_row(own: Row, pending: Row, out: Row, width: int) -> None:
     """For a plane with none above it."""
     for x in range(0, width, LANES):

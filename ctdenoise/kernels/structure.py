@@ -7,7 +7,7 @@ The rings hold a vector of each component in turn, so that a row is one stream f
 import numpy as np
 
 from ctdenoise.kernels.eigen import Tensor
-from ctdenoise.kernels.jit import inline, routine
+from ctdenoise.kernels.jit import cached_routine, inline, routine
 from ctdenoise.kernels.layout import LANES, Floats, Table
 from ctdenoise.kernels.rows import mirror_ends, mirrored
 from ctdenoise.kernels.simd import (
@@ -123,7 +123,7 @@ def _blur_by_slides(row: Row, taps: Floats, out: Row, width: int) -> None:
 _blur_along_x = _blur_by_slides if SLIDES else _blur_by_loads
 
 
-@routine
+@cached_routine
 def wide_products(
     rows: Row, offsets: Table, z_taps: Floats, x_taps: Floats, out: Row, width: int, lines: Row, pitch: int, count: int
 ) -> None:

@@ -257,14 +257,21 @@ def _scratch_layout(
 def _compile_parts(steered: flux.Steered, contrast: ContrastParameters, stencil: flux.FluxStencil) -> None:
     """Last first, so that two processes meet in the middle. The arguments are as in `_tensor_tile`."""
     row, rows = ROW_TYPE, numba.types.NamedUniTuple(ROW_TYPE, len(flux.FluxRows._fields), flux.FluxRows)
+    table, taps = np.zeros(0, np.int64), np.zeros(0, np.float32)
+    gain = numba.types.NamedTuple([row, numba.int64, numba.float64, numba.float32], GainRow)
+    compile_routine(flux.finish_row, row, row, row, 0)
+    compile_routine(flux.add_east_faces, row, row, 0)
     compile_routine(flux.store_tensor, steered, row, row, 0, 0)
     compile_routine(flux.add_fluxes, steered, row, None, rows, stencil, 0, 0, 0)
     if len(steered) == 3:
         compile_routine(eigen.compose_3d, row, 0)
     if steered:
         compile_routine(diffusivities, row, 0, contrast, False)
-        decompose = eigen.decompose_3d if len(steered) == 3 else eigen.decompose_2d
-        compile_routine(decompose, row, np.zeros(0, np.int64), row, 0, row, 0)
+        compile_routine(eigen.decompose_3d if len(steered) == 3 else eigen.decompose_2d, row, table, row, 0, row, 0)
+    compile_routine(edge_stop, row, gain, 0, 0, row, 0)
+    compile_routine(flux.rows_around, row, table, (0, 0, 0), 0, 0, False, row, row, row)
+    if steered:
+        compile_routine(wide_products, row, table, taps, taps, row, 0, row, 0, 0)
 
 
 def tensor_step(

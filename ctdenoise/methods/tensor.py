@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from ctdenoise.kernels.layout import Step
     from ctdenoise.kernels.tensor import GradientGain
 
-_HALF = "half of the steps"  # stands for `tensor_every` until their number is known
+# These stand for `tensor_every` until the number of steps is known.
+_ALL, _HALF = "all steps", "half of the steps"
 _THRESHOLD_RISE = 0.3  # keeps the error, the specks and the contrast of vessels as they are with a new D in each step
 
 
@@ -52,6 +53,7 @@ def _step(rule: str) -> Callable[[Scan, Values], "Step"]:
             lambda_c2=(values.get("lambda_c", 1) / (unit**2 if "t_ec" in values else 1)) ** 2,
             over_lambda_h2=(unit / values.get("lambda_h", unit)) ** 2,
             over_lambda_s2=(unit / values["lambda_s"]) ** 2 if values.get("lambda_s") else 0.0,
+            over_lambda_t2=(unit / values["lambda_t"]) ** 2 if values.get("lambda_t") else 0.0,
             t_ec=values.get("t_ec", 0) / unit**2,
             alpha=values.get("alpha", 0),
             mu_floor=values.get("mu_floor", 0) / unit**2,
@@ -75,16 +77,16 @@ def _step(rule: str) -> Callable[[Scan, Values], "Step"]:
 
 
 def _reuse(values: Values, given: Values) -> Values:
-    """`auto` computes D twice in a run, unless the user has set other values by hand."""
-    if values["tensor_every"] != _HALF:
+    """`auto` computes D once or twice in a run, unless the user has set other values by hand."""
+    if values["tensor_every"] not in (_ALL, _HALF):
         return {}
     if any(value is not None for name, value in given.items() if name != "tensor_every"):
         return {"tensor_every": 1}
     steps = values["iterations"]
-    every = given.get("tensor_every", math.ceil(steps / 2))
+    every = given.get("tensor_every", steps if values["tensor_every"] == _ALL else math.ceil(steps / 2))
     # An older D comes from a noisier image, and takes more of the noise for edges.
     rise = 1 + _THRESHOLD_RISE * (min(every, steps) - 1) / steps
-    return {"tensor_every": every} | ({"lambda_e": rise * values["lambda_e"]} if "lambda_e" in values else {})
+    return {"tensor_every": every} | {name: rise * values[name] for name in ("lambda_e", "lambda_t") if name in values}
 
 
 def _follow(values: Values, given: Values) -> Values:
@@ -92,8 +94,9 @@ def _follow(values: Values, given: Values) -> Values:
 
 
 def _as_published(values: Values, given: Values) -> Values:
-    """Whoever sets the hybrid contrast decides what is kept, as in the paper."""
-    return _follow(values, given) | ({"lambda_s": 0.0} if "lambda_h" in given else {})
+    """Whoever sets one of the paper's contrasts decides what is kept, as in the paper."""
+    replaced = {"lambda_h": ("lambda_s", "lambda_t"), "lambda_e": ("lambda_t",)}
+    return _follow(values, given) | {ours: 0.0 for name in given for ours in replaced.get(name, ())}
 
 
 def _scaled_floor(scan: Scan) -> float:
@@ -124,8 +127,15 @@ _LAMBDA_H = Parameter("lambda_h", "HU/mm", "Hybrid contrast: small structures ab
 _LAMBDA_S = Parameter(
     "lambda_s",
     "HU/mm",
-    "Stronger structures diffuse less in every direction. 0, the default with --lambda-h, is off.",
+    "Stronger structures diffuse less in every direction. 0, the default, is off.",
     least=0,
+)
+_LAMBDA_T = Parameter(
+    "lambda_t",
+    "HU/mm",
+    "Tensor contrast: diffusion stops along each axis on which a structure is steeper. 0 is off.",
+    least=0,
+    if_unreported=0.0,
 )
 _T_EC = Parameter(
     "t_ec", "(HU/mm)²", "Switch from EED to CED where the eigenvalues differ by more.", least=0, is_threshold=True
@@ -171,16 +181,24 @@ HDCS = Method(
         "du/dt = div(D ∇u), D has the eigenvalues (1 − ε) λ(CED) + ε λ(EED); Eq. (1), (3)-(9)",
         papers.MENDRIK,
     ),
-    by_name(*_OF_EDGE_FILTERS, _RHO, _LAMBDA_C, _ALPHA, _MU_FLOOR, _LAMBDA_E, _LAMBDA_H, _LAMBDA_S),
+    by_name(*_OF_EDGE_FILTERS, _RHO, _LAMBDA_C, _ALPHA, _MU_FLOOR, _LAMBDA_E, _LAMBDA_H, _LAMBDA_S, _LAMBDA_T),
     Presets(
-        {"iterations": 6, **_COMMON, **_COHERENCE, "lambda_e": 30.0, "lambda_h": 30.0, "lambda_s": 0.0},
-        auto={**_AUTO, "mu_floor": _scaled_floor},
+        {
+            "iterations": 6,
+            **_COMMON,
+            **_COHERENCE,
+            "lambda_e": 30.0,
+            "lambda_h": 30.0,
+            "lambda_s": 0.0,
+            "lambda_t": 0.0,
+        },
+        auto={"tensor_every": _ALL, "mu_floor": _scaled_floor},
         others={"thorax": _thorax},
         follow=_as_published,
     ),
     _step("HDCS"),
     AutoRule(
-        {**_FITTED_EDGE, "rho": "length", "lambda_h": "gradient", "lambda_s": "gradient", "lambda_c": "number"},
+        {**_FITTED_EDGE, "rho": "length", "lambda_h": "gradient", "lambda_t": "gradient", "lambda_c": "number"},
         keeps_calcifications=True,
     ),
 )

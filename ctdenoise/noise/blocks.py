@@ -31,8 +31,7 @@ def detrended(blocks: Array) -> Array:
     trends = _trends(size)
     values = blocks.reshape(-1, size * size)
     values = values - values[:, :1]
-    # einsum, not BLAS: its threads would fight ours, and its sums can depend on their number.
-    values -= np.einsum("bk,kv->bv", np.einsum("bv,kv->bk", values, trends), trends)
+    values -= single_thread_matmul(single_thread_matmul(values, trends.T), trends)
     values *= (1 - len(trends) / size**2) ** -0.5
     return values.reshape(blocks.shape)
 
@@ -40,11 +39,11 @@ def detrended(blocks: Array) -> Array:
 def single_thread_matmul(rows: Array, matrix: Array) -> Array:
     """`rows @ matrix`, in pieces so small that BLAS starts no threads, which would fight ours."""
     flat, count = rows.reshape(-1, len(matrix)), max(1, _ONE_THREAD // matrix.size)
-    result, whole = np.empty((len(flat), matrix.shape[1]), np.float32), len(flat) // count * count
+    result, whole = np.empty((len(flat), matrix.shape[1]), np.result_type(rows, matrix)), len(flat) // count * count
     pieces = flat[:whole].reshape(-1, count, len(matrix))
     np.matmul(pieces, matrix, out=result[:whole].reshape(-1, count, matrix.shape[1]))
     np.matmul(flat[whole:], matrix, out=result[whole:])
-    return result.reshape(*rows.shape[:-1], -1)
+    return result.reshape(*rows.shape[:-1], matrix.shape[1])
 
 
 def mean_product(a: Array, b: Array) -> Array:

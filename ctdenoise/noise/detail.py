@@ -11,10 +11,14 @@ _MOST_PIXELS = 4 * 512 * 512
 
 
 def _smoothed(plane: Array, step: int) -> Array:
-    for _ in range(2):
-        padded = np.concatenate([plane[:1].repeat(step, 0), plane, plane[-1:].repeat(step, 0)])
-        plane = (0.5 * plane + 0.25 * (padded[: -2 * step] + padded[2 * step :])).T
-    return plane
+    """With the weights 1, 2, 1 along each axis. Sums in place are several times faster than one expression."""
+    plane = np.pad(plane, step, mode="edge")
+    for lead in ((), (slice(None),)):
+        middle, total = plane[*lead, step:-step], plane[*lead, : -2 * step] + plane[*lead, 2 * step :]
+        total += middle
+        total += middle
+        plane = total
+    return np.asarray(plane / 16)
 
 
 def detail(plane: Array, step: int) -> Array:

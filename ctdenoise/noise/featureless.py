@@ -1,7 +1,6 @@
 """Find an image that shows nothing but a grain. A material as fine as the voxels cannot be told from such noise."""
 
 import numpy as np
-from scipy import fft
 
 from ctdenoise.image.volume import Array
 from ctdenoise.noise.blocks import cut_into_blocks
@@ -14,8 +13,8 @@ _FARTHEST_LAG, _BY_CHANCE = 3, 6.0  # the second in standard errors of a correla
 
 
 def _is_white(centred: Array) -> bool:
-    power = np.mean(abs(fft.rfft2(np.nan_to_num(centred))) ** 2, axis=0)
-    products = fft.irfft2(power, centred.shape[1:])
+    power = np.mean(abs(np.fft.rfft2(np.nan_to_num(centred))) ** 2, axis=0)
+    products = np.fft.irfft2(power, centred.shape[1:])
     nearby = products[: _FARTHEST_LAG + 1, np.r_[: _FARTHEST_LAG + 1, -_FARTHEST_LAG:0]].ravel()
     return bool(abs(nearby[1:]).max() * np.sqrt(np.count_nonzero(~np.isnan(centred))) < _BY_CHANCE * nearby[0])
 

@@ -8,6 +8,7 @@ from ctdenoise.image.volume import Array
 from ctdenoise.noise.blocks import cut_into_blocks, detrended, mean_product
 from ctdenoise.noise.detail import detail, some_probes
 from ctdenoise.noise.model import NoiseModel
+from ctdenoise.system.resources import Workers
 
 _MOST_LOST = 0.125
 _MOST_BY_CHANCE = 0.2  # since the estimate runs high where detail is dense
@@ -44,29 +45,33 @@ def _share_of_noise(sizes: Array) -> float:
     return max(0.0, float(at_limit / _CLEAR - np.sum(clear**-2.0)) / clear.size)
 
 
-def detail_lost(model: NoiseModel, filtered: list[Array]) -> DetailLost | None:
+def detail_lost(model: NoiseModel, filtered: list[Array], threads: int = 1) -> DetailLost | None:
     """The share of its contrast that fine anatomy lost, from 0 to 1, where it stands clear of the noise."""
-    sample = model.lattice.sample
+    sample, places = model.lattice.sample, list(model.probes)
     if model.level == 0 or min(len(model.lattice.y), len(model.lattice.x)) < 3:
         return None
-    chosen = list(zip(model.probes, filtered, model.is_pure, strict=True))
-    found, noises = [], []
-    for place, after, is_pure in (chosen[k] for k in some_probes(model)):
-        unit = sample(model.local_sd(place))
-        found.append([detail(sample(plane), 2) / unit for plane in (model.probes[place], after)])
-        noises.append(cut_into_blocks(found[-1][0], model.block)[is_pure].ravel())
-    (before, after), noise = np.swapaxes(found, 0, 1), np.concatenate(noises)
-    is_known, noise = ~np.isnan(before + after), noise[~np.isnan(noise)]
-    if not is_known.any():
+
+    def details(k: int) -> tuple[Array, Array, Array]:
+        """Before and after, where both are known; and before, in the blocks of pure noise."""
+        unit = sample(model.local_sd(places[k]))
+        old, new = (detail(sample(plane), 2) / unit for plane in (model.probes[places[k]], filtered[k]))
+        is_known = ~np.isnan(old + new)
+        return old[is_known], new[is_known], cut_into_blocks(old, model.block)[model.is_pure[k]].ravel()
+
+    with Workers(threads) as workers:
+        before, after, noise = map(np.concatenate, zip(*workers.map(details, some_probes(model)), strict=True))
+    if not before.size:
         return None
+    noise = noise[~np.isnan(noise)]
     spread = max(float(noise.std()), 1e-6) if noise.size else _USUAL_DETAIL
-    sizes = abs(before) / spread
-    is_clear = is_known & (sizes > _CLEAR)
-    if np.count_nonzero(is_clear) < max(10, 0.006 * np.count_nonzero(is_known)):
+    large = np.flatnonzero(abs(before) > (_CLEAR - 0.5) * spread)
+    sizes = abs(before[large]) / spread
+    clear = large[sizes > _CLEAR]
+    if len(clear) < max(10, 0.006 * before.size):
         return DetailLost(0.0)  # there is no such anatomy to lose
-    share = float(np.clip(1 - np.mean(after[is_clear] / before[is_clear], dtype=float), 0, 1))
+    share = float(np.clip(1 - np.mean(after[clear] / before[clear], dtype=float), 0, 1))
     # A larger spread is texture in the plain blocks, as in MR, and a perfect filter keeps that.
-    return DetailLost(share, _share_of_noise(sizes[is_known]) * min(1, _USUAL_DETAIL / spread) ** 2)
+    return DetailLost(share, _share_of_noise(sizes) * min(1, _USUAL_DETAIL / spread) ** 2)
 
 
 def erased_share(probes: list[Array], filtered: list[Array]) -> float:

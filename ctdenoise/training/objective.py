@@ -36,14 +36,15 @@ class _Demand(NamedTuple):
 
 
 # A little stricter than what is wanted of real scans, whose tissue is never as plain as the noise here.
-_OF_LESION, _OF_SMALL_LESION, _OF_BRIGHT = _Demand(0.76, 0.9), _Demand(0.6, 0.3), _Demand(0.9, 0.5)
-# A faint vessel in strong noise cannot be kept, so any vessel counts for less than the usual one.
-_OF_VESSEL, _OF_ANY_VESSEL = _Demand(0.65, 0.2), _Demand(0.7, 0.08)
-_MOST_SPECKS, _SPECK_WEIGHT = 1.9, 0.012
+_OF_LESION, _OF_SMALL_LESION, _OF_BRIGHT = _Demand(0.75, 0.9), _Demand(0.58, 0.3), _Demand(0.9, 0.5)
+_OF_VESSEL, _OF_ANY_VESSEL = _Demand(0.9, 0.6), _Demand(0.8, 0.3)
+_CLEAR_VESSEL = 5.0  # noise SDs. A fainter one counts for less, since to keep it is to keep the noise
+_MOST_SPECKS, _SPECK_WEIGHT = 2.3, 0.012
 _THICKEST_FOR_BRIGHT = 3.01  # mm
 _FRAGILE_DIRECTIONS = ("along x", "along y")  # such a vessel lies in a single slice
 # Wider scales and longer times gain under 0.5% of error and cost much time.
 _LARGEST = {"sigma": 0.95, "rho": 1.35, "time": 3.0, "keep_noise": 0.4}
+_LARGEST |= {"lambda_e": 1.5}  # which must do its job alone where a user turns λt off
 _TIME_WEIGHT = 0.005  # so that twice the iterations must lower the error by a third of a percent
 _SIDE = 64
 _PLACES = (1, 1), (3, 3), (1, 3), (3, 1)  # in quarters of the side
@@ -66,7 +67,14 @@ def _structures(method: Method, scan: Scan, random: np.random.Generator) -> list
     if not method.rule.keeps_calcifications or scan.slice_step > _THICKEST_FOR_BRIGHT:
         return lesions + vessels
     bright = VESSEL._replace(contrast=850, direction=str(random.choice(_FRAGILE_DIRECTIONS)))
-    return [lesions[random.integers(2)], vessels[random.integers(2)], (CALCIFICATION, _OF_BRIGHT), (bright, _OF_BRIGHT)]
+    # Each comes up half as often as above, so it counts twice.
+    halved = [(each, demand._replace(weight=2 * demand.weight)) for each, demand in lesions + vessels]
+    return [
+        halved[random.integers(2)],
+        halved[random.integers(2, 4)],
+        (CALCIFICATION, _OF_BRIGHT),
+        (bright, _OF_BRIGHT),
+    ]
 
 
 class Trial:
@@ -89,6 +97,8 @@ class Trial:
         if max(shape.shape[1:]) < min(self._added.shape[1:]) // 2:
             alone = with_copies(np.zeros_like(self._added), shape, place[None])
             self._added += alone
+            if structure.kind == "vessel":
+                demand = demand._replace(weight=demand.weight * min(1, shape.max() / (_CLEAR_VESSEL * self.scan.level)))
             self._cores.append((demand, core_of(alone)))
 
     def removed(self, scores: Mapping[str, float], steps: int | None) -> tuple[list[Array], int]:

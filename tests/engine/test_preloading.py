@@ -57,8 +57,16 @@ def test_a_first_run_shares_the_compiling_and_compiles_only_what_it_needs(scan, 
     # One version of each: so the parts were compiled for the types that the kernel calls them with.
     kept = sorted(path.name.split("-")[0].split(".")[1] for path in tmp_path.glob("cache/**/*.nbc"))
     parts = ["add_fluxes", "add_fluxes", "compose_3d", "decompose_3d", "diffusivities", "store_tensor"]
+    parts += ["add_east_faces", "edge_stop", "finish_row", "rows_around", "wide_products"]
     assert kept == sorted(["_reusing_tile", "_tensor_tile", "load", "unload", *parts])
     np.testing.assert_array_equal(voxels("out.nii"), ctdenoise.denoise(ctdenoise.read(scan)).data)
+
+
+def test_the_default_filter_imports_no_part_of_scipy_that_is_slow_to_load(scan):
+    ctdenoise.denoise(ctdenoise.read(scan))  # so that the kernels are in the cache
+    script = "import sys, ctdenoise; ctdenoise.filter_file(sys.argv[1], 'out.nii.gz'); print(*sys.modules)"
+    modules = set(subprocess.check_output([sys.executable, "-c", script, scan], text=True).split())
+    assert "numba" in modules and not modules & {"scipy.fft", "scipy.linalg", "scipy.ndimage", "scipy.special"}
 
 
 def test_a_first_run_that_fails_leaves_no_process_behind(tmp_path):

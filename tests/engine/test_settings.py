@@ -19,7 +19,7 @@ def test_a_presets_step_above_the_limit_is_lowered_for_the_same_time(report):
     assert found["time_step_limit"] == pytest.approx(0.5 / (2 / 0.69**2 + 1))
     assert used["iterations"] == 7 and used["iterations"] * used["time_step"] == pytest.approx(6 * 0.11)
     assert [used[key] for key in ("sigma", "rho", "lambda_e", "lambda_c", "lambda_h")] == [1, 1, 30, 15, 30]
-    assert used["blend"] == used["lambda_s"] == used["noise_adaptation"] == 0
+    assert used["blend"] == used["lambda_s"] == used["lambda_t"] == used["noise_adaptation"] == 0
 
 
 @pytest.mark.parametrize(("sd", "contrast", "iterations"), [(30, 10, 3), (50, 15, 4), (70, 20, 5), (90, 30, 6)])
@@ -31,6 +31,28 @@ def test_thorax_looks_up_table_two(report, sd, contrast, iterations):
 def test_given_options_win_and_noise_overrides_the_level(report):
     found = report("filter", noise_file(30), "out.nii", "--preset", "thorax", "--noise", 90, "--lambda-e", 7)
     assert (found["parameters"]["lambda_e"], found["parameters"]["lambda_h"], found["noise"]["sd"]) == (7, 30, 90)
+
+
+@pytest.mark.parametrize(
+    ("options", "is_on"),
+    [
+        ([], True),
+        (["--sigma", 1], True),
+        (["--lambda-e", 30], False),
+        (["--lambda-h", 30], False),
+        (["--lambda-e", 30, "--lambda-t", 20], True),
+    ],
+)
+def test_one_of_the_papers_contrasts_turns_the_tensor_contrast_off(report, options, is_on):
+    assert (report("filter", noise_file(30), "out.nii", *options)["parameters"]["lambda_t"] > 0) == is_on
+
+
+def test_the_tensor_contrast_keeps_the_centre_of_a_thin_vessel_which_the_edge_contrast_lets_leak():
+    image = np.zeros((6, 21, 21), "f4")
+    image[:, 10, 10] = 300
+    options = {"preset": "paper", "sigma": 0.5, "lambda_e": 20, "lambda_h": 1e5}
+    leaky, kept = (ctdenoise.denoise(image, (1, 1, 1), **options, lambda_t=each)[3, 10, 10] for each in (0, 20))
+    assert leaky < 150 and kept > 290
 
 
 def test_mad_is_near_the_noise_in_spite_of_a_flat_background(report):

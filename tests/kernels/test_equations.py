@@ -4,6 +4,7 @@ import os
 import platform
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import numpy_filters
@@ -24,6 +25,7 @@ VARIANTS = [(name, {}) for name in METHODS if name != "learned"]  # which has a 
 VARIANTS += [("perona-malik", {"diffusivity": kind, "regularize": "none"}) for kind in ("exponential", "tukey")]
 VARIANTS += [("platero", {"power": power}) for power in (0, 1, 2)]
 VARIANTS += [("hdcs", {"sigma": 2.0, "rho": 2.5, "blend": 1.0}), ("hdcs", {"sigma": 0.0, "rho": 0.3})]
+VARIANTS += [("hdcs", {"lambda_s": 90.0, "lambda_t": 25.0})]
 
 
 @pytest.fixture(scope="module")
@@ -84,7 +86,8 @@ def test_thresholds_follow_the_noise_map_as_in_the_equations():
     image = np.random.default_rng(0).normal(0, np.linspace(10, 40, 96), (6, 64, 96)).astype("f4")
     options = {"iterations": 2, "noise_adaptation": 0.5}
     plan = plan_of(image, "hdcs", Workers(1), **options)
-    gain = plan.scan.noise.field.planes(0, 6) ** -1.0
+    field = plan.scan.noise.field
+    gain = replace(field, grid=field.grid**-1.0).planes(0, 6)  # the power is taken at the map's knots
     result = ctdenoise.denoise(image, SPACING, **options)
 
     assert rms(result - numpy_filters.denoise(image, SPACING, "hdcs", plan.values, gain=gain)) < 0.02

@@ -71,12 +71,15 @@ def test_a_huge_value_does_not_spread(noisy_body):
     assert np.isfinite(result).all() and np.count_nonzero(abs(result) > 1e4) == 1
 
 
-def test_auto_computes_the_tensor_twice_and_raises_the_edge_contrast(noisy_body):
-    options = {"grain": 1.5, "keep_noise": 0.1}  # or a trial would choose that share for each
+@pytest.mark.parametrize(
+    ("method", "times", "raised"), [("hdcs", 1, {"lambda_e", "lambda_t"}), ("eed", 2, {"lambda_e"})]
+)
+def test_auto_computes_the_tensor_once_or_twice_and_raises_the_contrasts(noisy_body, method, times, raised):
+    options = {"method": method, "grain": 1.5, "keep_noise": 0.1}  # or a trial would choose that share for each
     auto, exact = (plan_of(noisy_body.data, Workers(1), **options, tensor_every=every).values for every in (None, 1))
-    assert auto["tensor_every"] == math.ceil(auto["iterations"] / 2) > 1
-    assert 1.05 < auto["lambda_e"] / exact["lambda_e"] < 1.15
-    assert {name for name in auto if auto[name] != exact[name]} == {"tensor_every", "lambda_e"}
+    assert auto["tensor_every"] == math.ceil(auto["iterations"] / times) > 1
+    assert all(1.1 < (auto[name] / exact[name]) ** times < 1.3 for name in raised)
+    assert {name for name in auto if auto[name] != exact[name]} == {"tensor_every", *raised}
 
 
 @pytest.mark.parametrize(
