@@ -48,7 +48,7 @@ class Network:
 
 _IN_PLANE = tuple((0, far * y, far * x) for far in (1, 2) for y, x in ((0, 1), (1, 0), (1, 1), (1, -1)))
 _BETWEEN_PLANES = ((1, 0, 0), (1, 0, 1), (1, 0, -1), (1, 1, 0), (1, -1, 0), (2, 0, 0))
-DESIGN = NetworkDesign(32, (4, 4, 0, 4), _IN_PLANE + _BETWEEN_PLANES, 3)
+DESIGN = NetworkDesign(32, (4, 4, 0, 4, 4), _IN_PLANE + _BETWEEN_PLANES, 3)
 
 
 def fresh_network(design: NetworkDesign, random: np.random.Generator) -> Network:

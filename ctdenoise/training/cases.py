@@ -217,10 +217,16 @@ def make_cases(patients: list[Patient], count: int, seed: int, workers: Workers)
         yield make_case(turns[k % len(turns)], np.random.default_rng([seed, k]), workers)
 
 
-def split(patients: list[Patient]) -> tuple[list[Patient], list[Patient]]:
-    """Those to fit on, and a fifth that are held out, spread over the slice thicknesses. None of a single patient."""
+def _a_fifth(patients: list[Patient]) -> list[Patient]:
+    """Spread over the slice thicknesses. None of a single patient."""
     ranked = sorted({each.digest: each for each in patients}.values(), key=lambda each: (each.spacing[0], each.digest))
     count = max(1, round(len(ranked) / 5)) if len(ranked) > 1 else 0
-    unseen = [ranked[int((k + 0.5) * len(ranked) / count)] for k in range(count)]
+    return [ranked[int((k + 0.5) * len(ranked) / count)] for k in range(count)]
+
+
+def split(patients: list[Patient]) -> tuple[list[Patient], list[Patient]]:
+    """Those to fit on, and those that are held out: a fifth of the CT scans, and a fifth of the others."""
+    kinds = ([each for each in patients if each.is_ct == is_ct] for is_ct in (True, False))
+    unseen = [each for kind in kinds for each in _a_fifth(kind)] or _a_fifth(patients)
     digests = {each.digest for each in unseen}
     return [each for each in patients if each.digest not in digests], unseen

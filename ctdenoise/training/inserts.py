@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from ctdenoise.image.volume import Array
 from ctdenoise.methods.method import Scan
@@ -12,11 +12,11 @@ from ctdenoise.metrics.harm.structures import DIRECTIONS, Structure, draw_struct
 from ctdenoise.noise.model import BODY
 
 # How often each kind is put in, and the weight of the contrast that it loses.
-_KINDS = {"vessel": (0.5, 0.9), "lesion": (0.2, 1.0), "calcification": (0.15, 1.0), "nothing": (0.15, 0.0)}
+_KINDS = {"vessel": (0.5, 1.5), "lesion": (0.2, 1.0), "calcification": (0.15, 1.5), "nothing": (0.15, 0.0)}
 _AXIAL_SHARE = 0.4  # of the vessels. These lie in one slice or cross all, which a random direction seldom does
 _MARGIN = 16  # pixels, so that a long vessel can reach beyond the patch
-# The range of a structure's peak, in noise SDs, over which its weight rises. A fainter vessel is lost in the noise.
-_FAINT, _CLEAR = 1.0, 2.5
+# The range of d′ over which a structure's weight rises. To keep a fainter one, the network would keep specks too.
+_FAINT, _CLEAR = 4.0, 7.0
 
 
 class Insert(NamedTuple):
@@ -45,7 +45,12 @@ def _placed(structure: Structure, scan: Scan, shape: tuple[int, ...], random: np
     return with_copies(wide, small, np.array([place]))[:, margin:-margin, margin:-margin]
 
 
-def draw_insert(scan: Scan, tissue: Array, random: np.random.Generator) -> Insert:
+def detectability(added: Array, noise: Array) -> float:
+    """The d′ of a matched filter, whose response to noise comes from sliding it over the patch."""
+    return float(np.sum(added**2) / (fft.irfftn(fft.rfftn(added) * fft.rfftn(noise), added.shape).std() + 1e-30))
+
+
+def draw_insert(scan: Scan, tissue: Array, noise: Array, random: np.random.Generator) -> Insert:
     """`tissue` is the patch without noise. Where that is uneven, what is removed says little about the structure."""
     kind = str(random.choice(list(_KINDS), p=[share for share, _ in _KINDS.values()]))
     nothing = np.zeros(tissue.shape, np.float32)
@@ -58,5 +63,5 @@ def draw_insert(scan: Scan, tissue: Array, random: np.random.Generator) -> Inser
     if np.median(around) < BODY or around.std() > 50 + scan.level:
         weight = 0.0
     elif kind != "lesion":
-        weight *= np.clip((abs(added).max() / scan.level - _FAINT) / (_CLEAR - _FAINT), 0, 1)
+        weight *= np.clip((detectability(added, noise) - _FAINT) / (_CLEAR - _FAINT), 0, 1)
     return Insert(added, gauge, float(weight))

@@ -56,7 +56,7 @@ def draw_patch(case: Case, random: np.random.Generator) -> Patch:
     truth, noise, noise_map = planes.swapaxes(2, 3) if random.random() < _TURNED_SHARE else planes
     is_planar = depth < SHAPE[0] or random.random() < _PLANAR_SHARE
     level, is_ct = scan.level * np.exp(random.normal(0, 0.1)), scan.is_ct
-    steps, insert = np.divide(scan.spacing, scan.pixel), draw_insert(scan, truth, random)
+    steps, insert = np.divide(scan.spacing, scan.pixel), draw_insert(scan, truth, noise / case.share**0.5, random)
     truth = truth + insert.added
     image = truth + noise
     widths = (_LESION_MM / scan.pixel if is_ct else 2.0) / steps * [1e-3 if is_planar else _LESION_DEPTH, 1, 1]
