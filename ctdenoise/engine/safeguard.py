@@ -22,7 +22,7 @@ _BODY_PIXELS = (0.3, 1.5)  # mm
 def needs_trial(scan: Scan) -> bool:
     """The automatic settings were fitted on CT of the body, and are tried first on anything else."""
     is_body_ct = scan.is_ct and _BODY_PIXELS[0] < scan.pixel < _BODY_PIXELS[1]
-    return not (is_body_ct and scan.measured.is_sure_of_level)
+    return scan.measured.lattice.repeats_pixels or not (is_body_ct and scan.measured.is_sure_of_level)
 
 
 def _synthetic_noise(scan: Scan, random: np.random.Generator) -> Array:

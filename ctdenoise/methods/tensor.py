@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     from ctdenoise.kernels.tensor import GradientGain
 
 # These stand for `tensor_every` until the number of steps is known.
-_ALL, _HALF = "all steps", "half of the steps"
+_ALL, _HALF = "all steps, or equal groups of them", "half of the steps"
+_LARGEST_GROUP = 6  # steps. A D that serves longer freezes clumps of noise
 _THRESHOLD_RISE = 0.3  # keeps the error, the specks and the contrast of vessels as they are with a new D in each step
 
 
@@ -77,13 +78,14 @@ def _step(rule: str) -> Callable[[Scan, Values], "Step"]:
 
 
 def _reuse(values: Values, given: Values) -> Values:
-    """`auto` computes D once or twice in a run, unless the user has set other values by hand."""
+    """`auto` computes D only a few times in a run, unless the user has set other values by hand."""
     if values["tensor_every"] not in (_ALL, _HALF):
         return {}
     if any(value is not None for name, value in given.items() if name != "tensor_every"):
         return {"tensor_every": 1}
     steps = values["iterations"]
-    every = given.get("tensor_every", steps if values["tensor_every"] == _ALL else math.ceil(steps / 2))
+    groups = math.ceil(steps / _LARGEST_GROUP) if values["tensor_every"] == _ALL else 2
+    every = given.get("tensor_every", math.ceil(steps / groups))
     # An older D comes from a noisier image, and takes more of the noise for edges.
     rise = 1 + _THRESHOLD_RISE * (min(every, steps) - 1) / steps
     return {"tensor_every": every} | {name: rise * values[name] for name in ("lambda_e", "lambda_t") if name in values}

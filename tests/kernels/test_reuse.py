@@ -82,6 +82,11 @@ def test_auto_computes_the_tensor_once_or_twice_and_raises_the_contrasts(noisy_b
     assert {name for name in auto if auto[name] != exact[name]} == {"tensor_every", *raised}
 
 
+def test_no_automatic_tensor_of_hdcs_serves_more_than_six_steps(noisy_body):
+    values = plan_of(noisy_body.data, Workers(1), grain=2.5).values
+    assert values["iterations"] > 6 and 4 <= values["tensor_every"] <= 6
+
+
 @pytest.mark.parametrize(
     "options", [{"preset": "paper"}, {"preset": "thorax"}, {"sigma": 0.5}, {"iterations": 4}, {"stop": "mrazek"}]
 )

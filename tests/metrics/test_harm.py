@@ -166,9 +166,13 @@ def test_the_suite_on_its_phantom(report):
     assert [row["method"] for row in found["noise_left"]] == ["unfiltered", "hdcs", "gaussian"]
     assert len(found["plots"]) == 3 and "data:image/png" in Path("a.html").read_text()
     assert {row["direction"] for row in found["harm"]} == {None, "along x", "along y", "along z", "oblique"}
-    of_hdcs = [row for row in found["harm"] if row["method"] == "hdcs"]  # --sigma leaves gaussian no strength
-    for row, limit in zip(of_hdcs, found["strength_limits"], strict=True):
+    for row, limit in zip(found["harm"], found["strength_limits"], strict=True):
         assert (limit["highest_strength"] >= 1) == (row["contrast_kept"] >= 0.8)
+
+
+def test_a_gaussian_of_a_given_width_has_no_strength(report):
+    found = report("harm", save_water("water.nii"), "--method", "gaussian", "--sigma", 1.2)
+    assert found["harm"] and not found["strength_limits"]
 
 
 def test_the_command_ends_with_a_strength_that_keeps_80_percent(run, report):

@@ -60,6 +60,7 @@ def upsampled(factors, order):
 @few
 @given(name=scans, factor=st.floats(1.1, 3), order=st.sampled_from([0, 1, 3]))
 @example(name="chest", factor=1.5, order=1)
+@example(name="thick", factor=2.0, order=0)
 def test_upsampled_is_as_good_or_warns(blocks, name, factor, order):
     spacing = tuple(np.divide(blocks[name][3], (1, factor, factor)))
     ratio, notes, _ = compared(blocks[name], upsampled((1, factor, factor), order), spacing)
