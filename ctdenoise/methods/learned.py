@@ -64,7 +64,7 @@ def _level(scan: Scan) -> float:
 
 def _share_put_back(scan: Scan) -> float:
     """In CT it hides specks. On other images a trial raises it where that is needed."""
-    return 0.13 if scan.is_ct else 0.08
+    return 0.18 if scan.is_ct else 0.13
 
 
 _WEIGHTS = Parameter(

@@ -14,8 +14,8 @@ from ctdenoise.kernels.network_constants import FARTHEST
 from ctdenoise.methods.network import Network, NetworkDesign
 
 FORMAT_VERSION = 1
-SHIPPED = "shipped:ct-2"  # new weights get a new name, so that old reports still repeat
-ALL_SHIPPED = ("shipped:ct-1", SHIPPED)
+SHIPPED = "shipped:ct-3"  # new weights get a new name, so that old reports still repeat
+ALL_SHIPPED = ("shipped:ct-1", "shipped:ct-2", SHIPPED)
 _MAGIC = b"ctdenoise weights\n"
 _MOST_BYTES = 16 * 2**20
 _LARGEST_WEIGHT = 1e3

@@ -134,7 +134,7 @@ def test_damaged_weights_are_refused_by_their_cause(noisy_body, damage, cause):
 
 
 def test_the_shipped_weights_are_small_and_run_without_pytorch(sample):
-    assert len((resources.files("ctdenoise.methods") / "ct-2.weights").read_bytes()) < 2**20
+    assert len((resources.files("ctdenoise.methods") / "ct-3.weights").read_bytes()) < 2**20
     script = "import sys, ctdenoise; sys.modules['torch'] = None; ctdenoise.filter_file(sys.argv[1], 'a', 'learned')"
     subprocess.run([sys.executable, "-c", script, sample / "low_dose.nii.gz"], check=True)
 

@@ -34,7 +34,9 @@ def test_the_shipped_rule_and_weights_name_the_patients_that_they_came_from(real
     seen, unseen = ({each.name: each.digest for each in group} for group in split(patients))
     assert (SHIPPED_RULES["fitted_on"], SHIPPED_RULES["held_out"]) == (seen, unseen)
     about = load_weights(SHIPPED).network.about
-    assert (about["trained_on"], about["held_out"]) == (list(seen.values()), list(unseen.values()))
+    with open_image(real / "other/mr_t1_zero_filled.nii.gz") as source:
+        head = patient_from("head", source).digest
+    assert (about["trained_on"], about["held_out"]) == ([*seen.values(), head], list(unseen.values()))
 
 
 def test_every_method_has_its_rules_and_no_held_out_patient_was_fitted_on():
