@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 # How far a scan may lie outside the range of the training before it is unlike it.
 _GRAIN_MARGIN, _PIXEL_MARGIN = 1.1, 1.6
+_LEVEL_IN_CT = 1.1  # so that fewer clumps of noise pass for vessels
 
 
 def _step_of(network: Network, scan: Scan, values: Values) -> "Step":
@@ -58,8 +59,8 @@ def _warnings(scan: Scan, values: Values) -> list[str]:
 
 
 def _level(scan: Scan) -> float:
-    """the noise level"""
-    return scan.level
+    """the noise level, a tenth higher in CT"""
+    return scan.level * (_LEVEL_IN_CT if scan.is_ct else 1)
 
 
 def _share_put_back(scan: Scan) -> float:

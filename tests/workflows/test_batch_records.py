@@ -81,4 +81,4 @@ def test_shipped_weights_are_named_in_a_manifest_and_told_apart():
         (job,) = plan_jobs([], Path("scans.csv"), Path("out"), {}, []).own
         assert job.options["weights"] == name
         fingerprints.add(JobRecord(job).fingerprint)
-    assert len(fingerprints) == 2
+    assert len(fingerprints) == len(ALL_SHIPPED) > 1
