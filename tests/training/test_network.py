@@ -37,7 +37,7 @@ def test_the_kernel_agrees_with_the_training_code(noisy_body, dims):
     Path("a.weights").write_bytes(encoded(network))
     source = ArraySource(ctdenoise.Volume.from_array(image, noisy_body.spacing))
     plan = Plan.make(Request.of("learned", weights="a.weights", dims=dims, keep_noise=0), source, None, Workers(1))
-    scan, level = plan.scan, plan.scan.level
+    scan, level = plan.scan, plan.values["noise_sd"]
     given = image / level, context_of(image, scan.noise.field.planes(0, 6), True), conditions(scan, level)
     patches = model.Patches(
         *(torch.tensor(each[None], dtype=torch.float32) for each in given), torch.tensor([dims == 2])
