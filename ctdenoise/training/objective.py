@@ -68,10 +68,10 @@ def _structures(method: Method, scan: Scan, random: np.random.Generator) -> list
         return lesions + vessels
     bright = VESSEL._replace(contrast=850, direction=str(random.choice(_FRAGILE_DIRECTIONS)))
     # Each comes up half as often as above, so it counts twice.
-    halved = [(each, demand._replace(weight=2 * demand.weight)) for each, demand in lesions + vessels]
+    doubled = [(each, demand._replace(weight=2 * demand.weight)) for each, demand in lesions + vessels]
     return [
-        halved[random.integers(2)],
-        halved[random.integers(2, 4)],
+        doubled[random.integers(2)],
+        doubled[random.integers(2, 4)],
         (CALCIFICATION, _OF_BRIGHT),
         (bright, _OF_BRIGHT),
     ]
