@@ -86,10 +86,12 @@ def diffusion_tensor(u, spacing, axes, method, p, gain=1.0, rounding=None):
 
 def tensor_step(u, spacing, axes, tensor, p):
     slope = gradient(u, spacing, axes)
+    steep = (slope**2).sum(-1) / p["lambda_b"] ** 2 if p["lambda_b"] else 0 * u
+    tensor, gentle = tensor / (1 + steep / 4)[..., None, None], 1 / (1 + steep**2)
     flux = np.einsum("...ij,...j->...i", tensor, slope)
     change = np.zeros_like(u)
     for i, axis in enumerate(axes):
-        compact = (1 - p["blend_z" if axis == 0 else "blend"]) * tensor[..., i, i]
+        compact = gentle * (1 - p["blend_z" if axis == 0 else "blend"]) * tensor[..., i, i]
 
         def on_faces(values, axis=axis):
             return ndimage.uniform_filter1d(values, 2, axis).take(range(1, u.shape[axis]), axis)

@@ -11,7 +11,7 @@ PACKAGE = Path(ctdenoise.__file__).parent
 # Each may import only those after it.
 LAYERS = [
     *("cli", "workflows", "pages", "report", "training", "metrics", "simulate", "engine", "methods", "noise"),
-    *("kernels", "formats", "system", "image", "errors", "version"),
+    *("legacy", "kernels", "formats", "system", "image", "errors", "version"),
 ]
 
 

@@ -10,8 +10,7 @@ from ctdenoise.formats.file_names import stem_of
 from ctdenoise.formats.reading import open_image
 from ctdenoise.image.volume import Array
 from ctdenoise.training.cases import patient_from, split
-from ctdenoise.training.noise.examples import Examples, make_examples
-from ctdenoise.training.noise.structures import body_scan, drawn_structure, shrunk_mr, shrunk_scan
+from ctdenoise.training.noise.examples import Examples, make_examples, some_structures
 
 _SCENES_IN_PART, _SCENES_IN_ROUND = 5000, 500
 
@@ -24,21 +23,15 @@ def _make_part(paths: tuple[Path, ...], count: int, seed: int) -> Examples:
             patients.append(patient_from(stem_of(path), source))
     others = [patient for patient in patients if not patient.is_ct]
     seen, random = split([patient for patient in patients if patient.is_ct])[0], np.random.default_rng([seed, 1])
-    structures = []
-    for _ in range(-(-count // _SCENES_IN_ROUND)):
-        first, *shrunk = (seen[k] for k in random.integers(len(seen), size=6))
-        structures += [body_scan(first, random)] * 5
-        structures += [shrunk_scan(patient, random) for patient in shrunk]
-        structures += [shrunk_mr(patient, random) for patient in others * 4]
-        structures += [drawn_structure(random) for _ in range(9)]
+    structures = [each for _ in range(-(-count // _SCENES_IN_ROUND)) for each in some_structures(seen, others, random)]
     return make_examples(structures, count, seed)
 
 
 @click.command()
 @click.argument("scans", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
 @click.option("--output", required=True, type=click.Path(path_type=Path), help="Saved twenty times along the way.")
-@click.option("--scenes", default=90_000, help="How many to learn from.")
-@click.option("--steps", default=40_000)
+@click.option("--scenes", default=100_000, help="How many to learn from.")
+@click.option("--steps", default=60_000)
 @click.option("--cache", type=click.Path(file_okay=False, path_type=Path), help="Keeps the scenes for another run.")
 def command(scans: tuple[Path, ...], output: Path, scenes: int, steps: int, cache: Path | None) -> None:
     """Train on SCANS of CT and MR. A fifth of the CT is held out.

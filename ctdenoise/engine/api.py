@@ -113,6 +113,8 @@ def denoise(
         2 filters slice by slice, and 3 the volume.
     keep_noise : float
         The share of what was removed that is put back, for a natural grain.
+    max_removed : float, in noise SDs
+        The most that a neighbourhood may lose. The rest is put back; 0 is off.
     target_noise : float or path
         The noise SD that the result should have, or a scan with that noise. It sets the strength.
     rician : bool
@@ -137,6 +139,9 @@ def denoise(
         Stencil in the plane, from 0 (compact) to 1 (central differences). For hdcs, eed, ced, rpm, hfh, hfl, weickert.
     blend_z : float
         The same between slices. Follows `blend` when only that is given. For hdcs, eed, ced, rpm, hfh, hfl, weickert.
+    lambda_b : float, in HU/mm
+        Stencil contrast: steeper edges get central differences and diffuse less, so they stay sharp. 0 is off. For
+        hdcs, eed, ced, rpm, hfh, hfl, weickert.
     tensor_every : int
         Steps for which one diffusion tensor serves. More are faster, and 1 is the published scheme. For hdcs, eed, ced,
         rpm, hfh, hfl, weickert.

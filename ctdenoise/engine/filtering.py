@@ -45,7 +45,7 @@ class FilterRun:
         self._workers = workers
         self.pieces = plan_pieces(requests, *images, budget, workers, await_kernels)
         self.main = max(self.pieces, key=lambda piece: (piece.source.planes, piece.plan.iterations > 0))
-        self.statistics = ResultStatistics(self.main.plan, group_by_plan(self.pieces))
+        self.statistics = ResultStatistics(self.main, group_by_plan(self.pieces), workers)
 
     @property
     def max_pending_writes(self) -> int:
@@ -58,6 +58,5 @@ class FilterRun:
         for k, piece in enumerate(self.pieces):
             own = None if out is None else out[k].reshape(piece.source.header.shape)
             for z0, before, after in piece.filtered(self._workers, watch, own):
-                if piece is self.main:
-                    self.statistics.add(z0, after)
+                self.statistics.add(piece, z0, after)
                 yield FilteredSlab(piece, z0, before, after)

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ctdenoise.engine.bound import planes_held
 from ctdenoise.engine.plan import Plan
 from ctdenoise.errors import CtdenoiseError, Message, MessageOption, ParameterError
 from ctdenoise.image.source import Source
@@ -132,7 +133,9 @@ class MemoryBudget:
     def _bytes_needed(self, plan: Plan, slab: int) -> int:
         scan, step = plan.scan, plan.step
         streamed = bytes_needed(scan.shape, step, plan.iterations, slab, scan.source.value_type.itemsize)
-        loose = (min(_LOOSE_PLANES, 2 * slab + 6) + len(scan.measured.probes)) * plane_bytes(scan.source)
+        loose = (min(_LOOSE_PLANES, 2 * slab + 6) + 2 * len(scan.measured.probes)) * plane_bytes(scan.source)
+        if plan.values.get("max_removed"):
+            loose += planes_held(scan) * plane_bytes(scan.source)
         return (
             streamed + loose + 4 * (scan.threads * step.scratch.floats + step.shared_floats) + self._reserved + _SLACK
         )

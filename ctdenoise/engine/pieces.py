@@ -12,6 +12,7 @@ from ctdenoise.engine.request import Request
 from ctdenoise.image.source import PartSource, Source, independent_parts
 from ctdenoise.image.volume import Array
 from ctdenoise.methods.method import Scan
+from ctdenoise.noise import recorded
 from ctdenoise.system.resources import Workers
 from ctdenoise.system.stopwatch import Stopwatch
 
@@ -57,7 +58,7 @@ def _earlier_matching_piece(pieces: list[Piece], request: Request, scan: Scan | 
     """An earlier time point with the same request and, where that was measured, much the same noise."""
     factor = _ALIKE if request.target_noise is None else _ALIKE_FOR_TARGET
     twins = (piece for piece in pieces if piece.plan.request is request)
-    return next((piece for piece in twins if scan is None or _is_alike(piece.plan.scan, scan, factor)), None)
+    return next((piece for piece in twins if scan is None or _is_alike(piece.plan.input, scan, factor)), None)
 
 
 def plan_pieces(
@@ -72,6 +73,7 @@ def plan_pieces(
     """Time points share a plan while their noise is alike, so that the filter adds no change between them."""
     sources, pieces = independent_parts(source), list[Piece]()
     masks, references = (independent_parts(other) if other else [None] for other in (mask, reference))
+    room = recorded.MOST_BYTES
     for k, part in enumerate(sources):
         request = requests[k if len(requests) == len(sources) else 0]
         part_mask, truth = masks[k % len(masks)], references[k % len(references)]
@@ -82,7 +84,9 @@ def plan_pieces(
             continue
         scan = measure()
         await_kernels()  # since planning may run the filter
-        plan = Plan.of(request, scan, workers)
+        # The report's room is shared between the plans, of which there may be one for each part that is left.
+        plan = Plan.of(request, scan, workers, budget.slab_planes, room // min(len(sources) - k, 8 if k else 2))
+        room -= recorded.recorded_size(plan.scan.measured)
         piece = Piece(part, part_mask, plan, budget.slab_planes(plan), budget.allows_overlap(plan))
         if truth or (request.stop and plan.iterations):
             moments = plan.moments(workers, truth, piece.slab)

@@ -3,24 +3,25 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
+from ctdenoise.engine.bound import RemovalBound, Slab
 from ctdenoise.engine.request import Request
-from ctdenoise.engine.safeguard import needs_trial, share_to_put_back
+from ctdenoise.engine.safeguard import NEAR_BEST, NO_WORSE, share_to_put_back
 from ctdenoise.engine.settings import resolve_values
 from ctdenoise.engine.stopping import IterationMoments, StoppingResult, choose_stop
 from ctdenoise.engine.target_noise import TargetNoiseResult, settings_for_target
-from ctdenoise.engine.trial_regions import TrialBox
 from ctdenoise.image.source import ArraySource, Source
 from ctdenoise.image.volume import Array, Volume
 from ctdenoise.kernels import stream
 from ctdenoise.kernels.layout import Floats, PlanePool, Step, Table
 from ctdenoise.methods.method import Scan, Values, by_slice
+from ctdenoise.noise import recorded
 from ctdenoise.noise.alterations import Alterations
 from ctdenoise.noise.measure import measure_noise
-from ctdenoise.noise.model import VERSION
+from ctdenoise.noise.model import FIRST_RECORDED, NoiseModel
 from ctdenoise.noise.probes import closed_voxels
 from ctdenoise.noise.rician import without_bias
 from ctdenoise.system.background_io import read_ahead
@@ -31,52 +32,72 @@ _SLAB_VOXELS = 2**23
 
 def measured_scan(request: Request, source: Source, mask: Source | None, workers: Workers) -> Scan:
     planar = source.header.shape[0] == 1 or (request.dims or request.method.dims[0]) == 2
-    if request.noise_model == VERSION:
-        measure = partial(measure_noise, grain=request.grain)
-    else:
-        from ctdenoise.noise.legacy.measure import measure_as_released
-
-        measure = partial(measure_as_released, request.noise_model)
-    model = measure(source, workers, mask, in_acquired_planes=not planar, is_magnitude=request.is_rician)
+    model = measure_noise(
+        source, workers, mask, in_acquired_planes=not planar, is_magnitude=request.is_rician, grain=request.grain
+    )
     return Scan(source, mask, planar, model, request.noise, workers.count)
+
+
+def _model_to_follow(request: Request, scan: Scan, record_size: int) -> NoiseModel:
+    """That of the run which is repeated, or else today's, in a form that the report has room for."""
+    source, mask, model = scan.source, scan.mask, scan.measured
+    if request.noise_model < FIRST_RECORDED:
+        return recorded.as_released(model, request.noise_model, source, mask, request.is_rician, request.grain)
+    if request.measurement and recorded.is_record_of(request.measurement, source, mask):
+        return recorded.as_recorded(model, request.measurement, scan.shape)
+    return recorded.within_size(model, record_size, scan.shape)
 
 
 @dataclass(frozen=True)
 class Plan:
     request: Request
-    scan: Scan
+    scan: Scan  # what the filter follows
     values: Values
     stopping: StoppingResult | None = None
     target: TargetNoiseResult | None = None
+    measured_input: Scan | None = None
 
     @staticmethod
     def make(request: Request, source: Source, mask: Source | None, workers: Workers) -> "Plan":
         return Plan.of(request, measured_scan(request, source, mask, workers), workers)
 
     @staticmethod
-    def of(request: Request, scan: Scan, workers: Workers) -> "Plan":
-        @cache
-        def bare_values(strength: float) -> Values:
-            return resolve_values(
-                replace(request, strength=strength, keep_noise=0.0, rician=False, rician_sd=None), scan
-            )
+    def of(
+        request: Request,
+        measured: Scan,
+        workers: Workers,
+        slab_for: Callable[["Plan"], int] = lambda plan: plan.best_slab,
+        record_size: int = recorded.MOST_BYTES,
+    ) -> "Plan":
+        """`slab_for` says how many planes a trial may take at a time."""
+        scan = replace(measured, measured=_model_to_follow(request, measured, record_size))
 
-        def tried(strength: float, box: TrialBox, image: Array) -> Array:
-            return Plan(request, box.scan, bare_values(strength)).apply(image, workers)
+        def bare(strength: float, part: Scan) -> Plan:
+            plain = replace(request, strength=strength, keep_noise=0.0, rician=False, rician_sd=None)
+            return Plan(request, part, resolve_values(plain, scan))
+
+        def least_share(strength: float, margin: float) -> float:
+            return share_to_put_back(scan, lambda part: partial(bare(strength, part).apply, workers=workers), margin)
+
+        def safe_share(strength: float) -> float:
+            return 0.0 if request.method.scheme.blurs_edges else least_share(strength, NO_WORSE)
+
+        def slabs(strength: float, part: Scan) -> Iterator[Slab]:
+            plan = bare(strength, part)
+            return plan.run(part.source, part.mask, workers, slab_for(plan))
 
         if request.target_noise is not None:
-            target = settings_for_target(request.target_noise, scan, tried, workers)
-            values = resolve_values(
-                replace(request, strength=target["strength"], keep_noise=target["keep_noise"]), scan
-            )
-            return Plan(request, scan, values, target=target)
+            target = settings_for_target(request.target_noise, scan, slabs, safe_share, workers)
+            chosen = replace(request, strength=target["strength"], keep_noise=target["keep_noise"])
+            return Plan(request, scan, resolve_values(chosen, scan), target=target, measured_input=measured)
         is_ours = request.is_automatic and request.keep_noise is None and not request.stop and request.strength > 0
-        is_tried = is_ours and scan.noise.level > 0 and needs_trial(scan)
-        return Plan(
-            request,
-            scan,
-            resolve_values(request, scan, share_to_put_back(scan, partial(tried, 1.0)) if is_tried else 0),
-        )
+        share = least_share(1.0, NEAR_BEST) if is_ours and scan.noise.level > 0 else 0.0
+        return Plan(request, scan, resolve_values(request, scan, share), measured_input=measured)
+
+    @property
+    def input(self) -> Scan:
+        """As it was read, with today's measurement of its noise. The result is judged against this."""
+        return self.measured_input or self.scan
 
     @cached_property
     def step(self) -> Step:
@@ -113,7 +134,13 @@ class Plan:
         """Load or compile the kernels, on a few voxels."""
         tiny = ArraySource(Volume.from_array(np.zeros((2, 2, 2), np.float32), self.scan.spacing))
         with Workers(1) as workers:
-            request = Request(self.request.method, {}, like=self.values, dims=self.values["dims"])
+            request = Request(
+                self.request.method,
+                {},
+                like=self.values,
+                dims=self.values["dims"],
+                max_removed=self.values.get("max_removed"),
+            )
             list(Plan.make(request, tiny, None, workers).run(tiny, None, workers))
 
     @cached_property
@@ -129,11 +156,10 @@ class Plan:
         start = altered.unclipped(values, self.scan.level) if altered.is_clipped else None
         return stream.InputSlab(values, reduce(np.logical_or, flags) if flags else None, start)
 
-    def _finish(self, before: Array, after: Floats) -> None:
-        if self._alterations.is_clipped:
+    def _clipped_again(self, slabs: Iterator[Slab]) -> Iterator[Slab]:
+        for z0, before, after in slabs:
             np.clip(after, np.fmin(before, self._alterations.low), np.fmax(before, self._alterations.high), out=after)
-        if bias := self.values.get("rician_sd"):
-            np.copyto(after, without_bias(after, bias), where=after != before)
+            yield z0, before, after
 
     def run(
         self,
@@ -145,7 +171,7 @@ class Plan:
         observe: Callable[[stream.ScheduledStep, PlanePool, Table], None] | None = None,
         reading: Callable[[], AbstractContextManager[None]] = nullcontext,
         reads_ahead: bool = False,
-    ) -> Iterator[tuple[int, Array, Floats]]:
+    ) -> Iterator[Slab]:
         """(first plane, input, output) in order. `source` is the scan, or another time point of it."""
 
         def timed(z0: int, z1: int) -> stream.InputSlab:
@@ -155,10 +181,14 @@ class Plan:
         shape, plain = self.scan.shape, partial(self._read, source, mask)
         with read_ahead(plain, shape[0]) if reads_ahead else nullcontext(plain) as read:
             work = shape, self.step, self.iterations, slab or self.best_slab, workers
-            for z0, before, after in stream.run_iterations(
-                timed, *work, keep=self.values["keep_noise"], out=out, observe=observe
-            ):
-                self._finish(before, after)
+            slabs = stream.run_iterations(timed, *work, keep=self.values["keep_noise"], out=out, observe=observe)
+            if self._alterations.is_clipped:
+                slabs = self._clipped_again(slabs)
+            if self.iterations and self.values.get("max_removed"):
+                slabs = RemovalBound(self.scan, self.values["max_removed"], workers).around(slabs)
+            for z0, before, after in slabs:
+                if bias := self.values.get("rician_sd"):
+                    np.copyto(after, without_bias(after, bias), where=after != before)
                 yield z0, before, after
 
     def apply(self, image: Array, workers: Workers) -> Floats:

@@ -14,6 +14,11 @@ def _target_warnings(target: TargetNoiseResult | None) -> list[str]:
     wanted, left = f"{target['sd']:.3g}", f"{target['expected_sd']:.3g}"
     if target["outcome"] == "already below":
         return [f"The noise SD of {left} is already at or below the target of {wanted}, so the image is unchanged."]
+    if target["outcome"] == "in doubt":
+        cause = f"The noise cannot be measured well enough to tell whether it is above the target of {wanted}"
+        return [Message(cause, ", so the image is unchanged. Give its SD with ", MessageOption("noise"), ".")]
+    if target["outcome"] == "missed":
+        return [f"The noise SD of the result is more than 5% off the target of {wanted}. Report the measured one."]
     cause = f"The target of {wanted} cannot be reached without harm. The noise SD comes down to about {left}."
     return [Message(cause, " Raise ", MessageOption("target_noise"), ", or leave this scan out of the comparison.")]
 

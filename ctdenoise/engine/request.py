@@ -11,6 +11,7 @@ from ctdenoise.methods.method import Method, Values
 from ctdenoise.methods.parameters import Parameter
 from ctdenoise.methods.registry import METHODS, PRESETS, method_named
 from ctdenoise.noise.model import VERSION
+from ctdenoise.noise.recorded import Measurement
 from ctdenoise.system.paths import PathLike
 
 
@@ -24,6 +25,7 @@ class FilterOptions(TypedDict, total=False):
     stop: str | None
     dims: int | None
     keep_noise: float | None
+    max_removed: float | None
     target_noise: float | PathLike | None
     rician: bool | None
     rician_sd: float | None
@@ -40,6 +42,7 @@ class FilterOptions(TypedDict, total=False):
     t_ec: float | None
     alpha: float | None
     mu_floor: float | None
+    lambda_b: float | None
     blend: float | None
     blend_z: float | None
     noise_adaptation: float | None
@@ -75,6 +78,9 @@ GENERAL_PARAMETERS = (
     Parameter(
         "keep_noise", "", "The share of what was removed that is put back, for a natural grain.", least=0, most=1
     ),
+    Parameter(
+        "max_removed", "noise SDs", "The most that a neighbourhood may lose. The rest is put back; 0 is off.", least=0
+    ),
     TARGET_NOISE,
     Parameter("rician", "", "For magnitude MR: also remove the bias that noise leaves in dark tissue.", bool, 0, 1),
     Parameter("rician_sd", "", "As --rician, with this noise SD for the bias in place of the noise level."),
@@ -102,11 +108,13 @@ class Request:
     stop: str | None = None
     dims: int | None = None
     keep_noise: float | None = None
+    max_removed: float | None = None
     target_noise: float | None = None
     rician: bool = False
     rician_sd: float | None = None
     noise_model: int = VERSION  # an earlier run may have measured the noise in an earlier way
     like: Values | None = None  # an earlier run's values, in place of the preset
+    measurement: Measurement | None = None  # and its measurement, which holds on the same scan
 
     @staticmethod
     def of(method: str | None = None, **options: object) -> "Request":
@@ -121,7 +129,8 @@ class Request:
         general = {
             known.name: known.checked(given.pop(known.name)) for known in GENERAL_PARAMETERS if known.name in given
         }
-        for name in [*given, *(["stop"] if "stop" in general and not chosen.is_iterative else [])]:
+        takes = {"stop": chosen.is_iterative, "max_removed": chosen.scheme.is_bounded}
+        for name in [*given, *(name for name in takes if general.get(name) and not takes[name])]:
             if name not in chosen.parameters:
                 raise _unsupported_option_error(chosen, name)
         own = {name: chosen.parameters[name].checked(value) for name, value in given.items()}

@@ -5,13 +5,16 @@ from functools import cached_property
 import numpy as np
 
 from ctdenoise.engine.pieces import Piece
-from ctdenoise.engine.plan import Plan
 from ctdenoise.engine.plan_warnings import plan_warnings
+from ctdenoise.engine.target_noise import confirm_target
 from ctdenoise.errors import Message, MessageOption
 from ctdenoise.image.volume import Array
 from ctdenoise.noise.detail import some_probes
+from ctdenoise.noise.measure import measure_again
+from ctdenoise.noise.model import NoiseModel
 from ctdenoise.noise.probes import PlaneCollector
-from ctdenoise.noise.residual import DetailLost, detail_lost, erased_share, remaining_noise
+from ctdenoise.noise.residual import DetailLost, detail_lost, erased_share
+from ctdenoise.system.resources import Workers
 
 _LEAST_CHANGE = 0.15  # noise SDs
 _MOST_ERASED = 0.02  # of the contrast
@@ -19,19 +22,62 @@ _NOISE = MessageOption("noise")
 _LOOK = Message("Look at it with ", MessageOption("residual"), ", and lower ", MessageOption("strength"))
 
 
-class ResultStatistics:
-    """The noise figures are those of the plan's own scan: the first time point with noise, or the longest run."""
+class _ResultNoise:
+    """Gathers the planes of one piece's result in which its noise is measured."""
 
-    def __init__(self, plan: Plan, groups: list[list[Piece]]) -> None:
-        self._plan, self._model, self._groups = plan, plan.scan.measured, groups
-        self._gatherer = PlaneCollector(plan.scan.shape, self._model.axis, self._model.probes)
-        self.add = self._gatherer.add
+    def __init__(self, piece: Piece) -> None:
+        self._plan, self._model = piece.plan, piece.plan.input.measured
+        self.collector = PlaneCollector(piece.source.header.shape, self._model.axis, self._model.planes_read)
 
     @cached_property
+    def filtered(self) -> list[Array]:
+        """In the places of the probes."""
+        planes = self.collector.planes
+        for place, before in self._model.probes.items():
+            planes[place][np.isnan(before)] = np.nan
+        return [planes[place] for place in self._model.probes]
+
+    def measure(self, is_rounded: bool, workers: Workers) -> NoiseModel:
+        pairs = zip(self.filtered, self._model.probes.values(), strict=True)
+        if all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
+            return self._model
+        planes = {
+            place: np.rint(plane) if is_rounded else plane.copy() for place, plane in self.collector.planes.items()
+        }
+        return measure_again(self._model, planes, workers)
+
+
+class ResultStatistics:
+    """The noise figures are those of the main piece: the first time point with noise, or the longest run."""
+
+    def __init__(self, main: Piece, groups: list[list[Piece]], workers: Workers) -> None:
+        self._main, self._plan, self._groups, self._workers = main, main.plan, groups, workers
+        self._model, self._result = main.plan.input.measured, _ResultNoise(main)
+        self._other: _ResultNoise | None = None
+        self.is_rounded = False  # to whole numbers by the output, which adds noise too
+
+    def add(self, piece: Piece, z0: int, after: Array) -> None:
+        """Slabs come in order. Each plan with a target has its result measured, once its first piece is whole."""
+        is_main, is_last = piece is self._main, z0 + len(after) == piece.source.header.shape[0]
+        target = piece.plan.target if is_main or any(piece is group[0] for group in self._groups) else None
+        if not is_main and not target:
+            return
+        self._other = None if is_main else self._other or _ResultNoise(piece)
+        result = self._other or self._result
+        result.collector.add(z0, after)
+        if is_last and target:
+            measured = self._noise_after if is_main else result.measure(self.is_rounded, self._workers)
+            confirm_target(target, piece.plan.input, measured)
+        if is_last:
+            self._other = None
+
+    @property
     def _filtered(self) -> list[Array]:
-        for before, after in zip(self._model.probes.values(), self._gatherer.planes.values(), strict=True):
-            after[np.isnan(before)] = np.nan
-        return list(self._gatherer.planes.values())
+        return self._result.filtered
+
+    @cached_property
+    def _noise_after(self) -> NoiseModel:
+        return self._result.measure(self.is_rounded, self._workers)
 
     @cached_property
     def _detail_lost(self) -> DetailLost | None:
@@ -39,11 +85,12 @@ class ResultStatistics:
 
     @cached_property
     def metrics(self) -> dict[str, float | None]:
-        level, left = self._model.level, remaining_noise(self._model, self._filtered)
+        before, after = self._model.level, self._noise_after.level
         return {
-            "noise_before": level,
-            "noise_after": (0.0 if level == 0 else None) if left is None else level * left,
-            "snr_gain": 1 / left if left else None,
+            "noise_before": before,
+            "noise_after": after if after or not before else None,
+            "noise_after_doubt": self._noise_after.doubt if after else None,
+            "snr_gain": before / after if after else None,
             "residual_structure": self._detail_lost.share if self._detail_lost else None,
         }
 
@@ -66,7 +113,7 @@ class ResultStatistics:
             [self._model.lattice.sample(planes[k]) for k in some]
             for planes in (list(self._model.probes.values()), self._filtered)
         )
-        return erased_share(before, after)
+        return erased_share(before, after, self._model.value_properties)
 
     def warnings(self) -> list[str]:
         plan, request, notes = self._plan, self._plan.request, list[str]()

@@ -1,20 +1,21 @@
 """Choose the strength, and the share to put back, that leave a wanted level of noise."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
 from typing import Literal, TypedDict
 
 import numpy as np
 
-from ctdenoise.engine.safeguard import NO_WORSE, needs_trial, share_to_put_back
-from ctdenoise.engine.trial_regions import TrialBox, trial_slabs
-from ctdenoise.image.source import ArraySource
-from ctdenoise.image.volume import Array, Volume
+from ctdenoise.engine.bound import Slab
+from ctdenoise.image.source import Source
+from ctdenoise.image.volume import Array, Storage
 from ctdenoise.methods.method import Scan
-from ctdenoise.noise.measure import measure_noise
+from ctdenoise.noise.measure import measure_again
 from ctdenoise.noise.model import NoiseModel
-from ctdenoise.noise.residual import detail_lost, remaining_noise
+from ctdenoise.noise.noise_map import NoiseMap
+from ctdenoise.noise.probes import PlaneCollector, open_planes
+from ctdenoise.noise.residual import detail_lost
 from ctdenoise.system.resources import Workers
 
 # The least that reaches the target is taken, since at the same noise a higher one keeps less of a faint lesion.
@@ -25,51 +26,72 @@ _LEAST_LEFT = 1 / 3
 _CLOSE, _TOLERANCE = 0.008, 0.05
 _GUESSES_IN_LINE, _MOST_GUESSES, _STEP = 4, 9, 0.1
 
-Filter = Callable[
-    [float, TrialBox, Array], Array
-]  # at a strength and with nothing put back, on values in a box's place
+Filter = Callable[[float, Scan], Iterator[Slab]]  # at a strength and with nothing put back, on a part of the scan
 
 
 class TargetNoiseResult(TypedDict):
     sd: float
-    expected_sd: float  # in the result
-    outcome: Literal["reached", "already below", "out of reach"]
+    expected_sd: float  # in the result, by the trial
+    outcome: Literal["reached", "already below", "out of reach", "missed", "in doubt"]
     strength: float
     keep_noise: float
 
 
-class _SamplePlanePairs:
-    """The middle planes of a few slabs, in pairs of neighbours, measured as `info` measures a whole scan."""
+class _SomePlanes(Source):
+    """Planes of a scan, with NaN for what is closed. A plane number of −1 gives one that is all closed."""
 
-    def __init__(self, scan: Scan, workers: Workers) -> None:
-        self._scan, self._workers, self._slabs = scan, workers, trial_slabs(scan)
-        self.before = self._middles([slab.image for slab in self._slabs])
-        self.model = self._measured(self.before)
+    def __init__(self, scan: Scan, places: list[int]) -> None:
+        shape, storage = (len(places), *scan.shape[1:]), Storage(np.dtype(np.float32))
+        super().__init__(replace(scan.source.header, shape=shape, storage=storage, padding=None))
+        self._read, self._places = partial(open_planes, scan.source, scan.mask), places
 
-    def _middles(self, slabs: list[Array]) -> Array:
-        turned = [np.moveaxis(slab, self._scan.measured.axis, 0) for slab in slabs]
-        count = min(4, len(turned[0]) // 2 * 2) or 1
-        return np.concatenate([slab[(len(slab) - count) // 2 :][:count] for slab in turned])
+    def _stored(self, first: int, end: int) -> Array:
+        closed = np.full((1, *self.header.shape[1:]), np.nan, np.float32)
+        return np.concatenate([closed if z < 0 else self._read(z, z + 1) for z in self._places[first:end]])
 
-    def _measured(self, planes: Array) -> NoiseModel:
-        header = replace(self._scan.source.header, shape=planes.shape, padding=None)
-        return measure_noise(ArraySource(Volume(planes, header)), self._workers, is_in_pairs=True)
 
-    def filtered(self, run: Callable[[TrialBox, Array], Array]) -> Array:
-        return self._middles([run(slab, slab.image) for slab in self._slabs])
+def _around_probes(scan: Scan) -> tuple[Scan, list[int]]:
+    """As much of the scan as the measured planes feel when it is filtered, and which of its planes those are."""
+    model, depth = scan.measured, scan.shape[0]
+    reach = 0 if scan.planar else 2 + round(2 * max(0.0, model.correlation[0]))
+    wanted = {z + k for z in model.planes_read for k in range(-reach, reach + 1) if 0 <= z + k < depth}
+    if model.axis or len(wanted) > 0.7 * depth:
+        return scan, list(range(depth))
+    places = [z if z in wanted else -1 for z in range(depth) if z in wanted or z - 1 in wanted]
+    field = NoiseMap(model.field.grid, (model.field.positions[0][places], *model.field.positions[1:]))
+    return scan.with_image(_SomePlanes(scan, places), field), places
 
-    def level(self, after: Array, share: float) -> float:
-        """That the whole scan would have, with this share put back."""
-        result = after + np.float32(share) * (self.before - after)
-        left = self._measured(result).level / self.model.level if self.model.level else 0.0
-        # A very smooth result may not pass for a scan, and then has no level, though it still has noise.
-        left = left or remaining_noise(self.model, [result[place] for place in self.model.probes]) or 1.0
-        return self._scan.measured.level * left
 
-    def least_share(self, after: Array) -> float:
+class _Trial:
+    """The planes in which the result's noise will be measured, before and after the filter at one strength."""
+
+    def __init__(self, scan: Scan, run: Callable[[Scan], Iterator[Slab]], workers: Workers) -> None:
+        self._scan, self._workers, model = scan, workers, scan.measured
+        part, places = _around_probes(scan)
+        wanted = {place if model.axis else places.index(place): place for place in model.planes_read}
+        collectors = [PlaneCollector(part.shape, model.axis, wanted) for _ in range(2)]
+        for z0, *images in run(part):
+            for collector, image in zip(collectors, images, strict=True):
+                collector.add(z0, image)
+        self._before, self._after = ({wanted[k]: plane for k, plane in each.planes.items()} for each in collectors)
+        for place, probe in model.probes.items():
+            self._after[place][np.isnan(probe)] = np.nan
+
+    def level(self, share: float) -> float:
+        """Of the result, with this share put back."""
+        with np.errstate(invalid="ignore"):
+            planes = {z: after + np.float32(share) * (self._before[z] - after) for z, after in self._after.items()}
+        return _on_given_scale(self._scan, measure_again(self._scan.measured, planes, self._workers))
+
+    def least_share(self) -> float:
         """That must be put back, so that fine anatomy loses no more than a warning allows."""
-        lost = detail_lost(self.model, [after[place] for place in self.model.probes])
+        lost = detail_lost(self._scan.measured, [self._after[place] for place in self._scan.measured.probes])
         return max(0.0, 1 - 0.9 * lost.most / lost.share) if lost and lost.share else 0.0
+
+
+def _on_given_scale(scan: Scan, result: NoiseModel) -> float:
+    """A given level corrects the measure of the result by as much as that of the input."""
+    return result.level * scan.noise.level / scan.measured.level
 
 
 def _share_for(target: float, level_at: Callable[[float], float], least: float, whole: float) -> float:
@@ -89,30 +111,41 @@ def _share_for(target: float, level_at: Callable[[float], float], least: float, 
     return min(misses, key=misses.__getitem__)
 
 
-def settings_for_target(target: float, scan: Scan, run: Filter, workers: Workers) -> TargetNoiseResult:
-    """A target of 0 finds the lowest level that is safe."""
-    own = scan.measured.level
+def settings_for_target(
+    target: float, scan: Scan, run: Filter, safe_share: Callable[[float], float], workers: Workers
+) -> TargetNoiseResult:
+    """A target of 0 finds the lowest level that is safe. `safe_share` must be put back at a strength."""
+    own = scan.noise.level
     nearest = TargetNoiseResult(sd=target, expected_sd=own, outcome="already below", strength=0.0, keep_noise=0.0)
-    if own <= target * (1 + _CLOSE):
-        return nearest
-    pairs = _SamplePlanePairs(scan, workers)
+    if own <= target * (1 + _CLOSE) or not scan.measured.level:
+        return nearest | {"outcome": "in doubt"} if scan.noise.is_in_doubt or own > target * (1 + _CLOSE) else nearest
     for strength in _STRENGTHS:
         goal = target if strength == 1 else max(target, _LEAST_LEFT * own)
         if nearest["expected_sd"] <= goal * (1 + _CLOSE):
             break
-        after = pairs.filtered(partial(run, strength))
-        least = pairs.least_share(after)
-        if needs_trial(scan):
-            least = max(least, share_to_put_back(scan, partial(run, strength), NO_WORSE))
-        level_at, share = cache(partial(pairs.level, after)), round(least, 3)
+        trial = _Trial(scan, partial(run, strength), workers)
+        level_at, share = cache(trial.level), round(max(trial.least_share(), safe_share(strength)), 3)
         if is_reached := level_at(share) <= goal:
             share = _share_for(goal, level_at, share, own)
         elif level_at(share) >= nearest["expected_sd"]:
             break
-        nearest = TargetNoiseResult(
-            sd=target, expected_sd=level_at(share), outcome="reached", strength=strength, keep_noise=share
-        )
+        nearest |= {"expected_sd": level_at(share), "strength": strength, "keep_noise": share}
         if is_reached:
             break
-    nearest["outcome"] = "reached" if nearest["expected_sd"] <= target * (1 + _TOLERANCE) else "out of reach"
+        del trial, level_at  # before the next one's planes are gathered
+    nearest["outcome"] = _outcome(target, nearest["expected_sd"], "out of reach")
     return nearest
+
+
+def _outcome(
+    target: float, level: float, if_above: Literal["missed", "out of reach"]
+) -> Literal["reached", "missed", "out of reach"]:
+    return "reached" if abs(level - target) <= _TOLERANCE * target else if_above if level > target else "missed"
+
+
+def confirm_target(target: TargetNoiseResult, scan: Scan, result: NoiseModel) -> None:
+    """The trial only predicts. What is measured in the result has the last word."""
+    if target["outcome"] in ("reached", "missed", "out of reach"):
+        was_out_of_reach = target["outcome"] == "out of reach"
+        level = _on_given_scale(scan, result)
+        target["outcome"] = _outcome(target["sd"], level, "out of reach" if was_out_of_reach else "missed")

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from ctdenoise.kernels.eigen import EDGE, GAIN, SPARE, V1, V2, V3
+from ctdenoise.kernels.eigen import EDGE, GAIN, IN_SHEET, SPARE, V1, V2, V3
+from ctdenoise.kernels.flux import FluxRows
 from ctdenoise.kernels.jit import cached_routine, inline
 from ctdenoise.kernels.layout import LANES
 from ctdenoise.kernels.simd import LOG2_E, Row, Vec, exp2_negative, greater, lesser, splat, where
@@ -61,6 +62,27 @@ def _rise(halvings: Vec, alpha: float) -> Vec:
 def _stop(ratio: Vec, brake: Vec) -> Vec:
     """At a vessel's centre the gradient is 0, so only the tensor, which sees its flanks, can keep it from leaking."""
     return 1.0 / (brake * (1.0 + _fourth(lesser(ratio, 1e3))))
+
+
+@inline
+def _unless_between_closed(one: Vec, other: Vec, value: Vec) -> Vec:
+    return where(one == one, value, where(other == other, value, 1.0))
+
+
+@cached_routine
+def enter_sheets(block: Row, rows: FluxRows, x0: int, count: int) -> None:
+    """A part that is one voxel thick has μ3 = 0, like a tube that leads nowhere. Give it the eigenvalues of 2-D."""
+    for x in range(x0, x0 + count, LANES):
+        b, flag = block + (x - x0), _unless_between_closed(rows.below[x], rows.above[x], splat(0.0))
+        flag = _unless_between_closed(rows.up[x], rows.down[x], flag)
+        b[IN_SHEET] = flag = _unless_between_closed(rows.own[x - 1], rows.own[x + 1], flag)
+        b[V2], b[V3] = where(flag > 0.0, b[V1], b[V2]), where(flag > 0.0, b[V2], b[V3])
+
+
+@cached_routine
+def leave_sheets(block: Row, count: int) -> None:
+    for x in range(0, count, LANES):
+        block[V2 + x] = where(block[IN_SHEET + x] > 0.0, block[V3 + x], block[V2 + x])
 
 
 @cached_routine

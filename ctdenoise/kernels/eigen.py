@@ -14,8 +14,8 @@ from ctdenoise.kernels.simd import Row, Vec, greater, lesser, load_scalar, sqrt,
 BLOCK = 128
 _XX, _XY, _YY, _XZ, _YZ, _ZZ = (k * BLOCK for k in range(6))
 _COFACTORS = 6 * BLOCK
-V1, V2, V3, EDGE, GAIN, _ROOT, _OVER_NORM, _OVER_GAP, SPARE = (k * BLOCK for k in range(12, 21))
-BLOCK_FLOATS = 21 * BLOCK
+V1, V2, V3, EDGE, GAIN, _ROOT, _OVER_NORM, _OVER_GAP, SPARE, IN_SHEET = (k * BLOCK for k in range(12, 22))
+BLOCK_FLOATS = 22 * BLOCK
 
 Tensor = tuple[Vec, Vec, Vec, Vec, Vec, Vec]  # xx, xy, yy, xz, yz, zz
 

@@ -2,6 +2,9 @@
 
 The flux through a face is the mean of D ∇u in its two voxels. Along the face's own axis, a share 1 − blend of
 the derivative is the difference across the face, and the rest is central. Every blend is stable under Eq. (10).
+On a sharp slanted edge the two derivatives disagree, and a share of its whole contrast would leak through it. So the
+blend rises to 1 where the gradient is far steeper than noise makes it. An edge that is sharper than the pixels has no
+exact direction either, so at still steeper gradients all diffusion slows.
 Each voxel gives its faces two terms: half of the conductance, and half of the central flux.
 """
 
@@ -17,6 +20,7 @@ from ctdenoise.kernels.simd import (
     Row,
     Vec,
     high_half,
+    lesser,
     low_half,
     nan_to_zero,
     pack_halves,
@@ -25,6 +29,7 @@ from ctdenoise.kernels.simd import (
     splat,
 )
 
+_BRAKE = 0.25  # so that diffusion halves at twice the gradient at which the compact share does
 Axes = tuple[float, float, float]  # z, y, x
 # The axes among which D has a direction: three, two, or none if it is a number. A tuple's length is part of its
 # type, so Numba compiles a loop for each length when it is first needed, and leaves out the other branches.
@@ -35,7 +40,8 @@ class FluxStencil(NamedTuple):
     slope: Axes  # from a difference over two voxels to a derivative
     compact: Axes
     central: Axes
-    blend: Axes
+    compact_share: Axes  # 1 − blend
+    over_steep: float  # over the derivative at which that share halves; 0 for never
 
 
 class FluxRows(NamedTuple):
@@ -86,7 +92,7 @@ def add_fluxes(
     D comes either from the `block` that it was just computed in, or from a row that `store_tensor` wrote.
     """
     own, up, down, below, above, last, pending, out = rows
-    (sz, sy, sx), (kz, ky, kx), (cz, cy, cx), (bz, by, bx) = stencil
+    (sz, sy, sx), (kz, ky, kx), (cz, cy, cx), (qz, qy, qx), over_steep = stencil
     carried = last + 3 * pitch
     x_conductance, x_flux = carried[0], carried[LANES]
     before, u = own[x0 - LANES], own[x0]
@@ -116,21 +122,29 @@ def add_fluxes(
         from_west, from_north, from_below = u - slide(before, u, BACK_1), u - up[x], u - below[x]
         gx = (nan_to_zero(slide(u, after, 1) - u) + nan_to_zero(from_west)) * sx
         gy = (nan_to_zero(down[x] - u) + nan_to_zero(from_north)) * sy
-        along_x, along_y = bx * xx * gx + xy * gy, by * yy * gy + xy * gx
-        floor = splat(0.0)
+        gz = floor = splat(0.0)
+        if len(steered) != 2:
+            gz = (nan_to_zero(above[x] - u) + nan_to_zero(from_below)) * sz
+        steep_x, steep_y, steep_z = gx * over_steep, gy * over_steep, gz * over_steep
+        steep = lesser(1e-9 + steep_x * steep_x + steep_y * steep_y + steep_z * steep_z, 1e6)
+        compact = 1.0 / (1.0 + steep * steep)
+        slow = 1.0 / (1.0 + steep * _BRAKE)
+        along_x, along_y = (1.0 - qx * compact) * xx * gx + xy * gy, (1.0 - qy * compact) * yy * gy + xy * gx
         if len(steered) != 2:
             prefetch(out, x + AHEAD)
-            gz = (nan_to_zero(above[x] - u) + nan_to_zero(from_below)) * sz
             along_x, along_y = along_x + xz * gz, along_y + yz * gz
-            conductance, flux = kz * zz, cz * (bz * zz * gz + xz * gx + yz * gy)
+            conductance, flux = (
+                kz * compact * slow * zz,
+                cz * slow * ((1.0 - qz * compact) * zz * gz + xz * gx + yz * gy),
+            )
             floor = _face(p[LANES] + conductance, from_below, p[2 * LANES] + flux)
             out[x] = below[x] + (p[0] + floor)
             p[LANES], p[2 * LANES] = conductance, flux
-        conductance, flux = ky * yy, cy * along_y
+        conductance, flux = ky * compact * slow * yy, cy * slow * along_y
         north = _face(t[0] + conductance, from_north, t[LANES] + flux)
         t[0], t[LANES] = conductance, flux
         p[-3 * pitch] += north
-        conductance, flux = kx * xx, cx * along_x
+        conductance, flux = kx * compact * slow * xx, cx * slow * along_x
         west = _face(
             slide(x_conductance, conductance, BACK_1) + conductance, from_west, slide(x_flux, flux, BACK_1) + flux
         )

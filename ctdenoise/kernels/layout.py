@@ -45,6 +45,14 @@ def aligned_floats(count: int) -> Floats:
     return memory[skip : skip + count]
 
 
+def as_input(values: NDArray[np.floating]) -> Floats:
+    """One layout and flag for every caller, so that one compiled version serves."""
+    with np.errstate(over="ignore"):
+        view = np.ascontiguousarray(values, np.float32).view()
+    view.flags.writeable = False
+    return view
+
+
 class PlanePool:
     """Room for `capacity` planes."""
 

@@ -30,6 +30,7 @@ class NetworkContext(NamedTuple):
     level: float
     ct_offset: float | None
     noise_map: Callable[[int], Floats]  # of a plane, at every other row and column
+    is_local: bool  # the image is read in units of the local noise, and the map is told as flat
 
 
 class LearnedStep:
@@ -119,14 +120,26 @@ class LearnedStep:
         self._inside(out)[:] = pieces if self._axis else pieces[0]
 
     def _read(self, z: int, out: int, image: Planes) -> None:
-        level, offset, noise_map = self._reading
-        own = image[len(image) // 2]
-        logs = np.zeros((self._cell_rows, self._cell_pitch), np.float32)
-        np.log(noise_map(z), out=logs[:, : self._cells])
-        scales = np.array([1 / level, offset is not None, offset or 0], np.float32)
-        planes = image[0] or own, own, image[-1] or own
+        level, offset, noise_map, is_local = self._reading
+        own, local = image[len(image) // 2], noise_map(z)
+        logs, gains = np.zeros((2, self._cell_rows, self._cell_pitch), np.float32)
+        gains[:, : self._cells] = np.float32(1 / level) / (local if is_local else 1)
+        logs[:, : self._cells] = 0 if is_local else np.log(local)
+        scales, planes = (
+            np.array([offset is not None, offset or 0], np.float32),
+            (image[0] or own, own, image[-1] or own),
+        )
         self._run(
-            loops.read_features, self._cell_rows, planes, self._pitch, scales, logs, out, self._cells, self._cell_pitch
+            loops.read_features,
+            self._cell_rows,
+            planes,
+            self._pitch,
+            scales,
+            logs,
+            gains,
+            out,
+            self._cells,
+            self._cell_pitch,
         )
 
     def _convolve(

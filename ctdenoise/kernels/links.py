@@ -62,16 +62,21 @@ def read_features(
     pitch: int,
     scales: Floats,
     noise_map: Floats,
+    gains: Floats,
     out: int,
     cells: int,
     cell_pitch: int,
 ) -> None:
-    """`planes` are the image below, its own and that above. `scales` are 1 / level, 1 for CT, and its offset."""
-    over_level, of_tissue, offset = scales[0], scales[1] / TISSUE_SCALE, scales[2]
+    """`planes` are the image below, its own and that above. `scales` are 1 for CT, and its offset.
+
+    `gains` are 1 over the unit in which each cell is read.
+    """
+    of_tissue, offset = scales[0] / TISSUE_SCALE, scales[1]
     for y in range(band[0], band[1]):
         rows, result = start_of(memory) + 2 * y * pitch, start_of(memory) + (out + y * FEATURES * cell_pitch)
         for x in range(0, cells, LANES):
             own, o = rows + (planes[1] + 2 * x), result + x
+            over_level = start_of(gains)[y * gains.shape[1] + x]
             pixels, mean = _cell(own, pitch), _mean(own, pitch)
             below, above = _cell(rows + (planes[0] + 2 * x), pitch), _cell(rows + (planes[2] + 2 * x), pitch)
             for k in range(4):

@@ -12,7 +12,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ctdenoise.kernels.layout import Flags, Floats, PlanePool, Shape, Step, Table, aligned_floats, pitch_of, tiles
+from ctdenoise.kernels.layout import (
+    Flags,
+    Floats,
+    PlanePool,
+    Shape,
+    Step,
+    Table,
+    aligned_floats,
+    as_input,
+    pitch_of,
+    tiles,
+)
 from ctdenoise.system.resources import Workers
 
 PIECE_PLANES = 8  # at most, in what `run_iterations` yields
@@ -135,14 +146,6 @@ class _IterationRunner:
         self._free += table[level.freed(move, len(table))].tolist()
 
 
-def _as_input(values: NDArray[np.floating]) -> Floats:
-    """One layout and flag for every caller, so that one compiled version serves."""
-    with np.errstate(over="ignore"):
-        view = np.ascontiguousarray(values, np.float32).view()
-    view.flags.writeable = False
-    return view
-
-
 def run_iterations(
     read: Callable[[int, int], InputSlab],
     shape: Shape,
@@ -180,7 +183,7 @@ def run_iterations(
             if level == 0:
                 values, closed, first_state = read(z0, z1)
                 flags = np.zeros((0, 0, 0), bool) if closed is None else np.require(closed, bool, ["C", "W"])
-                each_tile(load, 0, z0, z1, _as_input(values if first_state is None else first_state), flags)
+                each_tile(load, 0, z0, z1, as_input(values if first_state is None else first_state), flags)
                 waiting.append(values)
             else:
                 steps.run(move, pool, tables, workers)
@@ -195,7 +198,7 @@ def run_iterations(
                 piece = values[start : min(start + PIECE_PLANES, z1 - z0)]
                 first, end = z0 + start, z0 + start + len(piece)
                 result = np.empty(piece.shape, np.float32) if out is None else out[first:end]
-                each_tile(unload, iterations, first, end, _as_input(piece), result, np.float32(keep))
+                each_tile(unload, iterations, first, end, as_input(piece), result, np.float32(keep))
                 yield first, piece, result
             z0 += len(values)
         if level > 0:

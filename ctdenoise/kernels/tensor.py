@@ -6,13 +6,21 @@ fluxes each run just ahead of the next stage, in rings that fit the CPU's cache.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
 from ctdenoise.kernels import eigen, flux
-from ctdenoise.kernels.diffusivity import RPM, ContrastParameters, GainRow, diffusivities, edge_stop
+from ctdenoise.kernels.diffusivity import (
+    RPM,
+    ContrastParameters,
+    GainRow,
+    diffusivities,
+    edge_stop,
+    enter_sheets,
+    leave_sheets,
+)
 from ctdenoise.kernels.eigen import BLOCK, BLOCK_FLOATS
 from ctdenoise.kernels.jit import compile_routine, inline, kernel
 from ctdenoise.kernels.layout import (
@@ -52,6 +60,7 @@ class _ScratchLayout(NamedTuple):
     """Sizes, and where each buffer starts in the scratch memory."""
 
     planar: bool
+    finds_sheets: bool
     pitch: int
     kept_pitch: int
     band: int
@@ -181,7 +190,11 @@ def _tensor_tile(
                     diffusivities(block, count, contrast, planar)
                 elif len(steered) == 3:
                     eigen.decompose_3d(products + 6 * x, offsets, start_of(rho[1]), ry, block, count)
+                    if plan.finds_sheets:
+                        enter_sheets(block, around, x, count)
                     diffusivities(block, count, contrast, planar)
+                    if plan.finds_sheets:
+                        leave_sheets(block, count)
                     eigen.compose_3d(block, count)
                 flux.add_fluxes(steered, block, None, around, stencil, pitch, x, count)
                 if len(kept_at) > 0 and is_ours and z0 <= z < z1:
@@ -228,7 +241,7 @@ def _reusing_tile(
 
 
 def _scratch_layout(
-    shape: Shape, threads: int, planar: bool, steered: flux.Steered, sigma: Taps, rho: Taps
+    shape: Shape, threads: int, planar: bool, finds_sheets: bool, steered: flux.Steered, sigma: Taps, rho: Taps
 ) -> tuple[_ScratchLayout, int]:
     margin = scratch_margin(sigma, rho)
     # An odd number of vectors keeps the rows of a ring out of each other's cache sets.
@@ -251,7 +264,9 @@ def _scratch_layout(
     tables = 8 * max(map(len, sigma + rho))
     of_tensor = np.prod([taps[0] for taps in rho])
     kept_pitch = max(1, len(steered)) * whole_vectors(shape[2])
-    return _ScratchLayout(planar, pitch, kept_pitch, band, of_tensor, *starts[:-1].tolist()), int(starts[-1]) + tables
+    return _ScratchLayout(planar, finds_sheets, pitch, kept_pitch, band, of_tensor, *starts[:-1].tolist()), int(
+        starts[-1]
+    ) + tables
 
 
 def _compile_parts(steered: flux.Steered, contrast: ContrastParameters, stencil: flux.FluxStencil) -> None:
@@ -265,6 +280,8 @@ def _compile_parts(steered: flux.Steered, contrast: ContrastParameters, stencil:
     compile_routine(flux.add_fluxes, steered, row, None, rows, stencil, 0, 0, 0)
     if len(steered) == 3:
         compile_routine(eigen.compose_3d, row, 0)
+        compile_routine(leave_sheets, row, 0)
+        compile_routine(enter_sheets, row, rows, 0, 0)
     if steered:
         compile_routine(diffusivities, row, 0, contrast, False)
         compile_routine(eigen.decompose_3d if len(steered) == 3 else eigen.decompose_2d, row, table, row, 0, row, 0)
@@ -286,24 +303,27 @@ def tensor_step(
     sigma: float | None,
     rho: float,
     blend: tuple[float, ...],
+    steep: float,
+    finds_sheets: bool,
     gain: GradientGain,
     every: int,
 ) -> Step:
     """`unit` is the gradient that counts as 1 in `contrast`. With `sigma` None, a median smooths instead.
 
-    One D serves for `every` steps.
+    The blend rises beyond the gradient `steep`, unless that is 0. With `finds_sheets`, a part that is one voxel thick
+    is steered as in two dimensions. One D serves for `every` steps.
     """
     axes = (1, 2) if planar else (0, 1, 2)
     steered, median_axes = () if contrast.rule == RPM else axes, axes if sigma is None else ()
     sigma_taps, rho_taps = gaussian_taps(sigma or 0.0, spacing, planar), gaussian_taps(rho, spacing, planar)
-    plan, floats = _scratch_layout(shape, threads, planar, steered, sigma_taps, rho_taps)
+    plan, floats = _scratch_layout(shape, threads, planar, finds_sheets, steered, sigma_taps, rho_taps)
     h, share = np.array(spacing), np.array(blend)
     if planar:
         h[0] = h[1]
     # Lengths relative to the smallest voxel side keep float32 in range at any scale.
     relative, tau = h / h.min(), time_step / h.min() ** 2
     steering, *factors = np.array(
-        [0.5 / (h * unit), 0.5 / relative, 0.5 * tau * (1 - share) / relative**2, 0.5 * tau / relative, share],
+        [0.5 / (h * unit), 0.5 / relative, 0.5 * tau * (1 - share) / relative**2, 0.5 * tau / relative, 1 - share],
         np.float32,
     )
     # One spare knot along z and y lets the kernel interpolate without a test.
@@ -311,14 +331,15 @@ def tensor_step(
     halo = 0 if planar else (1 if sigma is None else len(sigma_taps[0]) - 1) + len(rho_taps[0]) + 1
     in_float32 = ContrastParameters(contrast.rule, *np.array(contrast[1:], np.float32))
     smoothing = sigma_taps, tuple(taps / taps[0] for taps in rho_taps)
-    stencil, noise_map = flux.FluxStencil(*map(tuple, factors)), (knots, gain.z, gain.y)
+    over_steep: Any = np.float32(1 / (steep * h.min()) if steep else 0)
+    stencil, noise_map = flux.FluxStencil._make([*map(tuple, factors), over_steep]), (knots, gain.z, gain.y)
     arguments = plan, steered, median_axes, in_float32, *smoothing, steering, stencil, noise_map
     step = TiledStep(_tensor_tile, shape, halo, floats, *NO_REUSED_DATA, *arguments)
     step.compile_parts = partial(_compile_parts, steered, in_float32, stencil)
     if every > 1:
         # Each flux is D times one of these two, which can therefore undo the scale that D is kept in.
         slope, compact = (tuple(factor / np.float32(PACKED_ONE)) for factor in factors[:2])
-        rescaled = stencil._replace(slope=slope, compact=compact)
+        rescaled = stencil._replace(slope=slope, compact=compact, over_steep=over_steep * np.float32(PACKED_ONE))
         step.reuse = ReuseSchedule(
             every,
             floats=shape[1] * plan.kept_pitch,

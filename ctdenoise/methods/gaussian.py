@@ -28,5 +28,5 @@ GAUSSIAN = Method(
     Presets({"sigma": 1.0}),
     _step,
     AutoRule({"sigma": "length"}, narrowest={"sigma": 0.42}),
-    StepScheme(is_explicit=False, amount=("sigma", 0.5)),
+    StepScheme(is_explicit=False, is_bounded=False, blurs_edges=True, amount=("sigma", 0.5)),
 )

@@ -1,6 +1,7 @@
 """Filters that tell a noise pixel from an edge pixel by the shape of its neighbourhood."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -54,7 +55,7 @@ _PAPER = {"iterations": 3, "time_step": pixel_step, "delta": _delta, "noise_adap
 _FITTED = {"time": "area", "delta": "difference MAD"}
 _DELTA = Parameter("delta", "HU", "Differences below it count as noise.", least=0, is_threshold=True)
 _PARAMETERS = by_name(ITERATIONS, TIME_STEP, _DELTA, NOISE_ADAPTATION)
-_SCHEME = StepScheme(sliced=("delta", lambda scan: scan.difference_mad))
+_SCHEME = StepScheme(is_bounded=False, sliced=("delta", lambda scan: scan.difference_mad))
 
 GEOMETRIC = Method(
     "geometric",
@@ -81,7 +82,7 @@ IM2DF = Method(
     Presets(_PAPER),
     _step(side_means=True),
     AutoRule(_FITTED),
-    _SCHEME,
+    replace(_SCHEME, blurs_edges=True),
     dims=(2,),
 )
 THREE_DF = Method(
@@ -93,5 +94,5 @@ THREE_DF = Method(
     Presets(_PAPER | {"time_step": _hussain_step}),
     _step(side_means=True),
     AutoRule(_FITTED),
-    _SCHEME,
+    replace(_SCHEME, blurs_edges=True),
 )

@@ -29,9 +29,9 @@ def _step_of(network: Network, scan: Scan, values: Values) -> "Step":
         Convolution(network.weights[name], np.einsum("c,co->o", told, network.weights[f"{name}_bias"]), borrowed)
         for name, borrowed in names.items()
     ]
-    reading = NetworkContext(
-        values["noise_sd"], model.value_properties.offset, partial(model.field.across, model.axis, stride=2)
-    )
+    # Noise that follows the brightness spans more than any map in the training did.
+    noise_map, is_local = partial(model.field.across, model.axis, stride=2), model.follows_brightness
+    reading = NetworkContext(values["noise_sd"], model.value_properties.offset, noise_map, is_local)
     steps = design.steps * values["duration"]
     return LearnedStep(scan.shape, model.axis, scan.planar, convolutions, design.links, steps, reading)
 
@@ -85,7 +85,7 @@ LEARNED = Method(
     by_name(_WEIGHTS, _NOISE_SD, _DURATION),
     Presets({"weights": SHIPPED, "noise_sd": _level, "duration": 1.0}, auto={"keep_noise": _share_put_back}),
     lambda scan, values: _step_of(load_weights(values["weights"]).network, scan, values),
-    scheme=StepScheme(is_explicit=False, promises_mean=True, amount=("duration", 1)),
+    scheme=StepScheme(is_explicit=False, promises_mean=True, is_bounded=False, amount=("duration", 1)),
     warnings=_warnings,
     provenance=lambda values: {"name": values["weights"], "sha256": load_weights(values["weights"]).sha256},
 )

@@ -12,6 +12,7 @@ from ctdenoise.image.volume import Array, Volume
 from ctdenoise.methods.parameters import Parameter
 from ctdenoise.noise.mad import gradient_mad
 from ctdenoise.noise.model import NoiseModel
+from ctdenoise.noise.noise_map import NoiseMap
 
 if TYPE_CHECKING:
     from ctdenoise.kernels.layout import Step
@@ -77,11 +78,14 @@ class Scan:
     def as_planar(self, planar: bool) -> "Scan":
         return replace(self, planar=planar)
 
+    def with_image(self, image: Array | Source, field: NoiseMap) -> "Scan":
+        """Parts of this scan and their map, with what is known of the whole scan's noise."""
+        if not isinstance(image, Source):
+            image = ArraySource(Volume(image, replace(self.source.header, shape=image.shape, padding=None)))
+        return replace(self, source=image, mask=None, measured=replace(self.measured, field=field), whole=self)
+
     def cropped(self, image: Array, box: tuple[slice, ...]) -> "Scan":
-        """`image` in the place of this box, with what is known of the whole scan's noise."""
-        header = replace(self.source.header, shape=image.shape, padding=None)
-        measured = replace(self.measured, field=self.measured.field.cropped(box))
-        return replace(self, source=ArraySource(Volume(image, header)), mask=None, measured=measured, whole=self)
+        return self.with_image(image, self.measured.field.cropped(box))
 
     def _mad(self, steps: tuple[float, ...]) -> Array:
         each = gradient_mad(self.source, self.mask, self.measured, steps, self.planar)
@@ -150,6 +154,8 @@ class StepScheme:
 
     is_explicit: bool = True  # so that Eq. (10) limits its step
     promises_mean: bool = False  # on any input, so that clipped voxels must not be estimated first
+    is_bounded: bool = True  # by the noise, in what it removes. Not where that would undo its purpose
+    blurs_edges: bool = False  # by its nature, so that a target noise may be reached at that price
     # For a method without iterations: the parameter that `strength` scales, and to which power.
     amount: tuple[str, float] | None = None
     # The threshold that follows each slice's own noise, with the measure that it follows.

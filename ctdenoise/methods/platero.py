@@ -53,5 +53,5 @@ PLATERO_FILTER = Method(
     ),
     _step,
     AutoRule({"alpha_th": "value", "epsilon": "value"}),
-    StepScheme(is_explicit=False),
+    StepScheme(is_explicit=False, is_bounded=False),
 )

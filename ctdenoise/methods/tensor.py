@@ -18,6 +18,7 @@ from ctdenoise.methods.parameters import (
     Parameter,
     by_name,
 )
+from ctdenoise.noise.model import FIRST_RECORDED
 
 if TYPE_CHECKING:
     from ctdenoise.kernels.layout import Step
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 # These stand for `tensor_every` until the number of steps is known.
 _ALL, _HALF = "all steps, or equal groups of them", "half of the steps"
+_STEEP = 5.0  # noise SDs in a pixel, which noise alone never reaches
 _LARGEST_GROUP = 6  # steps. A D that serves longer freezes clumps of noise
 _THRESHOLD_RISE = 0.3  # keeps the error, the specks and the contrast of vessels as they are with a new D in each step
 
@@ -70,6 +72,8 @@ def _step(rule: str) -> Callable[[Scan, Values], "Step"]:
             sigma=values.get("sigma"),
             rho=values.get("rho", 0.0),
             blend=tuple(values["blend_z" if axis == scan.measured.axis else "blend"] for axis in range(3)),
+            steep=values["lambda_b"],
+            finds_sheets=scan.measured.version >= FIRST_RECORDED,  # earlier runs must repeat as they were
             gain=_gain(scan, values),
             every=values["tensor_every"],
         )
@@ -92,7 +96,7 @@ def _reuse(values: Values, given: Values) -> Values:
 
 
 def _follow(values: Values, given: Values) -> Values:
-    return _reuse(values, given) | ({"blend_z": given["blend"]} if "blend" in given else {})
+    return _reuse(values, given) | ({"blend_z": given["blend"], "lambda_b": 0.0} if "blend" in given else {})
 
 
 def _as_published(values: Values, given: Values) -> Values:
@@ -104,6 +108,11 @@ def _as_published(values: Values, given: Values) -> Values:
 def _scaled_floor(scan: Scan) -> float:
     """scaled to the noise"""
     return 0.001 * (scan.level / scan.pixel / 100) ** 2
+
+
+def _steep_gradient(scan: Scan) -> float:
+    """far above the noise"""
+    return _STEEP * scan.level / scan.pixel
 
 
 def gradient_threshold(scan: Scan) -> float:
@@ -148,6 +157,13 @@ _BLEND = Parameter("blend", "", "Stencil in the plane, from 0 (compact) to 1 (ce
 _BLEND_Z = Parameter(
     "blend_z", "", "The same between slices. Follows --blend when only that is given.", least=0, most=1
 )
+_LAMBDA_B = Parameter(
+    "lambda_b",
+    "HU/mm",
+    "Stencil contrast: steeper edges get central differences and diffuse less, so they stay sharp. 0 is off.",
+    least=0,
+    if_unreported=0.0,
+)
 _TENSOR_EVERY = Parameter(
     "tensor_every",
     "",
@@ -158,10 +174,10 @@ _TENSOR_EVERY = Parameter(
     is_about_speed=True,
     if_unreported=1,
 )
-_OF_STENCIL = (_BLEND, _BLEND_Z, _TENSOR_EVERY)
+_OF_STENCIL = (_BLEND, _BLEND_Z, _LAMBDA_B, _TENSOR_EVERY)
 _OF_EDGE_FILTERS = (ITERATIONS, TIME_STEP, SIGMA, *_OF_STENCIL, NOISE_ADAPTATION)
-_AUTO = {"tensor_every": _HALF}
-_SCHEME = {"blend": 0.0, "blend_z": 0.0, "tensor_every": 1}
+_AUTO = {"tensor_every": _HALF, "lambda_b": _steep_gradient}
+_SCHEME = {"blend": 0.0, "blend_z": 0.0, "lambda_b": 0.0, "tensor_every": 1}
 _STENCIL = {**_SCHEME, "noise_adaptation": 0.0}
 _COMMON = {"time_step": 0.11, "sigma": 1.0, **_STENCIL}
 _FITTED = {"time": "area", "blend": "share", "blend_z": "share"}
@@ -194,7 +210,7 @@ HDCS = Method(
             "lambda_s": 0.0,
             "lambda_t": 0.0,
         },
-        auto={"tensor_every": _ALL, "mu_floor": _scaled_floor},
+        auto={**_AUTO, "tensor_every": _ALL, "mu_floor": _scaled_floor},
         others={"thorax": _thorax},
         follow=_as_published,
     ),

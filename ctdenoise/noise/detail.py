@@ -3,7 +3,7 @@
 import numpy as np
 
 from ctdenoise.image.volume import Array
-from ctdenoise.noise.model import BODY, NoiseModel
+from ctdenoise.noise.model import NoiseModel
 from ctdenoise.system.resources import Workers
 
 _FAINT = (3.0, 8.0)  # SDs of the noise
@@ -33,14 +33,6 @@ def some_probes(model: NoiseModel) -> range:
     return range(0, count, -(-count // max(1, _MOST_PIXELS // size)))
 
 
-def _inside(plane: Array, model: NoiseModel) -> Array:
-    """Between the object's ends in each row, so the lungs count and the air around them does not."""
-    offset = model.value_properties.offset
-    floor = np.nanmin(plane, initial=np.inf) + 0.2 * model.contrast if offset is None else BODY + offset
-    is_object = plane > floor
-    return np.logical_or.accumulate(is_object, 1) & np.logical_or.accumulate(is_object[:, ::-1], 1)[:, ::-1]
-
-
 def faint_share(model: NoiseModel, of_noise: float, workers: Workers) -> float | None:
     """Of the object's pixels. Noise alone gives 0.003, and lung vessels in a sharp scan 0.1 or more.
 
@@ -50,7 +42,7 @@ def faint_share(model: NoiseModel, of_noise: float, workers: Workers) -> float |
     def count(k: int) -> Array:
         plane = model.lattice.sample(model.probes[places[k]])
         sizes = abs(detail(plane, 1)[::2]) / (of_noise * model.lattice.sample(model.local_sd(places[k]))[::2])
-        sizes = sizes[_inside(plane[::2], model)]
+        sizes = sizes[model.value_properties.is_within_object(plane[::2])]
         return np.count_nonzero([(sizes > _FAINT[0]) & (sizes < _FAINT[1]), ~np.isnan(sizes)], axis=1)
 
     places = list(model.probes)

@@ -22,7 +22,7 @@ _FLOOR = 1e-6  # of the contrast: float32 holds nothing finer
 _IN_PLANE = (len(_BANDS) - 1) ** 2 - 1 + 5 * len(_RANKS) + (len(_WIDE_BANDS) - 1) ** 2
 _SIZES = _IN_PLANE + (len(_WIDE_BANDS) - 1) ** 2 + 2 * len(_RANKS)
 _YARDSTICK = (len(_BANDS) - 1) ** 2 - 1 + len(_RANKS) + 1  # a quiet cell's Laplacian over two pixels
-MEAN, _SKEW, _TAILS, OPEN, CLIPPED, _HAS_NEXT, _STEP, IS_TISSUE = range(_SIZES, _SIZES + 8)
+MEAN, _SKEW, _TAILS, OPEN, CLIPPED, _HAS_NEXT, _STEP, _IS_CT, _HOUNSFIELD, IS_SMALL, IS_TISSUE = range(_SIZES, _SIZES + 11)
 FEATURES = IS_TISSUE + 1
 
 
@@ -34,6 +34,7 @@ class ValueScale(NamedTuple):
     is_rounded: bool
     low: float  # the limits to which they were clipped
     high: float
+    is_ct: bool  # so that `darkest` is air, and the contrast that of water
 
 
 @cache
@@ -107,7 +108,7 @@ def _centred(blocks: Array) -> tuple[Array, Array, Array]:
 
 
 def block_features(blocks: Array, following: Array | None, scale: ValueScale) -> Array:
-    """A row for each block. `following` holds the same blocks of the next plane. `IS_TISSUE` is left at 0."""
+    """A row for each block. `following` holds the same blocks of the next plane. The last two are left at 0."""
     unit, result = np.float32(1 / scale.contrast), np.zeros((len(blocks), FEATURES), np.float32)
     blocks = blocks.reshape(-1, _PIXELS)
     if np.isfinite([scale.low, scale.high]).any():
@@ -137,6 +138,8 @@ def block_features(blocks: Array, following: Array | None, scale: ValueScale) ->
     result[:, _SKEW] = np.arcsinh(np.einsum("bv,bv->b", squares, own) / (_PIXELS * variance**1.5))
     result[:, _TAILS] = np.log(np.einsum("bv,bv->b", squares, squares) / (3 * _PIXELS * variance**2) + 0.1)
     result[:, _STEP] = unit if scale.is_rounded else 0.0
+    if scale.is_ct:
+        result[:, _IS_CT], result[:, _HOUNSFIELD] = 1, np.clip(0.5 * np.arcsinh(10 * (result[:, MEAN] - 1)), -2, 2)
     return result
 
 
@@ -147,10 +150,12 @@ def is_flat(descriptions: Array) -> Array:
 
 def normalised_features(groups: Array) -> tuple[Array, Array]:
     """The network's input for (groups, blocks, features), and the logarithm of each group's unit of size."""
-    yardsticks = np.sort(groups[..., _YARDSTICK + 1], axis=1)
-    unit = yardsticks[:, groups.shape[1] // 3] - np.float32(1.2)
+    # From the tissue alone, since what lies around it may have far less noise.
+    counts = (groups[..., IS_TISSUE] > 0) | ~groups[..., IS_TISSUE].any(1, keepdims=True)
+    yardsticks = np.sort(np.where(counts, groups[..., _YARDSTICK + 1], np.inf), axis=1)
+    unit = yardsticks[np.arange(len(groups)), 2 * counts.sum(1) // 5] - np.float32(1.2)
     inputs = groups.copy()
-    inputs[..., :_SIZES] = 0.6 * np.clip(groups[..., :_SIZES] - unit[:, None, None] - 0.5, -5, 6)
+    inputs[..., :_SIZES] = 0.6 * np.clip(groups[..., :_SIZES] - unit[:, None, None] - 0.5, -5, 5)
     inputs[..., _IN_PLANE:_SIZES] *= groups[..., _HAS_NEXT, None]
     inputs[..., MEAN] = 0.5 * np.arcsinh(groups[..., MEAN] * np.exp(-unit)[:, None]) - 1
     inputs[..., _STEP] = np.arcsinh(groups[..., _STEP] * np.exp(-unit)[:, None])

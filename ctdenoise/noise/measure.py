@@ -6,27 +6,25 @@ import numpy as np
 
 from ctdenoise.image.source import Source, independent_parts
 from ctdenoise.image.volume import Array
+from ctdenoise.noise.brightness import NoiseCurve, fit_curve
 from ctdenoise.noise.caveats import caveats_about
 from ctdenoise.noise.detail import faint_share
 from ctdenoise.noise.estimate import NetworkEstimate, estimate
-from ctdenoise.noise.featureless import may_be_fine_material
 from ctdenoise.noise.features import BLOCK, CLIPPED, OPEN
 from ctdenoise.noise.lattice import NARROWEST_GRAIN, SamplingLattice, plain_lattice
-from ctdenoise.noise.model import Caveat, NoiseModel, ValueProperties
-from ctdenoise.noise.noise_map import NoiseMap, smooth_grid
+from ctdenoise.noise.model import AIR, Caveat, NoiseModel, ValueProperties
+from ctdenoise.noise.noise_map import Knots, NoiseMap, smooth_grid
 from ctdenoise.noise.non_scans import non_scan_kind
-from ctdenoise.noise.probe_set import ProbeSet, contrast_of
+from ctdenoise.noise.probe_set import ProbeSet
 from ctdenoise.noise.probes import acquired_axis
 from ctdenoise.noise.rician import sd_share
-from ctdenoise.noise.sampling import BlockSample, sample_blocks
+from ctdenoise.noise.sampling import BlockSample, block_pixels, known_mean, sample_blocks
 from ctdenoise.system.resources import Workers
 
-_CT_CONTRAST, _AIR = 1000.0, -1000.0
 _NO_NOISE = 2e-5  # of the contrast
 # Anatomy of these shares of the noise's SD adds 8% and 22% to a block's. The second holds where too few meet the first.
 _PURE, _NEARLY_PURE, _ENOUGH_PURE = 0.4, 0.7, 40
-_MAP_GAIN = 1.1  # smoothing the map flattens it, and the network leans towards the level
-_LEAST_IN_MATERIAL = 0.03  # the share of what looks like noise that is taken as sure to be noise
+_MAP_RANGE = (0.25, 4.0)  # around the level, or around the curve
 _WIDEST_GRAIN = 8.0  # pixels. The iterations grow with its square
 
 
@@ -78,25 +76,35 @@ def _on_grid(sample: BlockSample, values: Array, elsewhere: float) -> Array:
     return grid
 
 
-def _noise_map_grid(sample: BlockSample, found: NetworkEstimate) -> Array:
-    """Anatomy can pass for stronger noise, so a busy block may claim little more than plain tissue has."""
-    local, is_busy = found.local**_MAP_GAIN, found.anatomy > _NEARLY_PURE
+def _noise_map_grid(sample: BlockSample, found: NetworkEstimate, curve: NoiseCurve | None) -> Array:
+    """What the curve leaves unexplained.
+
+    Anatomy can pass for stronger noise, so a busy block may claim little more than plain tissue has.
+    """
+    local = np.clip(found.local / np.exp(curve.log_at(sample.means)) if curve else found.local, *_MAP_RANGE)
+    is_busy = found.anatomy > _NEARLY_PURE
     plain = local[sample.is_tissue & ~is_busy]
     most = 1.05 * (np.median(plain) if len(plain) >= _ENOUGH_PURE else 1)
-    return np.clip(smooth_grid(_on_grid(sample, np.where(is_busy, np.minimum(local, most), local), np.nan)), 0.25, 4)
+    return smooth_grid(_on_grid(sample, np.where(is_busy, np.minimum(local, most), local), np.nan))
 
 
-def _is_pure(sample: BlockSample, found: NetworkEstimate) -> Array:
+def _curve_on_grid(curve: NoiseCurve, planes: list[Array]) -> Array:
+    """Its mean logarithm in each block. A closed block gets that of its neighbours."""
+    logs = known_mean(curve.log_at(block_pixels(planes)))
+    return np.where(np.isnan(logs), np.log(smooth_grid(np.exp(logs))), logs)
+
+
+def _pure_sd(sample: BlockSample, found: NetworkEstimate) -> Array:
     is_whole = (sample.descriptions[:, OPEN] == 1) & (sample.descriptions[:, CLIPPED] < 0.7)
     anatomy = np.where(sample.is_tissue & is_whole, found.anatomy, np.inf)
     limit = np.clip(np.sort(anatomy)[:_ENOUGH_PURE][-1], _PURE, _NEARLY_PURE)
-    return _on_grid(sample, anatomy <= limit, False)
+    return _on_grid(sample, np.where(anatomy <= limit, found.level * found.local, np.nan), np.nan)
 
 
 def _without_noise(probe_set: ProbeSet, value_properties: ValueProperties, shape: tuple[int, ...]) -> NoiseModel:
     rows, width = probe_set.probes[0].shape
     block, probes = min(BLOCK, rows, width), dict(zip(probe_set.places, probe_set.probes, strict=True))
-    none = np.zeros((len(probes), rows // block, width // block), bool)
+    none = np.full((len(probes), rows // block, width // block), np.nan)
     return NoiseModel(
         0.0,
         NoiseMap.uniform(shape),
@@ -117,44 +125,63 @@ def measure_noise(
     in_acquired_planes: bool = False,
     is_magnitude: bool = False,
     grain: float | None = None,
-    is_in_pairs: bool = False,
 ) -> NoiseModel:
-    """The probes are stored planes, unless `in_acquired_planes`. DICOM MR counts as a magnitude in any case.
-
-    With `is_in_pairs`, a plane is the neighbour only of the other one in its pair.
-    """
+    """The probes are stored planes, unless `in_acquired_planes`. DICOM MR counts as a magnitude in any case."""
     header, offset = source.header, source.hu_offset
-    probe_set = ProbeSet(
-        source, mask, acquired_axis(header, offset is not None) if in_acquired_planes else 0, is_in_pairs
-    )
-    kind, contrast = non_scan_kind(probe_set.probes), contrast_of(probe_set.probes) if offset is None else _CT_CONTRAST
-    probe_set.allow_for_alterations(None if offset is None else _AIR + offset)
+    probe_set = ProbeSet(source, mask, acquired_axis(header, offset is not None) if in_acquired_planes else 0)
     is_magnitude |= header.modality == "MR" and not any(np.any(plane < 0) for plane in probe_set.probes)
-    value_properties = ValueProperties(offset, contrast, probe_set.alterations, is_magnitude)
+    model, detail = _measured(probe_set, header.shape, offset, is_magnitude, grain, workers)
+    return replace(model, faint_share=faint_share(model, detail, workers)) if model.level else model
+
+
+def measure_again(model: NoiseModel, planes: dict[int, Array], workers: Workers) -> NoiseModel:
+    """In the same scan after filtering, as `measure_noise` would. `planes` are those of `model.planes_read`."""
+    offset, is_magnitude = model.value_properties.offset, model.value_properties.is_magnitude
+    probe_set, shape = ProbeSet.of(planes, list(model.probes), model.axis), tuple(map(len, model.field.positions))
+    return _measured(probe_set, shape, offset, is_magnitude, None, workers)[0]
+
+
+def _measured(
+    probe_set: ProbeSet,
+    shape: tuple[int, ...],
+    offset: float | None,
+    is_magnitude: bool,
+    grain: float | None,
+    workers: Workers,
+) -> tuple[NoiseModel, float]:
+    """With the share of the noise's SD that is as wide as fine anatomy."""
+    kind, value_properties = non_scan_kind(probe_set.probes), ValueProperties.of(probe_set.probes, offset)
+    probe_set.allow_for_alterations(None if offset is None else AIR + offset)
+    value_properties = value_properties._replace(alterations=probe_set.alterations, is_magnitude=is_magnitude)
     if kind:
         caveat = Caveat(f"The image looks like a {kind}. Its values must not be averaged, so no noise was measured.")
-        return replace(_without_noise(probe_set, value_properties, header.shape), not_a_scan=kind, caveats=(caveat,))
+        return replace(_without_noise(probe_set, value_properties, shape), not_a_scan=kind, caveats=(caveat,)), 0.0
     lattice, sample, found = _at_own_grain(probe_set, value_properties, grain, workers)
-    if found is None or found.level < _NO_NOISE * contrast:
-        return _without_noise(probe_set, value_properties, header.shape)
+    if found is None or found.level < _NO_NOISE * value_properties.contrast:
+        return _without_noise(probe_set, value_properties, shape), 0.0
     found = _of_complex_noise(found, sample) if is_magnitude else found
-    grid = _noise_map_grid(sample, found)
+    has_blocks = min(len(lattice.y), len(lattice.x)) >= BLOCK
+    # In CT the noise follows the rays, and not the value.
+    curve = fit_curve(sample.means, found.local, found.level) if offset is None and has_blocks else None
+    grid = _noise_map_grid(sample, found, curve)
+    if curve:
+        grid *= np.exp(_curve_on_grid(curve, workers.map(lattice.sample, probe_set.probes)))
+    knots = Knots.of(grid, probe_set.axis, probe_set.places, lattice.y, lattice.x, BLOCK)
     model = replace(
-        _without_noise(probe_set, value_properties, header.shape),
+        _without_noise(probe_set, value_properties, shape),
         level=found.level,
         bounds=found.bounds,
-        field=NoiseMap.over(grid, header.shape, probe_set.axis, (probe_set.places, lattice.y, lattice.x), BLOCK),
+        field=NoiseMap.through(knots, shape),
         lattice=lattice,
-        correlation=found.correlation if header.shape[probe_set.axis] > 1 else (0.0, *found.correlation[1:]),
+        grain=lattice.grain,
+        curve=curve,
+        follows_brightness=curve is not None,
+        correlation=found.correlation if shape[probe_set.axis] > 1 else (0.0, *found.correlation[1:]),
         whiteness=found.whiteness,
     )
-    if min(len(lattice.y), len(lattice.x)) >= BLOCK:
-        model = replace(model, is_pure=_is_pure(sample, found))
-    if may_be_fine_material(model):
-        model = replace(model, bounds=(min(_LEAST_IN_MATERIAL, found.bounds[0]), found.bounds[1]))
-    return replace(
-        model, caveats=caveats_about(model, len(sample.places)), faint_share=faint_share(model, found.detail, workers)
-    )
+    if has_blocks:
+        model = replace(model, pure_sd=_pure_sd(sample, found))
+    return replace(model, caveats=caveats_about(model, len(sample.places))), found.detail
 
 
 def main_noise(source: Source, workers: Workers) -> NoiseModel:

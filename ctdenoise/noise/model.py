@@ -9,11 +9,14 @@ import numpy as np
 from ctdenoise.image.volume import Array
 from ctdenoise.noise.alterations import Alterations
 from ctdenoise.noise.blocks import cut_into_blocks, detrended
+from ctdenoise.noise.brightness import NoiseCurve
 from ctdenoise.noise.lattice import SamplingLattice
 from ctdenoise.noise.noise_map import NoiseMap
 
-VERSION = 3  # of the way of measuring, with the network's weights. `legacy` keeps the earlier ones for old reports
-SOFT_TISSUE, BODY = (-30.0, 400.0), -300.0  # HU
+VERSION = 4  # of the way of measuring, with the network's weights
+FIRST_RECORDED = 4  # from this version on, a report holds its measurement
+SOFT_TISSUE, BODY, AIR, _CT_CONTRAST = (-30.0, 400.0), -300.0, -1000.0, 1000.0  # HU
+_BACKGROUND, _LEAST_OBJECT = 0.2, 0.02  # shares of the contrast, and of the voxels
 _LARGE_DOUBT = 0.45
 _SAFE_EXCESS = 1.3  # a level that is too high by this factor does no harm
 
@@ -25,6 +28,35 @@ class ValueProperties(NamedTuple):
     contrast: float  # the span of the anatomy's values
     alterations: Alterations
     is_magnitude: bool
+    darkest: float  # but for a few outliers
+
+    @staticmethod
+    def of(planes: list[Array], offset: float | None) -> "ValueProperties":
+        """As if nothing had been done to them."""
+        if offset is not None:
+            return ValueProperties(offset, _CT_CONTRAST, Alterations(), False, offset + AIR)
+        step = max(1, planes[0].size * len(planes) // 200_000) | 1
+        values = np.concatenate([plane.ravel()[::step] for plane in planes])
+        values = values[~np.isnan(values)].astype(float)
+        low, high = np.percentile(values, [1, 99]) if values.size else (0.0, 1.0)
+        return ValueProperties(None, float(high - low or np.ptp(values) or 1.0), Alterations(), False, float(low))
+
+    @property
+    def object_floor(self) -> float:
+        return self.darkest + _BACKGROUND * self.contrast if self.offset is None else BODY + self.offset
+
+    def is_object(self, values: Array) -> Array:
+        """The one definition of the object: the body in CT, and elsewhere all but a dark background.
+
+        Where next to nothing is that bright, all that is known counts.
+        """
+        flags, is_known = values > self.object_floor, ~np.isnan(values)
+        return flags if np.count_nonzero(flags) > _LEAST_OBJECT * np.count_nonzero(is_known) else is_known
+
+    def is_within_object(self, values: Array) -> Array:
+        """Between the object's ends in each row, so the lungs count and the air around them does not."""
+        flags = self.is_object(values)
+        return np.logical_or.accumulate(flags, -1) & np.logical_or.accumulate(flags[..., ::-1], -1)[..., ::-1]
 
 
 @dataclass(frozen=True)
@@ -40,12 +72,15 @@ class NoiseModel:
     value_properties: ValueProperties
     probes: dict[int, Array]  # the planes that were measured, along `axis`
     lattice: SamplingLattice
-    is_pure: Array  # for each probe and block: noise alone
+    pure_sd: Array  # for each probe and block: its noise, or NaN unless it holds noise alone
     block: int
     axis: int = 0
     # Between neighbouring slices, then between neighbours on the lattice, down and across.
     correlation: tuple[float, float, float] = (0.0, 0.0, 0.0)
     whiteness: float = 1.0  # amplitude of the finest checkerboard: 1 in white noise, far less after back-projection
+    grain: float = 1.0  # in pixels. 1 unless the noise is wider than that of a scan as it is reconstructed
+    curve: NoiseCurve | None = None  # where the noise follows the brightness. The map includes it
+    follows_brightness: bool = False  # also in a recorded model, which has no curve
     faint_share: float | None = None  # of the object, that is fine anatomy just above the noise
     bounds: tuple[float, float] = (1.0, 1.0)  # over the level. The true SD lies between them in 19 scans of 20
     caveats: tuple[Caveat, ...] = ()
@@ -58,9 +93,8 @@ class NoiseModel:
         return self.value_properties.contrast
 
     @property
-    def grain(self) -> float:
-        """In pixels. 1 unless the noise is wider than that of a scan as it is reconstructed."""
-        return self.lattice.grain
+    def is_pure(self) -> Array:
+        return np.asarray(~np.isnan(self.pure_sd))
 
     @property
     def doubt(self) -> float:
@@ -87,6 +121,15 @@ class NoiseModel:
             return self
         caveats = tuple(caveat for caveat in self.caveats if not caveat.is_about_level)
         return replace(self, level=float(level), bounds=(1.0, 1.0), is_given=True, caveats=caveats, not_a_scan=None)
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return any(caveat.is_about_level for caveat in self.caveats)
+
+    @property
+    def planes_read(self) -> list[int]:
+        """The probes, and the plane after each."""
+        return sorted({*self.probes, *(place + 1 for place in self.probes)} - {len(self.field.positions[self.axis])})
 
     def warnings(self) -> list[str]:
         return [caveat.message for caveat in self.caveats]

@@ -15,16 +15,25 @@ _MOST_SMALL_PROBES = 64
 class ProbeSet:
     """The probes, as they are read and then freed of any fill."""
 
-    def __init__(self, source: Source, mask: Source | None, axis: int, is_in_pairs: bool = False) -> None:
+    def __init__(self, source: Source, mask: Source | None, axis: int) -> None:
         self._source, self._mask, self.axis, shape = source, mask, axis, source.header.shape
         self._plane_size, self.alterations = int(np.prod(shape)) // shape[axis], Alterations()
-        self.usable = np.arange(0, max(1, shape[axis] - 1), 2 if is_in_pairs else 1)
+        self.usable = np.arange(0, max(1, shape[axis] - 1))
         if mask is not None:
             self._keep(probing.planes_that_hold(mask.slabs(), axis))
         self.read(probing.MOST_PROBES)
 
+    @staticmethod
+    def of(planes: dict[int, Array], places: list[int], axis: int) -> "ProbeSet":
+        """From planes that are at hand: the probes, and the one after each. Any fill in them will be closed."""
+        probe_set = ProbeSet.__new__(ProbeSet)
+        probe_set.planes, probe_set.places, probe_set.usable = planes, places, np.array(places)
+        probe_set.axis, probe_set.alterations = axis, Alterations()
+        return probe_set
+
     def _keep(self, holds: Array) -> None:
-        self.usable = self.usable[holds[self.usable]] if holds[self.usable].any() else self.usable
+        held = self.usable[holds[self.usable]]
+        self.usable = held if held.size else np.flatnonzero(holds) if holds.any() else self.usable
 
     def read(self, most: int) -> None:
         self.places = probing.spread_probes(self.usable, self._plane_size, most)
@@ -65,11 +74,3 @@ class ProbeSet:
             self.read(_MOST_SMALL_PROBES)
         is_open = np.any([~np.isnan(plane) for plane in self.probes], axis=0)
         return lattice if is_open.all() else lattice.within(is_open, block)
-
-
-def contrast_of(planes: list[Array]) -> float:
-    """The span of the values, without their extremes."""
-    step = max(1, planes[0].size * len(planes) // 200_000) | 1
-    values = np.concatenate([plane.ravel()[::step] for plane in planes])
-    values = values[~np.isnan(values)].astype(float)
-    return float(np.ptp(np.percentile(values, [1, 99])) or np.ptp(values) or 1.0) if values.size else 1.0

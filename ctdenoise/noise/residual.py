@@ -7,7 +7,7 @@ import numpy as np
 from ctdenoise.image.volume import Array
 from ctdenoise.noise.blocks import cut_into_blocks, detrended, mean_product
 from ctdenoise.noise.detail import detail, some_probes
-from ctdenoise.noise.model import NoiseModel
+from ctdenoise.noise.model import NoiseModel, ValueProperties
 from ctdenoise.system.resources import Workers
 
 _MOST_LOST = 0.125
@@ -28,15 +28,6 @@ class DetailLost(NamedTuple):
     @property
     def is_too_much(self) -> bool:
         return self.share > self.most
-
-
-def remaining_noise(model: NoiseModel, filtered: list[Array]) -> float | None:
-    """The share of the noise SD that is left in the blocks that held only noise."""
-    if not model.is_pure.any():
-        return None
-    before, after = (model.pure_blocks(planes) / model.contrast for planes in (model.probes.values(), filtered))
-    shares = mean_product(after, after) / mean_product(before, before)
-    return float(np.sqrt(np.nanmedian(shares))) if not np.isnan(shares).all() else None
 
 
 def _share_of_noise(sizes: Array) -> float:
@@ -74,7 +65,7 @@ def detail_lost(model: NoiseModel, filtered: list[Array], threads: int = 1) -> D
     return DetailLost(share, _share_of_noise(sizes) * min(1, _USUAL_DETAIL / spread) ** 2)
 
 
-def erased_share(probes: list[Array], filtered: list[Array]) -> float:
+def erased_share(probes: list[Array], filtered: list[Array], value_properties: ValueProperties) -> float:
     """The share of their contrast that the object's busiest blocks lost at least. It needs no noise level.
 
     The plainest blocks set a limit to the noise, so whatever was taken from a block beyond that is anatomy.
@@ -86,8 +77,7 @@ def erased_share(probes: list[Array], filtered: list[Array]) -> float:
     means = (before + after).mean(axis=(1, 2), dtype=float)
     if np.count_nonzero(~np.isnan(means)) < _FEWEST_BLOCKS:
         return 0.0
-    low, high = np.nanpercentile(means, [2, 95])
-    is_object, unit = means >= low + 0.2 * (high - low), np.float32(high - low or 1)
+    is_object, unit = value_properties.is_object(means / 2), np.float32(value_properties.contrast)
     own, removed = detrended(before[is_object] / unit), detrended((before - after)[is_object] / unit)
     variances, taken = mean_product(own, own), mean_product(own, removed)
     order = np.argsort(variances)[np.count_nonzero(variances == 0) :]

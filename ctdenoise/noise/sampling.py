@@ -9,6 +9,7 @@ from ctdenoise.noise.features import (
     BLOCK,
     CLIPPED,
     FEATURES,
+    IS_SMALL,
     IS_TISSUE,
     MEAN,
     OPEN,
@@ -16,7 +17,7 @@ from ctdenoise.noise.features import (
     block_features,
     is_flat,
 )
-from ctdenoise.noise.model import BODY, SOFT_TISSUE, ValueProperties
+from ctdenoise.noise.model import SOFT_TISSUE, ValueProperties
 from ctdenoise.system.resources import Workers
 
 _ENOUGH_BLOCKS, _WIDEST_STRIDE = 2000, 3
@@ -51,7 +52,8 @@ def blocks_at(plane: Array, rows: Array, columns: Array) -> Array:
 def _scale(planes: list[Array], value_properties: ValueProperties) -> ValueScale:
     values = np.concatenate([plane[::3, ::3].ravel() for plane in planes[:: -(-len(planes) // 4)]])
     values = values[~np.isnan(values)]
-    darkest = float(values.min()) if values.size else 0.0
+    is_ct = value_properties.offset is not None
+    darkest = value_properties.darkest if is_ct or not values.size else float(values.min())
     is_rounded = value_properties.contrast > 1 and bool(np.all(abs(values - np.rint(values)) < 1e-3))
     return ValueScale(
         darkest,
@@ -59,6 +61,7 @@ def _scale(planes: list[Array], value_properties: ValueProperties) -> ValueScale
         is_rounded,
         value_properties.alterations.low,
         value_properties.alterations.high,
+        is_ct,
     )
 
 
@@ -66,31 +69,37 @@ def _first_with_enough(choices: list[Array], enough: float) -> Array:
     return next((choice for choice in choices if np.count_nonzero(choice) >= enough), choices[-1])
 
 
-def _tissue(sample: BlockSample, offset: float | None) -> Array:
-    """Soft tissue in CT. Elsewhere all but the darkest blocks, since a background has less noise than the object."""
-    means, everything = sample.means - (offset or 0), np.ones(len(sample.places), bool)
-    if offset is None:
-        low, high = np.percentile(means, [2, 95])
-        has_background = high - low > 0.1 * sample.scale.contrast
-        choices = [means > low + 0.2 * (high - low)] if has_background else []
-    else:
-        choices = [(means > low) & (means < SOFT_TISSUE[1]) for low in (SOFT_TISSUE[0], BODY)]
-    return _first_with_enough([*choices, everything], max(2, 0.02 * len(means)))
+def _tissue(means: Array, value_properties: ValueProperties) -> Array:
+    """The object, since a background has less noise. In CT, its soft tissue where there is enough."""
+    choices = [value_properties.is_object(means)]
+    if (offset := value_properties.offset) is not None:
+        is_no_bone = choices[0] & (means < offset + SOFT_TISSUE[1])
+        choices = [is_no_bone & (means > offset + SOFT_TISSUE[0]), is_no_bone, *choices]
+    return _first_with_enough(choices, max(2, 0.02 * len(means)))
 
 
-def _places(planes: list[Array], shape: tuple[int, int, int], contrast: float) -> Array:
+def block_pixels(planes: list[Array]) -> Array:
+    """Sixteen of each block's pixels, as (probe, row, column, pixel)."""
+    rows, columns = (size // BLOCK for size in planes[0].shape)
+    pixels = np.array([plane[2 : rows * BLOCK : 4, 2 : columns * BLOCK : 4] for plane in planes])
+    return pixels.reshape(len(planes), rows, 4, columns, 4).swapaxes(2, 3).reshape(len(planes), rows, columns, -1)
+
+
+def known_mean(pixels: Array) -> Array:
+    """Along the last axis. NaN where none is known."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.asarray(np.nansum(pixels, axis=-1) / np.count_nonzero(~np.isnan(pixels), axis=-1))
+
+
+def _places(planes: list[Array], shape: tuple[int, int, int], value_properties: ValueProperties) -> Array:
     """Of many blocks every second or third is read, and fewer in the background. The map is filled in between."""
     probe, y, x = np.indices(shape)
     if probe.size <= _ALL_BLOCKS or min(planes[0].shape) < BLOCK:
         return np.argwhere(probe >= 0)
-    pixels = np.array([plane[2 : shape[1] * BLOCK : 4, 2 : shape[2] * BLOCK : 4] for plane in planes])
-    pixels = pixels.reshape(shape[0], shape[1], 4, shape[2], 4).swapaxes(2, 3).reshape(*shape, -1)
-    counts = np.count_nonzero(~np.isnan(pixels), axis=-1)
-    means, is_known = np.nansum(pixels, axis=-1) / np.maximum(counts, 1), counts > 0
-    if not is_known.any():
+    means = known_mean(block_pixels(planes))
+    if not (is_known := ~np.isnan(means)).any():
         return np.argwhere(probe >= 0)
-    is_object = is_known & (means > np.percentile(means[is_known], 2) + 0.08 * contrast)
-    is_object = is_object if is_object.sum() > 0.02 * is_known.sum() else is_known
+    is_object = is_known & value_properties.is_within_object(means)
     stride = np.clip(round(is_object.sum() / _ENOUGH_BLOCKS), 1, _WIDEST_STRIDE)
     wider = round(3 * stride * np.sum(is_known & ~is_object) / is_object.sum())
     strides = np.where(is_object, stride, np.clip(wider, stride, _WIDEST_STRIDE_IN_BACKGROUND))
@@ -101,7 +110,7 @@ def sample_blocks(
     planes: list[Array], following: list[Array] | None, value_properties: ValueProperties, workers: Workers
 ) -> BlockSample:
     shape = (len(planes), max(1, planes[0].shape[0] // BLOCK), max(1, planes[0].shape[1] // BLOCK))
-    places, scale = _places(planes, shape, value_properties.contrast), _scale(planes, value_properties)
+    places, scale = _places(planes, shape, value_properties), _scale(planes, value_properties)
 
     def read(some: Array) -> Array:
         each = [(k, *some[some[:, 0] == k, 1:].T) for k in np.unique(some[:, 0])]
@@ -115,6 +124,7 @@ def sample_blocks(
     is_live = ~is_flat(found) & (visible >= _LEAST_OPEN) & np.isfinite(found).all(1)
     kept = _first_with_enough([is_live & (found[:, OPEN] > 0.6) & (visible > 0.25), is_live], _FEW)
     sample = BlockSample(found[kept].reshape(-1, FEATURES), places[kept], shape, scale)
+    sample.descriptions[:, IS_SMALL] = min(shape[1:]) < 2
     if kept.any():
-        sample.descriptions[:, IS_TISSUE] = _tissue(sample, value_properties.offset)
+        sample.descriptions[:, IS_TISSUE] = _tissue(sample.means, value_properties)
     return sample

@@ -1,8 +1,9 @@
 """The noise that makes a scan a low-dose one, a few planes at a time."""
 
+import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,15 +20,12 @@ from ctdenoise.noise.probes import open_planes
 from ctdenoise.simulate.ct import ELECTRONIC_SHARE, NoiseTexture, Scanner, SliceBlur
 from ctdenoise.simulate.noise_request import NoiseRequest
 from ctdenoise.simulate.pointwise import PointwiseNoise, ValueStatistics
-from ctdenoise.simulate.repeated_noise import contains_noise
 from ctdenoise.system.resources import Workers
 from ctdenoise.system.spool import MakeSpool, Spool
 
 __all__ = ["NoiseRequest", "VolumeSimulation"]
 
-_REDRAWN = 2**31  # a word in the seed that no plane's number can be
-_MOST_REDRAWS = 100
-_SEARCHED_VOXELS = 2**20  # for noise that the input already holds
+_BLOCKS_FOR_TRUST = 4  # at which a plane's own level counts for half, beside the whole scan's
 
 
 class _LazyNoiseSource(Source):
@@ -86,7 +84,7 @@ class VolumeSimulation:
     progress: Callable[[int], None] = lambda planes: None
     spool: MakeSpool = Spool
     parameters: dict[str, Any] = field(default_factory=dict)
-    redraws: int = 0  # how many of the seed's draws the input already held
+    is_model_given: bool = True
 
     def __post_init__(self) -> None:
         self.model: NoiseModel = measure_noise(self.source, self.workers)
@@ -123,19 +121,18 @@ class VolumeSimulation:
     def _values(self) -> ValueStatistics:
         return ValueStatistics.of(self._planes())
 
-    def _seed_of(self, z: int) -> list[int]:
-        return [*self.seed, *([_REDRAWN + self.redraws] if self.redraws else []), z]
+    def _seed_of(self, z: int, plane: Array) -> list[int]:
+        """With the voxels and the amount in it, so that one seed gives other scans and doses other noise."""
+        amount = f"{self._added_sds[z] if self.fractions is None else self.fractions[z]:.6g} {self.target.density}"
+        return [
+            *self.seed,
+            z,
+            zlib.crc32((np.nan_to_num(plane) + np.float32(0)).tobytes()),
+            zlib.crc32(amount.encode()),
+        ]
 
-    def _unused_draw(self, image: Array, draw: Callable[[], Array]) -> Array:
-        """The first of the seed's draws for these planes that they do not hold already."""
-        count = min(len(image), max(1, _SEARCHED_VOXELS // image[0].size))
-        middle = slice((len(image) - count) // 2, (len(image) + count) // 2)
-        while contains_noise(image[middle], (drawn := draw())[middle]) and self.redraws < _MOST_REDRAWS:
-            self.redraws += 1
-            self.parameters["redraws"] = self.redraws
-        return drawn
-
-    def _added_sd(self) -> Array:
+    @cached_property
+    def _added_sds(self) -> Array:
         """For each plane."""
         if self.fractions is not None:
             return np.asarray(self.model.level * np.sqrt(1 / self.fractions - 1))
@@ -149,39 +146,38 @@ class VolumeSimulation:
             raise ParameterError(
                 MessageOption("model", "rician"), " is for magnitude MR, but this image is in HU. Use ct or gaussian."
             )
-        sds, density = self._added_sd(), self.target.density
+        sds, density = self._added_sds, self.target.density
         if density is None:
             density = self._values.density_for(float(np.mean(sds**2)))
         self.parameters |= {"density": density} if model == "salt-pepper" else {"added_sd": float(sds.mean())}
-        kind = PointwiseNoise(model, self._values, density)
+        # A lower dose has more of the scan's own noise, wherever that is strong.
+        is_own = self.model.level > 0 and (self.fractions is not None or not self.is_model_given)
+        if is_own and model in ("gaussian", "poisson"):
+            self.parameters["follows_brightness"] = self.model.curve is not None
+            model = "gaussian"
+        kind = PointwiseNoise(model, self._values, density, self.model.curve if is_own else None)
+        if kind.curve and self.fractions is None:
+            gains = [kind.gain(plane)[~np.isnan(plane)] for plane in self.model.probes.values()]
+            sds = sds / np.sqrt(np.mean(np.concatenate(gains) ** 2, dtype=float))
 
-        def drawn(first: int, end: int, make: Callable[[Array, float, list[int]], Array] = kind.noise) -> Array:
+        def drawn(first: int, end: int) -> Array:
             planes = self._image(first, end)
-            self.workers.map(
-                lambda z: np.copyto(planes[z - first], make(planes[z - first], sds[z], self._seed_of(z))),
-                range(first, first + len(planes)),
-            )
+
+            def draw(z: int) -> None:
+                planes[z - first] = kind.noise(planes[z - first], sds[z], self._seed_of(z, planes[z - first]))
+
+            self.workers.map(draw, range(first, first + len(planes)))
             return planes
 
-        count = max(1, _SEARCHED_VOXELS // int(np.prod(self.source.header.shape[1:])))
-        first = max(0, (self._depth - count) // 2)
-        self._unused_draw(self._image(first, first + count), lambda: drawn(first, first + count, kind.pattern))
         return drawn
 
     def _reconstructed_noise(self, scanner: Scanner, texture: NoiseTexture, electronic: Array) -> Source:
         """The reconstruction of each plane's noisy rays, in an arbitrary unit."""
-
-        def group(first: int, image: Array) -> Array:
-            seeds = [self._seed_of(z) for z in range(first, first + len(image))]
-            return scanner.noise(image, electronic[first:], texture, seeds)
-
-        raw, middle = self.spool(self.source.header), (self._depth - 1) // 2 // SLICES * SLICES
-        for first in dict.fromkeys([middle, *range(0, self._depth, SLICES)]):
+        raw = self.spool(self.source.header)
+        for first in range(0, self._depth, SLICES):
             image = self._image(first, first + SLICES)
-            raw.put(
-                first,
-                self._unused_draw(image, partial(group, first, image)) if first == middle else group(first, image),
-            )
+            seeds = [self._seed_of(z, plane) for z, plane in enumerate(image, first)]
+            raw.put(first, scanner.noise(image, electronic[first:], texture, seeds))
             self.progress(len(image))
         return raw
 
@@ -205,10 +201,10 @@ class VolumeSimulation:
             for z, plane in zip(probes, sample, strict=True):
                 plane *= flattening.planes(z, z + 1)[0]
         if fractions is None:
-            scale((self._added_sd() / self._soft_tissue_sd(sample)).astype(np.float32))
+            scale((self._added_sds / self._soft_tissue_sd(sample)).astype(np.float32))
         else:
-            if self.target.mas is not None:
-                scale(np.sqrt(fractions))  # a plane of more mAs began with less noise
+            if (mas := self.source.tube_mas()) is not None and self.target.input_mas is None and np.all(mas > 0):
+                scale(np.sqrt(mas.mean() / mas).astype(np.float32))  # a plane of more mAs began with less noise
             photon_only = np.sqrt(1 + ELECTRONIC_SHARE * electronic.mean())
             scale((self._own_noise_over(sample) * photon_only * np.sqrt(1 / fractions - 1)).astype(np.float32))
         self.parameters |= {"views": scanner.views, **vars(texture), "added_sd": self._soft_tissue_sd(sample)}
@@ -223,15 +219,22 @@ class VolumeSimulation:
         grid = smooth_grid(sds / np.median(sds[model.is_pure]))
         made, own = (np.log(grid[model.is_pure]), np.log(model.pure_blocks(model.probes.values()).std(axis=(1, 2))))
         slope = np.clip(np.cov(made, own)[0, 1] / (made.var() + 1e-6), 0.2, 1)
-        return replace(model.field, grid=np.maximum(grid, np.exp(made.min())) ** np.float32(slope - 1))
+        return NoiseMap(np.maximum(grid, np.exp(made.min())) ** np.float32(slope - 1), model.field.positions)
 
-    def _own_noise_over(self, sample: Array) -> float:
-        """The scan's SD over this noise's, compared in the same places."""
-        if not self.model.is_pure.any():
-            return self.model.level / self._soft_tissue_sd(sample)
-        own, made = map(self.model.pure_blocks, (self.model.probes.values(), sample))
-        # Below the median, because faint anatomy can only add to the scan's share.
-        return float(np.sqrt(np.percentile(mean_product(own, own) / mean_product(made, made), 25)))
+    def _own_noise_over(self, sample: Array) -> Array:
+        """For each plane: the scan's SD over this noise's, compared in the same places.
+
+        The scan's is the noise model's, which knows how much of a plain block is anatomy. Each probe has its own say,
+        since the dose changes along a scan.
+        """
+        model = self.model
+        if not model.is_pure.any():
+            return np.full(self._depth, model.level / self._soft_tissue_sd(sample))
+        made = np.array([mean_product(blocks, blocks) for blocks in map(model.blocks, sample)])
+        logs = np.log(model.pure_sd / np.sqrt(made)).reshape(len(made), -1)
+        usual, counts = np.nanmedian(logs), np.count_nonzero(~np.isnan(logs), axis=1)
+        each = usual + np.nansum(logs - usual, axis=1) / (counts + _BLOCKS_FOR_TRUST)
+        return np.exp(np.interp(np.arange(self._depth), list(model.probes), each))
 
     @cached_property
     def _is_soft(self) -> Array:

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from ctdenoise.image.volume import Array
+from ctdenoise.noise.brightness import NoiseCurve
 
 
 class ValueStatistics(NamedTuple):
@@ -38,6 +40,14 @@ class PointwiseNoise:
     model: str
     values: ValueStatistics
     density: float = 0.0
+    curve: NoiseCurve | None = None  # that Gaussian noise follows
+
+    def gain(self, plane: Array) -> Array:
+        """The curve at the local mean, so that a voxel's own noise does not decide how much more it gets."""
+        assert self.curve
+        is_known = ~np.isnan(plane)
+        total, count = (ndimage.uniform_filter(each, 3) for each in (np.nan_to_num(plane), is_known.astype("f4")))
+        return np.exp(self.curve.log_at(total / np.maximum(count, 0.1)))
 
     def _salt_and_pepper(self, shape: tuple[int, ...], random: np.random.Generator) -> Array:
         """−1 for pepper, 1 for salt, and 0 elsewhere."""
@@ -46,6 +56,7 @@ class PointwiseNoise:
 
     def noise(self, plane: Array, sd: float, seed: list[int]) -> Array:
         """What to add to the plane."""
+        gain = self.gain(plane) if self.curve else 1.0
         random, plane, (low, high, mean, _) = np.random.default_rng(seed), np.nan_to_num(plane), self.values
         if self.model == "salt-pepper":
             flecks = self._salt_and_pepper(plane.shape, random)
@@ -58,10 +69,4 @@ class PointwiseNoise:
         real = sd * random.standard_normal(plane.shape)
         if self.model == "rician":
             return np.asarray(np.hypot(plane + real, sd * random.standard_normal(plane.shape)) - plane)
-        return real
-
-    def pattern(self, plane: Array, sd: float, seed: list[int]) -> Array:
-        """What this seed would have left in the plane. Salt on salt adds nothing, so there it is not the noise."""
-        if self.model == "salt-pepper":
-            return self._salt_and_pepper(plane.shape, np.random.default_rng(seed))
-        return self.noise(plane, sd, seed)
+        return np.asarray(gain * real)

@@ -80,6 +80,7 @@ class ScanSimulation:
             self._workers,
             lambda planes: self._advance(share * planes),
             self._spool,
+            is_model_given=self._is_model_given,
         )
         noise = simulation.noise(self.model)
         self._found.append(simulation.parameters | {"input_noise_sd": simulation.model.level})
@@ -90,15 +91,6 @@ class ScanSimulation:
         measured = simulation.model
         if simulation.fractions is not None:  # otherwise the amount does not rest on the measured level
             yield from measured.warnings()
-        if simulation.redraws:
-            yield (
-                Message(
-                    f"The input already holds the noise of seed {self._seed}, so other noise was drawn from it. "
-                    "The run still repeats exactly; another ",
-                    MessageOption("seed"),
-                    " avoids this.",
-                )
-            )
         is_guess = not self._is_model_given and self.model == "gaussian" and part.header.modality in (None, "OT")
         if is_guess and measured.is_pure.any() and measured.whiteness < _LEAST_WHITENESS:
             yield (

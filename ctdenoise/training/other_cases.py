@@ -9,7 +9,7 @@ from ctdenoise.image.volume import Array
 from ctdenoise.noise.rician import with_bias
 from ctdenoise.system.resources import Workers
 from ctdenoise.training.cases import SMALLEST_PLANE, Case, Patient, measured_case
-from ctdenoise.training.noise.scenes import coloured_noise, noise_spectrum
+from ctdenoise.training.noise.patterns import coloured_noise, noise_spectrum
 from ctdenoise.training.noise.structures import drawn_structure, log_uniform, shrunk_scan, smooth_field
 
 _LARGEST = 224  # pixels on a side

@@ -2,33 +2,49 @@
 
 import json
 import os
+import re
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
-from helpers import hounsfield, save_nifti
+import stored_runs
+from helpers import hounsfield, rms, save_nifti, voxels
+
+import ctdenoise
 
 VERSION_1 = Path(__file__).parents[1] / "stored/1"
 
 
-def test_a_report_of_version_1_repeats_its_run(report, sample):
-    stored = json.loads((VERSION_1 / "out.ctdenoise.json").read_text())
-    again = report("filter", sample / "low_dose.nii.gz", "out.nii", "--like", VERSION_1 / "out.ctdenoise.json")
-    assert again["parameters"].items() >= stored["parameters"].items()
-    assert again["metrics"]["noise_after"] == pytest.approx(stored["metrics"]["noise_after"], rel=1e-4)
-    assert (again["parameters"]["keep_noise"], again["noise"]["model"]) == (0, 1)
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(stored_runs.FOLDER.glob("*.json"))}
 
 
-@pytest.mark.parametrize("method", ["hdcs", "learned"])
-def test_a_report_of_the_second_noise_model_repeats_its_run(report, sample, method):
-    path = VERSION_1 / f"noise-model-2-{method}.ctdenoise.json"
-    stored, again = (
-        json.loads(path.read_text()),
-        report("filter", sample / "low_dose.nii.gz", "out.nii", "--like", path),
-    )
+@pytest.mark.parametrize(("release", "name"), [(release, name) for release, runs in RELEASES.items() for name in runs])
+def test_a_run_of_an_earlier_release_repeats_voxel_for_voxel(report, release, name):
+    stored, (values, options, _) = RELEASES[release][name], stored_runs.save_input(name)
+    Path("old.json").write_text(json.dumps(stored))
+    again = report("filter", "scan.nii", "out.nii", "--like", "old.json", *options)
+    removed = np.load(stored_runs.FOLDER / f"{release}.npz")[name]
+    # The stored values have 11 bits.
+    errors = np.sort(abs((values - voxels("out.nii"))[stored_runs.KEPT] - removed), axis=None)
+    assert rms(errors[:-2]) < 5e-4 * rms(removed) + 1e-4
+    assert errors[-1] < 4  # a rare voxel beside an edge turns on the last digit of float32
     assert again["parameters"].items() >= stored["parameters"].items()
-    assert again["metrics"] == pytest.approx(stored["metrics"], rel=1e-4, abs=1e-4)
-    assert (again["noise"]["sd"], again["noise"]["model"]) == (pytest.approx(stored["noise"]["sd"], rel=1e-5), 2)
+    if (release, name) != ("0.1.0", "given"):  # whose report does not say that its level was given
+        assert again["noise"]["sd"] == pytest.approx(stored["noise"]["sd"], rel=1e-5)
+    assert again["noise"]["model"] == stored["noise"].get("model", 1)
+
+
+@pytest.mark.parametrize("name", ["out", "noise-model-2-hdcs", "noise-model-2-learned"])
+def test_a_report_of_the_sample_repeats_its_values(report, sample, name):
+    path = VERSION_1 / f"{name}.ctdenoise.json"
+    again = report("filter", sample / "low_dose.nii.gz", "out.nii", "--like", path)
+    assert again["parameters"].items() >= json.loads(path.read_text())["parameters"].items()
+
+
+def test_the_frozen_noise_models_import_nothing_that_may_change():
+    for path in Path(ctdenoise.__file__).with_name("legacy").glob("*.py"):
+        assert not re.search(r"^\s*(from|import) (ctdenoise(?!\.legacy)|\.)", path.read_text(), re.MULTILINE), path
 
 
 def test_a_study_of_version_1_is_scored(report):

@@ -162,24 +162,20 @@ def test_slices_correlate_as_asked_and_keep_their_variance():
 
 
 @pytest.mark.parametrize("model", ["ct", "gaussian", "rician", "salt-pepper"])
-def test_a_seed_used_twice_draws_other_noise_and_says_so(water, recwarn, model):
+def test_one_seed_gives_other_scans_and_doses_other_noise(water, model):
     clean = water.with_data(water.data + 5000) if model == "rician" else water
     once = simulate_lowdose(clean, model=model, noise=30, seed=1)
-    simulate_lowdose(once, model=model, noise=30, seed=2)
-    assert not [each for each in recwarn if each.category is CtdenoiseWarning]
-    with pytest.warns(CtdenoiseWarning, match="already holds the noise of seed 1"):
-        twice = simulate_lowdose(once, model=model, noise=30, seed=1)
-        thrice = simulate_lowdose(twice, model=model, noise=30, seed=1)
+    twice, more = (simulate_lowdose(each, model=model, noise=sd, seed=1) for each, sd in ((once, 30), (clean, 31)))
 
-    added = np.diff([each.data.ravel() for each in (clean, once, twice, thrice)], axis=0)
+    added = [(after.data - before.data).ravel() for before, after in ((clean, once), (once, twice), (clean, more))]
     assert np.corrcoef(added) == pytest.approx(np.eye(3), abs=0.05)
 
 
 def test_a_quarter_of_the_samples_dose_doubles_its_noise_even_with_its_own_seed(report, sample):
-    found = report("simulate-lowdose", sample / "low_dose.nii.gz", "low.nii", "--dose-fraction", 0.25, "--seed", 1)
+    report("simulate-lowdose", sample / "low_dose.nii.gz", "low.nii", "--dose-fraction", 0.25, "--seed", 1)
     truth = voxels(sample / "noise_free.nii.gz")
     before, after = ((voxels(path) - truth)[truth > -200] for path in (sample / "low_dose.nii.gz", "low.nii"))
-    assert after.std() / before.std() == pytest.approx(2, rel=0.1) and found["parameters"]["redraws"] == 1
+    assert after.std() / before.std() == pytest.approx(2, rel=0.1)
 
 
 def test_ct_with_an_offset_gets_the_same_noise_in_its_own_units(run, report, sample):
@@ -227,3 +223,35 @@ def test_rescale_gives_ct_noise_in_the_inputs_own_units(run, scan, noisy_body):
     run("simulate-lowdose", scan, "hu.nii", "--noise", 30, "--seed", 2, "--dtype", "float32")
     run("simulate-lowdose", "unit.nii", "out.nii", "--noise", 30, "--seed", 2, "--rescale", "4096,-1024")
     np.testing.assert_allclose(voxels("out.nii") * 4096 - 1024, voxels("hu.nii"), atol=0.01)
+
+
+@pytest.mark.parametrize("name", ["chest", "abdomen", "thick", "liver"])
+def test_a_quarter_dose_adds_three_times_the_variance_of_a_known_noise(real, name):
+    low, full = (ctdenoise.read(real / f"lowdose/{name}_{dose}.nii.gz") for dose in ("low", "full"))
+    anatomy, noise = ndimage.gaussian_filter(full.data[4:16], (0.5, 1, 1)), 0.6 * (low.data - full.data)[4:16]
+    scan = ctdenoise.Volume.from_array(anatomy + noise, low.spacing)
+    is_soft = abs(anatomy - 70) < 90
+    added = simulate_lowdose(scan, dose_fraction=0.25, seed=1).data - scan.data
+    assert rms(added[is_soft]) == pytest.approx(3**0.5 * rms(noise[is_soft]), rel=0.1)
+
+
+@pytest.mark.parametrize("says_its_mas", [True, False])
+def test_every_slice_of_a_modulated_scan_gets_its_share_of_the_dose(water, says_its_mas):
+    mas = np.array([40, 400, 60, 300, 40, 400, 100, 50] if says_its_mas else np.geomspace(40, 400, 8))
+    own = (simulate_lowdose(water, noise=15, seed=1).data - water.data) * np.sqrt(100 / mas)[:, None, None]
+    datasets = slices(np.rint(np.maximum(water.data + own, -1024)))
+    for dataset, each in zip(datasets, mas * says_its_mas, strict=True):
+        dataset.update({"Exposure": int(each)} if each else {})
+    scan = ctdenoise.read(save(datasets))
+    added = simulate_lowdose(scan, dose_fraction=0.25, seed=1).data - scan.data
+    ratios = [rms(new[water.data[0] == 0]) / rms(old[water.data[0] == 0]) for new, old in zip(added, own, strict=True)]
+    assert ratios == pytest.approx([3**0.5] * 8, rel=0.1 if says_its_mas else 0.25)
+
+
+@pytest.mark.parametrize("power", [0.5, -0.5])
+def test_a_lower_dose_follows_the_curve_of_a_radiographs_own_noise(power):
+    truth = np.tile(np.geomspace(200, 5000, 384), (1, 256, 1))
+    sd = 20 * (truth / 1000) ** power
+    scan = ctdenoise.Volume.from_array(np.random.default_rng(0).normal(truth, sd), (1, 0.2, 0.2))
+    added = (simulate_lowdose(scan, dose_fraction=0.25, seed=1).data - scan.data) / sd
+    assert [rms(part) for part in np.split(added, 4, axis=2)] == pytest.approx([3**0.5] * 4, rel=0.15)

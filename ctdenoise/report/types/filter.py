@@ -3,6 +3,7 @@ from typing import NotRequired, TypedDict
 
 from ctdenoise.engine.stopping import StoppingResult
 from ctdenoise.engine.target_noise import TargetNoiseResult
+from ctdenoise.noise.recorded import Measurement
 from ctdenoise.report.types.common import Figures, Image, Numbers, Output, ReportContent
 from ctdenoise.report.types.noise import Noise
 
@@ -11,6 +12,7 @@ class PieceSettings(TypedDict):
     parameters: Mapping[str, float | str]
     time_step_limit: float
     noise: Noise
+    measurement: NotRequired[Measurement]
     slice_thresholds: NotRequired[Numbers]
     stopping: NotRequired[StoppingResult]
     target_noise: NotRequired[TargetNoiseResult]

@@ -6,6 +6,11 @@ from ctdenoise.noise.model import NoiseModel
 from ctdenoise.report.types.common import Numbers
 
 
+class Curve(TypedDict):
+    values: Numbers
+    sd: Numbers
+
+
 class Noise(TypedDict):
     sd: float
     correlation: Numbers
@@ -19,12 +24,13 @@ class Noise(TypedDict):
     sure: NotRequired[bool]
     given: NotRequired[bool]
     model: NotRequired[int]
+    curve: NotRequired[Curve]
 
 
 def describe_noise(model: NoiseModel) -> Noise:
     along_z, *correlation = model.correlation
     correlation.insert(model.axis, along_z)
-    return Noise(
+    noise = Noise(
         sd=model.level,
         correlation=correlation[::-1],
         whiteness=model.whiteness,
@@ -38,3 +44,6 @@ def describe_noise(model: NoiseModel) -> Noise:
         given=model.is_given,
         model=model.version,
     )
+    if model.curve:
+        noise["curve"] = Curve(values=model.curve.values, sd=[model.level * ratio for ratio in model.curve.ratios])
+    return noise

@@ -32,7 +32,7 @@ def _loss(weights: dict[str, Any], inputs: Any, of_groups: Any, of_blocks: Any) 
     answers, local = forward(weights, inputs, torch.matmul, lambda scores: scores.softmax(-1))
     errors = of_groups - answers
     pinball = torch.maximum(_SHARES * errors, (_SHARES - 1) * errors)
-    return (pinball.mean(0) * _WEIGHTS).sum() + (abs(local - of_blocks).mean((0, 1)) * torch.tensor([0.8, 0.4])).sum()
+    return (pinball.mean(0) * _WEIGHTS).sum() + (abs(local - of_blocks).mean((0, 1)) * torch.tensor([1.4, 0.4])).sum()
 
 
 def fit_network(

@@ -20,7 +20,8 @@ class Structure(NamedTuple):
     data: Array
     own_noise: float = 0.0  # an SD
     is_ct: bool = False
-    projected: Array | None = None  # noise as a scanner would leave it in this body, with an SD of 1 in soft tissue
+    projected: Array | None = None  # two draws of a scanner's noise in this body, with an SD of 1 in soft tissue
+    results: Array | None = None  # of a filter on this with noise; and that result less its noise
 
 
 def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
@@ -126,11 +127,15 @@ def body_scan(patient: Patient, random: np.random.Generator) -> Structure:
         # Planned on a blank, so that the network that is to be replaced has no say in its successor.
         clean = Plan.make(request, source_of(0 * data, patient.spacing, True), None, workers).apply(data, workers)
         texture = NoiseTexture(random.uniform(-3, 14), 0.0, random.uniform(0.5, 1.05))
-        seeds = [[int(seed)] for seed in random.integers(2**31, size=len(data))]
         scanner = Scanner(data.shape[1:], patient.spacing[1:], workers)
-        noise = np.array(scanner.noise(clean, np.full(len(data), random.uniform(1, 12)), texture, seeds))
-    correlate_slices(noise, random.choice([0, random.uniform(0, 0.5), random.uniform(0, 0.85)]))
-    return Structure(clean, 0.4 * own, True, noise / noise[clean > np.percentile(clean, 75)].std())
+        electronic, seeds = np.full(len(data), random.uniform(1, 12)), random.integers(2**31, size=(2, len(data), 1))
+        draws = np.array([scanner.noise(clean, electronic, texture, each.tolist()) for each in seeds])
+    along_z = random.choice([0, random.uniform(0, 0.5), random.uniform(0.3, 0.85)])
+    if along_z > 0.5 and patient.spacing[0] > 2 * pixel:  # such noise comes with slices that overlap
+        clean = ndimage.zoom(clean[: _DEPTH // 2], (len(clean) / len(clean[: _DEPTH // 2]), 1, 1), order=1)
+    for noise in draws:
+        correlate_slices(noise, along_z)
+    return Structure(clean, 0.4 * own, True, draws / draws[0][clean > np.percentile(clean, 75)].std())
 
 
 def shrunk_scan(patient: Patient, random: np.random.Generator) -> Structure:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ctdenoise.image.volume import Array
 from ctdenoise.workflows.bench.common import BenchRun, Row, run_plan
-from ctdenoise.workflows.bench.sweep_cases import SweepCase, sweep_case
+from ctdenoise.workflows.bench.sweep_cases import SweepCase, edge_case, sweep_case
 
 _WORSE = 1.05
 _DOUBTS = (0, 0.05, 0.1, 0.25, 0.5, np.inf)
@@ -42,6 +42,17 @@ def sweep_row(bench: BenchRun, seed: int, method: str = "hdcs") -> Row:
         "put_back": plan.values["keep_noise"],
         "error_ratio": _rms(run_plan(plan, bench.workers) - case.truth) / _rms(case.noisy - case.truth),
     }
+
+
+def edge_row(bench: BenchRun, degrees: float, method: str = "hdcs") -> Row:
+    """The error is that of the walls alone, which the flat parts would hide."""
+    random = np.random.default_rng(round(10 * degrees))
+    sd, blur, step = random.uniform([3, 0.45, 0.6], [15, 0.9, 3]).round(2)
+    case = edge_case(degrees, sd, blur, 0.7, step)
+    result = run_plan(bench.plan(case.noisy, (step, 0.7, 0.7), method), bench.workers)
+    is_wall = abs(case.truth + 450) < 549
+    ratio = _rms((result - case.truth)[is_wall]) / _rms((case.noisy - case.truth)[is_wall])
+    return {"degrees": degrees, "noise_sd": sd, "blur_pixels": blur, "slice_mm": step, "error_ratio": ratio}
 
 
 def _errors(name: str, rows: list[Row]) -> Row:
@@ -88,6 +99,13 @@ def sweep(bench: BenchRun) -> None:
     worst = sorted(rows, key=lambda row: -row["error_ratio"])[:5]
     shown = [{key: value for key, value in row.items() if not key.endswith("_bound")} for row in worst]
     bench.table("sweep_worst", "The five worst cases", shown, "The size of a structure's parts is in voxels.")
+    edges = [edge_row(bench, float(degrees)) for degrees in np.linspace(0, 180, max(3, bench.cases // 10 + 1))]
+    bench.table(
+        "sweep_edges",
+        "The same, on sharp edges in quiet CT at all angles",
+        [_errors("edges", edges)],
+        "Only the voxels on the edges count.",
+    )
     if table := _calibration(rows):
         bench.table(
             "sweep_doubt",

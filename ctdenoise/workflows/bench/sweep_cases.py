@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy import fft, ndimage
+from scipy import fft, ndimage, special
 
 from ctdenoise.image.volume import Array
 
@@ -143,3 +143,17 @@ def sweep_case(seed: int, scan: Array | None = None) -> SweepCase:
     if random.random() < 0.4:  # as 8 bits store it
         noisy, alteration = np.rint(noisy), f"{alteration}, rounded"
     return SweepCase(noisy.astype(np.float32), truth.astype(np.float32), structure, float(size), noise, alteration)
+
+
+def edge_case(degrees: float, sd: float, blur: float, pixel: float, step: float) -> SweepCase:
+    """CT of a sharp, straight wall in little noise, as deep-learning reconstruction gives. Its normal leaves the plane
+    for angles above 90°."""
+    random, shape = np.random.default_rng([round(10 * degrees), 2026]), (10, 128, 128)
+    z, y, x = (np.indices(shape) - np.array(shape)[:, None, None, None] / 2) * np.array([step / pixel, 1, 1])[
+        :, None, None, None
+    ]
+    turn, tilt = np.radians(degrees), np.radians(max(0.0, degrees - 90))
+    depth = (x * np.cos(turn) + y * np.sin(turn)) * np.cos(tilt / 2) + z * np.sin(tilt / 2)
+    truth = -1000 + 1100 * special.ndtr((24 - abs(depth % 80 - 40)) / blur)
+    noisy = np.rint(_with_noise(truth, "back-projected", sd, random))
+    return SweepCase(noisy.astype(np.float32), truth.astype(np.float32), "edge", blur, "back-projected", "none")

@@ -4,6 +4,7 @@ from typing import cast
 
 from ctdenoise.engine.filtering import FilterRun
 from ctdenoise.engine.pieces import Piece, group_by_plan
+from ctdenoise.noise.recorded import record_of
 from ctdenoise.report.document import describe_image, describe_output
 from ctdenoise.report.types.filter import FilterReport, OtherFiles, PieceSettings
 from ctdenoise.report.types.noise import describe_noise
@@ -13,11 +14,13 @@ from ctdenoise.workflows.filter.requested_settings import RequestedSettings
 from ctdenoise.workflows.scans.provenance import refiltering_warnings
 
 
-def _settings(piece: Piece) -> PieceSettings:
+def _settings(piece: Piece, is_recorded: bool = True) -> PieceSettings:
     plan = piece.plan
     settings = PieceSettings(
         parameters=plan.values, time_step_limit=plan.scan.limit, noise=describe_noise(plan.scan.noise)
     )
+    if is_recorded and (record := record_of(plan.scan.measured, piece.source, piece.mask)):
+        settings["measurement"] = record
     if thresholds := plan.slice_thresholds:
         settings["slice_thresholds"] = thresholds
     if plan.stopping:
@@ -34,6 +37,7 @@ def filter_report(
 ) -> FilterReport:
     header, request = results.images.source.header, filter_run.main.plan.request
     others = {key: str(path) for key in OtherFiles.__annotations__ if (path := getattr(files, key))}
+    groups = group_by_plan(filter_run.pieces)
     report: FilterReport = {
         "input": describe_image(files.input, header),
         "output": describe_output(results.image),
@@ -41,7 +45,7 @@ def filter_report(
         "citation": request.method.about.citation,
         "preset": None if files.like else request.preset,
         "strength": target["strength"] if (target := filter_run.main.plan.target) else request.strength,
-        **_settings(filter_run.main),
+        **_settings(filter_run.main, is_recorded=len(groups) == 1),
         **cast(OtherFiles, others),
         "metrics": results.metrics() | filter_run.statistics.metrics,
         "warnings": [
@@ -61,7 +65,7 @@ def filter_report(
             {"first_slice": piece.source.z0, "slices": piece.source.planes, **_settings(piece)}
             for piece in filter_run.pieces
         ]
-    elif len(groups := group_by_plan(filter_run.pieces)) > 1:
+    elif len(groups) > 1:
         report["time_points"] = [
             {"times": [piece.source.time for piece in group], **_settings(group[0])} for group in groups
         ]

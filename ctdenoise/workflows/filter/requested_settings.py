@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from ctdenoise.engine.request import Request
 from ctdenoise.errors import InputError, MessageOption, ParameterError
 from ctdenoise.noise.model import VERSION
+from ctdenoise.noise.recorded import check_record
 from ctdenoise.report.document import load_report
 from ctdenoise.system.paths import PathLike
 
@@ -34,10 +35,14 @@ def _settings_from_report(path: PathLike, method: str | None, options: dict[str,
     try:
         groups = report.get("time_points", [])
         earlier = [
-            Request.of(report["method"], **run["parameters"]) for run in groups or report.get("runs") or [report]
+            replace(Request.of(report["method"], **run["parameters"]), measurement=run.get("measurement"))
+            for run in groups or report.get("runs") or [report]
         ]
+        for run in earlier:
+            if run.measurement is not None:
+                check_record(run.measurement)
         order = sorted((time, k) for k, group in enumerate(groups) for time in group["times"])
-    except (LookupError, TypeError, ParameterError) as fault:
+    except (LookupError, TypeError, ValueError) as fault:
         raise InputError(f"{path} has missing or wrong settings ({fault}). Give an unedited report.") from None
     known = earlier[0].method.parameters.values()
     implied = {each.name: each.if_unreported for each in known if each.if_unreported is not None}
@@ -63,12 +68,14 @@ def _settings_from_report(path: PathLike, method: str | None, options: dict[str,
             like=run.given,
             dims=request.dims or run.dims,
             keep_noise=run.keep_noise if request.keep_noise is None else request.keep_noise,
+            max_removed=run.max_removed if request.max_removed is None else request.max_removed,
             rician_sd=request.rician_sd or run.rician_sd,
             noise=report["noise"]["sd"]
             if request.noise is None and report.get("noise", {}).get("given")
             else request.noise,
             grain=request.grain or run.grain,
             noise_model=VERSION if request.grain else model,
+            measurement=None if request.grain or request.dims not in (None, run.dims) else run.measurement,
         )
         for run in earlier
     ]

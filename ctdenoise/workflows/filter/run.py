@@ -5,6 +5,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
+import numpy as np
+
 from ctdenoise.engine.filtering import FilterInputs, FilterRun
 from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.engine.preloading import KernelPreloader
@@ -176,7 +178,8 @@ def filter_file(
             filter_run = FilterRun(
                 requested.requests, images, budget, work.workers, partial(_wait_for_kernels, kernels, work)
             )
-        main = filter_run.main
+        main, storage = filter_run.main, results.image.storage
+        filter_run.statistics.is_rounded = storage.dtype.kind != "f" and bool(np.all(storage.slope == 1))
         _log.debug("%s; slabs of %d slices, %d threads", describe_plan(main.plan), main.slab, work.workers.count)
         with (
             work.watch.phase("write"),

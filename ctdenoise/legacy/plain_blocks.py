@@ -1,21 +1,25 @@
-"""The noise level and its map, from the blocks that hold nothing but noise.
-
-CT noise is correlated, so fine-scale estimators read low. The SD is therefore taken in plain blocks. Those
-calibrate a robust fine-scale measure, which then maps the noise through anatomy.
-"""
+"""The level and the map of versions 1 and 2, from the blocks that hold nothing but noise."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ctdenoise.image.volume import Array
-from ctdenoise.noise.blocks import MAD_TO_SD
-from ctdenoise.noise.legacy.block_stats import BlockStats, block_stats
-from ctdenoise.noise.model import BODY, SOFT_TISSUE, ValueProperties
-from ctdenoise.noise.noise_map import blurred, smooth_grid
-from ctdenoise.noise.rician import sd_share
-from ctdenoise.system.resources import Workers
+from ctdenoise.legacy.planes import (
+    BODY,
+    MAD_TO_SD,
+    SOFT_TISSUE,
+    Array,
+    blurred,
+    cut_into_blocks,
+    detrended,
+    mean_product,
+    sd_share,
+    smooth_grid,
+)
+from ctdenoise.legacy.probes import ValueProperties
 
+_NORMAL_TAILS, _RAYLEIGH_TAILS = 1.2533, 1.1284
+_MOST_TREND = 4.0
 BLOCKS = (16, 8)
 FEW, _PLENTY = 20, 100  # blocks
 _LEAST_SHARE, _CLEARLY_LOWER = 0.06, 0.75
@@ -23,6 +27,51 @@ _MOST_OVER_AIR = 3.5  # tissue has 2 to 3 times the noise of the air around it
 _NORMAL_QUARTILE = 0.3186  # of |x|
 _BAND_PIXELS = 256 * 512
 _MOST_COARSE = 0.6
+
+
+def _tails(blocks: Array, rms: Array) -> Array:
+    """RMS over mean size: 1.25 for a normal distribution, less for two levels, more with outliers."""
+    return np.asarray(rms / abs(blocks).mean(axis=(-2, -1)))
+
+
+def _median(blocks: Array) -> Array:
+    values = blocks.reshape(*blocks.shape[:-2], -1)
+    return np.sort(values)[..., values.shape[-1] // 2]
+
+
+class BlockStats(NamedTuple):
+    mean: Array
+    sd: Array  # about the trend
+    fine: Array  # a robust size of the Laplacian, which few edges do not move
+    coarse: Array  # the share of the variance that survives 4 × 4 averaging: high for anatomy
+    is_live: Array  # whole, and neither flat nor clipped
+    is_gaussian: Array  # no outliers, such as an edge or a vessel
+
+
+def block_stats(plane: Array, size: int) -> BlockStats:
+    """`size` is a multiple of 4."""
+    blocks = cut_into_blocks(plane, size)
+    residual = detrended(blocks)
+    variance = mean_product(residual, residual)
+    inner = blocks[..., 1:-1, 1:-1]
+    laplacian = blocks[..., 2:, 1:-1] + blocks[..., :-2, 1:-1] + blocks[..., 1:-1, 2:] + blocks[..., 1:-1, :-2]
+    laplacian -= 4 * inner
+    fine = MAD_TO_SD * _median(abs(laplacian)) / np.sqrt(20)
+    corner = blocks[..., :-1, :-1]
+    slope = np.sqrt((blocks[..., 1:, :-1] - corner) ** 2 + (blocks[..., :-1, 1:] - corner) ** 2)
+    pool = size // 4
+    pooled = np.einsum("rcyaxb->rcyx", residual.reshape(*blocks.shape[:2], 4, pool, 4, pool)) / pool**2
+    values = blocks.reshape(*blocks.shape[:2], -1)
+    at_floor = np.count_nonzero(values == values.min(-1, keepdims=True), axis=-1)
+    sd = np.sqrt(variance)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        coarse = mean_product(pooled, pooled) / variance
+        slope_tails = _tails(slope, np.sqrt(mean_product(slope, slope)))
+        tails, fine_tails = _tails(residual, sd), _tails(laplacian, np.sqrt(mean_product(laplacian, laplacian)))
+    is_live = (fine > 1e-6 * abs(values[..., 0])) & (sd > 0) & (at_floor <= max(3, 0.12 * size**2))
+    is_gaussian = (abs(tails - _NORMAL_TAILS) < 1.2 / size) & (fine_tails < _NORMAL_TAILS + 1.1 / size)
+    is_gaussian &= (slope_tails < _RAYLEIGH_TAILS + 0.05 + 0.8 / size) & (values.var(-1) < _MOST_TREND * variance)
+    return BlockStats(values.mean(-1), sd, fine, coarse, is_live, is_gaussian)
 
 
 def _tissue(means: Array, is_live: Array, is_noise: Array, is_ct: bool) -> Array:
@@ -74,16 +123,13 @@ def _typical_nearby(ratios: Array, block: int) -> Array:
 
 
 def _measure_blocks(
-    planes: list[Array], size: int, value_properties: ValueProperties, version: int, workers: Workers
+    planes: list[Array], size: int, value_properties: ValueProperties, version: int
 ) -> PlainBlocks | None:
     """None when too few blocks look like noise."""
     (rows, width), unit, is_ct = planes[0].shape, value_properties.contrast, value_properties.offset is not None
-    # Bands, so that one large image is shared among the threads too.
     height = size * max(1, _BAND_PIXELS // (size * width))
     bands = [plane[y : y + height] for plane in planes for y in range(0, rows - size + 1, height)]
-    each = workers.map(
-        lambda band: block_stats(value_properties.alterations.completed(band, size) / np.float32(unit), size), bands
-    )
+    each = [block_stats(value_properties.alterations.completed(band, size) / np.float32(unit), size) for band in bands]
     stats = BlockStats(
         *(np.concatenate(part).reshape(len(planes), rows // size, -1) for part in zip(*each, strict=True))
     )
@@ -123,15 +169,11 @@ def _is_better(small: PlainBlocks, large: PlainBlocks) -> bool:
     return small.level < _CLEARLY_LOWER * large.level
 
 
-def plainest_blocks(
-    planes: list[Array], value_properties: ValueProperties, version: int, workers: Workers
-) -> PlainBlocks | None:
+def plainest_blocks(planes: list[Array], value_properties: ValueProperties, version: int) -> PlainBlocks | None:
     """Large blocks measure correlated noise best, but may not fit between the edges of a small or busy image."""
     best = None
     for size in BLOCKS:
-        found = (
-            _measure_blocks(planes, size, value_properties, version, workers) if size <= min(planes[0].shape) else None
-        )
+        found = _measure_blocks(planes, size, value_properties, version) if size <= min(planes[0].shape) else None
         if found and (best is None or _is_better(found, best)):
             best = found
         if best and not best.is_in_air and np.count_nonzero(best.is_pure) >= _PLENTY:
