@@ -115,6 +115,8 @@ def denoise(
         The share of what was removed that is put back, for a natural grain.
     max_removed : float, in noise SDs
         The most that a neighbourhood may lose. The rest is put back; 0 is off.
+    destreak : {"auto", "on", "off"}
+        Even out streaks first. auto (the default) does so in CT that has them, with automatic settings.
     target_noise : float or path
         The noise SD that the result should have, or a scan with that noise. It sets the strength.
     rician : bool

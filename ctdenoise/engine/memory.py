@@ -10,10 +10,11 @@ from numpy.typing import DTypeLike
 
 from ctdenoise.engine.bound import planes_held
 from ctdenoise.engine.plan import Plan
+from ctdenoise.engine.preparation import PreparedSource
 from ctdenoise.errors import CtdenoiseError, Message, MessageOption, ParameterError
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header
-from ctdenoise.kernels.stream import bytes_needed
+from ctdenoise.kernels.stream import bytes_needed, levels_of
 from ctdenoise.system.resources import format_size, parse_size, resident_memory, usable_memory
 from ctdenoise.system.spool import Spool
 
@@ -84,7 +85,7 @@ class MemoryBudget:
         )
         self._working = max(self._working, size)
 
-    def _has_plenty(self, size: int) -> bool:
+    def has_room_for(self, size: int) -> bool:
         return self._held + size <= _PLENTY * (self.limit - PROGRAM_BYTES - self._reserved - self._working)
 
     def _keep(self, source: Source) -> None:
@@ -96,13 +97,13 @@ class MemoryBudget:
 
     def keep_in_memory(self, source: Source) -> None:
         """Keep an image that is slow to read in memory, if there is plenty."""
-        if source.is_slow and self._has_plenty(source.stored_bytes):
+        if source.is_slow and self.has_room_for(source.stored_bytes):
             self._keep(source)
 
     def spool(self, header: Header, dtype: DTypeLike = np.float32) -> Spool:
         """It lasts as long as something refers to it."""
         size = header.times * int(np.prod(header.shape, dtype=np.int64)) * np.dtype(dtype).itemsize
-        is_in_memory = self._has_plenty(size)
+        is_in_memory = self.has_room_for(size)
         spool = Spool(header, dtype, is_on_disk=not is_in_memory)
         if is_in_memory:
             self._held += size
@@ -120,14 +121,14 @@ class MemoryBudget:
         """The same image, quick to read again and in any order. A compressed one is unpacked once."""
         if not source.is_slow and not source.is_sequential:
             return source
-        if not self._has_plenty(source.stored_bytes):
+        if not self.has_room_for(source.stored_bytes):
             return self._spooled_copy(source)
         self._keep(source)
         return source
 
     def with_cached_planes(self, source: Source) -> Source:
         """As `with_random_access`, for an image that is made from others. With plenty of memory it is made once."""
-        is_worth_it = source.is_slow or source.is_sequential or self._has_plenty(source.stored_bytes)
+        is_worth_it = source.is_slow or source.is_sequential or self.has_room_for(source.stored_bytes)
         return self._spooled_copy(source) if is_worth_it else source
 
     def _bytes_needed(self, plan: Plan, slab: int) -> int:
@@ -136,6 +137,11 @@ class MemoryBudget:
         loose = (min(_LOOSE_PLANES, 2 * slab + 6) + 2 * len(scan.measured.probes)) * plane_bytes(scan.source)
         if plan.values.get("max_removed"):
             loose += planes_held(scan) * plane_bytes(scan.source)
+        if isinstance(scan.source, PreparedSource):
+            each = sum(4 * one.reach + min(slab, scan.threads) * one.planes_in_use for one in scan.source.preparations)
+            # The planes as they were read wait for their results too.
+            originals = min(scan.shape[0], 3 * slab + sum(level.halo for level in levels_of(step, plan.iterations)))
+            loose += (each + originals + len(scan.measured.probes)) * plane_bytes(scan.source)
         return (
             streamed + loose + 4 * (scan.threads * step.scratch.floats + step.shared_floats) + self._reserved + _SLACK
         )

@@ -85,7 +85,7 @@ def plan_pieces(
         scan = measure()
         await_kernels()  # since planning may run the filter
         # The report's room is shared between the plans, of which there may be one for each part that is left.
-        plan = Plan.of(request, scan, workers, budget.slab_planes, room // min(len(sources) - k, 8 if k else 2))
+        plan = Plan.of(request, scan, workers, budget, room // min(len(sources) - k, 8 if k else 2))
         room -= recorded.recorded_size(plan.scan.measured)
         piece = Piece(part, part_mask, plan, budget.slab_planes(plan), budget.allows_overlap(plan))
         if truth or (request.stop and plan.iterations):

@@ -1,31 +1,36 @@
 """A filter with all its values settled for one scan, ready to run."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
+from typing import Protocol
 
 import numpy as np
 
 from ctdenoise.engine.bound import RemovalBound, Slab
+from ctdenoise.engine.preparation import MOST_KEPT, Preparation, PreparedSource
 from ctdenoise.engine.request import Request
 from ctdenoise.engine.safeguard import NEAR_BEST, NO_WORSE, share_to_put_back
 from ctdenoise.engine.settings import resolve_values
 from ctdenoise.engine.stopping import IterationMoments, StoppingResult, choose_stop
 from ctdenoise.engine.target_noise import TargetNoiseResult, settings_for_target
 from ctdenoise.image.source import ArraySource, Source
-from ctdenoise.image.volume import Array, Volume
+from ctdenoise.image.volume import Array, Header, Volume
 from ctdenoise.kernels import stream
 from ctdenoise.kernels.layout import Floats, PlanePool, Step, Table
 from ctdenoise.methods.method import Scan, Values, by_slice
 from ctdenoise.noise import recorded
 from ctdenoise.noise.alterations import Alterations
-from ctdenoise.noise.measure import measure_noise
+from ctdenoise.noise.measure import measure_noise, measure_prepared
 from ctdenoise.noise.model import FIRST_RECORDED, NoiseModel
-from ctdenoise.noise.probes import closed_voxels
+from ctdenoise.noise.probes import acquired_axis, closed_voxels
 from ctdenoise.noise.rician import without_bias
+from ctdenoise.noise.streaks import PLANES_IN_USE, STRONG_STREAKS, StreakFilter
 from ctdenoise.system.background_io import read_ahead
 from ctdenoise.system.resources import Workers
+from ctdenoise.system.spool import MakeSpool, Spool
 
 _SLAB_VOXELS = 2**23
 
@@ -38,24 +43,76 @@ def measured_scan(request: Request, source: Source, mask: Source | None, workers
     return Scan(source, mask, planar, model, request.noise, workers.count)
 
 
-def _model_to_follow(request: Request, scan: Scan, record_size: int) -> NoiseModel:
-    """That of the run which is repeated, or else today's, in a form that the report has room for."""
-    source, mask, model = scan.source, scan.mask, scan.measured
+class Budget(Protocol):
+    """What planning asks of a `MemoryBudget`."""
+
+    def slab_planes(self, plan: "Plan") -> int: ...
+    def spool(self, header: Header) -> Spool: ...
+    def has_room_for(self, size: int) -> bool: ...
+
+
+def _destreaks(request: Request, scan: Scan) -> bool:
+    if request.destreak != "auto":
+        return request.destreak == "on"
+    # The step moves voxels by itself, which a promise about every voxel rules out. A window hides the streaks.
+    is_allowed = not request.method.scheme.promises_mean and scan.measured.value_properties.alterations.low == -np.inf
+    is_wanted = request.is_ours and request.strength > 0 and scan.noise.level > 0
+    return is_allowed and is_wanted and (scan.streak_ratio or 0) >= STRONG_STREAKS
+
+
+def _prepared_source(
+    source: Source, mask: Source | None, model: NoiseModel, destreaks: bool, workers: Workers, spool: MakeSpool = Spool
+) -> Source:
+    header = source.header
+    axis = acquired_axis(header, model.value_properties.offset is not None)
+    preparations = []
+    if destreaks:
+        streaks = StreakFilter(tuple(np.delete(header.shape, axis).tolist()), model.value_properties)
+        preparations.append(Preparation(lambda planes, out: streaks.apply(planes[0], out), 0, PLANES_IN_USE))
+    return PreparedSource(source, mask, preparations, axis, workers, spool) if preparations else source
+
+
+def _scan_to_filter(
+    request: Request, read: Scan, destreaks: bool, workers: Workers, budget: Budget | None, record_size: int
+) -> Scan:
+    """Prepare the scan, and settle the noise model that the filter follows."""
+    model, record = read.measured, request.measurement
+    record = record if record and recorded.is_record_of(record, read.source, read.mask) else None
+    known = recorded.as_recorded(model, record, read.shape) if record else model
+    source = _prepared_source(read.source, read.mask, known, destreaks, workers, budget.spool if budget else Spool)
+    if isinstance(source, PreparedSource):
+        source.may_keep = not budget or budget.has_room_for(MOST_KEPT * 4 * read.shape[1] * read.shape[2])
+        source.make_ahead(model.planes_read)
+        model = measure_prepared(model, source, request.grain, workers) if model.level else model
     if request.noise_model < FIRST_RECORDED:
-        return recorded.as_released(model, request.noise_model, source, mask, request.is_rician, request.grain)
-    if request.measurement and recorded.is_record_of(request.measurement, source, mask):
-        return recorded.as_recorded(model, request.measurement, scan.shape)
-    return recorded.within_size(model, record_size, scan.shape)
+        model = recorded.as_released(model, request.noise_model, source, read.mask, request.is_rician, request.grain)
+    elif record:
+        model = recorded.as_recorded(model, record, read.shape)
+    else:
+        model = recorded.within_size(model, record_size, read.shape)
+    # A given level is that of the scan as it was read.
+    level, own = request.noise, record["input_sd"] if record else read.measured.level
+    level = level * model.level / own if level and own and source is not read.source else level
+    return replace(read, source=source, measured=model, given_level=level, as_read=read)
+
+
+def _with_original(z0: int, after: Floats, originals: deque[tuple[int, Array]]) -> Slab:
+    """The planes as they were read, whose closed voxels go back into the result."""
+    while originals[0][0] + len(originals[0][1]) <= z0:
+        originals.popleft()
+    before = originals[0][1][z0 - originals[0][0] :][: len(after)]
+    with np.errstate(over="ignore"):
+        np.copyto(after, before, "same_kind", where=np.isnan(after))
+    return z0, before, after
 
 
 @dataclass(frozen=True)
 class Plan:
     request: Request
-    scan: Scan  # what the filter follows
+    scan: Scan  # what diffuses, with the noise model that the filter follows
     values: Values
     stopping: StoppingResult | None = None
     target: TargetNoiseResult | None = None
-    measured_input: Scan | None = None
 
     @staticmethod
     def make(request: Request, source: Source, mask: Source | None, workers: Workers) -> "Plan":
@@ -66,11 +123,16 @@ class Plan:
         request: Request,
         measured: Scan,
         workers: Workers,
-        slab_for: Callable[["Plan"], int] = lambda plan: plan.best_slab,
+        budget: Budget | None = None,
         record_size: int = recorded.MOST_BYTES,
     ) -> "Plan":
-        """`slab_for` says how many planes a trial may take at a time."""
-        scan = replace(measured, measured=_model_to_follow(request, measured, record_size))
+        """Prepare a measured scan, choose the values, and try them."""
+        read, target = measured.as_read or measured, None
+        destreaks = _destreaks(request, read)
+        scan = _scan_to_filter(request, read, destreaks, workers, budget, record_size)
+        if destreaks and request.destreak == "auto" and scan.noise.level < (request.target_noise or 0):
+            destreaks = False  # the step alone would take too much
+            scan = _scan_to_filter(request, read, destreaks, workers, budget, record_size)
 
         def bare(strength: float, part: Scan) -> Plan:
             plain = replace(request, strength=strength, keep_noise=0.0, rician=False, rician_sd=None)
@@ -83,21 +145,34 @@ class Plan:
             return 0.0 if request.method.scheme.blurs_edges else least_share(strength, NO_WORSE)
 
         def slabs(strength: float, part: Scan) -> Iterator[Slab]:
-            plan = bare(strength, part)
-            return plan.run(part.source, part.mask, workers, slab_for(plan))
+            plan = bare(strength, replace(part, as_read=None))
+            return plan.run(part.source, part.mask, workers, budget.slab_planes(plan) if budget else None)
 
         if request.target_noise is not None:
             target = settings_for_target(request.target_noise, scan, slabs, safe_share, workers)
-            chosen = replace(request, strength=target["strength"], keep_noise=target["keep_noise"])
-            return Plan(request, scan, resolve_values(chosen, scan), target=target, measured_input=measured)
-        is_ours = request.is_automatic and request.keep_noise is None and not request.stop and request.strength > 0
-        share = least_share(1.0, NEAR_BEST) if is_ours and scan.noise.level > 0 else 0.0
-        return Plan(request, scan, resolve_values(request, scan, share), measured_input=measured)
+            values = resolve_values(
+                replace(request, strength=target["strength"], keep_noise=target["keep_noise"]), scan
+            )
+        else:
+            is_tried = request.is_ours and request.keep_noise is None and request.strength > 0 and scan.noise.level > 0
+            values = resolve_values(request, scan, least_share(1.0, NEAR_BEST) if is_tried else 0.0)
+        if isinstance(scan.source, PreparedSource):
+            scan.source.may_keep = False
+        return Plan(request, scan, values | {"destreak": "on" if destreaks else "off"}, target=target)
 
     @property
     def input(self) -> Scan:
-        """As it was read, with today's measurement of its noise. The result is judged against this."""
-        return self.measured_input or self.scan
+        return self.scan.as_read or self.scan
+
+    def _prepared(self, source: Source, mask: Source | None, workers: Workers) -> PreparedSource | None:
+        """None where there is nothing to prepare."""
+        if self.scan.as_read and source in (self.scan.source, self.scan.as_read.source):
+            source = self.scan.source
+        elif self.values.get("destreak") == "on":
+            source = _prepared_source(source, mask, self.scan.measured, True, workers)
+        else:
+            return None
+        return source if isinstance(source, PreparedSource) else None
 
     @cached_property
     def step(self) -> Step:
@@ -138,6 +213,7 @@ class Plan:
                 self.request.method,
                 {},
                 like=self.values,
+                destreak=self.values.get("destreak", "off"),
                 dims=self.values["dims"],
                 max_removed=self.values.get("max_removed"),
             )
@@ -174,12 +250,19 @@ class Plan:
     ) -> Iterator[Slab]:
         """(first plane, input, output) in order. `source` is the scan, or another time point of it."""
 
+        def read_with_original(z0: int, z1: int) -> stream.InputSlab:
+            assert prepared
+            originals.append((z0, prepared.original(z0, z1)))
+            return self._read(prepared, None, z0, z1)
+
         def timed(z0: int, z1: int) -> stream.InputSlab:
             with reading():
                 return read(z0, z1)
 
-        shape, plain = self.scan.shape, partial(self._read, source, mask)
-        with read_ahead(plain, shape[0]) if reads_ahead else nullcontext(plain) as read:
+        shape, prepared, originals = self.scan.shape, self._prepared(source, mask, workers), deque[tuple[int, Array]]()
+        plain = read_with_original if prepared else partial(self._read, source, mask)
+        # Preparing is work for all threads, so it gains nothing from running beside the filter.
+        with read_ahead(plain, shape[0]) if reads_ahead and not prepared else nullcontext(plain) as read:
             work = shape, self.step, self.iterations, slab or self.best_slab, workers
             slabs = stream.run_iterations(timed, *work, keep=self.values["keep_noise"], out=out, observe=observe)
             if self._alterations.is_clipped:
@@ -189,7 +272,7 @@ class Plan:
             for z0, before, after in slabs:
                 if bias := self.values.get("rician_sd"):
                     np.copyto(after, without_bias(after, bias), where=after != before)
-                yield z0, before, after
+                yield _with_original(z0, after, originals) if prepared else (z0, before, after)
 
     def apply(self, image: Array, workers: Workers) -> Floats:
         """Filter other values on the scan's grid, with the very same settings."""

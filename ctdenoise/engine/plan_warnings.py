@@ -6,6 +6,7 @@ from ctdenoise.engine.target_noise import TargetNoiseResult
 from ctdenoise.errors import Message, MessageOption
 
 _MUCH_PUT_BACK = 0.5
+_WORTH_THE_GUARANTEES = 3.5  # streak ratio
 
 
 def _target_warnings(target: TargetNoiseResult | None) -> list[str]:
@@ -40,6 +41,11 @@ def _settings_warnings(plan: Plan) -> list[str]:
         cause = "The anatomy is so fine that the filter would take much of it along with the noise"
         outcome = f", so {plan.values['keep_noise']:.0%} of what it removed was put back. "
         notes.append(Message(cause, outcome, MessageOption("keep_noise"), " sets that share."))
+    is_held_back = request.method.scheme.promises_mean and request.destreak == "auto" and request.is_ours
+    if is_held_back and (ratio := plan.input.streak_ratio or 0) >= _WORTH_THE_GUARANTEES:
+        cause = f"The scan has strong streaks, with a streak ratio of {ratio:.1f}. "
+        price = " lowers the error, but a result can then lie outside the range of the voxels around it."
+        notes.append(Message(cause, MessageOption("destreak", "on"), price))
     return notes + _target_warnings(plan.target) + request.method.warnings(plan.scan, plan.values)
 
 

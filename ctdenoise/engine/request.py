@@ -26,6 +26,7 @@ class FilterOptions(TypedDict, total=False):
     dims: int | None
     keep_noise: float | None
     max_removed: float | None
+    destreak: str | None
     target_noise: float | PathLike | None
     rician: bool | None
     rician_sd: float | None
@@ -81,6 +82,13 @@ GENERAL_PARAMETERS = (
     Parameter(
         "max_removed", "noise SDs", "The most that a neighbourhood may lose. The rest is put back; 0 is off.", least=0
     ),
+    Parameter(
+        "destreak",
+        "",
+        "Even out streaks first. auto (the default) does so in CT that has them, with automatic settings.",
+        str,
+        choices=("auto", "on", "off"),
+    ),
     TARGET_NOISE,
     Parameter("rician", "", "For magnitude MR: also remove the bias that noise leaves in dark tissue.", bool, 0, 1),
     Parameter("rician_sd", "", "As --rician, with this noise SD for the bias in place of the noise level."),
@@ -109,6 +117,7 @@ class Request:
     dims: int | None = None
     keep_noise: float | None = None
     max_removed: float | None = None
+    destreak: str = "auto"
     target_noise: float | None = None
     rician: bool = False
     rician_sd: float | None = None
@@ -142,6 +151,11 @@ class Request:
     def is_automatic(self) -> bool:
         given = [self.method.parameters[name] for name in self.given]
         return self.preset == "auto" and not self.like and all(each.is_path or each.is_about_speed for each in given)
+
+    @property
+    def is_ours(self) -> bool:
+        """The settings and the stopping are ours, so the put-back, the bound and the streak step go with them."""
+        return self.is_automatic and not self.stop
 
     @property
     def gives_threshold(self) -> bool:

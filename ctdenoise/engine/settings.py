@@ -77,10 +77,9 @@ def resolve_values(request: Request, scan: Scan, least_put_back: float = 0.0) ->
             )
     # The rule's share goes with the rule's own values only.
     share = max(values.pop("keep_noise", 0.0), least_put_back) / max(1.0, request.strength)
-    is_ours = request.is_automatic and not request.stop
-    values["keep_noise"] = share * is_ours if request.keep_noise is None else request.keep_noise
+    values["keep_noise"] = share * request.is_ours if request.keep_noise is None else request.keep_noise
     if method.scheme.is_bounded:
-        values["max_removed"] = MAX_REMOVED * is_ours if request.max_removed is None else request.max_removed
+        values["max_removed"] = MAX_REMOVED * request.is_ours if request.max_removed is None else request.max_removed
     values["dims"] = 2 if scan.planar else 3
     return values | _rician_values(request, scan) | ({"grain": request.grain} if request.grain else {})
 

@@ -13,6 +13,9 @@ from ctdenoise.methods.parameters import Parameter
 from ctdenoise.noise.mad import gradient_mad
 from ctdenoise.noise.model import NoiseModel
 from ctdenoise.noise.noise_map import NoiseMap
+from ctdenoise.noise.probes import acquired_axis
+from ctdenoise.noise.streaks import streak_ratio
+from ctdenoise.system.resources import Workers
 
 if TYPE_CHECKING:
     from ctdenoise.kernels.layout import Step
@@ -39,6 +42,7 @@ class Scan:
     given_level: float | None
     threads: int
     whole: "Scan | None" = None  # that this is a crop of
+    as_read: "Scan | None" = None  # before any preparation, with today's measurement of its noise
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -82,7 +86,9 @@ class Scan:
         """Parts of this scan and their map, with what is known of the whole scan's noise."""
         if not isinstance(image, Source):
             image = ArraySource(Volume(image, replace(self.source.header, shape=image.shape, padding=None)))
-        return replace(self, source=image, mask=None, measured=replace(self.measured, field=field), whole=self)
+        return replace(
+            self, source=image, mask=None, measured=replace(self.measured, field=field), whole=self, as_read=None
+        )
 
     def cropped(self, image: Array, box: tuple[slice, ...]) -> "Scan":
         return self.with_image(image, self.measured.field.cropped(box))
@@ -92,6 +98,14 @@ class Scan:
         if not each.any():
             return np.full(self.shape[0], self.level / np.sqrt(steps[1] * steps[2]))
         return each * (self.level / self.measured.level)
+
+    @cached_property
+    def streak_ratio(self) -> float | None:
+        """None unless it is CT, measured in the planes that were acquired."""
+        if not self.is_ct or self.measured.axis != acquired_axis(self.source.header, is_ct=True):
+            return None
+        with Workers(self.threads) as workers:
+            return streak_ratio(self.measured, workers)
 
     @cached_property
     def difference_mad(self) -> Array:

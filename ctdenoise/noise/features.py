@@ -22,7 +22,9 @@ _FLOOR = 1e-6  # of the contrast: float32 holds nothing finer
 _IN_PLANE = (len(_BANDS) - 1) ** 2 - 1 + 5 * len(_RANKS) + (len(_WIDE_BANDS) - 1) ** 2
 _SIZES = _IN_PLANE + (len(_WIDE_BANDS) - 1) ** 2 + 2 * len(_RANKS)
 _YARDSTICK = (len(_BANDS) - 1) ** 2 - 1 + len(_RANKS) + 1  # a quiet cell's Laplacian over two pixels
-MEAN, _SKEW, _TAILS, OPEN, CLIPPED, _HAS_NEXT, _STEP, _IS_CT, _HOUNSFIELD, IS_SMALL, IS_TISSUE = range(_SIZES, _SIZES + 11)
+MEAN, _SKEW, _TAILS, OPEN, CLIPPED, _HAS_NEXT, _STEP, _IS_CT, _HOUNSFIELD, IS_SMALL, IS_TISSUE = range(
+    _SIZES, _SIZES + 11
+)
 FEATURES = IS_TISSUE + 1
 
 

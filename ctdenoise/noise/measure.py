@@ -16,7 +16,7 @@ from ctdenoise.noise.model import AIR, Caveat, NoiseModel, ValueProperties
 from ctdenoise.noise.noise_map import Knots, NoiseMap, smooth_grid
 from ctdenoise.noise.non_scans import non_scan_kind
 from ctdenoise.noise.probe_set import ProbeSet
-from ctdenoise.noise.probes import acquired_axis
+from ctdenoise.noise.probes import acquired_axis, read_probes
 from ctdenoise.noise.rician import sd_share
 from ctdenoise.noise.sampling import BlockSample, block_pixels, known_mean, sample_blocks
 from ctdenoise.system.resources import Workers
@@ -130,8 +130,7 @@ def measure_noise(
     header, offset = source.header, source.hu_offset
     probe_set = ProbeSet(source, mask, acquired_axis(header, offset is not None) if in_acquired_planes else 0)
     is_magnitude |= header.modality == "MR" and not any(np.any(plane < 0) for plane in probe_set.probes)
-    model, detail = _measured(probe_set, header.shape, offset, is_magnitude, grain, workers)
-    return replace(model, faint_share=faint_share(model, detail, workers)) if model.level else model
+    return _with_faint_share(*_measured(probe_set, header.shape, offset, is_magnitude, grain, workers), workers)
 
 
 def measure_again(model: NoiseModel, planes: dict[int, Array], workers: Workers) -> NoiseModel:
@@ -139,6 +138,19 @@ def measure_again(model: NoiseModel, planes: dict[int, Array], workers: Workers)
     offset, is_magnitude = model.value_properties.offset, model.value_properties.is_magnitude
     probe_set, shape = ProbeSet.of(planes, list(model.probes), model.axis), tuple(map(len, model.field.positions))
     return _measured(probe_set, shape, offset, is_magnitude, None, workers)[0]
+
+
+def measure_prepared(model: NoiseModel, source: Source, grain: float | None, workers: Workers) -> NoiseModel:
+    """In the same places, and with what is known of the values. `source` is the scan after its preparations."""
+    probe_set = ProbeSet.of(read_probes(source, None, model.axis, list(model.probes)), list(model.probes), model.axis)
+    probe_set.close_fill(model.value_properties.alterations)
+    return _with_faint_share(
+        *_read_by_network(probe_set, source.header.shape, model.value_properties, grain, workers), workers
+    )
+
+
+def _with_faint_share(model: NoiseModel, detail: float, workers: Workers) -> NoiseModel:
+    return replace(model, faint_share=faint_share(model, detail, workers)) if model.level else model
 
 
 def _measured(
@@ -156,13 +168,25 @@ def _measured(
     if kind:
         caveat = Caveat(f"The image looks like a {kind}. Its values must not be averaged, so no noise was measured.")
         return replace(_without_noise(probe_set, value_properties, shape), not_a_scan=kind, caveats=(caveat,)), 0.0
+    return _read_by_network(probe_set, shape, value_properties, grain, workers)
+
+
+def _read_by_network(
+    probe_set: ProbeSet,
+    shape: tuple[int, ...],
+    value_properties: ValueProperties,
+    grain: float | None,
+    workers: Workers,
+) -> tuple[NoiseModel, float]:
     lattice, sample, found = _at_own_grain(probe_set, value_properties, grain, workers)
     if found is None or found.level < _NO_NOISE * value_properties.contrast:
         return _without_noise(probe_set, value_properties, shape), 0.0
-    found = _of_complex_noise(found, sample) if is_magnitude else found
+    found = _of_complex_noise(found, sample) if value_properties.is_magnitude else found
     has_blocks = min(len(lattice.y), len(lattice.x)) >= BLOCK
     # In CT the noise follows the rays, and not the value.
-    curve = fit_curve(sample.means, found.local, found.level) if offset is None and has_blocks else None
+    curve = (
+        fit_curve(sample.means, found.local, found.level) if value_properties.offset is None and has_blocks else None
+    )
     grid = _noise_map_grid(sample, found, curve)
     if curve:
         grid *= np.exp(_curve_on_grid(curve, workers.map(lattice.sample, probe_set.probes)))

@@ -38,20 +38,20 @@ class ProbeSet:
     def read(self, most: int) -> None:
         self.places = probing.spread_probes(self.usable, self._plane_size, most)
         self.planes = probing.read_probes(self._source, self._mask, self.axis, self.places)
-        self._close_fill()
+        self.close_fill(self.alterations)
 
     @property
     def probes(self) -> list[Array]:
         return [self.planes[place] for place in self.places]
 
-    def _close_fill(self) -> None:
+    def close_fill(self, alterations: Alterations) -> None:
+        self.alterations = alterations
         for plane in self.planes.values():
             if (filled := self.alterations.filled(plane[None])) is not None:
                 plane[filled[0]] = np.nan
 
     def allow_for_alterations(self, air: float | None) -> None:
-        self.alterations = find_alterations(self.probes, air)
-        self._close_fill()
+        self.close_fill(find_alterations(self.probes, air))
         is_empty = [np.isnan(plane[::2, ::2]).all() for plane in self.probes]
         if 2 * sum(is_empty) > len(is_empty) and len(self.places) < len(self.usable):  # the region is in few planes
             bounds, fills = probing.slab_bounds(self._source.header.shape), self.alterations.fills

@@ -14,7 +14,10 @@ _SMALLEST_SIDE = 32
 
 def open_planes(source: Source, mask: Source | None, z0: int, z1: int) -> Array:
     """float32, with NaN for padding, infinity and what lies outside the mask."""
-    values = source.read(z0, z1)
+    return as_open_planes(source, mask, source.read(z0, z1), z0)
+
+
+def as_open_planes(source: Source, mask: Source | None, values: Array, z0: int) -> Array:
     closed = closed_voxels(source, mask, values, z0)
     with np.errstate(over="ignore", invalid="ignore"):
         planes = values.astype(np.float32)

@@ -35,6 +35,7 @@ class Measurement(TypedDict):
     planes: str  # which ones
     model: int
     sd: float
+    input_sd: float  # before any preparation
     lower_bound: float  # over the SD
     axis: int
     correlation: list[float]
@@ -42,6 +43,7 @@ class Measurement(TypedDict):
     grain: float
     follows_brightness: bool
     hu_offset: float | None
+    darkest: float
     contrast: float
     fills: list[float]
     clipped_below: NotRequired[float]
@@ -82,7 +84,7 @@ def within_size(model: NoiseModel, size: int, shape: tuple[int, ...]) -> NoiseMo
     return model
 
 
-def record_of(model: NoiseModel, source: Source, mask: Source | None) -> Measurement | None:
+def record_of(model: NoiseModel, input_sd: float, source: Source, mask: Source | None) -> Measurement | None:
     """None for the models of `legacy`, whose maps are too large."""
     if (knots := model.field.knots) is None:
         return None
@@ -95,6 +97,7 @@ def record_of(model: NoiseModel, source: Source, mask: Source | None) -> Measure
         planes=" ".join(map(str, planes)),
         model=model.version,
         sd=model.level,
+        input_sd=input_sd,
         lower_bound=model.bounds[0],
         axis=model.axis,
         correlation=list(model.correlation),
@@ -102,6 +105,7 @@ def record_of(model: NoiseModel, source: Source, mask: Source | None) -> Measure
         grain=model.grain,
         follows_brightness=model.follows_brightness,
         hu_offset=offset,
+        darkest=model.value_properties.darkest,
         contrast=contrast,
         fills=list(alterations.fills),
         map=RecordedMap(
@@ -139,6 +143,7 @@ def as_recorded(model: NoiseModel, record: Measurement, shape: tuple[int, ...]) 
         field=NoiseMap.through(_unpacked(record["map"]), shape),
         value_properties=model.value_properties._replace(
             offset=None if record["hu_offset"] is None else float(record["hu_offset"]),
+            darkest=float(record["darkest"]),
             contrast=float(record["contrast"]),
             alterations=Alterations(tuple(map(float, record["fills"])), *limits),
         ),
@@ -155,6 +160,8 @@ def check_record(record: Measurement) -> None:
     numbers = [record["sd"], record["lower_bound"], record["whiteness"], record["grain"], record["contrast"]]
     others = [
         record["model"],
+        record["input_sd"],
+        record["darkest"],
         record["follows_brightness"],
         record["hu_offset"] or 0,
         *record["fills"],

@@ -9,7 +9,7 @@ from ctdenoise.engine.request import FilterOptions, Request
 from ctdenoise.errors import warn_caller
 from ctdenoise.formats.in_memory import Sizes
 from ctdenoise.report.document import Report, to_builtin
-from ctdenoise.report.types.noise import describe_noise
+from ctdenoise.report.types.noise import describe_input_noise
 from ctdenoise.system.resources import Workers
 
 
@@ -56,7 +56,7 @@ def choose_parameters(
         "method": request.method.name,
         "parameters": plan.values,
         "time_step_limit": plan.scan.limit,
-        "noise": describe_noise(plan.scan.noise),
+        "noise": describe_input_noise(plan),
     }
     chosen |= {"target_noise": plan.target} if plan.target else {}
     return dict(to_builtin(chosen | ({"stopping": plan.stopping} if plan.stopping else {})))

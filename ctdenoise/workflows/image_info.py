@@ -10,6 +10,7 @@ from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header
 from ctdenoise.methods.method import time_step_limit
 from ctdenoise.noise.measure import main_noise
+from ctdenoise.noise.streaks import streak_ratio
 from ctdenoise.report.document import describe_image
 from ctdenoise.report.types.info import DescribedImage, InfoReport, Series
 from ctdenoise.report.types.noise import describe_noise
@@ -46,7 +47,7 @@ def describe_source(name: PathLike, source: Source, workers: Workers) -> InfoRep
     return {
         "input": _image(name, header),
         "series": reported_series(header.acquisition.series),
-        "noise": describe_noise(noise),
+        "noise": describe_noise(noise, streak_ratio(noise, workers)),
         "time_step_limit": time_step_limit(header.spacing, header.shape[0] == 1),
         "time_step_limit_2d": time_step_limit(header.spacing, True),
         "warnings": ([f"The slices are not evenly spaced: {header.gap}."] if header.runs else []) + noise.warnings(),

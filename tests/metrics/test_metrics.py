@@ -259,7 +259,7 @@ def test_little_memory_gives_the_same_metrics_and_page(report, run, sample, monk
         return filtered["metrics"], filtered["error_curve"], results, Path("page.html").read_text().split('"views"')[1]
 
     whole = measured()
-    monkeypatch.setattr(MemoryBudget, "_has_plenty", lambda *_: False)
+    monkeypatch.setattr(MemoryBudget, "has_room_for", lambda *_: False)
     monkeypatch.setattr(images, "_SLAB_VOXELS", 3 * 160 * 208)
     assert measured("--max-memory", "1G") == whole
     assert "Raise it" in run("evaluate", noisy, "--max-memory", "50M", status=2).stderr

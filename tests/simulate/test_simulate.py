@@ -210,7 +210,7 @@ def test_little_memory_gives_the_same_voxels(run, sample, monkeypatch, order):
     nibabel.save(nibabel.load(sample / "low_dose.nii.gz").slicer[:90, :70].as_reoriented(order), "in.nii.gz")
     options = ["--dose-fraction", 0.5, "--seed", 3, "--dtype", "float32"]
     run("simulate-lowdose", "in.nii.gz", "whole.nii", *options)
-    monkeypatch.setattr(MemoryBudget, "_has_plenty", lambda *_: False)
+    monkeypatch.setattr(MemoryBudget, "has_room_for", lambda *_: False)
     run("simulate-lowdose", "in.nii.gz", "capped.nii", *options, "--max-memory", "1G")
     np.testing.assert_array_equal(voxels("capped.nii"), voxels("whole.nii"))
     assert (

@@ -2,7 +2,8 @@
 
 from typing import NotRequired, TypedDict
 
-from ctdenoise.noise.model import NoiseModel
+from ctdenoise.engine.plan import Plan
+from ctdenoise.noise.model import FIRST_RECORDED, NoiseModel
 from ctdenoise.report.types.common import Numbers
 
 
@@ -24,10 +25,11 @@ class Noise(TypedDict):
     sure: NotRequired[bool]
     given: NotRequired[bool]
     model: NotRequired[int]
+    streak_ratio: NotRequired[float]
     curve: NotRequired[Curve]
 
 
-def describe_noise(model: NoiseModel) -> Noise:
+def describe_noise(model: NoiseModel, streak_ratio: float | None) -> Noise:
     along_z, *correlation = model.correlation
     correlation.insert(model.axis, along_z)
     noise = Noise(
@@ -44,6 +46,14 @@ def describe_noise(model: NoiseModel) -> Noise:
         given=model.is_given,
         model=model.version,
     )
+    if streak_ratio is not None:
+        noise["streak_ratio"] = streak_ratio
     if model.curve:
         noise["curve"] = Curve(values=model.curve.values, sd=[model.level * ratio for ratio in model.curve.ratios])
     return noise
+
+
+def describe_input_noise(plan: Plan) -> Noise:
+    """A run that repeats an old report gives that release's figures, so that its own report repeats too."""
+    scan = plan.scan if plan.scan.measured.version < FIRST_RECORDED else plan.input
+    return describe_noise(scan.noise, plan.input.streak_ratio)

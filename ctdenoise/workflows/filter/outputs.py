@@ -61,15 +61,15 @@ class FilterOutputs:
             yield
             picture, thumbnail = self._pictures
             if self._preview and picture:
-                self._preview.save(picture, method, plan.scan.noise.level)
+                self._preview.save(picture, method, plan.input.noise.level)
             if self._preview and thumbnail:
-                self._preview.save_thumbnail(thumbnail, plan.scan.noise.level)
+                self._preview.save_thumbnail(thumbnail, plan.input.noise.level)
 
     def add(self, slab: FilteredSlab) -> None:
         piece, z0, before, after = slab
         stored_planes = (-1, *self._plane)  # a piece may stand upright
         if self._noise_map:
-            model = piece.plan.scan.noise
+            model = piece.plan.input.noise
             self._noise_map.add((model.level * model.field.planes(z0, z0 + len(after))).reshape(stored_planes))
         before, after = before.reshape(stored_planes), after.reshape(stored_planes)
         self.image.add(after)

@@ -7,7 +7,7 @@ from ctdenoise.engine.pieces import Piece, group_by_plan
 from ctdenoise.noise.recorded import record_of
 from ctdenoise.report.document import describe_image, describe_output
 from ctdenoise.report.types.filter import FilterReport, OtherFiles, PieceSettings
-from ctdenoise.report.types.noise import describe_noise
+from ctdenoise.report.types.noise import describe_input_noise
 from ctdenoise.workflows.filter.files import FilterFiles
 from ctdenoise.workflows.filter.outputs import FilterOutputs
 from ctdenoise.workflows.filter.requested_settings import RequestedSettings
@@ -16,10 +16,8 @@ from ctdenoise.workflows.scans.provenance import refiltering_warnings
 
 def _settings(piece: Piece, is_recorded: bool = True) -> PieceSettings:
     plan = piece.plan
-    settings = PieceSettings(
-        parameters=plan.values, time_step_limit=plan.scan.limit, noise=describe_noise(plan.scan.noise)
-    )
-    if is_recorded and (record := record_of(plan.scan.measured, piece.source, piece.mask)):
+    settings = PieceSettings(parameters=plan.values, time_step_limit=plan.scan.limit, noise=describe_input_noise(plan))
+    if is_recorded and (record := record_of(plan.scan.measured, plan.input.measured.level, piece.source, piece.mask)):
         settings["measurement"] = record
     if thresholds := plan.slice_thresholds:
         settings["slice_thresholds"] = thresholds

@@ -20,6 +20,11 @@ def requested_settings(method: str | None, options: dict[str, Any], like: PathLi
     return _settings_from_report(like, method, options) if like else RequestedSettings([Request.of(method, **options)])
 
 
+def _measures_alike(request: Request, earlier: Request) -> bool:
+    is_prepared_alike = request.destreak in ("auto", earlier.destreak)
+    return not request.grain and request.dims in (None, earlier.dims) and is_prepared_alike
+
+
 def _settings_from_report(path: PathLike, method: str | None, options: dict[str, Any]) -> RequestedSettings:
     """`options` win over the report's."""
     report = load_report(path, "filter")
@@ -69,13 +74,14 @@ def _settings_from_report(path: PathLike, method: str | None, options: dict[str,
             dims=request.dims or run.dims,
             keep_noise=run.keep_noise if request.keep_noise is None else request.keep_noise,
             max_removed=run.max_removed if request.max_removed is None else request.max_removed,
+            destreak=request.destreak if options.get("destreak") else "on" if run.destreak == "on" else "off",
             rician_sd=request.rician_sd or run.rician_sd,
             noise=report["noise"]["sd"]
             if request.noise is None and report.get("noise", {}).get("given")
             else request.noise,
             grain=request.grain or run.grain,
-            noise_model=VERSION if request.grain else model,
-            measurement=None if request.grain or request.dims not in (None, run.dims) else run.measurement,
+            noise_model=VERSION if request.grain or request.destreak == "on" else model,
+            measurement=run.measurement if _measures_alike(request, run) else None,
         )
         for run in earlier
     ]
