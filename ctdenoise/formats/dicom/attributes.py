@@ -1,5 +1,6 @@
 """What the headers say about a scan, apart from its place and its pixels."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +11,8 @@ from ctdenoise.image.volume import Matrix
 
 # Defined terms of RescaleType. "US" is left out, since scanners give it to values in HU too.
 _OTHER_UNITS = ("MGML", "Z_EFF", "ED", "EDW", "PCT", "OD")
-_HOUNSFIELD = ("[hnsf'U]", "HU")
+# The code is [hnsf'U]. Scanners drop its brackets and curl its apostrophe, which a wrong character set then garbles.
+_HOUNSFIELD = re.compile(r".*hnsf.{0,4}u\]?|\[?hu\]?|hounsfield( units?)?", re.IGNORECASE)
 VALUE_MAPPING = "RealWorldValueMappingSequence"
 
 
@@ -59,6 +61,13 @@ def _unit(mapping: Dataset) -> str:
     )
 
 
+def _is_hounsfield(mapping: Dataset) -> bool:
+    """By the unit's code or by its name."""
+    codes = optional_value(mapping, "MeasurementUnitsCodeSequence")
+    names = _unit(mapping), str(codes and optional_value(codes[0], "CodeMeaning"))
+    return any(_HOUNSFIELD.fullmatch(name.strip()) for name in names)
+
+
 def other_unit(frame: Frame, scaling: tuple[float, float], notes: list[str]) -> str:
     """The unit of values that are not HU, where the header names one."""
     if tables := optional_value(frame.file.dataset, "ModalityLUTSequence"):
@@ -69,7 +78,7 @@ def other_unit(frame: Frame, scaling: tuple[float, float], notes: list[str]) -> 
         )
         return "stored values"
     mappings = value_mappings(frame)
-    if not mappings or any(_unit(mapping) in _HOUNSFIELD for mapping in mappings):
+    if not mappings or any(map(_is_hounsfield, mappings)):
         return unit if (unit := element_text(frame, "RescaleType").strip()) in _OTHER_UNITS else ""
     unit, line = _unit(mappings[0]), mapping_slope_intercept(mappings[0])
     if line and np.allclose(line, scaling, 1e-5):

@@ -286,3 +286,24 @@ def test_several_values_are_joined_as_dicom_joins_them(report):
     assert report("info", "series")["series"][0]["kernel"] == "I30f\\3"
     report("filter", "series", "out")
     assert written().SeriesDescription == "Thorax 1.0 denoised hdcs"
+
+
+@pytest.mark.parametrize(
+    ("code", "meaning", "character_set", "is_ct"),
+    [
+        ("[hnsf'U]", "", "", True),
+        ("hnsf’U", "", ["ISO 2022 IR 100", "ISO 2022 IR 126"], True),
+        ("hnsf’U".encode(), "", "ISO_IR 100", True),
+        ("[HNSF'U]", "", "", True),
+        ("1", "Hounsfield Unit", "", True),
+        ("129321", "Modified Hounsfield Unit", "", False),
+        ("[hnsf'U]/s", "Hounsfield unit per second", "", False),
+    ],
+)
+def test_hounsfield_units_are_known_in_any_spelling(code, meaning, character_set, is_ct):
+    unit = item(CodeValue=code, CodeMeaning=meaning)
+    mapping = item(MeasurementUnitsCodeSequence=unit, RealWorldValueSlope=1, RealWorldValueIntercept=-1024)
+    with open_image(
+        save(slices(HU, SpecificCharacterSet=character_set, RealWorldValueMappingSequence=mapping))
+    ) as scan:
+        assert (scan.is_ct, not scan.header.warnings) == (is_ct, is_ct)
