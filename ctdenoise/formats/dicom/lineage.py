@@ -77,10 +77,10 @@ def equipment(frame: Frame | None, encoder: ElementEncoder, label: str, now: dat
     keyword = "ContributingEquipmentSequence"
     purpose = {"CodeValue": "109102", "CodingSchemeDesignator": "DCM", "CodeMeaning": "Processing Equipment"}
     ours = {
-        **dict.fromkeys(["Manufacturer", "ManufacturerModelName"], "ctdenoise"),
-        "SoftwareVersions": __version__,
+        # No model and no software version, which dcm2niix would take for the scanner's.
+        "Manufacturer": "ctdenoise",
         "ContributionDateTime": f"{now:%Y%m%d%H%M%S}",
-        "ContributionDescription": label,
+        "ContributionDescription": f"{label} by ctdenoise {__version__}",
         "PurposeOfReferenceCodeSequence": [purpose],
     }
     earlier = [

@@ -23,6 +23,7 @@ from ctdenoise.formats.dicom.elements import (
 from ctdenoise.formats.dicom.files import Frame
 from ctdenoise.formats.dicom.geometry import pixel_spacing
 from ctdenoise.formats.dicom.lineage import descriptions, equipment, lineage, local_time
+from ctdenoise.formats.dicom.private import scale_elements
 from ctdenoise.formats.dicom.signature import IMPLEMENTATION_UID
 from ctdenoise.formats.dicom.source import origin_of
 from ctdenoise.formats.format import WriteTarget
@@ -141,6 +142,13 @@ class SeriesWriter:
                 items.append(self._encoder.encode_dataset(mapping) | self._encoder.encode_values(factors | ends))
         return encode_sequence(attributes.VALUE_MAPPING, items) if items else {}
 
+    def _private_scale(self, z: int, frame: Frame | None) -> EncodedElements:
+        if not frame or self._header.rescale:
+            return {}
+        (old_slope, old_intercept), (slope, intercept) = self._header.storage.scaling(z), self._storage.scaling(z)
+        shift = None if self._is_difference else (intercept - old_intercept) / old_slope
+        return scale_elements(frame, slope / old_slope, shift)
+
     def _has_pixel_size(self, frame: Frame) -> bool:
         """An assumed size is not written as if it were known, unless the image's place needs one."""
         return self._header.is_placed or self._kind == "CT" or bool(pixel_spacing(frame, self._header.shape[1:]).any())
@@ -220,9 +228,8 @@ class SeriesWriter:
         if "ImagePositionPatient" in own or tag_of("FrameOfReferenceUID") in elements:
             own["FrameOfReferenceUID"] = self._frame_of_reference(first)
         elements |= descriptions(frame, target.label, target.description) | self._mappings(index, frame)
-        return elements | equipment(frame, self._encoder, target.label, self._now) | self._encoder.encode_values(
-            own
-        ), kind
+        elements |= self._private_scale(index, frame) | equipment(frame, self._encoder, target.label, self._now)
+        return elements | self._encoder.encode_values(own), kind
 
     def _file_meta(self, kind: str, instance: str) -> bytes:
         group = b"".join(
