@@ -38,10 +38,11 @@ INHERITED_ELEMENTS = frozenset(
     """.split()  # noqa: SIM905
 )
 
+LOOKUP_TABLES = ("ModalityLUTSequence", "VOILUTSequence")
 # Made for the anatomy's values, so wrong for a residual or a noise map.
 VALUE_ELEMENTS = (
-    *("WindowCenter", "WindowWidth", "WindowCenterWidthExplanation", "VOILUTSequence", "VOILUTFunction"),
-    *("ModalityLUTSequence", "RealWorldValueMappingSequence"),
+    *("WindowCenter", "WindowWidth", "WindowCenterWidthExplanation", "VOILUTFunction"),
+    *(*LOOKUP_TABLES, "RealWorldValueMappingSequence"),
 )
 PIXEL_SIZE_ELEMENTS = ("PixelAspectRatio", "PixelSpacingCalibrationType", "PixelSpacingCalibrationDescription")
 DOSE_ELEMENTS = (

@@ -2,6 +2,7 @@
 
 import struct
 import uuid
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydicom import uid
 from pydicom.datadict import keyword_for_tag
+from pydicom.dataset import Dataset
 
 from ctdenoise.formats.dicom import attributes, modules
 from ctdenoise.formats.dicom.diffusion import diffusion_elements, is_diffusion
@@ -20,7 +22,7 @@ from ctdenoise.formats.dicom.elements import (
     join_elements,
     tag_of,
 )
-from ctdenoise.formats.dicom.files import Frame
+from ctdenoise.formats.dicom.files import Frame, optional_value
 from ctdenoise.formats.dicom.geometry import pixel_spacing
 from ctdenoise.formats.dicom.lineage import descriptions, equipment, lineage, local_time
 from ctdenoise.formats.dicom.private import scale_elements
@@ -142,6 +144,21 @@ class SeriesWriter:
                 items.append(self._encoder.encode_dataset(mapping) | self._encoder.encode_values(factors | ends))
         return encode_sequence(attributes.VALUE_MAPPING, items) if items else {}
 
+    def _refitted(self, table: Dataset) -> EncodedElements:
+        """A lookup table's input has the pixels' sign, and only radiographs may have entries of 9 to 15 bits."""
+        elements = self._encoder.encode_dataset(table)
+        with suppress(LookupError, TypeError, ValueError, OSError):  # a malformed table is copied as it is
+            count, first, bits = optional_value(table, "LUTDescriptor")
+            is_signed = self._storage.dtype.kind == "i" or self._storage.scaling(0)[1] < 0 or first < 0
+            values: dict[str, Any] = {}
+            if 8 < bits < 16 and not self._is_template:
+                entries = np.frombuffer(elements[tag_of("LUTData")][-2 * (count or 2**16) :], "<u2")
+                stretched = np.rint(entries.clip(max=2**bits - 1) * (0xFFFF / (2**bits - 1))).astype("<u2")
+                values["LUTData"], bits = ("OW", stretched.tobytes()), 16
+            values["LUTDescriptor"] = "SS" if is_signed and first < 2**15 else "US", [count, first, bits]
+            elements |= self._encoder.encode_values(values)
+        return elements
+
     def _private_scale(self, z: int, frame: Frame | None) -> EncodedElements:
         if not frame or self._header.rescale:
             return {}
@@ -209,6 +226,10 @@ class SeriesWriter:
             elements |= diffusion_elements(frame)
         for tag in self._outdated:
             elements.pop(tag, None)
+        if frame and (self._storage.dtype != self._header.storage.dtype or not self._is_template):
+            for keyword in modules.LOOKUP_TABLES:
+                if tag_of(keyword) in elements and (tables := optional_value(frame.file.dataset, keyword)):
+                    elements |= encode_sequence(keyword, list(map(self._refitted, tables)))
         if self._target.kind is OutputKind.SIMULATED:  # emptied, not removed, since some classes require them
             elements |= encoder.encode_values(
                 {keyword: None for keyword in modules.DOSE_ELEMENTS if tag_of(keyword) in elements}

@@ -307,3 +307,19 @@ def test_hounsfield_units_are_known_in_any_spelling(code, meaning, character_set
         save(slices(HU, SpecificCharacterSet=character_set, RealWorldValueMappingSequence=mapping))
     ) as scan:
         assert (scan.is_ct, not scan.header.warnings) == (is_ct, is_ct)
+
+
+@pytest.mark.parametrize("flag", ["+ti", "+tb"])
+def test_a_mammograms_lookup_table_is_refitted_to_another_type_and_shows_the_same(run, flag):
+    table = lookup_table(4096)
+    table[0].LUTDescriptor, table[0].LUTData = [4096, 0, 12], np.sqrt(np.arange(4096) * 4095).astype("<u2").tobytes()
+    path = save([image_of("MG", VOILUTSequence=table)]) / "0.dcm"
+    tool("dcmconv", flag, path, path)
+    run("filter", path, "out", "--dtype", "int16", "--strength", 0)
+    assert validation_errors("out/00001.dcm") <= validation_errors(path)
+    descriptor = written().VOILUTSequence[0]["LUTDescriptor"]
+    assert (descriptor.VR, list(descriptor.value)) == ("SS", [4096, 0, 16])
+    shown = [
+        list(map(int, tool("dcm2pnm", "+Wl", 1, "+opb", each).stdout.split()[1:])) for each in (path, "out/00001.dcm")
+    ]
+    assert shown[1] == pytest.approx(shown[0], abs=1) and len(set(shown[0])) > 20
