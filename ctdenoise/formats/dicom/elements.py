@@ -3,7 +3,7 @@ and encoded once. Text is copied as bytes: decoding it and encoding it again can
 
 import math
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import chain
 from typing import Any
 
@@ -81,7 +81,7 @@ def element_bytes(element: DataElement) -> bytes:
     return buffer.getvalue()
 
 
-def _copy(dataset: Dataset, tag: Any) -> bytes:
+def _copy(dataset: Dataset, tag: Any, dropped: frozenset[int]) -> bytes:
     raw = dataset.get_item(tag)
     if isinstance(raw, RawDataElement):
         kind = dictionary_VR(tag) if raw.VR in (None, "UN") and dictionary_has_tag(tag) else str(raw.VR)
@@ -90,7 +90,9 @@ def _copy(dataset: Dataset, tag: Any) -> bytes:
     element: Any = correct_ambiguous_vr_element(dataset[tag], dataset, True)
     value = element.value
     if element.VR == "SQ":
-        return _sequence(tag, [{inner: _cleaned(item, inner) for inner in list(item.keys())} for item in value])
+        return _sequence(
+            tag, [{inner: _cleaned(item, inner, dropped) for inner in list(item.keys())} for item in value]
+        )
     if element.VR in ("DS", "IS") and element.VM:
         value = [_number(number) for number in (value if element.VM > 1 else [value])]
     elif element.VR in _WORD_BYTES and value and dataset.original_encoding[1] is False:
@@ -102,16 +104,18 @@ def _copy(dataset: Dataset, tag: Any) -> bytes:
     )
 
 
-def _cleaned(dataset: Dataset, tag: Any) -> bytes:
-    """Nothing for an element that is private, a group length, or malformed."""
+def _cleaned(dataset: Dataset, tag: Any, dropped: frozenset[int]) -> bytes:
+    """Nothing for an element that is dropped, private, a group length, or malformed."""
     try:
-        return b"" if tag.is_private or tag.element == 0 else _copy(dataset, tag)
+        return b"" if tag in dropped or tag.is_private or tag.element == 0 else _copy(dataset, tag, dropped)
     except Exception:  # pydicom raises many kinds for a malformed element
         return b""
 
 
 class ElementEncoder:
-    def __init__(self) -> None:
+    def __init__(self, dropped: Iterable[int] = ()) -> None:
+        """The elements with these tags are never copied, however deep in a sequence they lie."""
+        self._dropped = frozenset(dropped)
         self._known: dict[Any, bytes] = {}
 
     def encode_dataset(self, dataset: Dataset, skipped: Callable[[int], bool] | None = None) -> EncodedElements:
@@ -122,7 +126,7 @@ class ElementEncoder:
                 continue
             key = (int(tag), raw.VR, _fingerprint(raw), dataset.original_encoding)
             if key not in self._known:
-                self._known[key] = _cleaned(dataset, tag)
+                self._known[key] = _cleaned(dataset, tag, self._dropped)
             if data := self._known[key]:
                 encoded[int(tag)] = data
         return encoded

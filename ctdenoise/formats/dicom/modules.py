@@ -45,15 +45,17 @@ VALUE_ELEMENTS = (
     *(*LOOKUP_TABLES, "RealWorldValueMappingSequence"),
 )
 PIXEL_SIZE_ELEMENTS = ("PixelAspectRatio", "PixelSpacingCalibrationType", "PixelSpacingCalibrationDescription")
-DOSE_ELEMENTS = (
-    "Exposure",
-    "ExposureInuAs",
-    "ExposureInmAs",
-    "XRayTubeCurrent",
-    "XRayTubeCurrentInuA",
-    "XRayTubeCurrentInmA",
-    "CTDIvol",
+# What a simulated low dose must not claim. The second tube's sequence is not valid without its current.
+DOSE_ELEMENTS = frozenset(
+    """
+    Exposure ExposureInuAs ExposureInmAs XRayTubeCurrent XRayTubeCurrentInuA XRayTubeCurrentInmA CTDIvol
+    EstimatedDoseSaving OrganDose EntranceDose EntranceDoseInmGy ImageAndFluoroscopyAreaDoseProduct
+    AcquiredImageAreaDoseProduct CommentsOnRadiationDose RelativeXRayExposure ExposureIndex DeviationIndex Sensitivity
+    CTAdditionalXRaySourceSequence ExposureDoseSequence
+    """.split()  # noqa: SIM905
 )
+# Some classes require these, so they are emptied and not removed. Inside a sequence they may not be empty.
+EMPTY_DOSE_ELEMENTS = ("Exposure", "XRayTubeCurrent", "CTDIvol")
 POSITION_ELEMENTS = ("SliceLocation", "SpacingBetweenSlices")
 
 # Their definitions allow only PRIMARY as the second value of ImageType.

@@ -66,7 +66,8 @@ class SeriesWriter:
         self._origin, self._is_difference = origin_of(source.header), target.is_difference
         self._frames = [frame for stack in self._origin.stacks for frame in stack.frames] if self._origin else []
         self._is_template = modules.keeps_class(source.header, storage, target.is_difference)
-        self._encoder, self._done = ElementEncoder(), 0
+        self._is_simulated, self._done = target.kind is OutputKind.SIMULATED, 0
+        self._encoder = ElementEncoder(map(tag_of, modules.DOSE_ELEMENTS) if self._is_simulated else ())
         self._outdated = self._outdated_tags()
         self._kind = "" if self._is_template else modules.classic_kind(source)
         self._series_uids: dict[str, str] = {}
@@ -230,9 +231,9 @@ class SeriesWriter:
             for keyword in modules.LOOKUP_TABLES:
                 if tag_of(keyword) in elements and (tables := optional_value(frame.file.dataset, keyword)):
                     elements |= encode_sequence(keyword, list(map(self._refitted, tables)))
-        if self._target.kind is OutputKind.SIMULATED:  # emptied, not removed, since some classes require them
+        if frame and self._is_template and self._is_simulated:
             elements |= encoder.encode_values(
-                {keyword: None for keyword in modules.DOSE_ELEMENTS if tag_of(keyword) in elements}
+                {key: None for key in modules.EMPTY_DOSE_ELEMENTS if key in frame.file.dataset}
             )
         return elements
 

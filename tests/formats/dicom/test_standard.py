@@ -323,3 +323,25 @@ def test_a_mammograms_lookup_table_is_refitted_to_another_type_and_shows_the_sam
         list(map(int, tool("dcm2pnm", "+Wl", 1, "+opb", each).stdout.split()[1:])) for each in (path, "out/00001.dcm")
     ]
     assert shown[1] == pytest.approx(shown[0], abs=1) and len(set(shown[0])) > 20
+
+
+@pytest.mark.parametrize("modality", ["CT", "MG", "DX", "CR", "XA"])
+def test_a_simulated_low_dose_claims_none_of_the_sources_dose(run, modality):
+    dose = {"XRayTubeCurrentInmA": 777.0, "ExposureInmAs": 777.0, "CTDIvol": 777.0}
+    acquisition = item(CTExposureSequence=item(**dose, ExposureModulationType="NONE"))
+    own = {
+        "CT": {
+            "MultienergyCTAcquisitionSequence": acquisition,
+            "CTAdditionalXRaySourceSequence": item(KVP=140, **dose),
+        },
+        "MG": {"OrganDose": 777, "EntranceDoseInmGy": 777, "RelativeXRayExposure": 777},
+        "DX": {"ImageAndFluoroscopyAreaDoseProduct": 777, "ExposureIndex": 777, "ExposureInuAs": 777},
+        "CR": {"Sensitivity": 777},
+        "XA": {"ExposureTime": 5},
+    }[modality]
+    source = save([image_of(modality, Exposure=777, XRayTubeCurrent=777, **own)])
+    run("simulate-lowdose", source, "low", "--model", "gaussian", "--noise", 10)
+    run("filter", source, "out")
+    left, kept = ([each.keyword for each in written(name).iterall() if each.value == 777] for name in ("low", "out"))
+    assert left == [] and len(kept) == sum(each.value == 777 for each in pydicom.dcmread(source / "0.dcm").iterall())
+    assert validation_errors("low/00001.dcm") <= validation_errors(source / "0.dcm")
