@@ -2,6 +2,7 @@
 
 import os
 import struct
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from pathlib import Path
@@ -84,6 +85,14 @@ class ImageFile:
     def frame_count(self) -> int:
         return max(1, self.integer("NumberOfFrames", 1))
 
+    @cached_property
+    def spect_step(self) -> float:
+        """From one slice of reconstructed SPECT to the next, with its sign (PS3.3 C.8.4.15); 0 for any other image."""
+        step = optional_value(self.dataset, "SpacingBetweenSlices")
+        is_volume = {"RECON TOMO", "RECON GATED TOMO"} & set(self.text("ImageType").split("\\"))
+        is_enhanced = "PerFrameFunctionalGroupsSequence" in self.dataset
+        return float(step) if is_volume and not is_enhanced and isinstance(step, float) and abs(step) < 1e12 else 0.0
+
     def error(self, cause: str, remedy: str = "Export the series again.") -> InputError:
         return InputError(f"{self.path} {cause}. ", remedy)
 
@@ -136,10 +145,32 @@ def _functional_groups(item: Dataset) -> list[Dataset]:
     return [group[0] for group in public if isinstance(group, pydicom.Sequence)]
 
 
+def _spect_frames(file: ImageFile) -> list[Frame]:
+    """The first slice's place is that of the detector, and vectors give each frame's slice and cardiac phase."""
+    detectors = optional_value(file.dataset, "DetectorInformationSequence") or ()
+    first, count = Frame(file, 0, [*detectors[:1], file.dataset]), file.frame_count
+    origin, axes = first.numbers("ImagePositionPatient", 3), first.numbers("ImageOrientationPatient", 6)
+    if origin is None or axes is None or not axes.any():
+        return []
+    numbers = first.numbers("SliceVector", count)
+    heights = file.spect_step * (np.arange(count) if numbers is None else numbers - 1)
+    slots, frames = values_of(first.get("TimeSlotVector")), []
+    for k, height in enumerate(heights):
+        place = Dataset()
+        place.ImagePositionPatient = (origin + height * np.cross(axes[:3], axes[3:])).tolist()
+        place.ImageOrientationPatient = axes.tolist()
+        place.TemporalPositionIndex = slots[k] if len(slots) == count else None
+        frames.append(Frame(file, k, [place, file.dataset]))
+    return frames
+
+
 def frames_of(file: ImageFile) -> list[Frame]:
     dataset, count = file.dataset, file.frame_count
     if count > file.pixel_start + file.bytes_left:
         raise file.error(f"claims {count} frames, more than it can hold")
+    with suppress(InputError):  # with a malformed place, it is read as having none
+        if count > 1 and file.spect_step and (frames := _spect_frames(file)):
+            return frames
     shared = optional_value(dataset, "SharedFunctionalGroupsSequence")
     common = [*(_functional_groups(shared[0]) if shared else []), dataset]
     each = optional_value(dataset, "PerFrameFunctionalGroupsSequence")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ctdenoise.errors import InputError
 from ctdenoise.formats.dicom.files import Frame, values_of
-from ctdenoise.formats.dicom.stacks import SliceStack
+from ctdenoise.formats.dicom.stacks import SliceStack, stacking_normal
 from ctdenoise.image.volume import Matrix, SliceRun, Spacing, spacing_to_use
 
 
@@ -106,12 +106,13 @@ def stack_geometry(
     if abs(lengths - 1).max() > 0.01 or abs(axes[0] @ axes[1]) > 0.01:
         raise first.file.error("has an ImageOrientationPatient that is not two perpendicular unit vectors")
     axes = axes / lengths[:, None]
-    normal = np.cross(*axes) / np.linalg.norm(np.cross(*axes))
+    normal = stacking_normal(axes.ravel(), first.file) / np.linalg.norm(np.cross(*axes))
 
     runs: tuple[SliceRun, ...] = ()
     gap, slant = "", normal
     if positions is None or len(positions) == 1:
-        step = _thickness(first) if shape[0] == 1 else 0.0
+        is_one_volume = shape[0] == first.get("NumberOfSlices")
+        step = _thickness(first) if shape[0] == 1 else abs(first.file.spect_step) if is_one_volume else 0.0
     else:
         span = positions[-1] - positions[0]
         step, slant = float(span @ normal) / (shape[0] - 1), span / (span @ normal)

@@ -67,10 +67,15 @@ class SliceStack:
         return is_alike and is_parallel and np.allclose(self.positions, other.positions, 0, 0.02)
 
 
+def stacking_normal(orientation: Matrix, file: ImageFile) -> Matrix:
+    """SPECT in one file may run against the normal, and keeps its order."""
+    return np.cross(orientation[:3], orientation[3:]) * (-1 if file.frame_count > 1 and file.spect_step < 0 else 1)
+
+
 def _stack(frames: list[Frame], orientation: Matrix | None, places: dict[Frame, Any], detail: str) -> SliceStack:
     positions = None
     if orientation is not None and all(places[frame] is not None for frame in frames):
-        normal = np.cross(orientation[:3], orientation[3:])
+        normal = stacking_normal(orientation, frames[0].file)
         frames = sorted(frames, key=lambda frame: float(places[frame] @ normal))
         positions = np.array([places[frame] for frame in frames])
     else:
@@ -81,7 +86,7 @@ def _stack(frames: list[Frame], orientation: Matrix | None, places: dict[Frame, 
 def heights_of(stack: SliceStack) -> Matrix:
     if stack.positions is None or stack.orientation is None:
         return np.arange(len(stack.frames), dtype=float)
-    return stack.positions @ np.cross(stack.orientation[:3], stack.orientation[3:])
+    return stack.positions @ stacking_normal(stack.orientation, stack.files[0])
 
 
 def _repeats(stack: SliceStack) -> int:

@@ -9,7 +9,8 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
-from helpers import hounsfield, save, slices, tool
+import SimpleITK
+from helpers import hounsfield, item, save, slices, tool, validation_errors
 from pydicom import uid
 
 import ctdenoise
@@ -68,3 +69,44 @@ def test_a_real_multi_frame_philips_file_keeps_its_scale():
     dataset.PixelData = np.full((3, dataset.Rows, dataset.Columns), 100, "<u2").tobytes()
     ctdenoise.write(ctdenoise.read(save([dataset])), "out")
     assert converted("out")[0].mean() == pytest.approx(100 / 0.00026825038)
+
+
+def spect(step, phases=1, orientation=(0, 0.6, 0.8, 1, 0, 0), kind="RECON TOMO"):
+    values = np.concatenate([HU + 1024 + phase for phase in range(phases)])
+    (dataset,) = slices(HU[:1], SOPClassUID=uid.NuclearMedicineImageStorage, Modality="NM", RescaleIntercept=0)
+    del dataset.ImagePositionPatient, dataset.ImageOrientationPatient
+    dataset.update(
+        {"ImageType": ["ORIGINAL", "PRIMARY", kind, "EMISSION"], "SpacingBetweenSlices": step, "NumberOfSlices": 6}
+        | {"NumberOfFrames": len(values), "PixelData": values.astype("<u2").tobytes()}
+        | {"SliceVector": [1, 2, 3, 4, 5, 6] * phases, "TimeSlotVector": [k // 6 + 1 for k in range(len(values))]}
+    )
+    dataset.DetectorInformationSequence = item(
+        ImagePositionPatient=[-28, 30, 100], ImageOrientationPatient=orientation and list(orientation)
+    )
+    return save([dataset]) / "0.dcm"
+
+
+@pytest.mark.parametrize("step", [4.5, -4.5])
+def test_spect_in_one_file_is_where_simpleitk_puts_it(run, step):
+    theirs = SimpleITK.ReadImage(spect(step))
+    run("filter", "series", "a.mha", "--strength", 0)
+    ours = SimpleITK.ReadImage("a.mha")
+    np.testing.assert_array_equal(SimpleITK.GetArrayFromImage(ours), HU + 1024)
+    for index in ((0, 0, 0), (9, 7, 5)):
+        assert ours.TransformIndexToPhysicalPoint(index) == pytest.approx(theirs.TransformIndexToPhysicalPoint(index))
+    run("filter", "series", "out", "--strength", 0)
+    assert written("out")[5].ImagePositionPatient == pytest.approx(theirs.TransformIndexToPhysicalPoint((0, 0, 5)))
+    assert validation_errors("out/00006.dcm") == set()
+
+
+def test_gated_spect_has_phases():
+    volume = ctdenoise.read(spect(-4.5, 3, kind="RECON GATED TOMO"), series="all")
+    np.testing.assert_array_equal(volume.data, [HU + 1024 + phase for phase in range(3)])
+    assert volume.spacing == pytest.approx((4.5, 0.5, 0.75))
+
+
+def test_spect_without_a_place_keeps_its_step_and_projections_have_none():
+    volume = ctdenoise.read(spect(-4.5, orientation=None))
+    assert volume.spacing == (4.5, 0.5, 0.75) and "no positions" in volume.warnings[0]
+    with pytest.raises(ctdenoise.InputError, match="voxel size"):
+        ctdenoise.read(spect(4.5, kind="TOMO"))
