@@ -131,6 +131,10 @@ class Format(ABC):
             return Storage(dtype)
         return lossless_storage(source, source.header.format == self.name, self.holds_scaling)
 
+    def may_widen(self, header: Header) -> bool:
+        """Whether a plane whose values do not fit gets a larger slope of its own."""
+        return False
+
     def difference_storage(self, source: Source) -> Storage:
         return Storage(FLOAT32)
 

@@ -1,6 +1,6 @@
 """Which stored type an output gets, and rounding values into it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -87,19 +87,40 @@ def step_off_padding(stored: NDArray[Any], values: NDArray[Any], header: Header,
     stored[landed] = np.where(is_padding, stored[landed], beside)
 
 
-def encode(values: NDArray[Any], storage: Storage, slope: float, intercept: float) -> tuple[NDArray[Any], int]:
-    """Round to nearest and clip. Also gives the number of voxels clipped."""
+def widened_slope(values: NDArray[Any], storage: Storage, slope: float, intercept: float) -> float:
+    """The slope itself where it holds the finite values, and else the nearest of six digits that does."""
+    (low, high), finite = stored_limits(storage), values[np.isfinite(values)]
+    ends = (np.array([finite.min(initial=intercept), finite.max(initial=intercept)], float) - intercept) / slope
+    gain = max(np.rint(ends.max()) / high, np.rint(ends.min()) / low if low else 0.0)
+    return float(f"{slope * gain * 1.00003:.6g}") if gain > 1 else slope
+
+
+class Clipping(NamedTuple):
+    """What the stored range has cut off, in the planes so far."""
+
+    voxels: int = 0
+    most: float = 0.0  # that a voxel has lost, in real units
+    lowest: float = np.inf  # of the real values
+    highest: float = -np.inf
+
+    def joined(self, other: "Clipping") -> "Clipping":
+        ends = min(self.lowest, other.lowest), max(self.highest, other.highest)
+        return Clipping(self.voxels + other.voxels, max(self.most, other.most), *ends)
+
+
+def encode(values: NDArray[Any], storage: Storage, slope: float, intercept: float) -> tuple[NDArray[Any], Clipping]:
+    """Round to nearest and clip."""
     if slope != 1 or intercept % 1 or (storage.dtype.itemsize > 2 and storage.dtype != values.dtype):
         values = values.astype(np.float64)
     if storage.dtype.kind == "f":
         scaled = values if (slope, intercept) == (1, 0) else (values - intercept) / slope
         with np.errstate(over="ignore"):
-            return scaled.astype(storage.dtype, copy=False), 0
+            return scaled.astype(storage.dtype, copy=False), Clipping()
     # Rounding before a whole intercept comes off gives the same HU whatever the intercept is.
     stored = np.rint(values) if slope == 1 and not intercept % 1 else np.rint((values - intercept) / slope)
     if slope == 1 and intercept and not intercept % 1:
         stored -= intercept
-    lowest, highest = stored.min(), stored.max()
+    lowest, highest = float(stored.min()), float(stored.max())
     if np.isnan(lowest):
         raise ParameterError(
             f"The image holds NaN, which {storage.dtype} cannot. Write NIfTI or MHA with ",
@@ -112,4 +133,8 @@ def encode(values: NDArray[Any], storage: Storage, slope: float, intercept: floa
     if lowest < low or highest > top:
         clipped = int(np.count_nonzero((stored < low) | (stored > top)))
         np.clip(stored, low, top, out=stored)
-    return stored.astype(storage.dtype), clipped
+    most, ends = (
+        max(low - lowest, highest - top, 0) * abs(slope),
+        (lowest * slope + intercept, highest * slope + intercept),
+    )
+    return stored.astype(storage.dtype), Clipping(clipped, most, min(ends), max(ends))

@@ -24,7 +24,7 @@ from ctdenoise.formats.format import WriteTarget
 from ctdenoise.formats.in_memory import Sizes, as_in_memory_image, is_path
 from ctdenoise.formats.output_kind import OutputKind
 from ctdenoise.formats.registry import WRITABLE_FORMATS
-from ctdenoise.formats.storage import checked_dtype, encode, step_off_padding
+from ctdenoise.formats.storage import Clipping, checked_dtype, encode, step_off_padding, widened_slope
 from ctdenoise.image.source import ArraySource, Source, in_own_units, rescaled
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.system.staging import StagedOutputs
@@ -54,7 +54,10 @@ class ImageOutput:
             self.storage, self._unit = self._format.difference_storage(self._source), (1.0, 0.0)
         else:
             self.storage = self._format.storage(self._source, dtype, self.warnings)
-        self._done = self._clipped = 0
+        self._may_widen = self._format.may_widen(self._source.header)
+        if self._may_widen:  # the writer looks up each plane's slope only when it gets that plane
+            self.storage = self.storage._replace(slope=np.full(source.planes, self.storage.slope, float))
+        self._done, self._clipping = 0, Clipping()
 
     def _check_place(self, source: Source) -> None:
         if source.header.runs and not self._format.holds_gaps:
@@ -114,16 +117,23 @@ class ImageOutput:
         finally:
             with suppress(OSError):  # closing after a fault would only repeat it
                 files.close()
-        total = self._source.planes * int(np.prod(self._source.header.shape[1:]))
-        if self._clipped > total / 1000:
-            self.warnings.append(
-                Message(
-                    f"{self._clipped / total:.1%} of the voxels of {self.path.name} were clipped to the stored range. "
-                    "Another ",
-                    MessageOption("dtype"),
-                    " keeps them.",
-                )
+        self.warnings += self._clipping_warnings()
+
+    def _clipping_warnings(self) -> list[str]:
+        voxels, most, lowest, highest = self._clipping
+        share = voxels / (self._source.planes * int(np.prod(self._source.header.shape[1:])))
+        # A scanner clips air and metal at the ends of its own type, and a filter overshoots them a little.
+        is_overshoot = self.storage.dtype == self._source.header.storage.dtype and most < (highest - lowest) / 100
+        if not voxels or (is_overshoot and share <= 0.001):
+            return []
+        amount = f"{share:.1%}" if share > 0.001 else str(voxels)
+        return [
+            Message(
+                f"{amount} of the voxels of {self.path.name} were clipped to the stored range. One lost {most:.6g}. ",
+                MessageOption("dtype", "float32"),
+                " keeps them, in a format such as NIfTI.",
             )
+        ]
 
     def add(self, values: NDArray[Any]) -> None:
         """The next planes, in real units."""
@@ -131,13 +141,15 @@ class ImageOutput:
         for plane in values:
             if self._unit != (1, 0):
                 plane = (plane.astype(np.float64) - intercept) / slope
-            stored, clipped = encode(plane, self.storage, *self.storage.scaling(self._done))
+            if self._may_widen:
+                self.storage.slope[self._done] = widened_slope(plane, self.storage, *self.storage.scaling(self._done))
+            stored, clipping = encode(plane, self.storage, *self.storage.scaling(self._done))
             if self._format.holds_meaning and not self._is_difference:
                 step_off_padding(stored, plane, self._source.header, self.storage, self._done)
             with self._as_output_errors():
                 self._open.add(stored[None])
             self._done += 1
-            self._clipped += clipped
+            self._clipping = self._clipping.joined(clipping)
 
     def add_all(self, source: Source, label: str, description: str, kind: OutputKind = OutputKind.OTHER) -> None:
         with self.open(label, description, kind):

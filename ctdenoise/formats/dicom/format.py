@@ -92,6 +92,10 @@ class Dicom(Format):
             notes.append(f"DICOM holds 16-bit integers: values are in steps of {chosen.slope:g}.")
         return chosen
 
+    def may_widen(self, header: Header) -> bool:
+        """PET fills the stored range slice by slice. In other scans, programs may count on one slope for the series."""
+        return header.modality == "PT" or bool(np.ptp(header.storage.slope))
+
     def difference_storage(self, source: Source) -> Storage:
         low, high = source.value_range
         return storage.scaled_int16(high - low)

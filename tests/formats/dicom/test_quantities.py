@@ -10,7 +10,7 @@ import numpy as np
 import pydicom
 import pytest
 import SimpleITK
-from helpers import hounsfield, item, save, slices, tool, validation_errors
+from helpers import as_signed, hounsfield, item, save, slices, tool, validation_errors, voxels
 from pydicom import uid
 
 import ctdenoise
@@ -110,3 +110,41 @@ def test_spect_without_a_place_keeps_its_step_and_projections_have_none():
     assert volume.spacing == (4.5, 0.5, 0.75) and "no positions" in volume.warnings[0]
     with pytest.raises(ctdenoise.InputError, match="voxel size"):
         ctdenoise.read(spect(4.5, kind="TOMO"))
+
+
+def pet(units):
+    """Each slice's maximum is stored as 32767."""
+    values = np.random.default_rng(0).normal(5000, 1000, HU.shape)
+    values[:, 10:16, 10:16] += np.array([0, 0, 0, 60000, 0, 0])[:, None, None]
+    slopes = np.round(values.max((1, 2)) / 32767 + 1e-6, 6)
+    datasets = slices(HU, SOPClassUID=uid.PositronEmissionTomographyImageStorage, Modality="PT", Units=units)
+    for dataset, slope in zip(as_signed(datasets, np.rint(values / slopes[:, None, None])), slopes, strict=True):
+        dataset.RescaleSlope = slope
+        dataset.private_block(0x7053, "Philips PET Private Group", create=True).add_new(0x00, "DS", "0.00025")
+        dataset.private_block(0x0009, "GEMS_PETD_01", create=True).add_new(0x0D, "DT", "20240101120000")
+    return save(datasets)
+
+
+@pytest.mark.parametrize("units", ["CNTS", "BQML"])
+def test_pet_gets_a_wider_slope_where_it_would_be_clipped_and_keeps_what_an_suv_needs(report, units):
+    options = ["--method", "gaussian", "--sigma", 2, "--keep-noise", 0]
+    report("filter", pet(units), "exact.nii", "--dtype", "float32", *options)
+    assert "clipped" not in str(report("filter", "series", "out", *options)["warnings"])
+    old, new = (np.array([each.RescaleSlope for each in written(name)]) for name in ("series", "out"))
+    assert (new > 1.05 * old).any() and (new == old).any()
+    for plane, exact in zip(sorted(Path("out").iterdir()), voxels("exact.nii"), strict=True):
+        assert SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(plane))[0] == pytest.approx(exact, abs=1.1)
+    for dataset, is_kept in zip(written("out"), (new == old) | (units == "CNTS"), strict=True):
+        assert dataset[0x0009100D].value == "20240101120000"
+        assert dataset[0x70531000].value == 0.00025 if is_kept else 0x70531000 not in dataset
+
+
+@pytest.mark.parametrize(
+    ("value", "name", "dtype", "lost"), [(4000, "out", None, 929), (3075, "out", None, 0), (32769, "a.nii", "i2", 2)]
+)
+def test_one_clipped_voxel_gets_a_warning_unless_it_is_a_slight_overshoot(recwarn, value, name, dtype, lost):
+    volume = ctdenoise.read(save(slices(HU)))
+    volume.data[2, 3, 4] = value
+    ctdenoise.write(volume, name, dtype=dtype)
+    said = [str(each.message) for each in recwarn if "clipped" in str(each.message)]
+    assert len(said) == bool(lost) and all(each.startswith("1 of") and f"lost {lost}." in each for each in said)
