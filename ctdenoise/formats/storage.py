@@ -22,11 +22,16 @@ def has_whole_values(storage: Storage) -> bool:
     return storage.dtype.kind in "iu" and not np.any(storage.slope % 1) and not np.any(storage.intercept % 1)
 
 
+def possible_range(storage: Storage) -> tuple[float, float]:
+    """Of the real values."""
+    ends = np.multiply.outer(np.array(stored_limits(storage), float), storage.slope) + storage.intercept
+    return float(ends.min()), float(ends.max())
+
+
 def fits_in_type(source: Source, dtype: np.dtype[Any]) -> bool:
-    storage, limits = source.header.storage, np.iinfo(dtype)
-    possible = np.multiply.outer(np.array(stored_limits(storage), float), storage.slope) + storage.intercept
+    (low, high), limits = possible_range(source.header.storage), np.iinfo(dtype)
     # Read the values only when the header cannot tell.
-    return bool(limits.min <= possible.min() and possible.max() <= limits.max) or (
+    return (limits.min <= low and high <= limits.max) or (
         limits.min <= source.value_range[0] and source.value_range[1] <= limits.max
     )
 

@@ -3,65 +3,50 @@
 import struct
 import zlib
 from itertools import pairwise
-from typing import NamedTuple
 
 import imagecodecs
 import numpy as np
 from pydicom import uid
 
+from ctdenoise.formats.jpeg import END_OF_IMAGE, decode_jpeg, parse_jpeg
 from ctdenoise.image.volume import Array
 
 _DEFLATED_FRAMES = "1.2.840.10008.1.2.8.1"  # newer than pydicom 3.0
-SYNTAXES = (
-    *uid.JPEGTransferSyntaxes,
-    *uid.JPEGLSTransferSyntaxes,
-    *uid.JPEG2000TransferSyntaxes,
-    uid.RLELossless,
-    _DEFLATED_FRAMES,
-)
+JPEG_SYNTAXES = (*uid.JPEGTransferSyntaxes, *uid.JPEGLSTransferSyntaxes, *uid.JPEG2000TransferSyntaxes)
+SYNTAXES = (*JPEG_SYNTAXES, uid.RLELossless, _DEFLATED_FRAMES)
 
-_START_OF_FRAME = (0xC0, 0xC1, 0xC2, 0xC3, 0xF7)  # the last is that of JPEG-LS
-_START_OF_JPEG_2000 = b"\xff\x4f\xff\x51"
-_END_OF_IMAGE = b"\xff\xd9"
+_START_OF_JPEG_2000, _START_OF_TILE = b"\xff\x4f\xff\x51", b"\xff\x90\0\x0a"
+FRAME_STARTS = (b"\xff\xd8\xff", _START_OF_JPEG_2000, b"\0\0\0\x0cjP  ")
 
 
-class _StreamSize(NamedTuple):
-    rows: int
-    columns: int
-    bits: int
+def stream_bits(data: bytes, syntax: str) -> int:
+    """The depth that a stream of one of the JPEG syntaxes states."""
+    return _jpeg_2000_size(data)[2] if syntax in uid.JPEG2000TransferSyntaxes else parse_jpeg(data).bits
 
 
-def _jpeg_size(data: bytes) -> _StreamSize:
-    position = 2
-    while data[position] == 0xFF:
-        if data[position + 1] in _START_OF_FRAME:
-            bits, rows, columns = struct.unpack_from(">BHH", data, position + 4)
-            return _StreamSize(rows, columns, bits)
-        is_filler = data[position + 1] == 0xFF
-        position += 1 if is_filler else 2 + int.from_bytes(data[position + 2 : position + 4], "big")
-    raise ValueError("the JPEG stream has no frame")
-
-
-def _jpeg_2000_size(data: bytes) -> _StreamSize:
+def _jpeg_2000_size(data: bytes) -> tuple[int, int, int]:
     right, bottom, left, top, depth = struct.unpack_from(">8x4I18xB", data, data.index(_START_OF_JPEG_2000))
-    return _StreamSize(bottom - top, right - left, (depth & 0x7F) + 1)
+    return bottom - top, right - left, (depth & 0x7F) + 1
 
 
-def jpeg_2000_bits(data: bytes) -> int:
-    return _jpeg_2000_size(data).bits
+def _check_size(rows: int, columns: int, bits: int, shape: tuple[int, int], most_bits: int) -> None:
+    """The decoders would allocate whatever size a stream claims."""
+    if (rows, columns) != shape or bits > most_bits:
+        raise ValueError(f"a frame has {columns} × {rows} pixels of {bits} bits, unlike its header")
 
 
-def _jpeg(data: bytes, syntax: str, shape: tuple[int, int], bits: int) -> Array:
-    """Of any kind. The decoders would fill in a stream that is cut, and allocate whatever size it claims."""
-    if _END_OF_IMAGE not in data.rstrip(b"\0")[-64:]:
+def _jpeg(data: bytes, shape: tuple[int, int], bits: int) -> Array:
+    stream = parse_jpeg(data)
+    _check_size(stream.rows, stream.columns, stream.bits, shape, bits)
+    return decode_jpeg(stream)
+
+
+def _jpeg_2000(data: bytes, shape: tuple[int, int], bits: int) -> Array:
+    """Some encoders state one bit more than the pixels have, to make room for a sign."""
+    _check_size(*_jpeg_2000_size(data), shape, bits + 1)
+    if (end := data.rfind(END_OF_IMAGE)) < data.find(_START_OF_TILE):
         raise ValueError("the compressed pixels have no end")
-    is_jpeg_2000 = syntax in uid.JPEG2000TransferSyntaxes
-    size = _jpeg_2000_size(data) if is_jpeg_2000 else _jpeg_size(data)
-    if (size.rows, size.columns) != shape or size.bits > max(bits, 8):
-        raise ValueError(f"a frame has {size.columns} × {size.rows} pixels of {size.bits} bits, unlike its header")
-    if is_jpeg_2000:
-        return imagecodecs.jpeg2k_decode(data)
-    return imagecodecs.jpegls_decode(data) if syntax in uid.JPEGLSTransferSyntaxes else imagecodecs.jpeg8_decode(data)
+    return imagecodecs.jpeg2k_decode(data[data.index(_START_OF_JPEG_2000) : end + 2])
 
 
 def unpacked_bits(data: bytes) -> Array:
@@ -77,6 +62,8 @@ def _run_lengths(data: bytes, count: int, bits: int) -> Array:
     segments = [bytes(imagecodecs.packbits_decode(data[start:end])) for start, end in bounds]
     if bits == 1 and len(segments[0]) <= count // 8 + 2:  # some writers pack the bits, and others give each a byte
         return unpacked_bits(segments[0])[:count]
+    if any(any(each[count + 2 :]) for each in segments):  # writers may pad them, with zeros or to an even length
+        raise ValueError("a frame's run lengths give more pixels than its header describes")
     return np.stack([np.frombuffer(each, np.uint8, count) for each in reversed(segments)], 1).view(f"<u{number}")
 
 
@@ -94,4 +81,4 @@ def decompress(data: bytes, syntax: str, shape: tuple[int, int], bits: int) -> A
         return _run_lengths(data, shape[0] * shape[1], bits).reshape(shape)
     if syntax == _DEFLATED_FRAMES:
         return _inflated(data, shape[0] * shape[1], bits).reshape(shape)
-    return _jpeg(data, syntax, shape, bits).reshape(shape)
+    return (_jpeg_2000 if syntax in uid.JPEG2000TransferSyntaxes else _jpeg)(data, shape, max(bits, 8)).reshape(shape)

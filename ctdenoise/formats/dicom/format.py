@@ -87,7 +87,9 @@ class Dicom(Format):
         origin = origin_of(source.header)
         if dtype is not None:
             return storage.requested_storage(source.header, dtype, origin is not None)
-        chosen = source.header.storage if origin and origin.is_template else storage.nearest_storage(source)
+        if origin and origin.is_template:
+            return storage.template_storage(source, origin.stated_bits, notes)
+        chosen = storage.nearest_storage(source)
         if source.header.storage.dtype.itemsize > 2 >= chosen.dtype.itemsize:
             notes.append(f"DICOM holds 16-bit integers: values are in steps of {chosen.slope:g}.")
         return chosen

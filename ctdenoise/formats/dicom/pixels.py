@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,15 @@ from pydicom import encaps, uid
 
 from ctdenoise.errors import InputError, Message, MessageOption
 from ctdenoise.formats.dicom.archives import Unpacker
-from ctdenoise.formats.dicom.compression import SYNTAXES, decompress, jpeg_2000_bits, unpacked_bits
+from ctdenoise.formats.dicom.attributes import embedded_overlays
+from ctdenoise.formats.dicom.compression import (
+    FRAME_STARTS,
+    JPEG_SYNTAXES,
+    SYNTAXES,
+    decompress,
+    stream_bits,
+    unpacked_bits,
+)
 from ctdenoise.formats.dicom.files import Frame, ImageFile
 from ctdenoise.formats.warning_filter import muted_warnings
 from ctdenoise.image.source import check_size
@@ -105,17 +114,48 @@ def _used_bits(values: NDArray[Any], layout: PixelFormat) -> NDArray[Any]:
 
 
 def _code_stream(frame: Frame, unpacker: Unpacker) -> bytes:
-    with unpacker.open(frame.file.entry) as stream:
-        stream.seek(frame.file.pixel_start)
-        return encaps.get_frame(stream, frame.index, number_of_frames=frame.file.frame_count)
+    file = frame.file
+    with unpacker.open(file.entry) as stream:
+        stream.seek(file.pixel_start)
+        if file.frame_count > 1 and file.syntax in JPEG_SYNTAXES and not encaps.parse_basic_offsets(stream):
+            # pydicom would part the frames where a fragment ends with the end marker, which padding hides.
+            places = encaps.parse_fragments(stream)[1]
+            starts = [
+                k for k, at in enumerate(places) if stream.seek(at + 8) and stream.read(8).startswith(FRAME_STARTS)
+            ]
+            if len(starts) == file.frame_count:
+                first, end = [*starts, len(places)][frame.index : frame.index + 2]
+                stream.seek(places[first])
+                return b"".join(islice(encaps.generate_fragments(stream), end - first))
+        stream.seek(file.pixel_start)
+        return encaps.get_frame(stream, frame.index, number_of_frames=file.frame_count)
+
+
+def _low_bits(values: NDArray[Any], bits: int, is_signed: bool) -> NDArray[Any]:
+    """As numbers of that depth, in a type that is at least as wide as that of the values."""
+    size = max(values.itemsize, 1 if bits <= 8 else 2 if bits <= 16 else 4)
+    wide, unused = values.astype(f"{'i' if is_signed else 'u'}{size}", copy=False), 8 * size - bits
+    return (wide << unused) >> unused if unused else wide
+
+
+def _is_deeper(values: NDArray[Any], depth: int, layout: PixelFormat, file: ImageFile) -> bool:
+    """Whether the bits above BitsStored belong to the values: they are neither an overlay nor a constant fill."""
+    if depth <= layout.stored or values.min() >> layout.stored == values.max() >> layout.stored:
+        return False
+    return not embedded_overlays(file.dataset)
 
 
 def _decode_compressed(frame: Frame, layout: PixelFormat, unpacker: Unpacker) -> NDArray[Any]:
     data, syntax = _code_stream(frame, unpacker), frame.file.syntax
     values = decompress(data, syntax, (layout.rows, layout.columns), layout.allocated)
-    if syntax in uid.JPEG2000TransferSyntaxes:  # whose own count of bits overrules the header's (PS3.5 8.2.4)
-        bits = jpeg_2000_bits(data)
-        layout = layout._replace(stored=bits, high_bit=bits - 1)
+    if syntax in JPEG_SYNTAXES:  # whose own count of bits overrules the header's (PS3.5 8.2)
+        depth = stream_bits(data, syntax)
+        if syntax in uid.JPEG2000TransferSyntaxes or _is_deeper(values, depth, layout, frame.file):
+            values = _low_bits(values, depth, layout.is_signed)
+            stored = values.astype(layout.dtype, copy=False)
+            if depth > layout.allocated and not np.array_equal(stored, values):
+                raise ValueError(f"a frame has values of {depth} bits, but its header allows {layout.allocated}")
+            return stored
     return _used_bits(values.astype(layout.dtype, copy=False), layout)
 
 

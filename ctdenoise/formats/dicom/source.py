@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ctdenoise.errors import InputError, Message, MessageOption
 from ctdenoise.formats.dicom import attributes
 from ctdenoise.formats.dicom.archives import Unpacker
+from ctdenoise.formats.dicom.compression import JPEG_SYNTAXES
 from ctdenoise.formats.dicom.files import Frame
 from ctdenoise.formats.dicom.geometry import stack_geometry
 from ctdenoise.formats.dicom.pixels import PixelFormat, decode, pixel_format
@@ -27,6 +28,7 @@ class DicomOrigin(NamedTuple):
     keeps_positions: bool
     has_new_spacing: bool
     is_moved: bool
+    stated_bits: int | None  # BitsStored, where the files agree on it
 
 
 def origin_of(header: Header) -> DicomOrigin | None:
@@ -150,7 +152,9 @@ def _header(stacks: list[SliceStack], frames: list[Frame], layouts: list[PixelFo
     slopes, intercepts = np.array([_scaling(frame) for frame in frames]).T
     is_uniform = len({(layout.dtype, layout.stored) for layout in layouts}) == 1
     dtype = np.result_type(*{layout.dtype for layout in layouts})
-    storage = Storage(dtype, slopes, intercepts, layouts[0].stored if is_uniform else None)
+    stated_bits = layouts[0].stored if is_uniform else None
+    may_be_deeper = any(frame.file.syntax in JPEG_SYNTAXES for frame in frames)
+    storage = Storage(dtype, slopes, intercepts, None if may_be_deeper else stated_bits)
     unit = attributes.other_unit(frames[0], storage.scaling(0), notes)
     is_template = (
         all(len(frame.groups) == 1 for frame in frames)
@@ -174,7 +178,9 @@ def _header(stacks: list[SliceStack], frames: list[Frame], layouts: list[PixelFo
         is_inverted=first.text("PhotometricInterpretation") == "MONOCHROME1",
         is_placed=stack.orientation is not None,
         warnings=tuple(notes),
-        native=DicomOrigin(stacks, is_template, geometry.keeps_positions, given is not None, geometry.is_moved),
+        native=DicomOrigin(
+            stacks, is_template, geometry.keeps_positions, given is not None, geometry.is_moved, stated_bits
+        ),
         positions=stack.positions if geometry.runs else None,
         acquisition=_acquisition(stacks),
     )

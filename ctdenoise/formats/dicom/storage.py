@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ctdenoise.errors import ParameterError
-from ctdenoise.formats.storage import INT16, UINT16, fits_in_type, has_whole_values
+from ctdenoise.formats.storage import INT16, UINT16, fits_in_type, has_whole_values, possible_range
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Header, Storage
 
@@ -23,6 +23,21 @@ def requested_storage(header: Header, dtype: np.dtype[Any], is_from_dicom: bool)
     if header.rescale and dtype == UINT16:  # values that were unsigned before they became HU
         return header.storage if header.storage.dtype == UINT16 else Storage(dtype, 1.0, -1024.0)
     return Storage(dtype)
+
+
+def template_storage(source: Source, stated_bits: int | None, notes: list[str]) -> Storage:
+    """The source's own. Compressed values may be deeper than its header states, and then get all the type's bits."""
+    own = source.header.storage
+    stated = own._replace(bits=stated_bits)
+    if stated.used_bits == own.used_bits:
+        return own
+    (lowest, highest), (low, high) = source.value_range, possible_range(stated)
+    if low - np.abs(own.slope).max() / 2 <= lowest and highest <= high + np.abs(own.slope).max() / 2:
+        return stated
+    notes.append(
+        f"The values need more than the {stated_bits} bits that the header states, so they get {own.used_bits}."
+    )
+    return own
 
 
 def nearest_storage(source: Source) -> Storage:

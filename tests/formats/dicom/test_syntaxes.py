@@ -1,15 +1,22 @@
 """Every compressed transfer syntax that is read, in each type of pixel that it can hold."""
 
+import io
 from pathlib import Path
 
 import imagecodecs
 import numpy as np
+import openjpeg
 import pydicom
 import pytest
 from helpers import save, slices, tool
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
+from PIL import Image
 from pydicom import uid
 
 import ctdenoise
+from ctdenoise.formats.jpeg import decode_jpeg, parse_jpeg
 
 # The bits that are allocated and stored, and whether they are signed.
 BYTES, TWELVE, SIGNED_TWELVE = (8, 8, False), (16, 12, False), (16, 12, True)
@@ -136,3 +143,88 @@ def test_high_throughput_jpeg_2000(syntax, kind):
     Path("plane.pgm").write_bytes(start + unsigned.astype(unsigned.dtype.newbyteorder(">")).tobytes())
     tool("ojph_compress", "-i", "plane.pgm", "-o", "plane.j2c", "-reversible", "true", "-num_decomps", 2)
     np.testing.assert_array_equal(read_encapsulated(dataset, syntax, Path("plane.j2c").read_bytes()), values)
+
+
+def stream_of(kind, values):
+    """The syntax, and a stream as deep as the values' type."""
+    if kind == "restarts":
+        buffer = io.BytesIO()
+        Image.fromarray((values >> 4).astype("u1")).save(buffer, "JPEG", quality=100, restart_marker_blocks=2)
+        return uid.JPEGBaseline8Bit, buffer.getvalue()
+    syntax, encode, options = {
+        "lossless": (uid.JPEGLosslessSV1, imagecodecs.jpeg8_encode, {"lossless": True, "bitspersample": 16}),
+        "predictor 6": (
+            uid.JPEGLossless,
+            imagecodecs.jpeg8_encode,
+            {"lossless": True, "bitspersample": 16, "predictor": 6},
+        ),
+        "lossy": (uid.JPEGExtended12Bit, imagecodecs.jpeg8_encode, {"level": 100, "bitspersample": 12}),
+        "ls": (uid.JPEGLSLossless, imagecodecs.jpegls_encode, {}),
+        "2000": (uid.JPEG2000Lossless, imagecodecs.jpeg2k_encode, {"codecformat": "j2k", "reversible": True}),
+    }[kind]
+    return syntax, bytes(encode(values, **options))
+
+
+STREAMS = ["lossless", "predictor 6", "lossy", "restarts", "ls", "2000"]
+
+
+@pytest.mark.parametrize("kind", STREAMS)
+def test_a_stream_that_has_lost_data_is_refused_and_padding_after_it_is_not(kind):
+    values, dataset = image(*TWELVE)
+    syntax, code = stream_of(kind, values)
+    whole, middle = read_encapsulated(dataset, syntax, code), len(code) // 2
+    for padding in (b"\xff" * 200, b" " * 4000, code[middle:]):
+        np.testing.assert_array_equal(read_encapsulated(dataset, syntax, code + padding), whole)
+    damaged = [
+        code[:middle] + code[middle + len(code) // 3 :],
+        code[:-100] + code[-2:],
+        code[:middle] + code[middle + 90 :],
+    ]
+    for each in damaged + [code[:-2] + code[middle:]] * (kind in STREAMS[:3]):
+        with pytest.raises(ctdenoise.InputError, match="damaged"):
+            read_encapsulated(dataset, syntax, each)
+
+
+@settings(max_examples=60)
+@given(
+    st.sampled_from(STREAMS[:4]),
+    arrays("u2", array_shapes(min_dims=2, max_dims=2, max_side=40), elements=st.integers(0, 4095)),
+)
+def test_no_whole_jpeg_is_taken_for_damaged(kind, values):
+    code = stream_of(kind, values)[1]
+    for spare in (b"", b"\0" * 99, b"\xff\xff"):
+        np.testing.assert_array_equal(
+            decode_jpeg(parse_jpeg(code[:-2] + spare + code[-2:])), imagecodecs.jpeg8_decode(code)
+        )
+
+
+@pytest.mark.parametrize("kind", ["lossless", "2000"])
+def test_padded_frames_in_several_fragments_are_told_apart_without_a_table(kind):
+    values, dataset = image(*TWELVE)
+    planes = [values, values[::-1].copy(), values // 2]
+    codes = [stream_of(kind, plane)[1] + bytes(50) for plane in planes]
+    dataset.file_meta.TransferSyntaxUID, dataset.NumberOfFrames = stream_of(kind, values)[0], 3
+    dataset.PixelData = pydicom.encaps.encapsulate(codes, fragments_per_frame=2, has_bot=False)
+    np.testing.assert_array_equal(ctdenoise.read(save([dataset]), spacing=(1, 1, 1)).data, planes)
+
+
+@pytest.mark.parametrize("kind", ["lossless", "ls", "2000"])
+@pytest.mark.parametrize(("peak", "bits"), [(4095, 12), (5000, 16), (60000, 16)])
+def test_a_stream_that_is_deeper_than_its_header_states_is_read_and_written_whole(run, kind, peak, bits):
+    values, dataset = image(*TWELVE)
+    values[4:8, 4:8], dataset.RescaleIntercept = peak, -1024
+    read_encapsulated(dataset, *stream_of(kind, values))
+    assert ("need more than the 12 bits" in run("filter", "series", "out", "--strength", 0).stderr) == (bits == 16)
+    run("filter", "series", "out.nii", "--strength", 0)
+    written = pydicom.dcmread("out/00001.dcm")
+    assert written.BitsStored == bits and np.array_equal(written.pixel_array, values)
+    np.testing.assert_array_equal(read("out.nii"), values - 1024.0)
+
+
+@pytest.mark.parametrize("is_signed", [False, True])
+def test_jpeg_2000_of_17_bits_is_read_where_its_values_fit_in_16(is_signed):
+    values, dataset = image(16, 16, is_signed)
+    code = openjpeg.encode(values.astype("i4"), bits_stored=17)
+    np.testing.assert_array_equal(read_encapsulated(dataset, uid.JPEG2000Lossless, code), values)
+    with pytest.raises(ctdenoise.InputError, match="values of 17 bits"):
+        read_encapsulated(dataset, uid.JPEG2000Lossless, openjpeg.encode(values.astype("i4") - 9, bits_stored=17))
