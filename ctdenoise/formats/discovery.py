@@ -19,11 +19,17 @@ def scans_below(root: Path, is_skipped: Callable[[Path], bool], notes: list[str]
         return inside or [FoundScan(root)]
     tree = dict(walk(root, is_skipped, lambda fault: scans.append(FoundScan(Path(fault.filename)))))
     owners = {path: format_of_suffix(path) if image_suffix(path) else None for paths in tree.values() for path in paths}
+    pictures: list[FoundScan] = []
     for format in ALL_FORMATS:
         own = {folder: [path for path in paths if owners[path] in (None, format)] for folder, paths in tree.items()}
-        scans += format.find(own, notes)
+        (pictures if format.is_picture else scans).extend(format.find(own, notes))
+    if len(pictures) > len(scans) > 0:
+        notes.append(
+            f"Pictures were taken for previews of the other scans, and left out: {len(pictures)}, such as "
+            f"{pictures[0].path}. If they are scans, name them or their folder as inputs."
+        )
     if unread := [path for path in owners if (kind := unsupported_by_name(path)) and kind.is_volume]:
         notes.append(
             f"Files in formats that are not read were left out: {len(unread)}. {describe_commonest_unsupported(unread)}"
         )
-    return scans
+    return scans or pictures

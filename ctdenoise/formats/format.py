@@ -75,6 +75,7 @@ class Format(ABC):
     suffixes: tuple[str, ...] = ()  # that are read and written, the usual one first
     read_suffixes: tuple[str, ...] = ()  # that are only read
     is_written = True
+    is_picture = False  # such a file is as often a preview as a scan
     has_folders = False  # an output with no suffix is a folder of slices
     holds_scaling = False  # a slope and an intercept
     holds_gaps = False  # each plane has a position of its own

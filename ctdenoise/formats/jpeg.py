@@ -17,6 +17,7 @@ _HUFFMAN_TABLES, _SCAN, _RESTART_INTERVAL = 0xC4, 0xDA, 0xDD
 END_OF_IMAGE = b"\xff\xd9"
 _MARKER = re.compile(rb"\xff[\xc0-\xcf\xda-\xfe]")  # of a segment; fillers and stray bytes may come before it
 _RESTART = re.compile(rb"\xff+[\xd0-\xd7]")
+_END_OF_DATA = re.compile(rb"\xff+[\xc4\xd0-\xd7\xda]")  # of an interval, or of one of several scans
 _JUNK = b"\xa5\x96" * 8
 _MOST_SPARE_BYTES = 32
 
@@ -77,16 +78,18 @@ def _is_whole(stream: JpegStream, values: Array) -> bool:
     def is_unchanged_by(coded: bytes) -> bool:
         return np.array_equal(imagecodecs.jpeg8_decode(stream.head + coded + END_OF_IMAGE), values)
 
-    side = 1 if stream.kind == _LOSSLESS else 8
+    side = 32 if values.ndim > 2 else 1 if stream.kind == _LOSSLESS else 8  # the most that a coded unit can span
     units = -(-stream.rows // side) * -(-stream.columns // side)
     interval = int.from_bytes(stream.segments.get(_RESTART_INTERVAL, b"")[-2:], "big") or units
     if len(_RESTART.findall(stream.coded)) < (units - 1) // interval:
         return False
-    if not is_unchanged_by(_RESTART.sub(lambda marker: _JUNK + marker[0], stream.coded) + _JUNK):
+    if not is_unchanged_by(_END_OF_DATA.sub(lambda marker: _JUNK + marker[0], stream.coded) + _JUNK):
         return False
     used = stream.coded.rstrip(b"\0")
     kept, tail = used[:-_MOST_SPARE_BYTES], used[-_MOST_SPARE_BYTES:]
-    return not kept or not is_unchanged_by(kept.rstrip(b"\xff") + bytes(~byte & 0x7F for byte in tail))
+    if not kept or stream.kind == _PROGRESSIVE:  # whose last bytes need not change a pixel
+        return True
+    return not is_unchanged_by(kept.rstrip(b"\xff") + bytes(~byte & 0x7F for byte in tail))
 
 
 def decode_jpeg(stream: JpegStream) -> Array:
@@ -94,7 +97,6 @@ def decode_jpeg(stream: JpegStream) -> Array:
     if stream.kind == _JPEG_LS:  # whose decoder notices damage
         return imagecodecs.jpegls_decode(data)
     values = imagecodecs.jpeg8_decode(data)
-    is_one_scan = stream.kind != _PROGRESSIVE and values.ndim == 2
-    if is_one_scan and not _has_exact_length(stream, values) and not _is_whole(stream, values):
+    if not _has_exact_length(stream, values) and not _is_whole(stream, values):
         raise ValueError("the JPEG data does not fit the number of pixels")
     return values

@@ -130,7 +130,7 @@ def read(
     Parameters
     ----------
     path : path
-        A DICOM folder, file or zip, a NIfTI, MetaImage, NRRD or TIFF image, or a folder of TIFF slices.
+        A DICOM folder, file or zip, a folder of numbered slices, or an image such as NIfTI, NRRD, TIFF or PNG.
     series : int or str, optional
         Which of several series, by number or UID. "all" takes them as the phases of one 4-D image.
     spacing : (z, y, x) tuple, optional

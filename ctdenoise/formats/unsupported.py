@@ -19,17 +19,16 @@ class UnsupportedFormat(NamedTuple):
 _BY_FIJI = "Open it in Fiji (ImageJ) and save it as a grey TIFF."
 _BY_SLICER = "Open it in 3D Slicer and save it as NRRD or NIfTI."
 _BY_PYTHON = "Load it in Python, and save it with ctdenoise.write(ctdenoise.Volume.from_array(data, spacing), NAME)."
-_PICTURE_MARKS = ((0, b"\x89PNG"), (0, b"\xff\xd8\xff"), (0, b"GIF8"), (4, b"jP  "), (8, b"WEBP"))
+_PICTURE_MARKS = ((0, b"GIF8"), (4, b"jP  "), (8, b"WEBP"))
 _ARCHIVE_MARKS = ((257, b"ustar"), (0, b"7z\xbc\xaf"), (0, b"Rar!"), (0, b"\xfd7zXZ"), (0, b"BZh"), (0, b"(\xb5/\xfd"))
 
 UNSUPPORTED_FORMATS = (
-    UnsupportedFormat("a MINC volume", "Convert it with mnc2nii or nibabel's nib-convert.", (".mnc", ".mnc.gz")),
     UnsupportedFormat("a FreeSurfer volume", "Convert it with mri_convert or nibabel's nib-convert.", (".mgz", ".mgh")),
     UnsupportedFormat("a Philips PAR/REC image", "Convert it with dcm2niix.", (".par", ".rec")),
     UnsupportedFormat("an AFNI volume", "Convert it with 3dAFNItoNIFTI.", (".brik", ".brik.gz")),
-    UnsupportedFormat("a VTK or GIPL image", _BY_SLICER, (".vtk", ".vti", ".gipl", ".gipl.gz"), ((0, b"# vtk"),)),
+    UnsupportedFormat("a VTK mesh or XML image", _BY_SLICER, (".vti",), ((0, b"# vtk"),)),
     UnsupportedFormat("a Scanco micro-CT volume", _BY_SLICER, (".isq", ".aim"), ((0, b"CTDATA-HEADER"),)),
-    UnsupportedFormat("a microscope's own file", _BY_FIJI, (".txm", ".txrm", ".czi", ".nd2", ".lif", ".mrc")),
+    UnsupportedFormat("a microscope's own file", _BY_FIJI, (".txm", ".txrm", ".czi", ".nd2", ".lif")),
     UnsupportedFormat(
         "an HDF5, MATLAB or NumPy file",
         _BY_PYTHON,
@@ -50,9 +49,9 @@ UNSUPPORTED_FORMATS = (
         is_volume=False,
     ),
     UnsupportedFormat(
-        "a picture (PNG, JPEG, BMP or the like)",
+        "a picture (GIF, JPEG 2000, WebP or the like)",
         _BY_FIJI,
-        (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".jp2", ".webp", ".pgm"),
+        (".gif", ".jp2", ".webp", ".pgm"),
         _PICTURE_MARKS,
         is_volume=False,
     ),

@@ -176,7 +176,7 @@ def write(
         Its suffix picks the format, and a name with none is a DICOM folder.
     spacing : tuple, for an array
         Voxel size in mm, in the order of the axes, without time.
-    format : {"dicom", "nifti", "mha", "nrrd", "tiff"}, optional
+    format : {"dicom", "nifti", "mha", "nrrd", "tiff", "png"}, optional
         For when the name does not say.
     dtype : str or dtype, optional
         The stored type, in place of the one that a Volume was read with. Values are rounded and clipped to it.

@@ -16,7 +16,7 @@ from ctdenoise.formats.warning_filter import muted_warnings
 HU = hounsfield()
 
 
-@pytest.mark.parametrize("name", "a.nii.gzz a.png a.niigz a.ni.gz a.nifti a.nrd a.mah a.hdr a.zip a.JPG".split())  # noqa: SIM905
+@pytest.mark.parametrize("name", "a.nii.gzz a.pgn a.mnc a.niigz a.ni.gz a.nifti a.nrd a.mah a.hdr a.zip a.JPG".split())  # noqa: SIM905
 def test_a_name_that_looks_like_a_file_is_not_a_dicom_folder(name):
     with pytest.raises(ctdenoise.ParameterError, match="--format dicom"):
         output_format(Path(name), None)
@@ -42,10 +42,10 @@ def test_images_of_one_stem_each_keep_a_report(run, scan):
 
 def test_what_is_not_read_is_named():
     Path("pictures").mkdir()
-    Image.new("L", (4, 4)).save("pictures/1.png")
+    Image.new("L", (4, 4)).save("pictures/1.gif")
     np.save("a.npy", HU)
-    Path("a.mnc").write_bytes(b"CDF\1")
-    for name, cause in {"pictures": "PNG.*Fiji", "a.npy": "NumPy", "a.mnc": "MINC.*mnc2nii"}.items():
+    Path("a.mgz").write_bytes(b"MGH")
+    for name, cause in {"pictures": "GIF.*Fiji", "a.npy": "NumPy", "a.mgz": "FreeSurfer.*mri_convert"}.items():
         with pytest.raises(ctdenoise.InputError, match=cause):
             ctdenoise.read(name)
 

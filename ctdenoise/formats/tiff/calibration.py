@@ -8,13 +8,12 @@ import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile
 
 from ctdenoise.errors import SPACING, Message
+from ctdenoise.formats.numbering import PLACE_KEY, parse_place
 from ctdenoise.formats.tiff.signature import FORMAT_NAME
 from ctdenoise.formats.tiff.value_calibration import ValueCalibration, value_calibration
 from ctdenoise.formats.units import known_unit
-from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, is_usable_affine, spacing_of, spacing_to_use
+from ctdenoise.image.volume import Header, Matrix, Spacing, Storage, spacing_of, spacing_to_use
 
-# TIFF has no field for a place in space, so ours is kept under this key of the description.
-PLACE_KEY = "ctdenoise_lps_affine"
 _MM_PER_RESOLUTION_UNIT = {2: 25.4, 3: 10.0}
 _SCREEN_DPI = (1, 72, 96)  # what programs write when they know no size
 _SECONDS_PER_UNIT = {"ms": 1e-3, "msec": 1e-3, "min": 60.0, "h": 3600.0}
@@ -58,17 +57,10 @@ def _stored_type(page: Any) -> np.dtype[Any]:
     return np.dtype({"?": "u1", "e": "f4"}.get(np.dtype(page.dtype).char, page.dtype)).newbyteorder("=")
 
 
-def place_text(affine: Matrix) -> str:
-    return " ".join(f"{value + 0:.17g}" for value in affine[:3].ravel())
-
-
 def _place(text: str, stated: tuple[float, ...]) -> Matrix | None:
     """None too when another program has changed the voxel size since."""
-    with suppress(ValueError):
-        affine = np.vstack([np.array(text.split(), float).reshape(3, 4), [0, 0, 0, 1]])
-        if is_usable_affine(affine) and np.allclose(spacing_of(affine), stated, 1e-5, 0):
-            return affine
-    return None
+    affine = parse_place(text)
+    return affine if affine is not None and np.allclose(spacing_of(affine), stated, 1e-5, 0) else None
 
 
 def _from_imagej(page: Any, about: dict[str, Any]) -> Calibration:

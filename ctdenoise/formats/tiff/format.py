@@ -51,7 +51,7 @@ class Tiff(Format):
         folders = {folder: own for folder, paths in tree.items() if (own := self._among(paths))}
         if not folders:
             return []
-        from ctdenoise.formats.tiff.numbering import scans_in
+        from ctdenoise.formats.tiff.slices import scans_in
 
         return [found for folder, paths in folders.items() for found in scans_in(folder, paths)]
 

@@ -8,14 +8,38 @@ import numpy as np
 from tifffile import TiffFile
 
 from ctdenoise.errors import SPACING, InputError, Message, MessageOption
-from ctdenoise.formats.format import ReadOptions
+from ctdenoise.formats.format import FoundScan, ReadOptions
+from ctdenoise.formats.numbering import Numbered, affine_through, check_numbers, main_runs, numbered_runs, pick_run
 from ctdenoise.formats.tiff.calibration import Calibration, calibration_of, tiff_header
-from ctdenoise.formats.tiff.numbering import Numbered, check_numbers, main_runs, numbered_runs, pick_run
-from ctdenoise.formats.tiff.stack import as_input_errors, check_chain, check_page, layout_of, open_stack
+from ctdenoise.formats.tiff.stack import as_input_errors, check_chain, check_page, is_grey, layout_of, open_stack
 from ctdenoise.image.source import Source, check_size
-from ctdenoise.image.volume import Array, Header, Matrix, Spacing, is_usable_affine
+from ctdenoise.image.volume import Array, Header, Spacing
 
 _MOST_NAMED = 5
+
+
+def _kind(path: Path) -> str:
+    """A damaged file counts as a slice, so that it is named when its series is read."""
+    try:
+        with as_input_errors(path), TiffFile(path) as file:
+            is_stack = len(file.pages) > 1 or (file.imagej_metadata or {}).get("images", 1) > 1
+            return "stack" if is_stack else "slice" if is_grey(file.pages.first) else "picture"
+    except (InputError, OSError):
+        return "slice"
+
+
+def _runs(paths: list[Path]) -> dict[str, Numbered]:
+    return numbered_runs(paths, lambda path: _kind(path) == "slice")
+
+
+def scans_in(folder: Path, paths: list[Path]) -> list[FoundScan]:
+    runs = _runs(paths)
+    taken = {path for run in runs.values() for _, path in run}
+    kinds = ("stack",) if runs else ("stack", "slice")
+    return [
+        *(FoundScan(folder, name, name.replace("#", "").strip("_-. ") or "slices") for name in main_runs(runs)),
+        *(FoundScan(path) for path in paths if path not in taken and _kind(path) in kinds),
+    ]
 
 
 def _open_slice(path: Path) -> TiffFile:
@@ -48,17 +72,6 @@ def _calibrations(paths: tuple[Path, ...]) -> list[Calibration]:
     return found
 
 
-def _affine_through(affines: list[Matrix]) -> Matrix | None:
-    """From the slices' own places; None when they are not parallel and evenly spaced."""
-    affine, origins = affines[0].copy(), np.array([each[:3, 3] for each in affines])
-    affine[:3, 2] = (origins[-1] - origins[0]) / (len(origins) - 1)
-    off_line = np.linalg.norm(origins - np.linspace(origins[0], origins[-1], len(origins)), axis=1).max()
-    are_parallel = all(np.allclose(each[:3, :2], affine[:3, :2]) for each in affines)
-    if not (are_parallel and is_usable_affine(affine) and off_line <= np.linalg.norm(affine[:3, 2]) / 20):
-        return None
-    return affines[0] if np.allclose(affine, affines[0], 1e-9, 0) else affine  # without the rounding of the division
-
-
 def _joint_calibration(run: Numbered, each: list[Calibration], given: Spacing | None) -> Calibration:
     first, (number, path) = each[0], run[0]
     for (_, other_path), other in zip(run, each, strict=True):
@@ -73,7 +86,7 @@ def _joint_calibration(run: Numbered, each: list[Calibration], given: Spacing | 
                 ".",
             )
     places = [other.affine for other in each if other.affine is not None]
-    affine = _affine_through(places) if len(places) == len(each) else None
+    affine = affine_through(places) if len(places) == len(each) else None
     if affine is None and not given:
         remedy = Message("Give the step with ", SPACING, ".")
         if len(places) == len(each):
@@ -114,7 +127,7 @@ def _header(folder: Path, run: Numbered, others: list[Path], given: Spacing | No
 
 
 def open_slices(folder: Path, paths: list[Path], read_options: ReadOptions) -> Source:
-    runs = numbered_runs(paths)
+    runs = _runs(paths)
     if not runs and len(paths) == 1:
         return open_stack(paths[0], read_options.spacing)
     if not runs:

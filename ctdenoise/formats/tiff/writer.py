@@ -6,7 +6,8 @@ import tifffile
 
 from ctdenoise.errors import MessageOption, ParameterError
 from ctdenoise.formats.format import WriteTarget, suffix_among
-from ctdenoise.formats.tiff.calibration import PLACE_KEY, TOP_LEFT, Calibration, place_text
+from ctdenoise.formats.numbering import PLACE_KEY, place_text
+from ctdenoise.formats.tiff.calibration import TOP_LEFT, Calibration
 from ctdenoise.formats.tiff.signature import OME_SUFFIXES, SOFTWARE
 from ctdenoise.formats.tiff.value_calibration import calibration_keys
 from ctdenoise.formats.units import known_unit

@@ -1,27 +1,22 @@
-"""Tell a folder's series of slices by their names, among the logs and previews that scanners leave beside them."""
+"""Tell a folder's series of slices by their names, among the logs and previews that scanners leave beside them,
+and join their places."""
 
 import re
 from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 
-from tifffile import TiffFile
+import numpy as np
 
 from ctdenoise.errors import InputError, Message, MessageOption, NoSuchSeries, SeveralSeries
-from ctdenoise.formats.format import FoundScan
-from ctdenoise.formats.tiff.stack import as_input_errors, is_grey
+from ctdenoise.image.volume import Matrix, is_usable_affine
 
 Numbered = list[tuple[int, Path]]
 
-
-def _kind(path: Path) -> str:
-    """A damaged file counts as a slice, so that it is named when its series is read."""
-    try:
-        with as_input_errors(path), TiffFile(path) as file:
-            is_stack = len(file.pages) > 1 or (file.imagej_metadata or {}).get("images", 1) > 1
-            return "stack" if is_stack else "slice" if is_grey(file.pages.first) else "picture"
-    except (InputError, OSError):
-        return "slice"
+# TIFF and PNG have no field for a place in space, so ours is kept as text under this key.
+PLACE_KEY = "ctdenoise_lps_affine"
 
 
 def _with_negative_numbers(runs: dict[str, Numbered]) -> dict[str, Numbered]:
@@ -36,7 +31,7 @@ def _with_negative_numbers(runs: dict[str, Numbered]) -> dict[str, Numbered]:
     return joined
 
 
-def numbered_runs(paths: list[Path]) -> dict[str, Numbered]:
+def numbered_runs(paths: list[Path], is_slice: Callable[[Path], bool]) -> dict[str, Numbered]:
     """Files whose names differ in one number, under their name with # in its place."""
     alike = defaultdict(list)
     for path in paths:
@@ -52,7 +47,7 @@ def numbered_runs(paths: list[Path]) -> dict[str, Numbered]:
     return {
         name: sorted(run)
         for name, run in sorted(_with_negative_numbers(runs).items())
-        if len(run) > 1 and "slice" in (_kind(run[0][1]), _kind(run[-1][1]))
+        if len(run) > 1 and (is_slice(run[0][1]) or is_slice(run[-1][1]))
     }
 
 
@@ -60,16 +55,6 @@ def main_runs(runs: dict[str, Numbered]) -> dict[str, Numbered]:
     """Without a few previews beside a much longer series."""
     longest = max(map(len, runs.values()), default=0)
     return {name: run for name, run in runs.items() if len(run) > 3 or 2 * len(run) > longest}
-
-
-def scans_in(folder: Path, paths: list[Path]) -> list[FoundScan]:
-    runs = numbered_runs(paths)
-    taken = {path for run in runs.values() for _, path in run}
-    kinds = ("stack",) if runs else ("stack", "slice")
-    return [
-        *(FoundScan(folder, name, name.replace("#", "").strip("_-. ") or "slices") for name in main_runs(runs)),
-        *(FoundScan(path) for path in paths if path not in taken and _kind(path) in kinds),
-    ]
 
 
 def pick_run(folder: Path, runs: dict[str, Numbered], series: str | None) -> str:
@@ -101,3 +86,25 @@ def check_numbers(run: Numbered) -> None:
         if step != usual:
             cause = "A slice is missing between {} and {}" if step else "{} and {} have the same number"
             raise InputError(f"{cause.format(before, after.name)}. Copy the folder again, or renumber the slices.")
+
+
+def place_text(affine: Matrix) -> str:
+    return " ".join(f"{value + 0:.17g}" for value in affine[:3].ravel())
+
+
+def parse_place(text: str) -> Matrix | None:
+    with suppress(ValueError):
+        affine = np.vstack([np.array(text.split(), float).reshape(3, 4), [0, 0, 0, 1]])
+        return affine if is_usable_affine(affine) else None
+    return None
+
+
+def affine_through(affines: list[Matrix]) -> Matrix | None:
+    """From the slices' own places; None when they are not parallel and evenly spaced."""
+    affine, origins = affines[0].copy(), np.array([each[:3, 3] for each in affines])
+    affine[:3, 2] = (origins[-1] - origins[0]) / (len(origins) - 1)
+    off_line = np.linalg.norm(origins - np.linspace(origins[0], origins[-1], len(origins)), axis=1).max()
+    are_parallel = all(np.allclose(each[:3, :2], affine[:3, :2]) for each in affines)
+    if not (are_parallel and is_usable_affine(affine) and off_line <= np.linalg.norm(affine[:3, 2]) / 20):
+        return None
+    return affines[0] if np.allclose(affine, affines[0], 1e-9, 0) else affine  # without the rounding of the division
