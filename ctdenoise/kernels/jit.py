@@ -1,17 +1,23 @@
 """How kernels are compiled and cached."""
 
+import hashlib
 import logging
-import threading
+import pickle
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, NoReturn
 
+import llvmlite
 import numba
 from numba.core import event
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
 
 from ctdenoise.errors import ParameterError
-from ctdenoise.kernels.cache import cache_folder
+from ctdenoise.kernels.cache import load_code, save_code
 from ctdenoise.kernels.compiler import KernelCompiler
 
 _log = logging.getLogger("ctdenoise")
@@ -20,7 +26,6 @@ _log = logging.getLogger("ctdenoise")
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _OPTIONS["pipeline_class"] = KernelCompiler
 _may_compile = ContextVar("may_compile", default=True)
-_config_lock = threading.Lock()
 
 
 class _NotCached(Exception):
@@ -55,31 +60,36 @@ class _CompileListener(event.Listener):
 event.register("numba:compile", _CompileListener())
 
 
-def _tolerate_cache_faults(dispatcher: Any) -> None:
-    """A full disk or a damaged cache costs a compilation, never the run."""
-    store = dispatcher._cache
-    # The public loader first imports all that Numba can compile, SciPy included, which takes a quarter of a second.
-    # Cached kernels need none of it.
-    load, save = getattr(store, "_load_overload", store.load_overload), store.save_overload
+class _KernelCache(NullCache):
+    """In place of Numba's own, which checks no file for damage and reads no folder that it cannot write to.
 
-    def tolerant(action: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*arguments: Any) -> Any:
-            try:
-                return action(*arguments)
-            except Exception as fault:
-                _log.debug("The cache of compiled code is unusable: %s", fault)
-                with suppress(Exception):
-                    store.flush()  # an empty index in place of a damaged one, so that the next save works
-                return None
+    Its loader also first imports all that Numba can compile, SciPy included, which takes a quarter of a second.
+    """
 
-        return call
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
 
-    def load_matching(types: tuple[Any, ...], context: Any) -> Any:
-        # Two processes that save different versions of a kernel at once can pick the same file name.
-        found = load(types, context)
-        return found if found is not None and found.signature.args == types else None
+    def _name(self, types: Any, codegen: Any) -> str:
+        """Each version of a kernel has a file of its own, so processes that save at once cannot mix them up."""
+        function = self._function
+        closure = dumps([cell.cell_contents for cell in function.__closure__ or ()])
+        made_by = numba.__version__, llvmlite.__version__, sys.implementation.cache_tag, codegen.magic_tuple()
+        key = repr((str(types), closure, function.__code__.co_firstlineno, function.__code__.co_code, made_by))
+        module = function.__module__.rpartition(".")[2]
+        return f"{module}.{function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:16]}.nbc"
 
-    store.load_overload, store.save_overload = tolerant(load_matching), tolerant(save)
+    def load_overload(self, types: Any, context: Any) -> Any:
+        try:
+            code = load_code(self._name(types, context.codegen()))
+            found = code and CompileResult._rebuild(context, *pickle.loads(code))
+            return found if found and found.signature.args == tuple(types) else None
+        except Exception as fault:  # it costs a compilation, never the run
+            _log.debug("The cache of compiled code is unusable: %s", fault)
+            return None
+
+    def save_overload(self, types: Any, compiled: Any) -> None:
+        if not compiled.library.has_dynamic_globals:  # addresses hold in this process only
+            save_code(self._name(types, compiled.codegen), dumps(compiled._reduce()))
 
 
 def _refuse_to_interpret(*_: object) -> NoReturn:
@@ -92,14 +102,8 @@ def _refuse_to_interpret(*_: object) -> NoReturn:
 def _cached(function: Callable[..., Any], **options: Any) -> Any:
     if numba.config.DISABLE_JIT:
         return _refuse_to_interpret
-    folder = cache_folder()
-    with _config_lock:
-        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
-        try:
-            compiled = numba.njit(cache=folder is not None, **options, **_OPTIONS)(function)
-        finally:
-            numba.config.CACHE_DIR = before
-    _tolerate_cache_faults(compiled)
+    compiled = numba.njit(**options, **_OPTIONS)(function)
+    compiled._cache = _KernelCache(function)
     return compiled
 
 

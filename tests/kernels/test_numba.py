@@ -1,13 +1,14 @@
 """The parts of Numba that are not public, and that the kernels rely on."""
 
+import tempfile
 import tomllib
 from pathlib import Path
-from types import SimpleNamespace
 
 import numba
+import pytest
 from packaging.requirements import Requirement
 
-from ctdenoise.kernels import compiler, jit, transfer
+from ctdenoise.kernels import cache, compiler, jit
 
 
 def test_no_numba_is_allowed_that_is_newer_than_the_tested_one():
@@ -30,16 +31,47 @@ def test_the_passes_that_are_left_out_exist():
     assert names >= compiler._UNUSED_PASSES
 
 
-def test_the_quick_loader_exists():
-    assert callable(transfer.load._cache._load_overload)
+def successor():
+    """A kernel as a new process would get it."""
+    return jit.kernel(lambda x: x + 1)
 
 
-def test_cached_code_for_other_types_is_not_used():
-    found = SimpleNamespace(signature=numba.none(numba.int64))
-    store = SimpleNamespace(load_overload=lambda *_: found, save_overload=None)  # without the quick loader
-    jit._tolerate_cache_faults(SimpleNamespace(_cache=store))
-    assert store.load_overload((numba.int64,), None) is found
-    assert store.load_overload((numba.float32,), None) is None
+def is_loaded(value=1):
+    function = successor()
+    assert function(value) == value + 1
+    return bool(function.stats.cache_hits)
+
+
+@pytest.fixture
+def chosen(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "chosen"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    cache._folders.cache_clear()
+    yield tmp_path / "chosen"
+    cache._folders.cache_clear()
+
+
+def test_cached_code_is_used_only_for_its_own_types_and_while_it_is_whole(chosen):
+    assert [is_loaded(), is_loaded()] == [False, True]
+    (path,) = chosen.rglob("*.nbc")
+    code = path.read_bytes()
+    start = code.index(b"\0" * 16) + 64  # inside the object file, where unpickling notices nothing
+    path.write_bytes(code[:start] + bytes(300) + code[start + 300 :])
+    assert [is_loaded(), is_loaded(), is_loaded(1.5)] == [False, True, False]
+
+
+def test_a_read_only_cache_serves_other_users_and_what_it_lacks_is_kept_at_home(chosen, monkeypatch):
+    def writable(dir, make=tempfile.TemporaryFile):  # permissions would not stop root
+        if chosen in dir.parents:
+            raise PermissionError
+        return make(dir=dir)
+
+    assert not is_loaded()
+    assert (chosen / "ctdenoise").stat().st_mode & 0o005 == chosen.stat().st_mode & 0o005
+    monkeypatch.setattr(tempfile, "TemporaryFile", writable)
+    cache._folders.cache_clear()
+    assert [is_loaded(), is_loaded(1.5), is_loaded(1.5)] == [True, False, True]
+    assert [len(list(Path(name).rglob("*.nbc"))) for name in ("chosen", "home")] == [1, 1]
 
 
 def test_a_block_for_cached_kernels_compiles_nothing():

@@ -155,9 +155,9 @@ def test_first_runs_at_once_with_no_home_share_a_cache_and_survive_its_damage(sc
 
     assert any("Compiling" in text for text in [child.communicate()[1] for child in [start(k) for k in range(3)]])
     assert "Compiling" not in start(3).communicate()[1]
-    for k, cached in enumerate(sorted(tmp_path.glob("ctdenoise-*/**/*.nbi"))):
-        for damaged in [cached] if k % 2 else cached.parent.glob(f"{cached.stem}*.nbc"):  # an index, or its code
-            os.truncate(damaged, 40)
+    for k, cached in enumerate(sorted(tmp_path.glob("ctdenoise-*/**/*.nbc"))):
+        code = cached.read_bytes()
+        cached.write_bytes(code[:40] if k % 2 else code[:4096] + bytes(4096) + code[8192:])
     assert "Compiling" in start(4).communicate()[1]
     assert "Compiling" not in start(5).communicate()[1]
     assert len({Path(f"{k}.nii").read_bytes() for k in range(6)}) == 1
