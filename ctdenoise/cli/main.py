@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import click
 
-from ctdenoise.cli.text import printable
+from ctdenoise.cli.terminal import discard, prepare_streams, print_message
 from ctdenoise.errors import CtdenoiseError
 from ctdenoise.version import __version__
 
@@ -39,6 +39,7 @@ EXIT_STATUSES = {
     2: "Wrong usage.",
     3: "An input is unreadable or ambiguous.",
     4: "An output was refused.",
+    129: "The terminal hung up.",
     130: "Interrupted.",
     141: "The pipe on standard output was closed.",
     143: "Terminated.",
@@ -46,7 +47,7 @@ EXIT_STATUSES = {
 
 
 def _fail(message: object, status: int) -> NoReturn:
-    click.echo(f"Error: {printable(str(message))}", err=True)
+    print_message(f"Error: {message}")
     sys.exit(status)
 
 
@@ -73,14 +74,14 @@ class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> None:
         try:
             super().invoke(ctx)
-            sys.stdout.flush()
+            if sys.stdout:
+                sys.stdout.flush()
         except CtdenoiseError as fault:
             _fail(fault.message, fault.exit_status)
         except KeyboardInterrupt:
             _fail("Interrupted.", 130)
         except BrokenPipeError:
-            # Python flushes again on exit, and would complain.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            discard(1)  # Python flushes again on exit, and would complain
             sys.exit(141)
         except MemoryError:
             _fail("Out of memory. For `filter`, give a --max-memory that this process is allowed.", 1)
@@ -106,7 +107,10 @@ def _terminate(number: int, frame: FrameType | None) -> NoReturn:
 
 
 def main() -> None:
+    prepare_streams()
     signal.signal(signal.SIGTERM, _terminate)
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+        signal.signal(signal.SIGHUP, _terminate)
     # BLAS is barely used, and its idle threads would spin on the kernels' cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Numba's import makes so many lasting objects that collecting costs a fifth of the start-up.

@@ -1,7 +1,11 @@
 """Tables on standard output; progress and messages on standard error."""
 
+import codecs
+import io
 import logging
+import os
 import sys
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,11 +17,53 @@ from ctdenoise.report.numbers import format_cell
 
 log = logging.getLogger("ctdenoise")
 
+_IN_ASCII = {"–": "-", "−": "-", "…": "...", "′": "'", "∗": "*", "×": "x", "≥": ">=", "√": "sqrt", "∇": "nabla "}
+_IN_ASCII |= {"²": "^2", "³": "^3", "⁴": "^4", "ᵀ": "^T", "λ": "lambda"}
+
+
+def _spelled_out(fault: UnicodeError) -> tuple[str, int]:
+    """For a character that the terminal's encoding lacks."""
+    assert isinstance(fault, UnicodeEncodeError)
+    char = fault.object[fault.start]
+    name = unicodedata.name(char, "").lower()
+    other = name.split()[-1] if name.startswith("greek") and len(name.split()) == 4 else ascii(char)[1:-1]
+    return _IN_ASCII.get(char, other), fault.start + 1
+
+
+def discard(descriptor: int) -> None:
+    """Point it at the null device, for child processes too."""
+    os.dup2(null := os.open(os.devnull, os.O_RDWR), descriptor)
+    os.set_inheritable(descriptor, True)
+    if null != descriptor:
+        os.close(null)
+
+
+def prepare_streams() -> None:
+    """Any of them may be closed, or have an encoding of few characters. A closed standard output stays None."""
+    for descriptor in range(3):
+        try:
+            os.fstat(descriptor)
+        except OSError:
+            discard(descriptor)  # or the next file to be opened would get its number, and what libraries print
+    sys.stderr = sys.stderr or open(os.devnull, "w", encoding="utf-8")  # noqa: SIM115
+    codecs.register_error("spell_out", _spelled_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spell_out")
+
+
+def print_message(text: str) -> None:
+    """On standard error. That nobody reads it is no reason to give up the work."""
+    try:
+        click.echo(printable(text), err=True)
+    except OSError:
+        discard(2)
+
 
 class _StderrHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = {logging.WARNING: "Warning: ", logging.ERROR: "Error: "}.get(record.levelno, "")
-        click.echo(prefix + printable(record.getMessage()), err=True)
+        print_message(prefix + record.getMessage())
 
 
 def set_verbosity(quiet: bool, verbose: bool) -> None:
@@ -55,7 +101,7 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]
     def text(value: Any) -> Text:
         return Text(printable(format_cell(value)))
 
-    console = Console(width=None if sys.stdout.isatty() else 1000, highlight=False)
+    console = Console(width=None if sys.stdout and sys.stdout.isatty() else 1000, highlight=False)
     headers = [Column(text(name), overflow="fold") for name in columns]
     table = Table(*headers, box=box.SIMPLE_HEAD, show_header=any(columns), show_edge=False, pad_edge=False)
     for row in rows:

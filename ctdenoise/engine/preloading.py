@@ -11,6 +11,7 @@ import pickle
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -35,10 +36,25 @@ _log = logging.getLogger("ctdenoise")
 _JIT = "ctdenoise.kernels.jit"
 
 
+def _end_with(parent: int) -> None:
+    """A parent that is killed cannot stop its helper, which then gets another parent."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def subprocess_command(function: Callable[..., None], *arguments: int) -> list[str]:
-    """The command that calls a function of ours in a new process."""
-    call = f"import {function.__module__} as home; home.{function.__name__}(*{arguments})"
-    return [sys.executable, "-c", f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; {call}"]
+    """The command that calls a function of ours in a new process, which does not outlive this one."""
+    lines = (
+        f"import os, sys; parent = os.getppid(); sys.path[:] = {list(map(str, sys.path))!r}",
+        f"from {__name__} import _end_with; _end_with(parent)",
+        f"import {function.__module__} as home; home.{function.__name__}(*{arguments})",
+    )
+    return [sys.executable, "-c", "; ".join(lines)]
 
 
 class _KernelWarmUp:

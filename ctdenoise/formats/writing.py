@@ -26,7 +26,7 @@ from ctdenoise.formats.output_kind import OutputKind
 from ctdenoise.formats.registry import WRITABLE_FORMATS
 from ctdenoise.formats.storage import Clipping, checked_dtype, encode, step_off_padding, widened_slope
 from ctdenoise.image.source import ArraySource, Source, in_own_units, rescaled
-from ctdenoise.system.paths import STREAM, PathLike
+from ctdenoise.system.paths import STREAM, PathLike, check_standard_output
 from ctdenoise.system.staging import StagedOutputs
 
 
@@ -68,8 +68,10 @@ class ImageOutput:
                 SPACING,
                 " to treat them as even.",
             )
-        if str(self.path) == STREAM and sys.stdout.isatty():
-            raise ParameterError("The output is '-', which is a terminal. Pipe it somewhere, or name a file.")
+        if str(self.path) == STREAM:
+            check_standard_output("image")
+            if sys.stdout.isatty():
+                raise ParameterError("The output is '-', which is a terminal. Pipe it somewhere, or name a file.")
 
     def _in_written_units(self, source: Source) -> tuple[Source, tuple[float, float]]:
         """A format that can say so gets CT in HU; any other gets the input's own units.

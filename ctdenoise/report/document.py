@@ -13,7 +13,7 @@ from ctdenoise.formats.file_names import image_suffix, report_beside, reported_i
 from ctdenoise.formats.writing import ImageOutput
 from ctdenoise.image.volume import Header
 from ctdenoise.report.types.common import Image, Output
-from ctdenoise.system.paths import STREAM, PathLike
+from ctdenoise.system.paths import STREAM, PathLike, check_standard_output
 from ctdenoise.system.staging import StagedOutputs
 from ctdenoise.version import __version__
 
@@ -140,6 +140,8 @@ class ReportOutput:
                 MessageOption("report", Placeholder("FILE", "path")),
                 ".",
             )
+        if self._is_printed:
+            check_standard_output("report")
         if where is True and image is not None and not is_streamed:
             self._staged = _claim_beside(outputs, Path(image))
         elif not isinstance(where, bool) and not self._is_printed:

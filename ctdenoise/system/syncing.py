@@ -9,10 +9,20 @@ from pathlib import Path
 _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
 
 
-def _sync(path: Path) -> None:
+def _flush_drive(descriptor: int) -> None:
+    """On macOS, fsync leaves the data in the drive's own cache. This empties all of that cache."""
+    with suppress(ImportError, AttributeError, OSError):  # other systems, and file systems that cannot
+        import fcntl
+
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)  # type: ignore[attr-defined, unused-ignore]
+
+
+def _sync(path: Path, is_last: bool = True) -> None:
     descriptor = os.open(path, os.O_RDWR if sys.platform == "win32" else os.O_RDONLY)
     try:
         os.fsync(descriptor)
+        if is_last:
+            _flush_drive(descriptor)
     except OSError as fault:
         if fault.errno not in _UNSUPPORTED:
             raise
@@ -32,5 +42,8 @@ def sync_contents(path: Path) -> None:
         _sync(path)
         return
     for inner in path.iterdir():
-        sync_contents(inner)
+        if inner.is_dir():
+            sync_contents(inner)
+        else:
+            _sync(inner, is_last=False)
     sync_names(path)

@@ -82,3 +82,16 @@ except ctdenoise.InputError:
 """
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     assert subprocess.check_output([sys.executable, "-c", script], env=environment, text=True) == "[True]\n"
+
+
+def test_a_helper_does_not_outlive_a_parent_that_is_killed():
+    Path("helper.py").write_text("import time\ndef work(): print(1, flush=True); time.sleep(60); print('outlived')")
+    script = """
+import helper, subprocess
+from ctdenoise.engine.preloading import subprocess_command
+subprocess.run(subprocess_command(helper.work))
+"""
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True) as parent:
+        assert parent.stdout.readline() == "1\n"
+        parent.kill()
+        assert parent.stdout.read() == ""  # it ends once the helper has closed it too

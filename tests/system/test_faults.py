@@ -3,6 +3,7 @@
 import json
 import os
 import resource
+import shlex
 import signal
 import subprocess
 import sys
@@ -31,6 +32,7 @@ def stall(self, values):
     sys.stdin.read()
 ImageOutput.add = stall
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
 main()
 """
 
@@ -107,6 +109,13 @@ def test_a_signal_in_mid_write_leaves_the_earlier_output(run, scan, output, numb
     assert contents().keys() == before.keys()
 
 
+def test_a_terminal_that_hangs_up_leaves_nothing_behind(scan):
+    child = stalled("filter", scan, "out.nii", "--strength", 0)
+    child.send_signal(signal.SIGHUP)
+    child.communicate()
+    assert (child.returncode, os.listdir()) == (129, ["scan.nii"])
+
+
 def test_a_second_run_at_one_output_is_refused(run, scan):
     child = stalled("filter", scan, "out.nii")
     try:
@@ -143,6 +152,30 @@ def test_a_closed_pipe_is_quiet(sample):
         child.stdout.read(10)
         child.stdout.close()
         assert (child.stderr.read(), child.wait()) == (b"", 141)
+
+
+def in_shell(words, **environment):
+    command = f"{shlex.join(COMMAND)} {words}"
+    return subprocess.run(command, shell=True, capture_output=True, env=os.environ | environment)
+
+
+@pytest.mark.parametrize("closing", [">&- 2>&- <&-", "2>/dev/full"])
+def test_a_run_needs_no_standard_streams(scan, closing):
+    assert in_shell(f"filter {scan} out.nii --strength 0 -v {closing}").returncode == 0
+    np.testing.assert_array_equal(voxels("out.nii"), voxels(scan))
+
+
+def test_a_closed_standard_output_takes_tables_but_no_image_or_report(scan):
+    assert in_shell("methods >&-").returncode == 0
+    for words in ("phantom body -", "methods --report -"):
+        done = in_shell(f"{words} >&-")
+        assert done.returncode == 4 and b"which is closed" in done.stderr
+
+
+def test_what_latin_1_lacks_is_spelled_out():
+    whole, narrow = (in_shell("methods hdcs", PYTHONIOENCODING=name) for name in ("utf-8", "latin-1"))
+    assert "∇".encode() in whole.stdout and narrow.returncode == 0
+    assert narrow.stdout.count(b"nabla") == whole.stdout.count("∇".encode()) and b"\\u" not in narrow.stdout
 
 
 def test_first_runs_at_once_with_no_home_share_a_cache_and_survive_its_damage(scan, tmp_path):

@@ -1,6 +1,7 @@
 """An output is on the disk before it takes an earlier one's place."""
 
 import errno
+import fcntl
 import os
 from pathlib import Path
 
@@ -59,3 +60,12 @@ def test_a_batch_record_is_synced_before_it_gets_its_name_and_its_folder_after(k
     monkeypatch.setattr(os, "fsync", lambda descriptor: had_name.update({os.fstat(descriptor).st_ino: record.exists()}))
     save_atomically(record, "{}", keeps_old)
     assert had_name == {record.stat().st_ino: False, record.parent.stat().st_ino: True}
+
+
+@pytest.mark.parametrize("name", ["out.nii", "out"])
+def test_on_macos_the_drive_is_flushed_before_and_after_the_move_and_not_for_each_slice(name, monkeypatch):
+    existed = []
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", -51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", lambda _, command: existed.append((command, Path(name).exists())))
+    write(HU, name)
+    assert (existed[0], existed[-1]) == ((-51, False), (-51, True)) and len(existed) < len(HU)
