@@ -2,43 +2,55 @@
 
 import hashlib
 import json
-import shutil
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 
-from ctdenoise.formats.sidecars import SIDECAR_SUFFIXES, sidecar_path, sidecars_of
+from ctdenoise.errors import InputError
+from ctdenoise.formats.sidecars import SIDECAR_SUFFIXES, sidecar_content, sidecar_path
 from ctdenoise.system.staging import StagedOutputs
 from ctdenoise.workflows.batch.jobs import Job
 from ctdenoise.workflows.batch.stamps import record_path, save_atomically
 
 
-def _checksum(path: Path) -> str | None:
-    return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else None
+def _checksum(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
 
 
 class SidecarCopier:
     """The checksums of the copies are recorded, so that a file that someone else wrote or edited is kept."""
 
     def __init__(self, job: Job) -> None:
-        self._sources, self._record = sidecars_of(Path(job.input)), record_path(job.folder, job.output, ".sidecars")
+        self._image, self._record = Path(job.input), record_path(job.folder, job.output, ".sidecars")
         self._targets = {suffix: sidecar_path(Path(job.output), suffix) for suffix in SIDECAR_SUFFIXES}
-        self._wanted = {suffix: _checksum(path) for suffix, path in self._sources.items()}
         self._copied: dict[str, str] = {}
         with suppress(OSError, ValueError):
             self._copied = json.loads(self._record.read_bytes())
 
+    @cached_property
+    def _contents(self) -> dict[str, bytes]:
+        found = {suffix: sidecar_content(self._image, suffix) for suffix in SIDECAR_SUFFIXES}
+        return {suffix: content for suffix, content in found.items() if content is not None}
+
+    @cached_property
+    def _wanted(self) -> dict[str, str]:
+        return {suffix: _checksum(content) for suffix, content in self._contents.items()}
+
     @property
     def is_current(self) -> bool:
-        return self._wanted == self._copied and all(self._targets[suffix].exists() for suffix in self._wanted)
+        with suppress(InputError):  # `copy` gives the cause
+            return self._wanted == self._copied and all(self._targets[suffix].exists() for suffix in self._wanted)
+        return False
 
     def copy(self, force: bool) -> None:
         with StagedOutputs(force) as outputs:
             for suffix, target in self._targets.items():
-                present, wanted, copied = _checksum(target), self._wanted.get(suffix), self._copied.get(suffix)
+                present = _checksum(target.read_bytes()) if target.is_file() else None
+                wanted, copied = self._wanted.get(suffix), self._copied.get(suffix)
                 if wanted is None:
                     if copied and present == copied:  # the scan has it no longer
                         target.unlink()
                 elif present != wanted and (force or present is None or wanted != copied):
-                    shutil.copyfile(self._sources[suffix], outputs.claim(target, force=present == copied))
+                    outputs.claim(target, force=present == copied).write_bytes(self._contents[suffix])
         if self._wanted != self._copied:
             save_atomically(self._record, json.dumps(self._wanted))
