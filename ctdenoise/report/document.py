@@ -66,22 +66,37 @@ def describe_output(image: ImageOutput) -> Output:
     return {"path": str(image.path), "format": image.format, "dtype": image.storage.dtype.name}
 
 
+def _foreign_cause(report: object, command: str) -> str:
+    if not isinstance(report, dict):
+        return "it holds no JSON object"
+    if "command" not in report:
+        return 'it has no key "command"'
+    if report["command"] != command:
+        return f'its "command" is {report["command"]!r}'
+    return "" if isinstance(report.get("schema"), int) else 'it has no whole number under the key "schema"'
+
+
 def load_report(path: PathLike, command: str) -> Report:
     try:
-        report = json.loads(Path(path).read_bytes())
+        report: Any = json.loads(Path(path).read_bytes())
     except OSError as fault:
         raise InputError(f"{path} cannot be read: {fault.strerror}.") from None
-    except ValueError:
+    except (ValueError, RecursionError) as fault:
+        if isinstance(fault, json.JSONDecodeError) and fault.doc.lstrip().startswith(("{", '"')):
+            raise InputError(
+                f"{path} is not valid JSON at line {fault.lineno}, column {fault.colno}: {fault.msg.removesuffix(' at')}. "
+                "Mend it there or just before, or give the file as it was written."
+            ) from None
         report = None
-    if not isinstance(report, dict) or report.get("command") != command or not isinstance(report.get("schema"), int):
+    if cause := _foreign_cause(report, command):
         raise InputError(
-            f"{path} is not a ctdenoise file of the kind {command!r}. Give the JSON file as it was written."
+            f"{path} is not a ctdenoise file of the kind {command!r}: {cause}. Give the JSON file as it was written."
         )
     if report["schema"] > SCHEMA:
         raise InputError(
             f"{path} has the format version {report['schema']}, from a later ctdenoise. Upgrade to read it."
         )
-    return report
+    return cast(Report, report)
 
 
 def is_report(path: Path, command: str) -> bool:

@@ -8,6 +8,7 @@ from fnmatch import fnmatchcase
 from typing import Any, NamedTuple, get_args
 
 from ctdenoise.errors import ParameterError
+from ctdenoise.report.types.batch import ScanRow
 from ctdenoise.report.types.info import ScanColumns
 
 COLUMN_TYPES: dict[str, Any] = {"input": str, **ScanColumns.__annotations__}
@@ -52,6 +53,12 @@ def parse_condition(text: str) -> SelectCondition:
             "'slice_mm<=1.5'. In a shell it needs the quotes."
         )
     column, relation, value = found[1].lower().replace("-", "_"), found[2], found[3]
+    if column in ScanRow.__annotations__.keys() - COLUMN_TYPES:
+        remedy = "A scan that cannot be read always stays, with its error. " if column == "error" else ""
+        raise ParameterError(
+            f"The condition {text!r} cannot choose scans, since {column} is filled in only after they are chosen. "
+            f"{remedy}The columns to choose by are {', '.join(COLUMN_TYPES)}."
+        )
     if column not in COLUMN_TYPES:
         near = "".join(f" Did you mean {name}?" for name in difflib.get_close_matches(column, COLUMN_TYPES, 1))
         raise ParameterError(f"The condition {text!r} names no column.{near} They are {', '.join(COLUMN_TYPES)}.")
