@@ -84,8 +84,8 @@ def load_report(path: PathLike, command: str) -> Report:
     except (ValueError, RecursionError) as fault:
         if isinstance(fault, json.JSONDecodeError) and fault.doc.lstrip().startswith(("{", '"')):
             raise InputError(
-                f"{path} is not valid JSON at line {fault.lineno}, column {fault.colno}: {fault.msg.removesuffix(' at')}. "
-                "Mend it there or just before, or give the file as it was written."
+                f"{path} is not valid JSON at line {fault.lineno}, column {fault.colno}: "
+                f"{fault.msg.removesuffix(' at')}. Mend it there or just before, or give the file as it was written."
             ) from None
         report = None
     if cause := _foreign_cause(report, command):
