@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ctdenoise.formats.file_names import format_of_suffix, image_suffix
 from ctdenoise.formats.format import FoundScan
+from ctdenoise.formats.numbering import numbered_runs
 from ctdenoise.formats.registry import ALL_FORMATS
 from ctdenoise.formats.tree import walk
 from ctdenoise.formats.unsupported import describe_commonest_unsupported, unsupported_by_name
@@ -27,6 +28,13 @@ def scans_below(root: Path, is_skipped: Callable[[Path], bool], notes: list[str]
         notes.append(
             f"Pictures were taken for previews of the other scans, and left out: {len(pictures)}, such as "
             f"{pictures[0].path}. If they are scans, name them or their folder as inputs."
+        )
+    taken = set() if scans else {scan.path for scan in pictures}
+    own_files = {folder: [path for path in paths if path in taken] for folder, paths in tree.items()}
+    if numbered := [folder for folder, paths in own_files.items() if numbered_runs(paths, Path.is_file)]:
+        notes.append(
+            f"Numbered pictures, as in {numbered[0]}, are taken as separate images. If they are the slices of a "
+            "volume, give their folder to `ctdenoise filter`, or list it in a manifest."
         )
     if unread := [path for path in owners if (kind := unsupported_by_name(path)) and kind.is_volume]:
         notes.append(

@@ -118,7 +118,8 @@ def test_in_a_tree_pictures_are_separate_images_or_else_previews(report):
     save_pictures(BYTES[:2], "in/chest/{}.png")
     save_pictures(BYTES[:1], "in/hand/{}.jpg")
     ctdenoise.write(WORDS, "in/stack", spacing=(2, 1, 1), format="png")
-    assert found() == (["chest/8.png", "chest/9.png", "hand/8.nii.gz", "stack"], [])
+    outputs, (warning,) = found()
+    assert outputs == ["chest/8.png", "chest/9.png", "hand/8.nii.gz", "stack"] and "chest, are taken as sep" in warning
     save_nifti("in/scan.nii", HU)
     outputs, (warning,) = found()
     assert outputs == ["scan.nii"] and "taken for previews" in warning
