@@ -158,7 +158,7 @@ def stream_of(kind, values):
             imagecodecs.jpeg8_encode,
             {"lossless": True, "bitspersample": 16, "predictor": 6},
         ),
-        "lossy": (uid.JPEGExtended12Bit, imagecodecs.jpeg8_encode, {"level": 100, "bitspersample": 12}),
+        "lossy": (uid.JPEGExtended12Bit, imagecodecs.jpeg8_encode, {"level": 100}),
         "ls": (uid.JPEGLSLossless, imagecodecs.jpegls_encode, {}),
         "2000": (uid.JPEG2000Lossless, imagecodecs.jpeg2k_encode, {"codecformat": "j2k", "reversible": True}),
     }[kind]
