@@ -87,7 +87,7 @@ def diffusion_tensor(u, spacing, axes, method, p, gain=1.0, rounding=None):
 def tensor_step(u, spacing, axes, tensor, p):
     slope = gradient(u, spacing, axes)
     steep = (slope**2).sum(-1) / p["lambda_b"] ** 2 if p["lambda_b"] else 0 * u
-    tensor, gentle = tensor / (1 + steep / 4)[..., None, None], 1 / (1 + steep**2)
+    tensor, gentle = tensor / (1 + (steep / 4) ** 2)[..., None, None], 1 / (1 + steep**2)
     flux = np.einsum("...ij,...j->...i", tensor, slope)
     change = np.zeros_like(u)
     for i, axis in enumerate(axes):

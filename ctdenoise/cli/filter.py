@@ -30,7 +30,7 @@ from ctdenoise.report.numbers import format_cell
 def command(**given: Any) -> None:
     """Denoise INPUT and write OUTPUT, with a JSON report beside it.
 
-    INPUT is DICOM (a folder, file or zip), NIfTI, MetaImage, NRRD or TIFF. OUTPUT's suffix picks its format, and a
+    INPUT is DICOM (a folder, file or zip), NIfTI, MetaImage, NRRD, TIFF or PNG. OUTPUT's suffix picks its format, and a
     name with none is a DICOM folder. - streams NIfTI. With no option, the settings follow the scan's own noise.
 
     \b

@@ -9,11 +9,10 @@ from ctdenoise.formats.file_names import stem_of
 from ctdenoise.formats.reading import open_image
 from ctdenoise.methods.registry import DEFAULT_METHOD, METHODS
 from ctdenoise.system.resources import Workers
-from ctdenoise.training.cases import make_cases, patient_from, split
-from ctdenoise.training.other_cases import other_cases
+from ctdenoise.training.cases import patient_from
 from ctdenoise.training.rule import fit_rule, save_rules
+from ctdenoise.training.rule_cases import rule_cases
 
-_SCANS_TO_OTHER = 6  # cases from the scans for each one that stands for MR or micro-CT
 _RULES = {
     rule_name(method, dims == 2): (method, dims == 2)
     for method in METHODS.values()
@@ -29,21 +28,28 @@ _RULES = {
 @click.option(
     "--steps", default=4000, help="For the default method; the others get a sixth, or more if they have few parameters."
 )
-@click.option("--cases", "count", default=180, help="Simulations to fit on.")
-def command(scans: tuple[Path, ...], output: Path, chosen: tuple[str, ...], steps: int, count: int) -> None:
-    """Fit on the SCANS, of which a fifth are held out. The shipped rules are ctdenoise/engine/auto_rule.json."""
+@click.option(
+    "--hold-out", multiple=True, metavar="NAME", help="A scan among the SCANS to leave out, without its suffix."
+)
+@click.option("--cases", "count", default=240, help="Simulations to fit on.")
+def command(
+    scans: tuple[Path, ...], output: Path, chosen: tuple[str, ...], steps: int, hold_out: tuple[str, ...], count: int
+) -> None:
+    """Fit on the SCANS. The shipped rules are ctdenoise/engine/auto_rule.json."""
+    if unknown := set(hold_out) - set(map(stem_of, scans)):
+        raise click.UsageError(f"--hold-out names {', '.join(sorted(unknown))}, which is not among the SCANS.")
     patients = []
-    for path in scans:
-        with open_image(path) as source:
-            patients.append(patient_from(stem_of(path), source))
-    seen, unseen = split(patients)
+    for path in sorted(scans, key=stem_of):
+        if stem_of(path) not in hold_out:
+            with open_image(path) as source:
+                patients.append(patient_from(stem_of(path), source))
     with Workers() as workers:
-        cases = [*make_cases(seen, count, 0, workers), *other_cases(seen, count // _SCANS_TO_OTHER, 0, workers)]
+        cases = rule_cases(patients, count, workers)
     for name in chosen or _RULES:
         method, planar = _RULES[name]
         divisor = 1 if method is DEFAULT_METHOD else min(6, len(method.rule.fitted))
         rule = fit_rule(method, planar, cases, max(1, steps // divisor))
-        save_rules(output, {name: rule}, seen, unseen)
+        save_rules(output, {name: rule}, patients)
         click.echo(f"Fitted {name}.")
 
 

@@ -34,7 +34,7 @@ UNITS: dict[str, Callable[[Scan], float]] = {
 
 
 def rule_features(scan: Scan) -> Array:
-    """A constant, then eight properties of the scan, each held within the range that was fitted."""
+    """A constant, then nine properties of the scan, each held within the range that was fitted."""
     along_z, down, across = scan.noise.correlation
     faint = _USUAL_FAINT if scan.noise.faint_share is None else scan.noise.faint_share
     if scan.noise.value_properties.alterations.is_clipped:  # which hides detail, but makes none
@@ -50,6 +50,7 @@ def rule_features(scan: Scan) -> Array:
             (min(abs(down - across), 0.8) - 0.3) / 0.25,  # streaks
             min(np.log(scan.noise.grain), 0.9) / 0.35,
             np.log(np.clip(faint, 0.01, 0.15) / _USUAL_FAINT) / 0.6,
+            0.0 if scan.is_ct else 1.5,
         ]
     )
 

@@ -15,8 +15,7 @@ from ctdenoise.kernels.layout import Floats, ThreadScratch, as_input
 from ctdenoise.methods.method import Scan
 from ctdenoise.system.resources import Workers
 
-MAX_REMOVED = 1.6  # noise SDs. A lower bound, or a narrower neighbourhood, brings specks of noise back
-_WIDTH, _CUT = 1.5, 2.7  # the Gaussian's SD in grains, and where it ends in SDs
+_WIDTH, _CUT = 1.5, 2.7  # the Gaussian's SD in grains, and where it ends in SDs. A narrower one brings specks back
 _MOST_BALANCE = 0.1
 
 Slab = tuple[int, Array, Floats]  # its first plane, its input and its output

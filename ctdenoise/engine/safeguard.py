@@ -78,21 +78,26 @@ def _unit_noise(scan: Scan, shape: tuple[int, ...]) -> Array:
     return np.asarray(noise / (noise.std() or 1))
 
 
-def share_to_put_back(scan: Scan, make_filter: Filter, margin: float = NEAR_BEST) -> float:
-    """The boxes stand side by side in one image, since a run costs more to start than so few voxels do."""
-    boxes = list(_boxes(scan))
-    if not boxes:
-        return 0.0
-    shape = boxes[0][0].shape
-    gap = (0, 0), (0, 0), (0, _GAP + -shape[2] % _GAP)
+def side_by_side(scan: Scan, boxes: list[tuple[Array, tuple[slice, ...]]]) -> Scan:
+    """Boxes of one shape with closed columns between them, since a run costs more to start than so few voxels do."""
+    gap = (0, 0), (0, 0), (0, _GAP + -boxes[0][0].shape[2] % _GAP)
     image = np.concatenate([np.pad(box, gap, constant_values=np.nan) for box, _ in boxes], axis=2)
     local = np.concatenate([np.pad(scan.measured.field.box(sides), gap, "edge") for _, sides in boxes], axis=2)
-    noise = np.tile(np.pad(_unit_noise(scan, shape), gap), len(boxes)) * local * np.float32(scan.level)
     grid = local[::_GAP, ::_GAP, ::_GAP]
     positions = (
         np.minimum(np.arange(n, dtype="f4") / _GAP, k - 1) for n, k in zip(image.shape, grid.shape, strict=True)
     )
-    filtered = make_filter(scan.with_image(image, NoiseMap(grid, tuple(positions))))
+    return scan.with_image(image, NoiseMap(grid, tuple(positions)))
+
+
+def share_to_put_back(scan: Scan, make_filter: Filter, margin: float = NEAR_BEST) -> float:
+    boxes = list(_boxes(scan))
+    if not boxes:
+        return 0.0
+    part = side_by_side(scan, boxes)
+    image, filtered = part.source.read(0, part.shape[0]), make_filter(part)
+    noise = _unit_noise(scan, (*part.shape[:2], part.shape[2] // len(boxes)))
+    noise = np.tile(noise, len(boxes)) * part.measured.field.planes(0, len(image)) * np.float32(scan.level)
     removed, nudged = (np.nan_to_num(each - filtered(each)) for each in (image, image + np.float32(_NUDGE) * noise))
     of_noise = np.einsum("zyx,zyx->", noise, nudged - removed, dtype=float) / _NUDGE
     in_all = np.einsum("zyx,zyx->", removed, removed, dtype=float)

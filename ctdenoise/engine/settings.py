@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from ctdenoise.engine.auto import fitted_values
-from ctdenoise.engine.bound import MAX_REMOVED
 from ctdenoise.engine.request import Request
-from ctdenoise.errors import MessageOption, ParameterError
+from ctdenoise.errors import SPACING, Message, MessageOption, ParameterError
 from ctdenoise.methods.method import Method, Scan, Values, filtered_sizes
 from ctdenoise.methods.parameters import MOST_ITERATIONS
 
@@ -51,6 +50,16 @@ def _iterations_and_step(request: Request, values: Values, limit: float) -> tupl
     return (count, step) if strength in (0, 1) else _steps_for(time * strength, step)
 
 
+def _for_fewer_steps(request: Request) -> Message:
+    if "time_step" in request.given:
+        return Message("Give a longer ", MessageOption("time_step"))
+    if request.like:
+        return Message("Leave out ", MessageOption("like"))
+    if request.preset != "auto":
+        return Message("Use ", MessageOption("preset", "auto"))
+    return Message("Lower ", MessageOption("strength"), " or ", MessageOption("grain"), ", or check ", SPACING)
+
+
 def resolve_values(request: Request, scan: Scan, least_put_back: float = 0.0) -> Values:
     method, given = request.method, request.given
     values = dict(request.like or preset_values(method, scan, request.preset))
@@ -64,7 +73,7 @@ def resolve_values(request: Request, scan: Scan, least_put_back: float = 0.0) ->
         values |= given | {"iterations": 0 if is_idle else STOP_CAP if request.stop else count, "time_step": step}
         if values["iterations"] > MOST_ITERATIONS:
             raise ParameterError(
-                f"These settings need {count} iterations at this voxel size. Use ", MessageOption("preset", "auto"), "."
+                f"These settings need {count} iterations at this voxel size. ", _for_fewer_steps(request), "."
             )
     else:
         values |= given
@@ -79,7 +88,9 @@ def resolve_values(request: Request, scan: Scan, least_put_back: float = 0.0) ->
     share = max(values.pop("keep_noise", 0.0), least_put_back) / max(1.0, request.strength)
     values["keep_noise"] = share * request.is_ours if request.keep_noise is None else request.keep_noise
     if method.scheme.is_bounded:
-        values["max_removed"] = MAX_REMOVED * request.is_ours if request.max_removed is None else request.max_removed
+        values["max_removed"] = (
+            values.get("max_removed", 0.0) * request.is_ours if request.max_removed is None else request.max_removed
+        )
     values["dims"] = 2 if scan.planar else 3
     return values | _rician_values(request, scan) | ({"grain": request.grain} if request.grain else {})
 

@@ -61,6 +61,8 @@ def output_format(path: Path, requested: str | None) -> str:
     implied = STREAM_FORMAT if str(path) == STREAM else _BY_SUFFIX.get(image_suffix(path))
     if requested not in (None, *FORMATS):
         raise ParameterError(f"The format is {requested!r}. Choose from {', '.join(FORMATS)}.")
+    if requested == DEFAULT_FORMAT.name and implied and implied.is_picture:
+        return requested  # a folder of that name
     if requested and implied and requested != implied.name:
         raise ParameterError(
             MessageOption("format"), f" is {requested}, but the name {path} means {implied.name}. Change one of them."

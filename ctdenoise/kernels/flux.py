@@ -29,7 +29,7 @@ from ctdenoise.kernels.simd import (
     splat,
 )
 
-_BRAKE = 0.25  # so that diffusion halves at twice the gradient at which the compact share does
+_BRAKE = 1 / 16  # so that diffusion halves at twice the gradient at which the compact share does
 Axes = tuple[float, float, float]  # z, y, x
 # The axes among which D has a direction: three, two, or none if it is a number. A tuple's length is part of its
 # type, so Numba compiles a loop for each length when it is first needed, and leaves out the other branches.
@@ -128,7 +128,7 @@ def add_fluxes(
         steep_x, steep_y, steep_z = gx * over_steep, gy * over_steep, gz * over_steep
         steep = lesser(1e-9 + steep_x * steep_x + steep_y * steep_y + steep_z * steep_z, 1e6)
         compact = 1.0 / (1.0 + steep * steep)
-        slow = 1.0 / (1.0 + steep * _BRAKE)
+        slow = 1.0 / (1.0 + steep * steep * _BRAKE)
         along_x, along_y = (1.0 - qx * compact) * xx * gx + xy * gy, (1.0 - qy * compact) * yy * gy + xy * gx
         if len(steered) != 2:
             prefetch(out, x + AHEAD)

@@ -68,6 +68,6 @@ PERONA_MALIK = Method(
         follow=_widen_for_tukey,
     ),
     _step,
-    AutoRule({"time": "area", "kappa": "gradient MAD", "keep_noise": "share"}),
+    AutoRule({"time": "area", "kappa": "gradient MAD", "keep_noise": "share", "max_removed": "number"}),
     StepScheme(sliced=("kappa", lambda scan: scan.gradient_mad)),
 )

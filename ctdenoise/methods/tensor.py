@@ -26,9 +26,7 @@ if TYPE_CHECKING:
 
 # These stand for `tensor_every` until the number of steps is known.
 _ALL, _HALF = "all steps, or equal groups of them", "half of the steps"
-_STEEP = 5.0  # noise SDs in a pixel, which noise alone never reaches
 _LARGEST_GROUP = 6  # steps. A D that serves longer freezes clumps of noise
-_THRESHOLD_RISE = 0.3  # keeps the error, the specks and the contrast of vessels as they are with a new D in each step
 
 
 def _gain(scan: Scan, values: Values) -> "GradientGain":
@@ -89,10 +87,7 @@ def _reuse(values: Values, given: Values) -> Values:
         return {"tensor_every": 1}
     steps = values["iterations"]
     groups = math.ceil(steps / _LARGEST_GROUP) if values["tensor_every"] == _ALL else 2
-    every = given.get("tensor_every", math.ceil(steps / groups))
-    # An older D comes from a noisier image, and takes more of the noise for edges.
-    rise = 1 + _THRESHOLD_RISE * (min(every, steps) - 1) / steps
-    return {"tensor_every": every} | {name: rise * values[name] for name in ("lambda_e", "lambda_t") if name in values}
+    return {"tensor_every": math.ceil(steps / groups)}
 
 
 def _follow(values: Values, given: Values) -> Values:
@@ -108,11 +103,6 @@ def _as_published(values: Values, given: Values) -> Values:
 def _scaled_floor(scan: Scan) -> float:
     """scaled to the noise"""
     return 0.001 * (scan.level / scan.pixel / 100) ** 2
-
-
-def _steep_gradient(scan: Scan) -> float:
-    """far above the noise"""
-    return _STEEP * scan.level / scan.pixel
 
 
 def gradient_threshold(scan: Scan) -> float:
@@ -176,11 +166,11 @@ _TENSOR_EVERY = Parameter(
 )
 _OF_STENCIL = (_BLEND, _BLEND_Z, _LAMBDA_B, _TENSOR_EVERY)
 _OF_EDGE_FILTERS = (ITERATIONS, TIME_STEP, SIGMA, *_OF_STENCIL, NOISE_ADAPTATION)
-_AUTO = {"tensor_every": _HALF, "lambda_b": _steep_gradient}
+_AUTO = {"tensor_every": _HALF}
 _SCHEME = {"blend": 0.0, "blend_z": 0.0, "lambda_b": 0.0, "tensor_every": 1}
 _STENCIL = {**_SCHEME, "noise_adaptation": 0.0}
 _COMMON = {"time_step": 0.11, "sigma": 1.0, **_STENCIL}
-_FITTED = {"time": "area", "blend": "share", "blend_z": "share"}
+_FITTED = {"time": "area", "blend": "share", "blend_z": "share", "lambda_b": "gradient", "max_removed": "number"}
 _FITTED_EDGE = {
     **_FITTED,
     "sigma": "length",

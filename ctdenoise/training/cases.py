@@ -94,6 +94,10 @@ def source_of(data: Array, spacing: Spacing, is_ct: bool) -> Source:
     return ArraySource(Volume(data, replace(header, modality="CT" if is_ct else "unknown")))
 
 
+def own_noise(patient: Patient, workers: Workers) -> NoiseModel:
+    return measure_noise(source_of(patient.data, patient.spacing, patient.is_ct), workers)
+
+
 def _resliced(patient: Patient, random: np.random.Generator) -> tuple[Array, float, float]:
     """The planes, their step, and by how much they were made to overlap."""
     data, step = patient.data, patient.spacing[0]
@@ -121,7 +125,7 @@ def _sharpened(data: Array, amount: float) -> Array:
     return np.asarray(data + np.float32(amount) * (data - ndimage.gaussian_filter(data, (0, 0.8, 0.8))))
 
 
-def _ct_noise(
+def ct_noise(
     data: Array, spacing: Spacing, texture: NoiseTexture, random: np.random.Generator, workers: Workers
 ) -> Array:
     seeds = [[int(seed)] for seed in random.integers(2**31, size=len(data))]
@@ -156,10 +160,10 @@ def make_case(patient: Patient, random: np.random.Generator, workers: Workers) -
         own = measure_noise(source_of(data, spacing, patient.is_ct), workers)
     if has_own_kernel:
         texture = Scanner(data.shape[1:], spacing[1:], workers).fit_texture(own)
-        noise = _ct_noise(data, spacing, texture, random, workers)
+        noise = ct_noise(data, spacing, texture, random, workers)
     elif patient.is_ct and random.random() < 0.92:
         texture = NoiseTexture(random.choice(_ROLL_OFFS) * own.grain**2, 0.0, random.uniform(0.5, 1.05))
-        noise = _ct_noise(data, spacing, texture, random, workers)
+        noise = ct_noise(data, spacing, texture, random, workers)
     else:
         noise = _even_noise(data.shape, () if patient.is_ct else own.correlation[1:], random)
     like_own = own.correlation[0] * random.uniform(0.5, 1.1)
@@ -167,7 +171,7 @@ def make_case(patient: Patient, random: np.random.Generator, workers: Workers) -
     ratio = math.exp(random.uniform(*np.log(_NOISE_RATIOS)))
     if patient.is_ct and own.level:
         ratio = min(ratio, max(_MOST_CT_NOISE / own.level, _NOISE_RATIOS[0]))
-    patient, share = patient._replace(data=data, spacing=spacing), _scale_noise(noise, own, ratio)
+    patient, share = patient._replace(data=data, spacing=spacing), scale_noise(noise, own, ratio)
     if zoom == 1 and random.random() < _UPSAMPLED:
         zoom = random.uniform(1.3, _MOST_ZOOM)
         patient = patient._replace(data=_zoomed(data, zoom), spacing=(step, spacing[1] / zoom, spacing[2] / zoom))
@@ -182,14 +186,14 @@ def plain_case(patient: Patient, seed: int, workers: Workers) -> Case:
     own = measure_noise(source_of(data, patient.spacing, patient.is_ct), workers)
     if patient.is_ct:
         texture = Scanner(data.shape[1:], patient.spacing[1:], workers).fit_texture(own)
-        noise = _ct_noise(data, patient.spacing, texture, random, workers)
+        noise = ct_noise(data, patient.spacing, texture, random, workers)
     else:
         noise = _even_noise(data.shape, own.correlation[1:], random)
     correlate_slices(noise, min(0.9, own.correlation[0]))
-    return measured_case(patient._replace(data=data), noise, _scale_noise(noise, own, 2.0), workers)
+    return measured_case(patient._replace(data=data), noise, scale_noise(noise, own, 2.0), workers)
 
 
-def _scale_noise(noise: Array, own: NoiseModel, ratio: float) -> float:
+def scale_noise(noise: Array, own: NoiseModel, ratio: float) -> float:
     """In place, to `ratio` times the scan's own SD. Returns its share of the variance of both."""
     added = ratio * (own.level or 0.01 * own.contrast)
     blocks = own.pure_blocks(noise[list(own.probes)]) if own.is_pure.any() else noise

@@ -11,33 +11,35 @@ from ctdenoise.engine import auto
 from ctdenoise.image.volume import Array
 from ctdenoise.methods.method import Method
 from ctdenoise.system.resources import Workers
-from ctdenoise.training.cases import Case, Patient
+from ctdenoise.training.cases import Patient
 from ctdenoise.training.objective import Trial
+from ctdenoise.training.rule_cases import RuleCase
 
 Rule = dict[str, list[float]]
 # Where each fit starts, in its unit; a share is given as odds.
 _START = {"sigma": 0.5, "rho": 0.8, "lambda_e": 0.9, "lambda_h": 4.0, "lambda_t": 0.9, "lambda_c": 12.0, "t_ec": 2.5}
 _START |= {"time": 0.7, "alpha_th": 2.6, "blend": 1.8, "blend_z": 0.5, "noise_adaptation": 2.0, "keep_noise": 0.2}
+_START |= {"lambda_b": 7.0, "max_removed": 1.3}
 _NUDGE, _RATE, _SHRINKAGE = 0.05, 0.03, 0.001
 
 
 def _slopes(trial: Trial, scores: dict[str, float], errors: list[float]) -> Array:
     """`errors` are those of earlier crops of the case. Their mean makes this the slope of the whole case's log."""
-    removed, steps = trial.removed(scores, None)
-    errors.append(trial.error(removed, scores))
+    filtered, steps = trial.filtered(scores, None)
+    errors.append(trial.error(filtered))
 
     def loss(name: str | None) -> float:
         nudged = scores | ({name: scores[name] + _NUDGE} if name else {})
-        found = removed if name in (None, "keep_noise") else trial.removed(nudged, steps)[0]
-        return 0.5 * trial.error(found, nudged) / float(np.mean(errors[-8:]) + 1e-30) + trial.harm(found, nudged)
+        found = trial.filtered(nudged, steps)[0] if name else filtered
+        return 0.5 * trial.error(found) / float(np.mean(errors[-8:]) + 1e-30) + trial.harm(found, nudged)
 
     here = loss(None)
     return np.array([0.0 if trial.scan.planar and name == "blend_z" else loss(name) - here for name in scores]) / _NUDGE
 
 
-def fit_rule(method: Method, planar: bool, cases: list[Case], steps: int, seed: int = 0) -> Rule:
+def fit_rule(method: Method, planar: bool, cases: list[RuleCase], steps: int, seed: int = 0) -> Rule:
     random, names = np.random.default_rng(seed), list(method.rule.fitted)
-    scans = [case.scan.as_planar(planar or case.scan.planar) for case in cases]
+    scans = [case.scan.as_planar(planar or case.scan.planar) for case, _ in cases]
     weights = np.zeros((len(names), len(auto.rule_features(scans[0]))))
     weights[:, 0] = [math.log(_START.get(name, 1)) for name in names]
     is_slope = np.arange(weights.shape[1]) > 0
@@ -63,14 +65,10 @@ def fit_rule(method: Method, planar: bool, cases: list[Case], steps: int, seed: 
     return {name: np.round(row, 3).tolist() for name, row in zip(names, average, strict=True)}
 
 
-def save_rules(path: Path, rules: Mapping[str, Rule], fitted: list[Patient], held_out: list[Patient]) -> None:
-    """Rules that the file already has stay, if they came from the same patients."""
-    data = {
-        key: {patient.name: patient.digest for patient in group}
-        for key, group in (("fitted_on", fitted), ("held_out", held_out))
-    }
+def save_rules(path: Path, rules: Mapping[str, Rule], patients: list[Patient]) -> None:
+    """Rules that the file already has stay, if they came from the same scans."""
+    fitted_on = {patient.name: patient.digest for patient in patients}
     earlier = json.loads(path.read_text()) if path.exists() else {}
-    kept = earlier["rules"] if earlier.get("fitted_on") == data["fitted_on"] else {}
+    kept = earlier["rules"] if earlier.get("fitted_on") == fitted_on else {}
     lines = [f'  "{name}": {json.dumps(rule)}' for name, rule in sorted({**kept, **rules}.items())]
-    head = "".join(f' "{key}": {json.dumps(value)},\n' for key, value in data.items())
-    path.write_text("{\n" + head + ' "rules": {\n' + ",\n".join(lines) + "\n }\n}\n")
+    path.write_text(f'{{\n "fitted_on": {json.dumps(fitted_on)},\n "rules": {{\n' + ",\n".join(lines) + "\n }\n}\n")

@@ -171,7 +171,7 @@ def simulate_file(
         The same seed gives the same noise. Default: a random one.
     noise_image : path, optional
         Also write the added noise alone.
-    format : {"dicom", "nifti", "mha", "nrrd", "tiff"}, optional
+    format : {"dicom", "nifti", "mha", "nrrd", "tiff", "png"}, optional
         For when the name does not say.
     dtype : str or dtype, optional
         The stored type, in place of the input's. Values are rounded and clipped to it.
@@ -264,7 +264,7 @@ def phantom_file(
         In voxels. Two numbers give a single slice.
     mask : path, optional
         Also write the liver mask of "body".
-    format : {"dicom", "nifti", "mha", "nrrd", "tiff"}, optional
+    format : {"dicom", "nifti", "mha", "nrrd", "tiff", "png"}, optional
         For when the name does not say.
     dtype : str or dtype, optional
         The stored type. Values are rounded and clipped to it.

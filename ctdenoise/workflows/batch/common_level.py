@@ -57,8 +57,11 @@ def measure_common_level(folder: Path, jobs: list[Job], measure: Callable[[list[
     rows = measure([job._replace(only_measures=True) for job in jobs])
     found = {_name(job): sd for job, row in zip(jobs, rows, strict=True) if (sd := row.get("lowest_noise"))}
     if not found:
-        cause = next((f"{row['input']}: {row['error']}" for row in rows if row["error"]), "Give an SD instead.")
-        raise InputError(f"No scan has noise that could be measured, so there is no common level. {cause}")
+        if failed := next((row for row in rows if row["error"]), None):
+            raise InputError(
+                f"No scan could be measured, so there is no common level. {failed['input']}: {failed['error']}"
+            )
+        raise InputError("No scan has noise, so there is no common level. Give an SD instead.")
     scans = [LowestLevel(name=name, lowest_sd=found[name]) for name in sorted(found)]
     content = {"sd": level_for(list(found.values())), "methods": _methods(jobs), "scans": scans}
     save_atomically(folder / FILE_NAME, to_json(new_report(_KIND, content)), keeps_old=True)

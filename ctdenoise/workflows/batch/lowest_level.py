@@ -45,5 +45,6 @@ def lowest_level(job: Job) -> float:
         if (saved := load_report(path, _KIND)).items() >= fresh.items():  # so by this release too
             return float(saved["sd"])
     level = float(_measure(job))
-    save_atomically(path, to_json(fresh | {"sd": level}))
+    with suppress(OSError):  # it only saves time, and keeping the common level will name the fault
+        save_atomically(path, to_json(fresh | {"sd": level}))
     return level

@@ -89,7 +89,7 @@ def filter_file(
     Parameters
     ----------
     input : path
-        A DICOM folder, file or zip, or a NIfTI, MetaImage, NRRD or TIFF image.
+        A DICOM folder, file or zip, or a NIfTI, MetaImage, NRRD, TIFF or PNG image.
     output : path
         Its suffix picks the format, and a name with none is a DICOM folder.
     method : str, optional
@@ -116,7 +116,7 @@ def filter_file(
         Put every slice in the page, however large it grows.
     like : path, optional
         Repeat the settings in this report.
-    format : {"dicom", "nifti", "mha", "nrrd", "tiff"}, optional
+    format : {"dicom", "nifti", "mha", "nrrd", "tiff", "png"}, optional
         For when the name does not say.
     dtype : str or dtype, optional
         The stored type, in place of the input's. Values are rounded and clipped to it.
