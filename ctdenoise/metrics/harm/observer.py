@@ -17,11 +17,13 @@ def channels(halves: tuple[int, int], steps: tuple[float, ...], width: float) ->
     return np.asarray(np.linalg.qr(np.column_stack([shapes, np.ones_like(argument)]))[0])
 
 
-def d_prime(absent: Array, present: Array) -> float:
-    """From the channels' responses at each site, without and with the structure: d′² = Δᵀ C⁻¹ Δ."""
-    change = present.mean(0) - absent.mean(0)
-    covariance = (np.cov(absent.T) + np.cov(present.T)) / 2
-    return float(np.sqrt(max(0.0, change @ np.linalg.pinv(covariance, hermitian=True) @ change)))
+def d_prime(absent: Array, present: Array) -> Array:
+    """From the channels' responses, as (..., site, channel), without and with the structure: d′² = Δᵀ C⁻¹ Δ."""
+    means = [responses.mean(-2, keepdims=True) for responses in (absent, present)]
+    change, spread = means[1] - means[0], np.concatenate([absent - means[0], present - means[1]], -2)
+    covariance = spread.mT @ spread / (spread.shape[-2] - 2)
+    squared = change @ np.linalg.pinv(covariance, hermitian=True) @ change.mT
+    return np.asarray(np.sqrt(np.maximum(0.0, squared[..., 0, 0])))
 
 
 def resamples(count: int) -> Array:

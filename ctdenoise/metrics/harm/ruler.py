@@ -1,6 +1,6 @@
 """Put structures into a scan, filter it with and without them, and compare."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,15 +44,11 @@ def specks(blocks: Array) -> float:
     return float(1000 * np.mean(sizes > _SPECK_SDS * MAD_TO_SD * np.median(sizes, axis=(1, 2), keepdims=True)))
 
 
-def boxes(shape: tuple[int, ...], places: Array, size: tuple[int, ...]) -> Iterator[tuple[Array, ...]]:
-    """For each place: the indices of a box of `size` around it, and which of its planes lie in the volume."""
-    for z, y, x in places:
-        planes = z + np.arange(size[0]) - size[0] // 2
-        is_inside = (planes >= 0) & (planes < shape[0])
-        yield (
-            *np.ix_(planes[is_inside], *(at + np.arange(n) - n // 2 for at, n in zip((y, x), size[1:], strict=True))),
-            is_inside,
-        )
+def _boxes(depth: int, places: Array, size: tuple[int, ...]) -> Iterator[tuple[tuple[slice, ...], slice]]:
+    """For each place: a box of `size` around it, and which of the box's planes lie in the volume."""
+    for z, y, x in (places - np.array(size) // 2).tolist():
+        first, end = max(0, z), min(depth, z + size[0])
+        yield np.s_[first:end, y : y + size[1], x : x + size[2]], slice(first - z, end - z)
 
 
 def _around(site: tuple[int, ...], halves: Array) -> tuple[slice, ...]:
@@ -72,15 +68,15 @@ def contrast_kept(response: Array, added: Array, core: Array | None = None) -> f
 def with_copies(image: Array, shape: Array, places: Array) -> Array:
     """`image`, with the drawn structure added at each place."""
     marked = image.copy()
-    for *box, planes in boxes(image.shape, places, shape.shape):
-        marked[*box] += shape[planes]
+    for box, planes in _boxes(len(image), places, shape.shape):
+        marked[box] += shape[planes]
     return marked
 
 
 def contrast_kept_at(response: Array, shape: Array, places: Array, core: Array | None = None) -> list[float]:
     """The contrast kept by each copy of the drawn structure."""
-    core, where = core_of(shape) if core is None else core, boxes(response.shape, places, shape.shape)
-    return [contrast_kept(response[*box], shape[planes], core[planes]) for *box, planes in where]
+    core, where = core_of(shape) if core is None else core, _boxes(len(response), places, shape.shape)
+    return [contrast_kept(response[box], shape[planes], core[planes]) for box, planes in where]
 
 
 class Ruler:
@@ -119,12 +115,22 @@ class Ruler:
         """Of the distinct sites."""
         return len(np.unique(np.concatenate(self.layouts(structure)), axis=0))
 
+    def marked(self, structure: Structure) -> Iterator[Array]:
+        """The scan with the structure put in, once for each layout."""
+        shape = self._drawn(structure)
+        return (with_copies(self.image, shape, places) for places in self.layouts(structure))
+
     def harm(self, structure: Structure, apply: Filter, plain: Array) -> StructureHarm:
         """`plain` is what `apply` makes of the scan itself."""
+        return self.harm_in(structure, ((plain, apply(marked)) for marked in self.marked(structure)))
+
+    def harm_in(self, structure: Structure, results: Iterable[tuple[Array, Array]]) -> StructureHarm:
+        """For each image of `marked`, takes from `results` what a filter made of the scan itself and of that image."""
         shape, halves = self._drawn(structure), self._halves(structure)
         kept, regions = [], []
-        for places in self.layouts(structure):
-            result = apply(marked := with_copies(self.image, shape, places))
+        for places, marked, (plain, result) in zip(
+            self.layouts(structure), self.marked(structure), results, strict=False
+        ):
             kept += contrast_kept_at(result - plain, shape, places)
             regions.append([squares(image, places, halves) for image in (self.image, marked, plain, result)])
         seen = np.concatenate(regions, axis=1).astype(float)
@@ -133,9 +139,7 @@ class Ruler:
             halves, self._spacing[1:], self._width(structure)
         )
         draws = observer.resamples(len(kept))
-        before, after = (
-            np.array([observer.d_prime(*pair[:, draw]) for draw in draws]) for pair in (responses[:2], responses[2:])
-        )
+        before, after = (observer.d_prime(*pair[:, draws]) for pair in (responses[:2], responses[2:]))
         contrast = observer.interval(np.array(kept)[draws].mean(1))
         return StructureHarm(len(kept), contrast, observer.interval(after / before), float(before[0]), seen[1::2, :6])
 
