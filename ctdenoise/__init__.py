@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ctdenoise.image.volume import Volume
     from ctdenoise.simulate.phantoms import phantom
     from ctdenoise.workflows.batch.run import batch
-    from ctdenoise.workflows.bench.run import bench
+    from ctdenoise.workflows.bench.run import bench, harm
     from ctdenoise.workflows.choose_parameters import choose_parameters
     from ctdenoise.workflows.evaluate import evaluate
     from ctdenoise.workflows.filter.run import filter_file
@@ -38,6 +38,7 @@ __all__ = [
     "denoise",
     "evaluate",
     "filter_file",
+    "harm",
     "info",
     "phantom",
     "phantom_file",
@@ -59,6 +60,7 @@ _HOMES = {
     "denoise": "engine.api",
     "evaluate": "workflows.evaluate",
     "filter_file": "workflows.filter.run",
+    "harm": "workflows.bench.run",
     "info": "workflows.info",
     "phantom": "simulate.phantoms",
     "phantom_file": "workflows.simulate",

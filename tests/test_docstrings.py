@@ -43,7 +43,7 @@ def test_denoise_describes_every_method_and_option():
 @pytest.mark.parametrize(
     ("command", "function"),
     [
-        *[(name, name) for name in ("batch", "bench", "evaluate", "info", "train")],
+        *[(name, name) for name in ("batch", "bench", "evaluate", "harm", "info", "train")],
         *[("filter", "filter_file"), ("simulate-lowdose", "simulate_file"), ("phantom", "phantom_file")],
         *[("create", "create_study"), ("score", "score_study")],
     ],

@@ -7,6 +7,14 @@ from ctdenoise.cli import options
 from ctdenoise.cli.filter_options import METHOD_NAME, setting_options
 from ctdenoise.cli.option_groups import GroupedCommand
 from ctdenoise.cli.terminal import print_table, print_warnings, progress_bar
+from ctdenoise.cli.text import printable
+
+command_option = click.option(
+    "--command",
+    multiple=True,
+    metavar="'PROGRAM {input} {output}'",
+    help="For harm: test any program that reads and writes NIfTI. No shell is used. Repeat it.",
+)
 
 
 @click.command("bench", cls=GroupedCommand, common="--html")
@@ -33,6 +41,7 @@ from ctdenoise.cli.terminal import print_table, print_warnings, progress_bar
 @click.option("--cases", type=int, default=500, help="Of the sweep. Default: 500.")
 @options.file_option("--html", "Also write the tables and figures as a page.")
 @click.option("--method", type=METHOD_NAME, multiple=True, metavar="NAME", help="For harm. Repeat it. Default: hdcs.")
+@command_option
 @options.file_option("--like", "For harm: the settings in this report.")
 @options.file_option("--mask", "For harm: filter and measure only where this image is not 0.")
 @options.segment_option
@@ -68,6 +77,8 @@ def run_suite(**given: Any) -> None:
             print_table(
                 table["title"], list(table["rows"][0]), [list(row.values()) for row in table["rows"]], table["note"]
             )
+            if table["name"] == "noise_left":
+                click.echo("".join(printable(method["conclusion"]) + "\n\n" for method in report["methods"]), nl=False)
         if given["suite"] == "harm":  # it times nothing, and ends with its answer
             return
         machine = report["machine"]

@@ -3,7 +3,7 @@ from typing import Any
 import click
 
 from ctdenoise.cli import options
-from ctdenoise.cli.bench import run_suite
+from ctdenoise.cli.bench import command_option, run_suite
 from ctdenoise.cli.filter_options import METHOD_NAME, setting_options
 from ctdenoise.cli.option_groups import GroupedCommand
 
@@ -11,8 +11,13 @@ from ctdenoise.cli.option_groups import GroupedCommand
 @click.command("harm", cls=GroupedCommand, common="--html --strength")
 @click.argument("scan", required=False, type=options.PATH)
 @click.option(
-    "--method", type=METHOD_NAME, multiple=True, metavar="NAME", help="Repeat it to compare filters. Default: hdcs."
+    "--method",
+    type=METHOD_NAME,
+    multiple=True,
+    metavar="NAME",
+    help="Repeat it to compare filters. Default: hdcs, unless there is a --command.",
 )
+@command_option
 @options.file_option("--html", "Also write a page, with curves and pictures.")
 @options.file_option("--csv", "Also write the figures, a row for each method and structure.")
 @options.file_option("--like", "Measure the settings in this report of filter.")
@@ -31,11 +36,11 @@ from ctdenoise.cli.option_groups import GroupedCommand
 @options.threads_option
 @options.common_options()
 def command(scan: str | None, **given: Any) -> None:
-    """Measure what a filter does to small and faint structures in the CT scan SCAN.
+    """Measure what a denoiser does to small and faint structures in the CT scan SCAN.
 
     Lesions, calcifications, vessels and nodules are put into the scan, which is filtered with and without them. The
-    last table gives the highest strength at which each keeps 80% of its contrast. No reference is needed. Without
-    SCAN, a phantom is used.
+    last table gives the highest strength at which each keeps 80% of its contrast and 90% of its detectability. No
+    reference is needed. Without SCAN, a phantom is used.
 
     This is the same as bench --suite harm, and it takes the options of filter.
 

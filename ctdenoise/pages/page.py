@@ -61,10 +61,8 @@ def write_page(path: Path, kind: str, title: str, data: Report) -> None:
 
 def drawn_pictures(pictures: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [
-        {
-            "title": each["title"],
-            "images": {name: png_uri(to_grey(plane, *each["window"])) for name, plane in each["planes"].items()},
-        }
+        {key: value for key, value in each.items() if key not in ("planes", "window")}
+        | {"images": {name: png_uri(to_grey(plane, *each["window"])) for name, plane in each["planes"].items()}}
         for each in pictures
     ]
 

@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import save_nifti, save_water
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import ndimage, stats
 
 import ctdenoise
 from ctdenoise.metrics.harm import observer
-from ctdenoise.metrics.harm.limits import highest_strength
+from ctdenoise.metrics.harm.limits import checked_strength, highest_strength, margin
 from ctdenoise.metrics.harm.ruler import FEWEST_SITES, Ruler, contrast_kept, specks
 from ctdenoise.metrics.harm.structures import (
     CALCIFICATION,
@@ -21,6 +23,7 @@ from ctdenoise.metrics.harm.structures import (
     draw_structure,
     random_vessel,
 )
+from ctdenoise.workflows.bench import harm as suite
 
 SPACING = (2.0, 0.8, 0.8)
 
@@ -135,6 +138,24 @@ def test_the_highest_strength_is_where_the_contrast_first_falls_below_80_percent
     assert highest_strength(kept) == highest
 
 
+@given(st.floats(0.01, 3), st.floats(0.01, 3), st.floats(-0.05, 0.05), st.booleans())
+def test_the_advice_was_measured_and_is_near_the_first_limit(contrast_loss, d_prime_loss, error, knows_own):
+    def shares(strength):
+        return 1 / (1 + contrast_loss * strength), 1 / (1 + d_prime_loss * strength)
+
+    runs = []
+    rough = {strength: shares(strength)[0] + error * bool(strength) for strength in (0, 0.125, 0.25, 0.5, 1, 2, 4)}
+    known = {1: shares(1)} if knows_own else {}
+    found, measured = checked_strength(lambda strength: runs.append(strength) or shares(strength), known, rough)
+
+    assert found in [*runs, *known] and measured == shares(found) and margin(measured) >= 0 and len(runs) <= 8
+    assert found > 0.6 * min(4, 0.25 / contrast_loss, 1 / 9 / d_prime_loss)
+
+
+def test_no_strength_is_advised_where_none_passes():
+    assert checked_strength(lambda strength: (1, 0.5), {}, {0: 1, 4: 1}) == (0, (1, 1))
+
+
 def test_a_filter_that_adds_noise_loses_d_prime_by_the_closed_form():
     ruler = Ruler(np.random.default_rng(0).normal(60, 20, (24, 256, 256)).astype("f4"), SPACING)  # no sites overlap
     extra = np.random.default_rng(1).normal(0, 20, ruler.image.shape)
@@ -167,7 +188,7 @@ def test_the_suite_on_its_phantom(report):
     assert len(found["plots"]) == 3 and "data:image/png" in Path("a.html").read_text()
     assert {row["direction"] for row in found["harm"]} == {None, "along x", "along y", "along z", "oblique"}
     for row, limit in zip(found["harm"], found["strength_limits"], strict=True):
-        assert (limit["highest_strength"] >= 1) == (row["contrast_kept"] >= 0.8)
+        assert (limit["highest_strength"] >= 1) == (row["contrast_kept"] >= 0.8 and row["d_prime_ratio"] >= 0.9)
 
 
 def test_a_gaussian_of_a_given_width_has_no_strength(report):
@@ -175,7 +196,8 @@ def test_a_gaussian_of_a_given_width_has_no_strength(report):
     assert found["harm"] and not found["strength_limits"]
 
 
-def test_the_command_ends_with_a_strength_that_keeps_80_percent(run, report):
+def test_the_command_ends_with_a_strength_that_keeps_80_percent(run, report, monkeypatch):
+    monkeypatch.setattr(suite, "STRUCTURES", STRUCTURES[:4])
     water = save_water("water.nii")
     printed = run("harm", water, "--method", "gaussian", "--csv", "a.csv").stdout
     with open("a.csv", encoding="utf-8") as file:
@@ -185,7 +207,13 @@ def test_the_command_ends_with_a_strength_that_keeps_80_percent(run, report):
     assert answer.startswith("The highest strength") and f"{strength:.2f}" in answer
 
     again = report("harm", water, "--method", "gaussian", "--strength", strength)
-    assert again["harm"][1]["contrast_kept"] == pytest.approx(0.8, abs=0.02)
+    assert 0.8 <= again["harm"][1]["contrast_kept"] < 0.82 and again["harm"][1]["d_prime_ratio"] >= 0.9
+    assert f"gaussian, at strength {strength:g}, takes" in again["methods"][0]["conclusion"]
+
+    missed = report("harm", water, "--method", "gaussian", "--target-noise", 0.5)
+    assert missed["strength_limits"][1]["highest_strength"] == pytest.approx(strength, abs=0.02)
+    assert missed["methods"][0]["outcome"] == "out of reach" and "missed the target of 0.5" in missed["warnings"][-1]
+    assert missed["tables"][0]["rows"][0]["method"] == "gaussian (missed the target)"
 
 
 def test_there_is_no_answer_when_the_options_fix_the_smoothing(report):
@@ -209,5 +237,7 @@ def test_the_suite_names_what_it_cannot_measure(run, scan):
     save_nifti("mr.nii", np.random.default_rng(0).normal(500, 20, (4, 64, 64)).astype("f4"))
     assert "not CT" in run("bench", "mr.nii", "--suite", "harm", status=3).stderr
     assert "sites of uniform tissue" in run("bench", scan, "--suite", "harm", status=3).stderr
+    for spacing in ("0.02,0.02,0.02", "900,900,900"):
+        assert "need a patient's scan" in run("harm", scan, "--spacing", spacing, status=3).stderr
     assert "for --suite harm" in run("bench", "--method", "eed", status=2).stderr
     assert "file name" in run("harm", "--csv", "-", status=2).stderr

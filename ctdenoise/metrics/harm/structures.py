@@ -10,6 +10,7 @@ from ctdenoise.image.volume import Array, Spacing
 _SCANNER_BLUR = 0.5  # grains, as the SD of a Gaussian
 _VESSEL_MM = 14.0  # its length
 _FINE = 4  # samples along each side of a voxel
+FINEST_MM = 0.05  # between those samples, which bounds the memory that they take
 _VESSEL_DIAMETERS, _VESSEL_CONTRASTS = (1.0, 2.0), (100.0, 400.0)  # mm and HU, as in a scan with contrast agent
 
 Vector = tuple[float, float, float]  # z, y, x
@@ -82,7 +83,7 @@ def draw_structure(structure: Structure, spacing: Spacing, grain: float, offset:
     # A tight box lets more copies fit into a scan.
     extents = np.abs(offset) + (radius if axis is None else np.minimum(reach, reach * abs(axis) + radius))
     halves = (extents / spacing + [0, 2 * grain, 2 * grain] + 0.5).astype(int)
-    samples = [max(_FINE, round(_FINE * step / radius)) for step in spacing]
+    samples = [max(min(_FINE, round(step / FINEST_MM)), round(_FINE * step / radius), 1) for step in spacing]
     axes = [
         ((np.arange((2 * half + 1) * count) + 0.5) / count - half - 0.5) * step - shift
         for half, count, step, shift in zip(halves, samples, spacing, offset, strict=True)

@@ -1,6 +1,8 @@
 const { report, limits, pictures } = DATA;
 const tables = Object.fromEntries(report.tables.map((each) => [each.name, each]));
-const methods = [...new Set(report.harm.map((row) => row.method))];
+const methods = report.methods.map((row) => row.method);
+// As the tables name them, which is with a remark where one missed its target.
+const headed = tables.noise_left.rows.map((row) => row.method);
 
 // The sign marks a bad figure for a reader who cannot tell the colour.
 function cell(value, isBad = false) {
@@ -28,7 +30,7 @@ function keptSection() {
     );
   });
   const headings = [
-    [el("th", { colspan: 3 }), ...methods.map((name) => el("th", { colspan: 2, class: "heading" }, name))],
+    [el("th", { colspan: 3 }), ...headed.slice(1).map((name) => el("th", { colspan: 2, class: "heading" }, name))],
     heads("structure", "HU", "sites", ...methods.flatMap(() => ["contrast kept", "d′ after / before"])),
   ];
   const legend = `▲ marks less than ${limits.kept} of the contrast, or less than ${limits.dPrime} of d′.`;
@@ -36,8 +38,8 @@ function keptSection() {
 }
 
 function noiseSection() {
-  const rows = report.noise_left.map((row) => [
-    cell(row.method),
+  const rows = report.noise_left.map((row, k) => [
+    cell(headed[k]),
     cell(row.noise_sd),
     cell(row.mean_frequency),
     cell(row.specks_per_thousand, row.specks_per_thousand > limits.specks),
@@ -55,12 +57,15 @@ function curveSection() {
 }
 
 function gallerySection() {
-  const figure = ([name, src]) => el("figure", {}, el("img", { src, alt: name }), el("figcaption", {}, name));
-  const card = ({ title, images }) =>
-    el("div", { class: "card" }, el("p", {}, title), el("div", { class: "gallery" }, Object.entries(images).map(figure)));
+  const rings = ([height, width]) => [25, 75].flatMap((top) => [25, 75].map((left) =>
+    el("span", { class: "ring", style: `top: ${top}%; left: ${left}%; height: ${50 * height}%; width: ${50 * width}%` })));
+  const figure = ([name, src], ring) =>
+    el("figure", {}, el("div", { class: "marked" }, el("img", { src, alt: name }), rings(ring)), el("figcaption", {}, name));
+  const card = ({ title, images, ring }) =>
+    el("div", { class: "card" }, el("p", {}, title), el("div", { class: "gallery" }, Object.entries(images).map((each) => figure(each, ring))));
   return [
     el("h2", {}, "The same four sites, before and after"),
-    note("The structure is in the middle of each square."),
+    note("A ring marks where the structure was put."),
     el("div", { class: "cards" }, pictures.map(card)),
   ];
 }
@@ -74,9 +79,11 @@ function answerSection() {
 const { input } = report;
 document.title = document.querySelector("h1").textContent = `Harm: ${input ? input.path : "the built-in phantom"}`;
 const grid = input ? `${input.shape.join(" × ")} voxels of ${input.spacing_mm.map(shown).join(" × ")} mm; ` : "";
+const conclusions = report.methods.map((row) => row.conclusion);
 MAIN.append(
-  note(`${grid}ctdenoise ${report.version}.`),
-  ...report.warnings.map((text) => el("p", { class: "note remark" }, text)),
+  ...conclusions.map((text) => el("p", { class: "verdict" }, text)),
+  note(`A structure is harmed when it keeps less than ${100 * limits.kept}% of its contrast, or ${100 * limits.dPrime}% of d′, its detectability. ${grid}ctdenoise ${report.version}.`),
+  ...report.warnings.filter((text) => !conclusions.some((each) => each.includes(text))).map((text) => el("p", { class: "note remark" }, text)),
   ...keptSection(),
   ...noiseSection(),
   ...(report.plots.length ? curveSection() : []),

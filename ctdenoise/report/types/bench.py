@@ -45,6 +45,9 @@ class HarmRow(StructureRow):
 class StrengthRow(StructureRow):
     highest_strength: float
     is_lower_bound: bool
+    # Measured at that strength.
+    checked_contrast_kept: NotRequired[float]
+    checked_d_prime_ratio: NotRequired[float]
     strengths: Numbers
     contrast_kept: Numbers
 
@@ -56,6 +59,19 @@ class NoiseRow(TypedDict):
     mean_frequency: float
 
 
+class MethodRow(TypedDict):
+    method: str
+    conclusion: NotRequired[str]
+    strength: NotRequired[float]  # of one of ours, unless other options fix how much it smooths
+    # With --target-noise.
+    keep_noise: NotRequired[float]
+    target_sd: NotRequired[float]
+    outcome: NotRequired[str]
+    # Of an outside denoiser.
+    command: NotRequired[str]
+    calls: NotRequired[int]
+
+
 class BenchReport(ReportContent):
     suite: str
     input: NotRequired[Image]
@@ -63,6 +79,7 @@ class BenchReport(ReportContent):
     repeats: int
     tables: list[Table]
     plots: list[Plot]
+    methods: NotRequired[list[MethodRow]]
     harm: NotRequired[list[HarmRow]]
     noise_left: NotRequired[list[NoiseRow]]
     strength_limits: NotRequired[list[StrengthRow]]

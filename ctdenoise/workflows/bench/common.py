@@ -11,9 +11,10 @@ from ctdenoise.engine.plan import Plan
 from ctdenoise.engine.request import Request
 from ctdenoise.image.source import ArraySource
 from ctdenoise.image.volume import Array, Volume
-from ctdenoise.report.types.bench import Curve, HarmRow, NoiseRow, Plot, StrengthRow, Table
+from ctdenoise.report.types.bench import Curve, HarmRow, MethodRow, NoiseRow, Plot, StrengthRow, Table
 from ctdenoise.simulate.phantoms import phantom
 from ctdenoise.system.resources import Workers
+from ctdenoise.workflows.bench.outside import OutsideDenoiser
 
 Row = dict[str, Any]
 
@@ -32,6 +33,8 @@ class BenchRun:
     has_page: bool = False
     advance: Callable[[float], None] = lambda share: None
     cases: int = 500
+    outside: list[OutsideDenoiser] = field(default_factory=list)
+    methods: list[MethodRow] = field(default_factory=list)
     harm: list[HarmRow] = field(default_factory=list)
     noise_left: list[NoiseRow] = field(default_factory=list)
     strength_limits: list[StrengthRow] = field(default_factory=list)
@@ -47,8 +50,8 @@ class BenchRun:
         series = [Curve(name=name, x=xs, y=ys) for name, (xs, ys) in curves.items()]
         self.plots.append({"title": title, "x_label": x, "y_label": y, "log_x": log_x, "series": series})
 
-    def picture(self, title: str, planes: Mapping[str, Array], level: float, width: float) -> None:
-        self.pictures.append({"title": title, "planes": planes, "window": (level, width)})
+    def picture(self, title: str, planes: Mapping[str, Array], level: float, width: float, **more: Any) -> None:
+        self.pictures.append({"title": title, "planes": planes, "window": (level, width), **more})
 
     def size(self, usual: tuple[int, int, int]) -> tuple[int, ...]:
         return (1, *self.shape)[-3:] if self.shape else usual

@@ -1,27 +1,32 @@
 """What each filter does to faint and small structures that are put into the scan. It needs no reference."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ctdenoise.engine.plan import Plan
-from ctdenoise.engine.settings import resolve_values
-from ctdenoise.errors import RESCALE, InputError
-from ctdenoise.image.source import ArraySource, Source, in_hounsfield, independent_parts
-from ctdenoise.image.volume import Array, Volume
-from ctdenoise.metrics.harm.limits import LEAST_CONTRAST_KEPT, highest_strength
+from ctdenoise.engine.memory import require_memory
+from ctdenoise.engine.plan import Plan, measured_scan
+from ctdenoise.engine.request import Request
+from ctdenoise.errors import RESCALE, SPACING, InputError
+from ctdenoise.image.source import ArraySource, in_hounsfield, independent_parts
+from ctdenoise.image.volume import Array, Header, Volume
+from ctdenoise.metrics.harm.limits import Shares, checked_strength
 from ctdenoise.metrics.harm.ruler import ENOUGH_SITES, FEWEST_SITES, Filter, Ruler, StructureHarm
-from ctdenoise.metrics.harm.structures import CALCIFICATION, LESION, STRUCTURES, VESSEL, Structure
+from ctdenoise.metrics.harm.structures import CALCIFICATION, FINEST_MM, LESION, STRUCTURES, VESSEL, Structure
+from ctdenoise.metrics.unit_mismatch import unit_mismatch
 from ctdenoise.noise.probes import acquired_axis, open_planes
-from ctdenoise.report.types.bench import Curve, HarmRow, NoiseRow, Plot, StrengthRow, StructureRow
+from ctdenoise.report.types.bench import Curve, HarmRow, MethodRow, NoiseRow, Plot, StrengthRow, StructureRow
 from ctdenoise.simulate.phantoms import phantom
 from ctdenoise.workflows.bench.common import BenchRun
 from ctdenoise.workflows.bench.harm_tables import add_tables
+from ctdenoise.workflows.bench.outside import MOST_STACKED_VOXELS, OutsideDenoiser, StackedRuns
 from ctdenoise.workflows.simulate import simulate_lowdose
 
-_MOST_PLANES, _PHANTOM_NOISE = 32, 30.0
+_MOST_PLANES, _PHANTOM_NOISE, _AIR = 32, 30.0, -1000.0
+_WIDEST_PIXEL, _WIDEST_STEP = 5.0, 50.0  # mm
 _STRENGTHS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
 _PLOTTED = (LESION, CALCIFICATION, VESSEL)
 _SHOWN_SITES = 4
@@ -32,12 +37,25 @@ class _StrengthResult(NamedTuple):
     kept: dict[Structure, float]
 
 
-def _scan(bench: BenchRun) -> Source:
-    """Up to 32 acquired planes from the middle, in HU, with NaN for padding and outside the mask."""
-    if bench.scan is None:
+def check_voxel_size(header: Header) -> None:
+    finest, middle, widest = sorted(header.spacing)
+    if finest < FINEST_MM or middle > _WIDEST_PIXEL or widest > _WIDEST_STEP:
+        raise InputError(
+            f"The voxels measure {' × '.join(f'{size:g}' for size in header.spacing[::-1])} mm. The harm suite puts in "
+            f"structures of 1 to 14 mm, which need a patient's scan, with pixels of {FINEST_MM:g} to "
+            f"{_WIDEST_PIXEL:g} mm and slices at most {_WIDEST_STEP:g} mm apart. If the header is wrong, give ",
+            SPACING,
+            ".",
+        )
+
+
+def _middle_planes(bench: BenchRun) -> tuple[Volume, Array]:
+    """Up to 32 acquired planes in HU, and which of their voxels are neither padding nor outside the mask."""
+    scan = bench.scan
+    if scan is None:
         clean = phantom("body", bench.size((24, 400, 400)), (2.0, 0.8, 0.8))
-        return ArraySource(simulate_lowdose(clean, noise=_PHANTOM_NOISE, seed=1, threads=bench.workers.count))
-    source = in_hounsfield(ArraySource(bench.scan))
+        scan = simulate_lowdose(clean, noise=_PHANTOM_NOISE, seed=1, threads=bench.workers.count)
+    source = in_hounsfield(ArraySource(scan))
     if not source.is_ct:
         raise InputError(
             "The harm suite puts in lesions of so many HU, and this image is not CT. If it is, give ",
@@ -45,39 +63,41 @@ def _scan(bench: BenchRun) -> Source:
             ". Without a scan, the suite uses a phantom.",
         )
     part = max(independent_parts(source), key=lambda each: each.planes)
-    data = open_planes(part, None, 0, part.planes)
+    is_open = ~np.isnan(open_planes(part, None, 0, part.planes))
     if bench.mask is not None:
-        data[~bench.mask[part.z0 : part.z0 + part.planes]] = np.nan
-    axis, spacing = acquired_axis(part.header, True), list(part.header.spacing)
-    spacing.insert(0, spacing.pop(axis))
-    data = np.moveaxis(data, axis, 0)[max(0, data.shape[axis] - _MOST_PLANES) // 2 :][:_MOST_PLANES]
-    volume = Volume.from_array(np.ascontiguousarray(data), tuple(spacing))
-    return ArraySource(Volume(volume.data, replace(volume._header, modality="CT")))
+        is_open &= bench.mask[part.z0 : part.z0 + part.planes]
+    axis = acquired_axis(part.header, True)
+    order, first = [axis, *sorted({0, 1, 2} - {axis})], max(0, is_open.shape[axis] - _MOST_PLANES) // 2
+    data, is_open = (each.transpose(order)[first:][:_MOST_PLANES] for each in (part.read(0, part.planes), is_open))
+    data = np.nan_to_num(data.astype(np.float32, "C"), nan=_AIR, posinf=_AIR, neginf=_AIR)
+    volume = Volume.from_array(data, tuple(part.header.spacing[k] for k in order))
+    # An outside denoiser may go by the patient's orientation.
+    axes, affine = part.header.affine[:3, [2 - k for k in order[::-1]]], part.header.affine.copy()
+    affine[:3, :3] = axes / np.linalg.norm(axes, axis=0) * volume.spacing[::-1]
+    affine[:3, 3] += first * affine[:3, 2]
+    return Volume(data, replace(volume._header, modality="CT", affine=affine)), is_open.copy()
 
 
-def _around_body(image: Array) -> tuple[slice, ...]:
-    """Filtering the air again and again would only cost time."""
-    is_body = np.mean(image > -500, axis=0) > 0.3
-    spans = [np.flatnonzero(np.count_nonzero(is_body, axis) > 8) for axis in (1, 0)]
-    return (slice(None), *(slice(at[0], at[-1] + 1) if len(at) else slice(None) for at in spans))
+def _shares(harm: StructureHarm) -> Shares:
+    return harm.contrast_kept[0], harm.d_prime_ratio[0]
 
 
 class _HarmSuite:
     def __init__(self, bench: BenchRun) -> None:
-        self._bench, self._source = bench, _scan(bench)
-        self._plans = [Plan.make(request, self._source, None, bench.workers) for request in bench.requests]
-        image, scan = self._source.read(0, self._source.planes), self._plans[0].scan
+        self._bench, (self._scan, self._is_open) = bench, _middle_planes(bench)
+        image = np.where(self._is_open, self._scan.data, np.float32("nan"))
+        source = ArraySource(self._scan.with_data(image))
+        self._plans = [Plan.make(request, source, None, bench.workers) for request in bench.requests]
+        scan = self._plans[0].scan if self._plans else measured_scan(Request.of(), source, None, bench.workers)
         if scan.measured.level == 0:
             raise InputError("The scan has no noise, so every structure is detected. Add some with simulate-lowdose.")
-        self._box = _around_body(image)
-        self._ruler = Ruler(image[self._box].copy(), scan.spacing, scan.measured.grain)
-        self._done, self._steps = 0, 1
+        self._ruler, self._level = Ruler(image, scan.spacing, scan.measured.grain), scan.level
         bench.warnings += scan.noise.warnings()
-
-    def _filter(self, plan: Plan) -> Filter:
-        plan = plan.stopped(plan.moments(self._bench.workers)) if plan.request.stop else plan
-        cropped = replace(plan, scan=plan.scan.cropped(self._ruler.image, self._box))
-        return partial(cropped.apply, workers=self._bench.workers)
+        self._found: dict[Structure, dict[str, StructureHarm]] = {structure: {} for structure in self._structures()}
+        self._sweeps: dict[str, dict[float, _StrengthResult]] = {}
+        swept = sum(request.takes_strength for request in bench.requests)
+        self._done = 0
+        self._steps = len(self._found) * (len(self._plans) + len(bench.outside) + swept) + len(_STRENGTHS) * swept
 
     def _structures(self) -> list[Structure]:
         counts = {structure: self._ruler.count(structure) for structure in STRUCTURES}
@@ -97,62 +117,110 @@ class _HarmSuite:
             )
         return chosen
 
-    def _sweep(self, plan: Plan, measured: _StrengthResult) -> dict[float, _StrengthResult]:
-        """By strength. `measured` is at the plan's own, and is reused so that the answer agrees with the table."""
-        ruler, structures = self._ruler, list(measured.kept)
+    def _advance(self) -> None:
+        self._done += 1
+        self._bench.advance(self._done / self._steps)
+
+    def _record(self, name: str, plain: Array, harm_of: Callable[[Structure], StructureHarm]) -> None:
+        self._bench.noise_left.append(_noise_row(name, self._ruler, plain))
+        for structure, harms in self._found.items():
+            harms[name] = harm_of(structure)
+            self._bench.harm.append(_harm_row(name, structure, harms[name]))
+            self._advance()
+
+    def _filter(self, plan: Plan) -> tuple[Filter, Array]:
+        """Also gives what it makes of the scan itself."""
+        plan = plan.stopped(plan.moments(self._bench.workers)) if plan.request.stop else plan
+        apply = partial(plan.apply, workers=self._bench.workers)
+        return apply, apply(self._ruler.image)
+
+    def _at_strength(self, plan: Plan, strength: float) -> tuple[Filter, Array]:
+        """As the user gets it, who gives --strength in place of --target-noise."""
+        request = replace(plan.request, strength=strength, target_noise=None)
+        return self._filter(Plan.of(request, plan.scan, self._bench.workers))
+
+    def _sweep(self, plan: Plan, known: dict[float, _StrengthResult]) -> dict[float, _StrengthResult]:
+        """By strength, at a few sites. What is `known` from all sites is reused, so that it agrees with the table."""
+        ruler, structures = self._ruler, list(self._found)
         layouts = ruler.shared_layouts(structures)
-        sweep = {0.0: _StrengthResult(self._bench.noise_left[0]["noise_sd"], dict.fromkeys(structures, 1.0))}
-        sweep.setdefault(plan.request.strength, measured)
+        sweep = known | {0.0: _StrengthResult(self._bench.noise_left[0]["noise_sd"], dict.fromkeys(structures, 1.0))}
         for strength in _STRENGTHS:
             if strength not in sweep:
-                request = replace(plan.request, strength=strength)
-                apply = self._filter(Plan(request, plan.scan, resolve_values(request, plan.scan)))
-                plain = apply(ruler.image)
+                apply, plain = self._at_strength(plan, strength)
                 sweep[strength] = _StrengthResult(
                     ruler.noise_left(plain).sd, ruler.kept_together(layouts, apply, plain)
                 )
             self._advance()
         return dict(sorted(sweep.items()))
 
-    def _advance(self) -> None:
-        self._done += 1
-        self._bench.advance(self._done / self._steps)
+    def _advise(self, name: str, plan: Plan) -> None:
+        def measure(structure: Structure, strength: float) -> Shares:
+            return _shares(self._ruler.harm(structure, *self._at_strength(plan, strength)))
 
-    def _draw(self, found: dict[Structure, dict[str, StructureHarm]]) -> None:
-        bench = self._bench
-        for structure, harms in found.items():
+        # A target also sets the share that is put back, so its result is that of no --strength.
+        own = [] if plan.target else [plan.request.strength]
+        shares = {structure: _shares(harms[name]) for structure, harms in self._found.items()}
+        kept = {structure: contrast for structure, (contrast, _) in shares.items()}
+        measured = _StrengthResult(self._bench.noise_left[-1]["noise_sd"], kept)
+        sweep = self._sweeps[name] = self._sweep(plan, dict.fromkeys(own, measured))
+        for structure in self._found:
+            rough = {strength: each.kept[structure] for strength, each in sweep.items()}
+            checked = checked_strength(partial(measure, structure), dict.fromkeys(own, shares[structure]), rough)
+            self._bench.strength_limits.append(_strength_row(name, structure, rough, *checked))
+            self._advance()
+
+    def _test_plan(self, plan: Plan) -> None:
+        bench, request, (apply, plain) = self._bench, plan.request, self._filter(plan)
+        name = request.method.name
+        bench.warnings += request.method.warnings(plan.scan, plan.values)
+        self._record(name, plain, partial(self._ruler.harm, apply=apply, plain=plain))
+        bench.methods.append(row := MethodRow(method=name))
+        if not request.takes_strength:
+            bench.warnings.append(f"The options fix how much {name} smooths, so no other strength was tried.")
+            return
+        row["strength"] = request.strength
+        if target := plan.target:
+            row["strength"], row["keep_noise"] = target["strength"], target["keep_noise"]
+            row["target_sd"], row["outcome"] = target["sd"], target["outcome"]
+        self._advise(name, plan)
+
+    def _test_outside(self, denoiser: OutsideDenoiser) -> None:
+        bench, ruler, name = self._bench, self._ruler, denoiser.name
+        count = sum(len(ruler.layouts(structure)) for structure in self._found)
+        # The stack, the denoiser's result for it as it is read, and that for the scan itself.
+        require_memory("An outside denoiser", 16 * min(count * ruler.image.size, MOST_STACKED_VOXELS))
+        runs = StackedRuns(denoiser, self._scan, self._is_open, count)
+        if how := unit_mismatch(runs.plain, ruler.image):
+            bench.warnings.append(f"The values from {name} are {how} those that it was given. It should return HU.")
+        results = runs.results(marked for structure in self._found for marked in ruler.marked(structure))
+        self._record(name, runs.plain, partial(ruler.harm_in, results=results))
+        bench.methods.append(row := MethodRow(method=name, calls=denoiser.calls))
+        if denoiser.command:
+            row["command"] = denoiser.command
+
+    def _draw(self) -> None:
+        for structure, harms in self._found.items():
             shown = {"unfiltered": next(iter(harms.values())).examples[0]}
             shown |= {name: harm.examples[1] for name, harm in harms.items()}
             ground = np.median(shown["unfiltered"], axis=(1, 2), keepdims=True)
             mosaics = {name: _mosaic((each - ground)[:_SHOWN_SITES]) for name, each in shown.items()}
-            width = max(
-                0 if structure.kind == LESION.kind else 2 * abs(structure.contrast), 5 * self._plans[0].scan.level
+            width = max(0 if structure.kind == LESION.kind else 2 * abs(structure.contrast), 5 * self._level)
+            # Clear of the structure's blurred edge, as a share of a square's height and width.
+            ring = (structure.diameter / np.array(self._scan.spacing[1:]) + 4) / (
+                np.array(mosaics["unfiltered"].shape) / 2
             )
-            bench.picture(structure.full_label, mosaics, 0, width)
+            self._bench.picture(structure.full_label, mosaics, 0, width, ring=ring)
 
     def run(self) -> None:
-        bench, ruler = self._bench, self._ruler
-        found: dict[Structure, dict[str, StructureHarm]] = {structure: {} for structure in self._structures()}
-        sweeps: dict[str, dict[float, _StrengthResult]] = {}
-        self._steps = sum(len(found) + (len(_STRENGTHS) if request.takes_strength else 0) for request in bench.requests)
-        bench.noise_left.append(_noise_row("unfiltered", ruler, ruler.image))
+        bench = self._bench
+        bench.noise_left.append(_noise_row("unfiltered", self._ruler, self._ruler.image))
+        for denoiser in bench.outside:  # first, since they are the likelier to fail
+            self._test_outside(denoiser)
         for plan in self._plans:
-            name, apply = plan.request.method.name, self._filter(plan)
-            bench.warnings += plan.request.method.warnings(plan.scan, plan.values)
-            bench.noise_left.append(noise := _noise_row(name, ruler, plain := apply(ruler.image)))
-            for structure, harms in found.items():
-                harms[name] = ruler.harm(structure, apply, plain)
-                bench.harm.append(_harm_row(name, structure, harms[name]))
-                self._advance()
-            if plan.request.takes_strength:
-                kept = {structure: harms[name].contrast_kept[0] for structure, harms in found.items()}
-                sweeps[name] = self._sweep(plan, _StrengthResult(noise["noise_sd"], kept))
-                bench.strength_limits += [_strength_row(name, structure, sweeps[name]) for structure in found]
-            else:
-                bench.warnings.append(f"The options fix how much {name} smooths, so no other strength was tried.")
-        bench.plots += [_plot(structure, sweeps) for structure in _PLOTTED if sweeps and structure in found]
+            self._test_plan(plan)
+        bench.plots += [_plot(each, self._sweeps) for each in _PLOTTED if self._sweeps and each in self._found]
         if bench.has_page:
-            self._draw(found)
+            self._draw()
 
 
 def _plot(structure: Structure, sweeps: dict[str, dict[float, _StrengthResult]]) -> Plot:
@@ -189,12 +257,15 @@ def _structure_row(method: str, structure: Structure) -> StructureRow:
     )
 
 
-def _strength_row(method: str, structure: Structure, sweep: dict[float, _StrengthResult]) -> StrengthRow:
-    kept = {strength: each.kept[structure] for strength, each in sweep.items()}
+def _strength_row(
+    method: str, structure: Structure, kept: dict[float, float], strength: float, shares: Shares
+) -> StrengthRow:
     return StrengthRow(
         **_structure_row(method, structure),
-        highest_strength=highest_strength(kept),
-        is_lower_bound=min(kept.values()) >= LEAST_CONTRAST_KEPT,
+        highest_strength=strength,
+        is_lower_bound=strength == max(kept),
+        checked_contrast_kept=shares[0],
+        checked_d_prime_ratio=shares[1],
         strengths=list(kept),
         contrast_kept=list(kept.values()),
     )
@@ -219,6 +290,6 @@ def _noise_row(method: str, ruler: Ruler, image: Array) -> NoiseRow:
     )
 
 
-def harm(bench: BenchRun) -> None:
+def harm_suite(bench: BenchRun) -> None:
     _HarmSuite(bench).run()
     add_tables(bench)

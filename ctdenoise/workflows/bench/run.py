@@ -2,15 +2,18 @@
 
 import os
 import platform
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from importlib import metadata
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 from llvmlite import binding
 
 from ctdenoise.engine.memory import MemoryBudget, plane_bytes, require_memory
 from ctdenoise.engine.request import Request
-from ctdenoise.errors import MessageOption, ParameterError
+from ctdenoise.errors import MessageOption, ParameterError, join_options
+from ctdenoise.formats.in_memory import as_in_memory_image, has_geometry, is_path, mask_source, on_grid_of
+from ctdenoise.image.source import Source
 from ctdenoise.methods.registry import method_named
 from ctdenoise.report.document import Report, describe_image
 from ctdenoise.report.types.bench import BenchReport
@@ -18,8 +21,9 @@ from ctdenoise.report.types.common import Image
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.system.resources import usable_cpus, usable_memory
 from ctdenoise.workflows.bench.common import BenchRun
-from ctdenoise.workflows.bench.harm import harm
+from ctdenoise.workflows.bench.harm import check_voxel_size, harm_suite
 from ctdenoise.workflows.bench.harm_tables import write_harm_csv
+from ctdenoise.workflows.bench.outside import FunctionDenoiser, OutsideDenoiser, ProgramDenoiser
 from ctdenoise.workflows.bench.papers_ct import mendrik, platero
 from ctdenoise.workflows.bench.papers_geometric import hussain, michel_gonzalez
 from ctdenoise.workflows.bench.quality import quality
@@ -28,14 +32,19 @@ from ctdenoise.workflows.bench.speed import speed
 from ctdenoise.workflows.bench.sweep import sweep
 from ctdenoise.workflows.filter.requested_settings import requested_settings
 from ctdenoise.workflows.filter.run import FilterKeywords
+from ctdenoise.workflows.image_set import memory_source
 from ctdenoise.workflows.workflow import Workflow, split_shared
+
+Denoiser = str | Callable[[Any], Any]  # one of our methods, or a function from an array to an array
+Denoisers = Denoiser | Iterable[Denoiser] | Mapping[str, Callable[[Any], Any]]
+AnyImage = Any  # a path, a Volume, a SimpleITK image, a nibabel image or an array
 
 _SUITES = {
     "speed": [speed],
     "quality": [quality],
     "papers": [michel_gonzalez, hussain, mendrik, platero],
     "scaling": [scaling],
-    "harm": [harm],
+    "harm": [harm_suite],
     "sweep": [sweep],
 }
 _PACKAGES = ("numpy", "scipy", "numba", "simpleitk", "diplib", "scikit-image", "antspyx")
@@ -53,21 +62,8 @@ def _machine() -> Report:
     }
 
 
-def _requests(
-    suite: str, method: str | Iterable[str] | None, like: PathLike | None, options: dict[str, Any]
-) -> list[Request]:
+def _requests(names: list[str], like: PathLike | None, given: dict[str, Any]) -> list[Request]:
     """An option goes to those of the methods that take it."""
-    names = [method] if isinstance(method, str) else list(dict.fromkeys(method or ()))
-    given = {name: value for name, value in options.items() if value is not None}
-    if suite != "harm":
-        if names or given or like:
-            raise ParameterError(
-                MessageOption("method"),
-                " and the options of a filter are for ",
-                MessageOption("suite", "harm"),
-                ". Leave them out.",
-            )
-        return []
     if like or len(names) < 2:
         return [requested_settings(name, given, like).requests[0] for name in names or [""]]
     taken = {name for each in names for name in method_named(each).parameters}
@@ -80,30 +76,81 @@ def _requests(
     ]
 
 
-def _open(work: Workflow, job: BenchRun, input: PathLike, others: dict[str, PathLike | None]) -> Image:
-    source, budget = work.inputs.open(input, is_main=True), MemoryBudget(None)
+def _denoisers(
+    suite: str, method: Denoisers | None, command: str | Iterable[str], like: PathLike | None, options: dict[str, Any]
+) -> tuple[list[Request], list[OutsideDenoiser]]:
+    """Ours, and the others. The default method is left out where only others are asked for."""
+    named: list[tuple[str, Any]] = list(method.items()) if isinstance(method, Mapping) else []
+    if method is not None and not isinstance(method, Mapping):
+        # A network may be iterable too, over its layers.
+        is_one = isinstance(method, str) or callable(method) or not isinstance(method, Iterable)
+        named = [("", each) for each in ([method] if is_one else cast(Iterable[Any], method))]
+    if wrong := [each for name, each in named if not callable(each) and (name or not isinstance(each, str))]:
+        raise ParameterError(
+            MessageOption("method"),
+            f" holds a value of the type {type(wrong[0]).__name__}. Give names of methods, functions, or a dictionary "
+            "of functions. A finished result cannot be tested, since the denoiser must also run with the structures.",
+        )
+    commands = [command] if isinstance(command, str) else list(dict.fromkeys(command))
+    given = {name: value for name, value in options.items() if value is not None}
+    if suite != "harm":
+        if named or commands or given or like:
+            raise ParameterError(
+                join_options(["method", "command"]),
+                " and the options of a filter are for ",
+                MessageOption("suite", "harm"),
+                ". Leave them out.",
+            )
+        return [], []
+    outside: list[OutsideDenoiser] = [FunctionDenoiser(each, str(name)) for name, each in named if callable(each)]
+    outside += map(ProgramDenoiser, commands)
+    names = list(dict.fromkeys(each for _, each in named if not callable(each)))
+    requests = _requests(names, like, given) if names or given or like or not outside else []
+    taken = Counter(["unfiltered", "structure", "HU", *(request.method.name for request in requests)])
+    for denoiser in outside:
+        taken[denoiser.name] += 1
+        denoiser.name += f" ({taken[denoiser.name]})" if taken[denoiser.name] > 1 else ""
+    return requests, outside
+
+
+def _open(
+    work: Workflow, job: BenchRun, input: AnyImage, others: dict[str, AnyImage], spacing: tuple[float, ...] | None
+) -> Image:
+    def on_grid(role: str, image: AnyImage) -> Source:
+        if is_path(image):
+            return work.inputs.on_grid(image, source, budget, role != "reference")
+        if role == "reference":
+            raise ParameterError(MessageOption("reference"), " takes a path. Write the image to a file first.")
+        drawn = (
+            as_in_memory_image(image).volume if has_geometry(image) else on_grid_of(image, input, source.header, role)
+        )
+        placed = mask_source(drawn, source.header, f"The {role}")
+        job.warnings += [f"{role}: {note}" for note in placed.header.warnings]
+        return placed
+
+    name, budget = input if is_path(input) else "image", MemoryBudget(None)
+    source = work.inputs.open(input, is_main=True) if is_path(input) else memory_source(input, spacing, work.inputs)
     if source.header.times > 1 or sorted(source.header.shape)[1] < 32:
         raise ParameterError("bench needs one volume, with slices of 32 × 32 pixels or more.")
-    require_memory("bench", (3 if job.requests else 12) * source.planes * plane_bytes(source))
+    if is_harm := bool(job.requests or job.outside):
+        check_voxel_size(source.header)
+    require_memory("bench", (3 if is_harm else 12) * source.planes * plane_bytes(source))
     job.scan = source.volume()
-    found = {
-        key: work.inputs.on_grid(name, source, budget, key != "reference").volume()
-        for key, name in others.items()
-        if name
-    }
+    found = {role: on_grid(role, image).volume() for role, image in others.items()}
     job.reference = found.get("reference")
     job.organ, job.mask = (abs(found[key].data) > 0 if key in found else None for key in ("segmentation", "mask"))
-    return describe_image(input, source.header)
+    return describe_image(name, source.header)
 
 
 def bench(
-    input: PathLike | None = None,
+    input: AnyImage | None = None,
     *,
     suite: str = "speed",
-    method: str | Iterable[str] | None = None,
+    method: Denoisers | None = None,
+    command: str | Iterable[str] = (),
     reference: PathLike | None = None,
     segmentation: PathLike | None = None,
-    mask: PathLike | None = None,
+    mask: AnyImage | None = None,
     like: PathLike | None = None,
     shape: tuple[int, ...] | None = None,
     repeats: int = 3,
@@ -113,23 +160,23 @@ def bench(
     csv: PathLike | None = None,
     **keywords: Unpack[FilterKeywords],
 ) -> Report:
-    """Run a benchmark suite, as `ctdenoise bench` and `ctdenoise harm` do.
+    """Run a benchmark suite, as `ctdenoise bench` does.
 
     Parameters
     ----------
-    input : path, optional
+    input : path or image, optional
         A scan, in place of the built-in phantoms.
     suite : {"speed", "quality", "papers", "scaling", "harm", "sweep"}
         "speed" and "quality" race other tools, and "papers" redoes the papers' tables. "scaling" measures time and
         memory against size and threads. "harm" measures what is left of small structures that it puts in. "sweep" looks
         for the worst result on images like MR and micro-CT.
-    method : str, or several
-        For "harm": the filters to measure. Default: "hdcs".
+    method, command
+        For "harm": the denoisers to measure, as in the function `harm`.
     reference : path, optional
         The input's full-dose twin. Without it, the input is the full dose.
     segmentation : path, optional
         A liver mask of the input, for Platero's table.
-    mask : path, optional
+    mask : path or image, optional
         For "harm": filter and measure only where this image is not 0.
     like : path, optional
         For "harm": measure the settings in this report.
@@ -187,7 +234,8 @@ def bench(
             ".",
         )
     others = {"reference": reference, "segmentation": segmentation, "mask": mask}
-    if any(others.values()) and not input:
+    others = {role: image for role, image in others.items() if image is not None}
+    if others and input is None:
         raise ParameterError(
             MessageOption("reference"),
             ", ",
@@ -196,17 +244,17 @@ def bench(
             MessageOption("mask"),
             " belong to a scan. Give it as INPUT.",
         )
-    if mask and suite != "harm":
+    if "mask" in others and suite != "harm":
         raise ParameterError(MessageOption("mask"), " is for ", MessageOption("suite", "harm"), ". Leave it out.")
     if csv and (suite != "harm" or str(csv) == STREAM):
         raise ParameterError(MessageOption("csv"), " takes a file name, and is for the harm suite only.")
-    requests = _requests(suite, method, like, options)
+    requests, outside = _denoisers(suite, method, command, like, options)
     with Workflow("bench", shared) as work:
         job = BenchRun(
             work.workers, None, None, None, shape, repeats, realisations, requests, None, bool(html), work.advance
         )
-        job.cases = cases
-        image = _open(work, job, input, others) if input else None
+        job.cases, job.outside = cases, outside
+        image = None if input is None else _open(work, job, input, others, shared.get("spacing"))
         page, csv_path = work.claim_text(html), work.claim_text(csv)
         work.claim_report()
         for done, part in enumerate(_SUITES[suite], 1):
@@ -218,6 +266,7 @@ def bench(
         if image:
             content["input"] = image
         if job.harm:
+            content["methods"] = job.methods
             content.update({"harm": job.harm, "noise_left": job.noise_left, "strength_limits": job.strength_limits})
         report = work.finish(content)
         if csv_path:
@@ -231,3 +280,56 @@ def bench(
 
             write_bench_page(page, report, job.pictures)
         return report
+
+
+def harm(
+    scan: AnyImage | None = None,
+    method: Denoisers | None = None,
+    *,
+    command: str | Iterable[str] = (),
+    mask: AnyImage | None = None,
+    like: PathLike | None = None,
+    shape: tuple[int, ...] | None = None,
+    html: PathLike | None = None,
+    csv: PathLike | None = None,
+    **keywords: Unpack[FilterKeywords],
+) -> Report:
+    """Measure what any denoiser does to lesions, calcifications and vessels in a CT scan, as `ctdenoise harm` does.
+
+    Parameters
+    ----------
+    scan : path, Volume, SimpleITK image, nibabel image or array, optional
+        An array is (z, y, x), and needs `spacing`. Default: a phantom.
+    method : str, callable, or several
+        Methods by name, and functions. A dictionary gives functions their names. A function takes a float32 (z, y, x)
+        array in HU, with whole slices of the scan but any number of them, and returns one of the same shape.
+        Default: "hdcs", unless there is a `command`.
+    command : str, or several
+        A program that reads and writes NIfTI, as "my_net {input} {output}". No shell is used.
+    mask : any of the scan's kinds, optional
+        Measure only where it is not 0.
+    like : path, optional
+        Measure the settings in this report of `filter_file`.
+    shape : (z, y, x) tuple, optional
+        Of the phantom.
+    html : path, optional
+        Also write a page, with curves and pictures.
+    csv : path, optional
+        Also write a row for each method and structure.
+    **keywords
+        The options of `denoise`, for the methods that are given by name, and the other parameters of `bench`.
+
+    Returns
+    -------
+    dict
+        The report. `methods` has a `conclusion` for each denoiser, and `harm` a row for each denoiser and structure.
+
+    Examples
+    --------
+    >>> import ctdenoise
+    >>> report = ctdenoise.harm(method={"nothing": lambda image: image}, shape=(4, 400, 400))
+    >>> round(report["harm"][0]["contrast_kept"], 2)
+    1.0
+    """
+    outputs: dict[str, Any] = {"html": html, "csv": csv, **keywords}
+    return bench(scan, suite="harm", method=method, command=command, mask=mask, like=like, shape=shape, **outputs)
