@@ -28,7 +28,7 @@ def script(text):
     return "sh 'my net.sh' {input} {output}"
 
 
-@pytest.mark.parametrize(("most_planes", "calls"), [(1000, range(2, 3)), (35, range(3, 6))])
+@pytest.mark.parametrize(("most_planes", "calls"), [(1000, 2), (35, 1 + 15 // 3)])  # of 15 layouts
 def test_a_linear_function_keeps_what_it_keeps_of_each_structure_alone(monkeypatch, most_planes, calls):
     def blur(image):
         seen.append(image.shape)
@@ -39,7 +39,7 @@ def test_a_linear_function_keeps_what_it_keeps_of_each_structure_alone(monkeypat
     before = scan.data.copy()
     found = ctdenoise.harm(scan.data, blur, spacing=scan.spacing)
 
-    assert found["methods"][0]["calls"] == len(seen) in calls and len(set(seen)) == 1 and seen[0][0] <= most_planes
+    assert found["methods"][0]["calls"] == len(seen) == calls and len(set(seen)) == 1 and seen[0][0] <= most_planes
     assert np.array_equal(scan.data, before) and len(found["harm"]) == 3 and not found["strength_limits"]
     for row in found["harm"]:
         structure = Structure(row["structure"], row["diameter_mm"], row["contrast"], direction=row["direction"])
