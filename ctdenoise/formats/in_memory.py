@@ -12,7 +12,7 @@ from ctdenoise.errors import SPACING, ParameterError
 from ctdenoise.formats.align import in_axis_order_of, is_same_order
 from ctdenoise.formats.masks import mask_on_grid
 from ctdenoise.formats.units import known_unit
-from ctdenoise.image.source import ArraySource, Source
+from ctdenoise.image.source import ArraySource, Source, checked_rescale, rescaled
 from ctdenoise.image.volume import Array, Header, Matrix, Volume, as_real, checked_spacing, is_usable_affine, spacing_of
 
 Sizes = tuple[float, ...]
@@ -52,6 +52,11 @@ def is_path(image: object) -> bool:
 
 def has_geometry(image: object) -> bool:
     return isinstance(image, Volume | _SpacedImage) or _is_simpleitk(image) or _is_nibabel(image)
+
+
+def is_in_memory(image: object) -> bool:
+    """One image, and not a path or a list."""
+    return has_geometry(image) or hasattr(image, "__array__")
 
 
 def _array_of(image: Any, name: str) -> Array:
@@ -197,3 +202,9 @@ def mask_source(mask: Volume, grid: Header, name: str) -> Source:
     if is_same_order(source.header, grid):
         return in_axis_order_of(source, grid, name, "the image")
     return mask_on_grid(source, grid, name, is_spacing_given=False)
+
+
+def memory_source(image: Any, spacing: Sizes | None, rescale: tuple[float, float] | None) -> Source:
+    """A command's only scan, in the units that the user has declared. A Volume may have been read in them already."""
+    source = ArraySource(as_in_memory_image(image, spacing).volume)
+    return source if rescale is None or source.header.rescale else rescaled(source, *checked_rescale(rescale))

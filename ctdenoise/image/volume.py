@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ctdenoise.errors import SPACING, InputError, Message, MessageOption, ParameterError, for_python
 
@@ -167,7 +167,7 @@ def as_real(data: ArrayLike) -> NDArray[Any]:
     return array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Volume:
     """An image and its place in space. Get one from `read`, `phantom` or `Volume.from_array`.
 
@@ -175,7 +175,7 @@ class Volume:
     """
 
     data: NDArray[Any]
-    _header: Header = field(repr=False)
+    _header: Header
 
     @classmethod
     def from_array(cls, data: ArrayLike, spacing: tuple[float, ...]) -> Self:
@@ -206,3 +206,16 @@ class Volume:
         if array.shape != self.data.shape and (1, *array.shape) != self.data.shape:
             raise ParameterError(f"The new data has the shape {array.shape}, but the grid has {self.data.shape}.")
         return replace(self, data=array.reshape(self.data.shape))
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.array(self.data, dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        shape, sizes = " × ".join(map(str, self.data.shape)), " × ".join(f"{size:.4g}" for size in self.spacing)
+        kind = " ".join(filter(None, [self._header.modality, self.data.dtype.name]))
+        return f"<Volume: {kind}, {shape} voxels ({'t, ' if self.data.ndim == 4 else ''}z, y, x) of {sizes} mm>"
+
+    def _repr_html_(self) -> str:
+        from ctdenoise.image.notebook import volume_html
+
+        return volume_html(self)

@@ -1,5 +1,7 @@
 """The Python functions take arrays, Volumes, SimpleITK images and nibabel images."""
 
+import base64
+import io
 import subprocess
 import sys
 
@@ -8,6 +10,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 from helpers import hounsfield, save, slices
+from PIL import Image
 from scipy.spatial.transform import Rotation
 
 import ctdenoise
@@ -231,3 +234,24 @@ def test_neither_library_is_imported_for_an_array():
         "assert not {'SimpleITK', 'nibabel'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_volume_is_an_array_and_shows_itself_in_a_notebook():
+    values = np.full((5, 40, 80), -1000, "i2")
+    values[2, :20, 40:] = 240
+    volume = ctdenoise.Volume.from_array(values, (2, 1, 0.5))
+    assert np.asarray(volume) is volume.data and not np.shares_memory(np.array(volume), values)
+    assert np.asarray(volume, float).dtype == float and np.mean(volume) == values.mean()
+    assert repr(volume) == "<Volume: int16, 5 × 40 × 80 voxels (z, y, x) of 2 × 1 × 0.5 mm>"
+    shown = volume._repr_html_()
+    picture = Image.open(io.BytesIO(base64.b64decode(shown.split("base64,")[1].split('"')[0])))
+    assert picture.size == (384, 384) and [picture.getpixel((x, 90)) for x in (90, 300)] == [0, 255]
+    assert "slice 3 of 5" in shown
+
+
+def test_info_takes_an_image_in_memory(noisy_body):
+    ctdenoise.write(noisy_body, "a.nii")
+    for found in (ctdenoise.info(noisy_body), ctdenoise.info(noisy_body.data, spacing=noisy_body.spacing)):
+        assert found["noise"]["sd"] == pytest.approx(ctdenoise.info("a.nii")["noise"]["sd"])
+    with pytest.raises(ctdenoise.ParameterError, match="takes paths"):
+        ctdenoise.info(noisy_body, csv="a.csv")
