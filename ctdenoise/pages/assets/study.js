@@ -11,16 +11,27 @@ function newSitting() {
   return { sitting, reader: "", trial: 0, answers: DATA.trials.map(() => ({ structure: [null, null], artefacts: [null, null], choice: null })) };
 }
 
-let canStore = true, progress = newSitting(), question = 0, isZoomed = false;
-try {
-  progress = JSON.parse(localStorage.getItem(STORE)) ?? progress;
-} catch {
-  canStore = false;
+let canStore = true, stored = null, progress = newSitting(), question = 0, magnified = null;
+
+// Takes over what another tab has stored since this one last looked, and says whether there was any.
+function catchUp() {
+  try {
+    const now = localStorage.getItem(STORE);
+    if (now === null || now === stored) return false;
+    [progress, stored] = [JSON.parse(now), now];
+  } catch {
+    return (canStore = false);
+  }
+  goTo(progress.trial);
+  return true;
 }
 
 function remember() {
+  const text = JSON.stringify(progress);
   try {
-    localStorage.setItem(STORE, JSON.stringify(progress));
+    // A tab that only follows must not write, or it could undo the other's next answer.
+    if (text !== stored) localStorage.setItem(STORE, text);
+    stored = text;
   } catch {
     canStore = false;
   }
@@ -41,7 +52,7 @@ function answer(index, value) {
 function goTo(trial) {
   progress.trial = clamp(trial, 0, DATA.trials.length - 1);
   question = Math.max(0, firstOpen(progress.answers[progress.trial]));
-  isZoomed = false;
+  magnified = null;
   show();
 }
 
@@ -53,7 +64,7 @@ function save() {
 }
 
 function startAgain() {
-  if (!confirm("Clear the answers in this browser for another reader? Save them first.")) return;
+  if (!confirm("Clear the answers in this browser for another reader? Save them first.") || catchUp()) return;
   progress = newSitting();
   goTo(0);
 }
@@ -65,13 +76,17 @@ function scale(index, legend, hint, options, subject = "Prefer") {
 }
 
 // All three pictures magnify the same place.
-function magnify(event) {
-  if (event.type === "click") isZoomed = !isZoomed;
-  const box = event.currentTarget.getBoundingClientRect();
+function showMagnified() {
   for (const image of document.querySelectorAll(".frame img")) {
-    image.style.transformOrigin = `${event.clientX - box.left}px ${event.clientY - box.top}px`;
-    image.style.transform = isZoomed ? "scale(3)" : "";
+    Object.assign(image.style, { transformOrigin: magnified ?? "", transform: magnified ? "scale(3)" : "" });
   }
+}
+
+function magnify(event) {
+  const box = event.currentTarget.getBoundingClientRect();
+  const isOn = event.type === "click" ? !magnified : magnified;
+  magnified = isOn ? `${event.clientX - box.left}px ${event.clientY - box.top}px` : null;
+  showMagnified();
 }
 
 function column(trial, k) {
@@ -93,21 +108,29 @@ function show() {
   const reader = el("input", { id: "reader", value: progress.reader, oninput: () => ((progress.reader = reader.value), remember()) });
   const back = el("button", { onclick: () => goTo(progress.trial - 1) }, "Back");
   const next = el("button", { id: "next", onclick: () => goTo(progress.trial + 1) }, "Next");
+  const saver = el("button", { id: "save", "aria-pressed": done === total, title: done ? "" : "Answer a whole trial first.", onclick: save }, "Save answers");
+  saver.disabled = !done;
   back.disabled = progress.trial === 0;
   next.disabled = progress.trial === total - 1 || !isDone(progress.answers[progress.trial]);
   MAIN.replaceChildren(
     el("div", { class: "bar" },
       el("strong", { id: "progress" }, `Trial ${progress.trial + 1} of ${total}, ${trial.setting} setting`), back, next,
       el("label", {}, "Reader", reader),
-      el("button", { id: "save", "aria-pressed": done === total, onclick: save }, "Save answers"),
+      saver,
       el("button", { onclick: startAgain }, "New reader"),
       el("span", { id: "status" }, done === total ? "All done. Save the answers, and send the file back." : `${done} answered.`),
       canStore ? "" : el("strong", {}, "This browser keeps nothing: save before you close the tab.")),
     el("div", { class: "trial" }, [0, 1, 2].map((k) => column(trial, k))),
   );
+  showMagnified();
 }
 
+// A tab follows the others. If it missed their news, the reader's key or click was meant for what it showed, and is dropped.
+for (const type of ["storage", "focus", "pageshow"]) addEventListener(type, catchUp);
+for (const type of ["keydown", "click", "input"]) addEventListener(type, (event) => catchUp() && event.stopImmediatePropagation(), true);
+
 addEventListener("keydown", (event) => {
+  if (event.target.matches("input") && ["Enter", "Escape"].includes(event.key) && !event.isComposing) return event.target.blur();
   if (event.target.matches("input") || event.ctrlKey || event.metaKey || event.altKey) return;
   const digits = question === 4 ? "012" : question < 4 ? "12345" : "";
   const move = { ArrowDown: 1, ArrowUp: -1 }[event.key];
@@ -121,4 +144,4 @@ addEventListener("keydown", (event) => {
   } else return;
   event.preventDefault();
 });
-goTo(progress.trial);
+if (!catchUp()) goTo(0);
