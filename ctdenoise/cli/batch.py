@@ -8,7 +8,7 @@ from ctdenoise.cli import options
 from ctdenoise.cli.filter_options import filter_options
 from ctdenoise.cli.option_groups import GroupedCommand
 from ctdenoise.cli.picture_options import window_option
-from ctdenoise.cli.scan_table import select_option
+from ctdenoise.cli.scan_table import label_names_option, select_option
 from ctdenoise.cli.terminal import log, print_table, print_warnings, progress_bar
 from ctdenoise.errors import CtdenoiseError
 
@@ -22,11 +22,11 @@ def _parse_shard(ctx: click.Context, param: click.Parameter, value: str | None) 
 
 def _print_plan(summary: dict[str, Any]) -> None:
     for title, rows, columns in (
-        ("", summary["scans"], ["status", "input", "description", "output"]),
-        ("Left out", summary["left_out"], ["input", "series", "description", "reason"]),
+        ("", summary["scans"], ["status", "input", *summary["own_columns"], "description", "output"]),
+        ("Left out", summary["left_out"], ["input", *summary["own_columns"], "series", "description", "reason"]),
     ):
         if rows:
-            print_table(title, columns, [[row[key] for key in columns] for row in rows])
+            print_table(title, columns, [[row.get(key) for key in columns] for row in rows])
 
 
 def _warn_of_scans(summary: dict[str, Any]) -> None:
@@ -42,6 +42,7 @@ def _warn_of_scans(summary: dict[str, Any]) -> None:
 @click.argument("inputs", nargs=-1, type=options.PATH, metavar="INPUT...")
 @click.option("--output-dir", required=True, type=options.PATH, metavar="DIR", help="Gets the outputs and the summary.")
 @options.file_option("--manifest", "A CSV file with an input column, and a column for any option.")
+@label_names_option
 @select_option
 @click.option("--jobs", type=int, metavar="N", help="Scans at a time. Default: one for each CPU, as memory allows.")
 @click.option("--shard", metavar="I/N", callback=_parse_shard, help="Do part I of N, from 1, as in an array job.")

@@ -1,9 +1,10 @@
-"""The table of an archive's scans, and the option that chooses by its columns."""
+"""The table of an archive's scans, and the options that concern tables."""
 
 from typing import Any
 
 import click
 
+from ctdenoise.cli.options import file_option
 from ctdenoise.cli.terminal import log, print_table
 
 select_option = click.option(
@@ -13,7 +14,8 @@ select_option = click.option(
     help="Take only scans that meet this condition on a column of `info --csv`, such as 'kernel=B4*', "
     "'description!=*scout*' or 'slice_mm<=1.5'. Repeat it for conditions that must all hold.",
 )
-_ONLY_IN_CSV = ("format", "maker", "thickness_mm", "error")
+label_names_option = file_option("--label-names", "Name the labels from this CSV file or 3D Slicer colour table.")
+_ONLY_IN_CSV = ("format", "maker", "model", "thickness_mm", "error")
 
 
 def print_scans(rows: list[dict[str, Any]]) -> None:

@@ -1,7 +1,7 @@
 """The labels of a scan, laid on its grid."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -123,6 +123,19 @@ class LabelMap:
         for z, own in runs.items():
             self._planes[z].append((own, labels))
         return list(labels.values())
+
+    def rename(self, names: Mapping[int, str]) -> list[str]:
+        """These names win over the file's own. Gives a warning if a label is still without one."""
+
+        def renamed(label: Label) -> Label:
+            return label._replace(name=names.get(label.number, label.name))
+
+        self.labels = list(map(renamed, self.labels))
+        for layers in self._planes.values():
+            for _, labels in layers:
+                labels.update({value: renamed(label) for value, label in labels.items()})
+        unnamed = [str(label.number) for label in self.labels if not label.name]
+        return [f"These labels have no name: {', '.join(unnamed)}."] if unnamed else []
 
     def in_plane(self, plane: int) -> list[tuple[Label, Array]]:
         """Each label that it has, with the flat indices of its voxels. Planes count through all time points."""

@@ -8,6 +8,7 @@ from ctdenoise.formats.output_kind import OutputKind
 from ctdenoise.image.volume import Header
 
 _IDENTIFIERS = ("PatientName", "PatientID", "OtherPatientIDs", "PatientBirthDate", "AccessionNumber")
+_NO_AGENT = re.compile(r"0|n|n/?a|none|nil|nativ.?|(no|non|without|w/o)([ -]?(contrast|agent|iv).*)?")
 
 
 class ScanFacts(NamedTuple):
@@ -31,6 +32,14 @@ class ScanFacts(NamedTuple):
     is_scan: bool = True  # not a localizer, a screenshot, a segmentation or a dose grid
     names: frozenset[str] = frozenset()  # the values of --series that mean it
     fault: str = ""
+    model: str = ""  # of the scanner
+    ctdivol: float | None = None  # mGy, the mean of the slices
+    contrast: str = ""  # "yes" or "no": whether a contrast agent was given
+    # The header's identifiers never reach a table. A running number stands for each.
+    patient: str = ""
+    study: str = ""
+    patient_number: int | None = None
+    study_number: int | None = None
 
 
 def safe_description(text_of: Callable[[str], str]) -> str:
@@ -42,6 +51,13 @@ def safe_description(text_of: Callable[[str], str]) -> str:
         if len(part) > 2:
             text = re.sub(rf"(?<![^\W_]){re.escape(part)}(?![^\W_])", "#", text, flags=re.IGNORECASE)
     return text
+
+
+def contrast_given(agent: str) -> str:
+    """From the agent's name. An empty one says nothing, since scanners and anonymisers both leave it so."""
+    if not (word := agent.strip(" .-").lower()):
+        return ""
+    return "no" if _NO_AGENT.fullmatch(word) else "yes"
 
 
 def grid_facts(header: Header) -> ScanFacts:

@@ -4,11 +4,24 @@ import numpy as np
 from scipy import ndimage
 
 from ctdenoise.image.volume import Array
+from ctdenoise.metrics.distribution import Distribution
 
 THRESHOLD = 130.0  # HU
 STANDARD_STEP = 3.0  # mm
 _LEAST_AREA = 1.0  # mm²
 _HEAVIER_FROM = (200.0, 300.0, 400.0)  # HU
+_DENSEST_TISSUE = 80.0  # HU. Without a contrast agent, blood and organs stay below it
+_CLEAR_SDS = 3.0
+_LARGEST_CALCIFICATION = 5.0  # ml
+
+
+def is_near_threshold(values: Distribution, volume_ml: float) -> bool:
+    """Whether the label's own tissue, or its noise, would be scored as calcium."""
+    low, median, high = map(values.percentile, (16, 50, 84))
+    if median >= THRESHOLD and volume_ml <= _LARGEST_CALCIFICATION:  # the label outlines the calcium itself
+        return False
+    # Fat widens only the lower side, and calcium only the upper. Noise widens both.
+    return median > _DENSEST_TISSUE or median + _CLEAR_SDS * min(median - low, high - median) >= THRESHOLD
 
 
 def slice_score(places: Array, values: Array, width: int, pixel_area: float) -> float:

@@ -6,14 +6,19 @@ from typing import Any
 import numpy as np
 
 from ctdenoise.image.volume import Header
-from ctdenoise.metrics import fidelity
 from ctdenoise.metrics.baseline import Baseline, RequiredInputs
 from ctdenoise.metrics.catalogue import METRICS
 from ctdenoise.metrics.images import LazyPlanes, slab_planes
 from ctdenoise.metrics.measurements import ImageMeasurements
+from ctdenoise.metrics.statistics import estimate_mean
 from ctdenoise.metrics.transfer import LEAST_TOTAL_CNR
 from ctdenoise.metrics.unit_mismatch import unit_mismatch
 from ctdenoise.system.resources import Workers
+
+_SLAB_CAVEAT = (
+    "The slabs come from one scan and are not independent, so these p-values are no evidence about patients. "
+    "For that, give evaluate a --manifest of several patients."
+)
 
 
 def working_bytes(grid: Header, workers: Workers) -> int:
@@ -82,6 +87,6 @@ def rank_results(results: list[dict[str, Any]]) -> dict[str, Any]:
         result["rank"] = rank
     tests = []
     for first, second in combinations(results, 2):
-        t, p = fidelity.paired_t_test(first["slab_differences"], second["slab_differences"])
+        *_, t, p = estimate_mean(first["slab_differences"] - second["slab_differences"])
         tests.append({"first": first["path"], "second": second["path"], "t": t, "p": p})
-    return {"ranking": [result["path"] for result in ranked], "t_tests": tests}
+    return {"ranking": [result["path"] for result in ranked], "t_tests": tests, "t_tests_caveat": _SLAB_CAVEAT}

@@ -7,7 +7,7 @@ import numpy as np
 from ctdenoise.metrics import edges, fidelity
 from ctdenoise.metrics.baseline import RequiredInputs
 from ctdenoise.metrics.measurements import ImageMeasurements
-from ctdenoise.metrics.metric import METRICS, BetterDirection, MetricGroup, Unit, metric, summary_of
+from ctdenoise.metrics.metric import METRICS, BetterDirection, Favours, MetricGroup, Unit, metric, summary_of
 from ctdenoise.noise import residual
 from ctdenoise.noise.spectrum import mean_frequency
 
@@ -26,7 +26,7 @@ def mae(pair: ImageMeasurements) -> float:
     return pair.errors.mean(pair.errors.absolute)
 
 
-@metric(MetricGroup.ERROR, needs=RequiredInputs.REFERENCE, unit=Unit.VALUE, better=BetterDirection.NEAR_ZERO)
+@metric(MetricGroup.ERROR, needs=RequiredInputs.REFERENCE, unit=Unit.VALUE, favours=Favours.UNFILTERED)
 def bias(pair: ImageMeasurements) -> float:
     """Mean of the image less the reference."""
     return pair.errors.mean(pair.errors.total)
@@ -50,7 +50,7 @@ def _declare_tissue(tissue: str) -> None:
     in_tissue = partial(metric, MetricGroup.TISSUE, needs=RequiredInputs.REFERENCE, unit=Unit.VALUE)
     where = f"where the reference is {tissue.replace('_', ' ')}"
 
-    @in_tissue(better=BetterDirection.NEAR_ZERO, name=f"bias_{tissue}", meaning=f"The bias {where}.")
+    @in_tissue(favours=Favours.UNFILTERED, name=f"bias_{tissue}", meaning=f"The bias {where}.")
     def tissue_bias(pair: ImageMeasurements) -> float | None:
         return sums.mean(sums.total) if (sums := pair.tissue_errors.get(tissue)) else None
 
@@ -84,7 +84,7 @@ def nerr(pair: ImageMeasurements) -> float:
     return float(1 - np.divide(energy, pair.baseline.noisy_energy))
 
 
-@metric(MetricGroup.CHANGE, needs=RequiredInputs.NOISY, better=BetterDirection.HIGHER)
+@metric(MetricGroup.CHANGE, needs=RequiredInputs.NOISY, favours=Favours.UNFILTERED)
 def beta(pair: ImageMeasurements) -> float:
     """Correlation of the edges with those of the unfiltered image. 1 means that they are kept."""
     return edges.beta(pair.image, pair.baseline.noisy, pair.baseline.beta_threshold, pair.baseline.workers)
@@ -93,7 +93,7 @@ def beta(pair: ImageMeasurements) -> float:
 @metric(
     MetricGroup.CHANGE,
     needs=RequiredInputs.NOISY,
-    better=BetterDirection.LOWER,
+    favours=Favours.UNFILTERED,
     meaning=f"{summary_of(residual.detail_lost)} The filter command warns when it is high.",
 )
 def residual_structure(pair: ImageMeasurements) -> float:
@@ -102,25 +102,25 @@ def residual_structure(pair: ImageMeasurements) -> float:
     return np.nan if found is None else found.share
 
 
-@metric(MetricGroup.NOISE, needs=RequiredInputs.REGIONS, unit=Unit.VALUE, better=BetterDirection.LOWER)
+@metric(MetricGroup.NOISE, needs=RequiredInputs.REGIONS, unit=Unit.VALUE, favours=Favours.SMOOTHEST)
 def noise_sd(pair: ImageMeasurements) -> float:
     """Standard deviation (SD) in a few small, very uniform regions. Other tissue may be noisier or quieter."""
     return float(pair.in_regions.sds.mean())
 
 
-@metric(MetricGroup.NOISE, needs=RequiredInputs.REGIONS, better=BetterDirection.HIGHER)
+@metric(MetricGroup.NOISE, needs=RequiredInputs.REGIONS, favours=Favours.SMOOTHEST)
 def snr(pair: ImageMeasurements) -> float:
     """Signal-to-noise ratio: the mean over the SD, in the uniform regions."""
     return pair.in_regions.snr
 
 
-@metric(MetricGroup.NOISE, needs=RequiredInputs.REGIONS, better=BetterDirection.HIGHER)
+@metric(MetricGroup.NOISE, needs=RequiredInputs.REGIONS, favours=Favours.SMOOTHEST)
 def cnr(pair: ImageMeasurements) -> float | None:
     """Contrast-to-noise ratio: the brightest region less the darkest, over their noise."""
     return pair.in_regions.cnr if len(pair.baseline.regions) > 1 else None
 
 
-@metric(MetricGroup.CHANGE, needs=RequiredInputs.REGIONS | RequiredInputs.NOISY, better=BetterDirection.HIGHER)
+@metric(MetricGroup.CHANGE, needs=RequiredInputs.REGIONS | RequiredInputs.NOISY, favours=Favours.SMOOTHEST)
 def snr_gain(pair: ImageMeasurements) -> float:
     """The signal-to-noise ratio in the uniform regions, over that of the unfiltered image."""
     return pair.in_regions.gain_over(pair.baseline.noisy_in_regions)
@@ -139,7 +139,7 @@ def nps_mean_frequency(pair: ImageMeasurements) -> float:
     return mean_frequency(*pair.spectrum)
 
 
-@metric(MetricGroup.SHARPNESS, needs=RequiredInputs.INSERTS, unit=Unit.PER_MM, better=BetterDirection.HIGHER)
+@metric(MetricGroup.SHARPNESS, needs=RequiredInputs.INSERTS, unit=Unit.PER_MM, favours=Favours.UNFILTERED)
 def ttf_f50(pair: ImageMeasurements) -> float:
     """Where the edge response falls to half, at the faintest round insert that can be measured."""
     return pair.task.f50
@@ -157,7 +157,7 @@ def organ_mean(pair: ImageMeasurements) -> float | None:
     return pair.segmented.get("organ_mean")
 
 
-@metric(MetricGroup.SEGMENTATION, needs=RequiredInputs.ORGAN, unit=Unit.VALUE, better=BetterDirection.LOWER)
+@metric(MetricGroup.SEGMENTATION, needs=RequiredInputs.ORGAN, unit=Unit.VALUE, favours=Favours.SMOOTHEST)
 def organ_sd(pair: ImageMeasurements) -> float | None:
     """Standard deviation of that Gaussian."""
     return pair.segmented.get("organ_sd")

@@ -60,18 +60,6 @@ def slab_differences(sums: Array) -> Array:
         return np.asarray(totals[:, 2] / totals[:, 0])
 
 
-def paired_t_test(first: Array, second: Array) -> tuple[float, float]:
-    """t and the two-sided p; NaN when there are too few slabs or no difference."""
-    from scipy.special import stdtr
-
-    gaps = (first - second)[~np.isnan(first - second)]
-    if len(gaps) < 2 or not gaps.any():
-        return np.nan, np.nan
-    with np.errstate(divide="ignore"):
-        t = gaps.mean() / (gaps.std(ddof=1) / np.sqrt(len(gaps)))
-    return float(t), float(2 * stdtr(len(gaps) - 1, -abs(t)))
-
-
 def ssim_dims(depth: int) -> int:
     return 3 if depth > 2 * _SSIM_RADIUS else 2
 

@@ -8,7 +8,7 @@ import numpy as np
 from ctdenoise.formats.label_map import LabelMap
 from ctdenoise.formats.labels import Label
 from ctdenoise.image.volume import Array, Header
-from ctdenoise.metrics.calcium import STANDARD_STEP, slice_score
+from ctdenoise.metrics.calcium import STANDARD_STEP, THRESHOLD, is_near_threshold, slice_score
 from ctdenoise.metrics.distribution import MOST_BINS, Distribution
 from ctdenoise.metrics.images import LazyPlanes
 
@@ -17,6 +17,7 @@ Row = dict[str, Any]
 MEASURES = ("mean", "sd", "median", "p15", "below_950", "agatston")  # those that depend on the image's values
 BYTES_PER_LABEL = 24 * MOST_BINS
 _EMPHYSEMA = -950.0  # HU
+_MOST_NAMED = 10
 
 
 def _is_axial(grid: Header) -> bool:
@@ -40,10 +41,18 @@ class LabelMeasures:
     def __init__(self, labels: LabelMap, grid: Header, is_ct: bool) -> None:
         self._labels, self._grid, self._is_ct = labels, grid, is_ct
         self._scores_calcium = is_ct and _is_axial(grid)
+        self._unscored: dict[Label, None] = {}
 
     @property
     def warnings(self) -> list[str]:
         note = "The Agatston score needs axial slices, and these are stored in another plane. Reorient the image first."
+        if names := [label.name or str(label.number) for label in self._unscored]:
+            more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+            listed = ", ".join(names[:_MOST_NAMED]) + more
+            return [
+                f"There is no Agatston score where a label's own tissue is near or above {THRESHOLD:g} HU. It would "
+                f"count bone, contrast agent or noise as calcium. The labels: {listed}."
+            ]
         return [note] if self._is_ct and not self._scores_calcium else []
 
     def _sums(self, image: LazyPlanes, time: int) -> dict[Label, _LabelSums]:
@@ -63,7 +72,7 @@ class LabelMeasures:
                     own.calcium += slice_score(places, values, width, dy * dx) * step / STANDARD_STEP
         return sums
 
-    def _measures(self, sums: _LabelSums) -> Row:
+    def _measures(self, label: Label, sums: _LabelSums) -> Row:
         values = sums.values
         row: Row = {"voxels": values.count, "volume_ml": float(sums.volume) / 1000}
         if not values.count:
@@ -72,6 +81,8 @@ class LabelMeasures:
         if self._is_ct:
             row["below_950"] = sums.below / values.count
             row["agatston"] = float(sums.calcium) if self._scores_calcium else None
+            if self._scores_calcium and is_near_threshold(values, row["volume_ml"]):
+                row["agatston"] = self._unscored[label] = None
         return row
 
     def of(self, image: LazyPlanes) -> list[Row]:
@@ -80,7 +91,7 @@ class LabelMeasures:
         for time in range(self._grid.times):
             sums, when = self._sums(image, time), {"time": time} if self._grid.times > 1 else {}
             rows += [
-                {"label": label.number, "name": label.name, **when, **self._measures(sums[label])}
+                {"label": label.number, "name": label.name, **when, **self._measures(label, sums[label])}
                 for label in self._labels.labels
             ]
         return rows

@@ -34,11 +34,17 @@ class Unit(StrEnum):
 class BetterDirection(Enum):
     LOWER = "lower"
     HIGHER = "higher"
-    NEAR_ZERO = "nearer to 0"
 
     def cost(self, value: float) -> float:
         """The best value has the least."""
-        return abs(value) if self is BetterDirection.NEAR_ZERO else -value if self is BetterDirection.HIGHER else value
+        return -value if self is BetterDirection.HIGHER else value
+
+
+class Favours(StrEnum):
+    """The image that wins a metric by its nature, so that winning it shows no merit."""
+
+    SMOOTHEST = "The smoothest image wins, whatever it has lost."
+    UNFILTERED = "The unfiltered image wins, however noisy it is."
 
 
 class Metric(NamedTuple):
@@ -48,6 +54,12 @@ class Metric(NamedTuple):
     needs: RequiredInputs
     unit: Unit
     better: BetterDirection | None
+    favours: Favours | None
+
+    @property
+    def explanation(self) -> str:
+        hint = self.favours or (self.better and f"{self.better.value.capitalize()} is better.")
+        return f"{self.meaning} {hint}" if hint else self.meaning
 
 
 METRICS: dict[str, Metric] = {}
@@ -64,6 +76,7 @@ def metric(
     needs: RequiredInputs,
     unit: Unit = Unit.NONE,
     better: BetterDirection | None = None,
+    favours: Favours | None = None,
     name: str = "",
     meaning: str = "",
 ) -> Callable[[Measure], Measure]:
@@ -73,7 +86,7 @@ def metric(
         key = name or measure.__name__
         if key in METRICS:
             raise ValueError(f"The metric {key} is declared twice.")
-        METRICS[key] = Metric(measure, meaning or summary_of(measure), group, needs, unit, better)
+        METRICS[key] = Metric(measure, meaning or summary_of(measure), group, needs, unit, better, favours)
         return measure
 
     return declare

@@ -1,4 +1,4 @@
-"""The page of a batch: a card for each scan, with those that need a look first."""
+"""The page of a batch: a row and a card for each scan, with those that need a look first."""
 
 import os
 from pathlib import Path
@@ -9,6 +9,12 @@ from ctdenoise.noise.blocks import MAD_TO_SD
 from ctdenoise.pages.page import data_uri, write_page
 from ctdenoise.report.document import Report
 
+# The table's columns, as the summary names them. One that no scan has is left out.
+_IN_THE_TABLE = (
+    *("noise_before", "noise_after", "snr_gain", "residual_structure", "rmse", "outcome", "method"),
+    *("kernel", "slice_mm", "kvp", "mas", "ctdivol", "contrast", "maker", "model", "description", "status"),
+)
+# What the cards and the plots use.
 _ON_A_CARD = (
     "input",
     "error",
@@ -17,7 +23,7 @@ _ON_A_CARD = (
     "noise_before",
     "noise_after",
     "target_sd",
-    "expected_sd",
+    "outcome",
     "description",
     "kernel",
     "slice_mm",
@@ -53,11 +59,14 @@ def outlier_notes(rows: list[Report]) -> list[list[str]]:
 
 def write_cohort_page(path: Path, summary: Report, folder: Path, thumbnails: list[bytes | None]) -> None:
     rows = summary["scans"]
+    filled = [key for key in _IN_THE_TABLE if any(row.get(key) not in (None, "") for row in rows)]
+    columns = [*summary["own_columns"], *filled]
     scans = [
         {key: row.get(key) for key in _ON_A_CARD}
         | {"name": os.path.relpath(row["output"], folder), "unusual": notes}
+        | {"cells": [row.get(key) for key in columns]}
         | {"picture": data_uri("jpeg", picture) if picture else None}
         for row, notes, picture in zip(rows, outlier_notes(rows), thumbnails, strict=True)
     ]
-    overall = {key: summary[key] for key in ("counts", "warnings", "warning_kinds", "left_out")}
-    write_page(path, "cohort", "Batch summary", {"scans": scans, **overall})
+    overall = {key: summary[key] for key in ("counts", "warnings", "warning_kinds", "left_out", "own_columns")}
+    write_page(path, "cohort", "Batch summary", {"scans": scans, "columns": columns, **overall})

@@ -12,7 +12,7 @@ from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
 from ctdenoise.metrics.images import LazyPlanes
 from ctdenoise.metrics.regions import Region
-from ctdenoise.metrics.table import metric_rows
+from ctdenoise.metrics.table import MAIN_METRICS, metric_rows, verdict
 from ctdenoise.pages.display import DisplayOptions, window_for
 from ctdenoise.pages.page import write_page
 from ctdenoise.pages.presets import CHEST_PRESETS, CT_WINDOWS
@@ -21,14 +21,14 @@ from ctdenoise.report.document import Report
 PLANE_BUDGET = 23_000_000  # bytes of text, which leaves the page under 25 MB
 MOST_BYTES = 350_000_000  # with all slices; browsers cannot read a text that is much longer
 _SAMPLED_VOXELS = 2_000_000
-_SLAB_MM = 7.0  # stretches of planes are this thick, for Mendrik's projections
+_SLAB_MM = 7.0  # stretches of planes are this thick, for Mendrik's projections, and have at least three
 _BEST_BYTES_PER_VOXEL = 0.5
 _NO_VALUE = 0xFFFF
 
 
 def _by_priority(count: int, step: float, middle: int, singles: list[int]) -> list[int]:
     """A stretch about `middle`, then `singles`, then stretches that halve the gaps."""
-    length = min(count, int(np.ceil(_SLAB_MM / step)) | 1)
+    length = min(count, max(3, int(np.ceil(_SLAB_MM / step)) | 1))
     order: list[int] = []
     for parts in (2**k for k in range(1, count.bit_length() + 3)):
         for odd in range(1, parts, 2):
@@ -56,6 +56,12 @@ def _range_and_sample(image: LazyPlanes, depth: int) -> tuple[float, float, Arra
         samples.append(values[-z * area % stride :: stride].copy())
     low, high = np.nan_to_num([np.fmin.reduce(ends), np.fmax.reduce(ends)]).tolist()
     return low, high, np.concatenate(samples)
+
+
+def _short_names(paths: set[str]) -> dict[str, str]:
+    """Folders are shown only where the file names alone would not tell the images apart."""
+    names = {path: Path(path).name or path for path in paths}
+    return names if len(set(names.values())) == len(paths) else {path: path for path in paths}
 
 
 class ComparisonPage:
@@ -88,7 +94,8 @@ class ComparisonPage:
             order = _by_priority(shape[view.order[0]], view.steps[0], self._middles[name], marks)
             # Both views get their middle stretch first; after that the first view gets more.
             ranked += [
-                (k * (weight if k * view.steps[0] > _SLAB_MM else 1), k, name, index) for k, index in enumerate(order)
+                (k * (weight if k > max(2, _SLAB_MM / view.steps[0]) else 1), k, name, index)
+                for k, index in enumerate(order)
             ]
         self._planes = [(name, index) for _, _, name, index in sorted(ranked)]
         self._wanted = len(self._planes)
@@ -191,16 +198,20 @@ class ComparisonPage:
         return np.asarray(100 * counts[1:-1] / max(1, counts.sum()))
 
     def save(self, path: Path, report: Report) -> None:
-        images = [
+        images: list[Report] = [
             image | {"histogram": self._histogram(binned)}
             for image, binned in zip(self._images, self._binned, strict=True)
         ]
+        ordered = sorted(images, key=lambda image: ("noisy", "image", "reference").index(image["role"]))
+        names = _short_names({image["name"] for image in images})
         data = {
             "report": report,
             "metrics": [row._asdict() for row in metric_rows(report)],
+            "main": MAIN_METRICS,
+            "verdict": verdict(report, names),
             "views": {name: self._view(view, report) for name, view in self._views.items()},
             "planes": self._planes,
-            "images": sorted(images, key=lambda image: ("noisy", "image", "reference").index(image["role"])),
+            "images": [image | {"name": names[image["name"]]} for image in ordered],
             "bins": (self._bins[1:] + self._bins[:-1]) / 2,
             "unit": "HU" if self._is_ct else "value",
             "inverted": self._header.is_inverted,

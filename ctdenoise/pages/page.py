@@ -16,6 +16,7 @@ _SCRIPTS = {
     "bench": ("dom", "plot", "bench"),
     "harm": ("dom", "plot", "harm"),
     "cohort": ("dom", "plot", "cohort"),
+    "methods": ("dom", "plot", "methods"),
     "study": ("dom", "study"),
 }
 _NO_NETWORK = "default-src 'none'; img-src data: blob:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"

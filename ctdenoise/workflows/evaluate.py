@@ -1,146 +1,72 @@
 """Measure images."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from copy import copy
-from typing import Any, Unpack, cast
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Unpack, cast
 
-from ctdenoise.engine.memory import MemoryBudget
-from ctdenoise.errors import InputError, MessageOption, ParameterError
-from ctdenoise.formats.align import check_grid, in_axis_order_of
-from ctdenoise.formats.in_memory import Sizes, as_in_memory_image, has_geometry, is_path, mask_source, on_grid_of
-from ctdenoise.formats.label_map import LabelMap
-from ctdenoise.formats.labels import LabelLayer
-from ctdenoise.image.source import ArraySource, Source
-from ctdenoise.image.volume import Volume
+from ctdenoise.errors import MessageOption, ParameterError, join_options
+from ctdenoise.formats.in_memory import is_in_memory, is_path
+from ctdenoise.formats.label_names import read_label_names
 from ctdenoise.metrics.calculator import rank_results
-from ctdenoise.metrics.regions import Region
 from ctdenoise.pages.display import DisplayOptions, Window
 from ctdenoise.report.document import Report, describe_image
 from ctdenoise.report.table import write_csv
 from ctdenoise.report.types.evaluate import EvaluationReport, GivenImages, LabelRow, Ranking
 from ctdenoise.system.paths import STREAM, PathLike
-from ctdenoise.workflows.image_evaluation import ImageEvaluation, NamedSource
-from ctdenoise.workflows.inputs import InputOpener
+from ctdenoise.workflows.evaluate_manifest import evaluate_manifest
+from ctdenoise.workflows.image_set import Image, ImageSet, MeasuringOptions
 from ctdenoise.workflows.workflow import SharedKeywords, Workflow
-
-Image = Any  # a path, a Volume, a SimpleITK image, a nibabel image or an array
-_MASKS = ("mask", "segmentation")
-
-
-def _name(image: Image, fallback: str) -> str:
-    return str(image) if is_path(image) else fallback
-
-
-def _is_array(image: Image) -> bool:
-    return not is_path(image) and not has_geometry(image)
 
 
 def _listed(images: Image | Iterable[Image]) -> list[Image]:
-    is_one = is_path(images) or has_geometry(images) or hasattr(images, "__array__")
-    return [images] if is_one or not isinstance(images, Iterable) else list(images)
+    return [images] if is_path(images) or is_in_memory(images) or not isinstance(images, Iterable) else list(images)
 
 
-class _ImageOpener:
-    """Opens each image again when it is measured, so that only a few are open at a time."""
-
-    def __init__(
-        self, inputs: InputOpener, scans: list[tuple[Image, str]], spacing: Sizes | None, budget: MemoryBudget
-    ) -> None:
-        """The grid is that of the first scan that has one. Arrays lie on it."""
-        first, self._grid_name = next((scan for scan in scans if not _is_array(scan[0])), scans[0])
-        self._inputs, self._budget, self._first = inputs, budget, first
-        if is_path(first):
-            self.grid = inputs.open_first(first)
-        else:
-            volume = as_in_memory_image(first, spacing if _is_array(first) else None, self._grid_name).volume
-            self.grid = self._in_units(volume, self._grid_name, is_alone=len(scans) == 1)
-        self._kept: dict[Any, Source] = {first: self.grid} if is_path(first) else {}
-
-    def _in_units(self, volume: Volume, name: str, is_alone: bool = False) -> Source:
-        source = ArraySource(volume)
-        return source if source.header.rescale else self._inputs.in_declared_units(source, name, is_alone)
-
-    def _volume(self, image: Image, name: str) -> Volume:
-        if not _is_array(image):
-            return as_in_memory_image(image, name=name).volume
-        declared = self.grid.header.rescale
-        return on_grid_of(image, self._first, declared.own if declared else self.grid.header, name)
-
-    def _already_open(self, image: Image, name: str) -> Source | None:
-        if is_path(image):
-            return self._kept.get(image)
-        return self.grid if image is self._first else self._in_units(self._volume(image, name), name)
-
-    def _check_times(self, source: Source, name: str) -> None:
-        if source.header.times != self.grid.header.times:
-            raise InputError(f"{name} and {self._grid_name} have different numbers of time points.")
-
-    def check(self, image: Image, name: str) -> None:
-        source = self._already_open(image, name) or self._inputs.open(image)
-        check_grid(source.header, self.grid.header, name, self._grid_name)
-        self._check_times(source, name)
-        if is_path(image) and not source.files:  # a pipe cannot be opened twice
-            self._kept[image] = source
-        elif source is not self.grid:
-            source.close()
-
-    def _on_grid(self, image: Image, name: str, budget: MemoryBudget, is_mask: bool = False) -> Source:
-        if is_mask and not is_path(image):
-            mask = mask_source(self._volume(image, name), self.grid.header, name)
-            self._inputs.warnings += [f"{name}: {note}" for note in mask.header.warnings]
-            return mask
-        if source := self._already_open(image, name):
-            return in_axis_order_of(source, self.grid.header, name, self._grid_name)
-        return self._inputs.on_grid(image, self.grid, budget, is_mask=is_mask)
-
-    def other(self, image: Image, role: str) -> NamedSource:
-        """An image that stays open: the first, a reference or a mask."""
-        name = _name(image, role)
-        source = self._on_grid(image, name, self._budget, is_mask=role in _MASKS)
-        if role not in _MASKS:
-            self._check_times(source, name)
-        return NamedSource(name, source)
-
-    def labels(self, image: Image) -> LabelMap:
-        if is_path(image):
-            return self._inputs.labels(image, self.grid, self._budget)
-        layer = LabelLayer(ArraySource(self._volume(image, "label map")))
-        labels = LabelMap([layer], self.grid.header, "The label map", is_spacing_given=False)
-        self._inputs.warnings += [f"labels: {note}" for note in labels.warnings]
-        return labels
-
-    @contextmanager
-    def opened(self, image: Image, name: str) -> Iterator[Source]:
-        source = self._on_grid(image, name, copy(self._budget))  # a copy, since the memory is free again afterwards
-        yield source
-        if source is not self.grid and source not in self._kept.values():
-            source.close()
-
-
-def _random_access_mask(mask: NamedSource, budget: MemoryBudget) -> NamedSource:
-    source = budget.with_random_access(mask.source)
-    if not any((abs(slab) > 0).any() for slab in source.slabs()):
-        raise InputError(f"{mask.name} is empty: every voxel is 0. Give a mask with the region at 1.")
-    return NamedSource(mask.name, source)
-
-
-def _regions(rois: Iterable[tuple[int, int, int, int]], grid: Source) -> list[Region]:
-    regions = [Region(*map(int, roi)) for roi in rois]
-    for region in regions:
-        region.check((grid.planes, *grid.header.shape[1:]))
-    return regions
+def _evaluate_set(images: ImageSet, count: int, csv: PathLike | None, html: PathLike | None, work: Workflow) -> Report:
+    csv_path, html_path, evaluation = work.claim_text(csv), work.claim_text(html), images.evaluation
+    work.claim_report()
+    results = []
+    for result in images.results():
+        results.append(result)
+        work.advance(len(results) / (count + ("noisy" in images.names)))
+    content: EvaluationReport = {
+        "input": describe_image(images.first_name, images.grid.header),
+        **cast(GivenImages, images.names),
+        **cast(Ranking, rank_results(cast(list[Report], results)) if "reference" in images.names else {}),
+        "results": results,
+        "parameters": evaluation.parameters,
+        "warnings": [],
+    }
+    if evaluation.reference_labels:
+        content["reference_labels"] = cast(list[LabelRow], evaluation.reference_labels)
+    if "noisy" in images.names:
+        content["unfiltered"] = evaluation.measure_unfiltered()
+    content["warnings"] = evaluation.warnings
+    report = work.finish(content)
+    if csv_path:
+        rows = [
+            {"path": result["path"], **figures}
+            for result in report["results"]
+            for figures in result.get("labels", [result["metrics"]])
+        ]
+        write_csv(csv_path, rows, dict.fromkeys(key for row in rows for key in row))
+    evaluation.save_page(html_path, report)
+    return report
 
 
 def evaluate(
-    images: Image | Iterable[Image],
+    images: Image | Iterable[Image] = (),
     *,
+    manifest: PathLike | None = None,
+    by: str | Iterable[str] = (),
     reference: Image | None = None,
     noisy: Image | None = None,
     mask: Image | None = None,
+    body: bool = False,
     roi: Iterable[tuple[int, int, int, int]] = (),
     segmentation: Image | None = None,
     labels: Image | None = None,
+    label_names: PathLike | None = None,
     csv: PathLike | None = None,
     html: PathLike | None = None,
     window: Window | None = None,
@@ -158,18 +84,27 @@ def evaluate(
     ----------
     images : image, or several
         What to measure. All must lie on one grid.
+    manifest : path, optional
+        In place of the images: a CSV file with the columns image, reference, patient and method. The methods are then
+        compared over the patients.
+    by : str, or several
+        Columns of the manifest, such as "dose", within whose groups the methods are compared.
     reference : image, optional
         The full-dose or noise-free image.
     noisy : image, optional
         The image before filtering.
     mask : image, optional
         Measure only where it is not 0.
+    body : bool
+        For CT: measure only inside the patient.
     roi : list of (x, y, z, size), optional
         Uniform squares for the noise, in voxels of the first image, from 0. Default: five that are found.
     segmentation : image, optional
         An organ's mask, for Platero's thresholding experiment.
     labels : image, optional
         A label map. Each result then has the measures of each label.
+    label_names : path, optional
+        A CSV file or a colour table of 3D Slicer, with the labels' names.
     csv : path, optional
         Also write the metrics, a row for each image, or with `labels` for each label of each.
     html : path, optional
@@ -187,6 +122,7 @@ def evaluate(
     -------
     dict
         The report. `results` has the `metrics` of each image, in order. A metric that lacks an input is left out.
+        With a manifest, `groups` and `comparisons` have the statistics.
 
     Other Parameters
     ----------------
@@ -216,59 +152,33 @@ def evaluate(
     >>> round(report["results"][0]["metrics"]["rmse"])
     20
     """
-    todo = _listed(images)
-    if not todo or STREAM in (str(csv), str(html)):
+    todo, by, roi = _listed(images), [by] if isinstance(by, str) else list(by), list(roi)
+    if not (todo or manifest) or STREAM in map(str, (csv, html, manifest)):
         raise ParameterError(
-            "Give at least one image, and file names for ", MessageOption("csv"), " and ", MessageOption("html"), "."
+            "Give at least one image or ",
+            MessageOption("manifest"),
+            ", and file names for ",
+            join_options(["csv", "html"], " and "),
+            ".",
         )
-    names = [_name(image, f"image {k}") for k, image in enumerate(todo, 1)]
-    given = {"reference": reference, "noisy": noisy, "mask": mask, "segmentation": segmentation}
-    display, budget = DisplayOptions.of(window, slice, all_slices, has_page=bool(html)), MemoryBudget(max_memory)
+    given = {"reference": reference, "noisy": noisy, "mask": mask, "segmentation": segmentation, "labels": labels}
+    given = {role: image for role, image in given.items() if image is not None}
+    display = DisplayOptions.of(window, slice, all_slices, has_page=bool(html))
+    of_one_scan = {**dict.fromkeys(given, True), "roi": roi, "window": window, "slice": slice, "all_slices": all_slices}
+    if manifest and (todo or any(of_one_scan.values())):
+        raise ParameterError(
+            "A manifest has columns for the images and what goes with them, and its page shows no slices. Leave out ",
+            join_options(name for name, value in of_one_scan.items() if value) or "the images",
+            ".",
+        )
+    if not manifest and (by or (label_names and labels is None)):
+        extra, needed = ("by", "manifest") if by else ("label_names", "labels")
+        raise ParameterError(MessageOption(extra), " needs ", MessageOption(needed), ". Give that too.")
     with Workflow("evaluate", shared) as work:
-        compared = [
-            (given[role], _name(given[role], role)) for role in ("reference", "noisy") if given[role] is not None
-        ]
-        opened = _ImageOpener(work.inputs, [*zip(todo, names, strict=True), *compared], shared.get("spacing"), budget)
-        for image, name in zip(todo, names, strict=True):
-            opened.check(image, name)
-        others = {role: opened.other(image, role) for role, image in given.items() if image is not None}
-        label_map = None if labels is None else opened.labels(labels)
-        work.inputs.check_series()
-        regions, shown = _regions(roi, opened.grid), len(todo) + len(others.keys() - _MASKS)
-        evaluation = ImageEvaluation(opened.grid, shown, display if html else None, work.workers, budget, label_map)
-        csv_path, html_path = work.claim_text(csv), work.claim_text(html)
-        work.claim_report()
-
-        others |= {role: _random_access_mask(others[role], budget) for role in _MASKS if role in others}
-        evaluation.begin(opened.other(todo[0], names[0]).source, others, regions)
-        results = []
-        for image, name in zip(todo, names, strict=True):
-            with opened.opened(image, name) as source:
-                results.append(evaluation.measure(name, source))
-            work.advance(len(results) / (len(todo) + (1 if "noisy" in others else 0)))
-
-        content: EvaluationReport = {
-            "input": describe_image(names[0], opened.grid.header),
-            **cast(GivenImages, {role: other.name for role, other in others.items()}),
-            **cast(Ranking, rank_results(cast(list[Report], results)) if "reference" in others else {}),
-            "results": results,
-            "parameters": evaluation.parameters,
-            "warnings": [],
-        }
-        if label_map:
-            content["labels"] = _name(labels, "labels")
-        if evaluation.reference_labels:
-            content["reference_labels"] = cast(list[LabelRow], evaluation.reference_labels)
-        if "noisy" in others:
-            content["unfiltered"] = evaluation.measure_unfiltered()
-        content["warnings"] = evaluation.warnings
-        report = work.finish(content)
-        if csv_path:
-            rows = [
-                {"path": result["path"], **figures}
-                for result in report["results"]
-                for figures in result.get("labels", [result["metrics"]])
-            ]
-            write_csv(csv_path, rows, dict.fromkeys(key for row in rows for key in row))
-        evaluation.save_page(html_path, report)
-        return report
+        names = read_label_names(label_names, work.inputs.warnings) if label_names else {}
+        work.outputs.protect([Path(label_names)] if label_names else [])
+        options = MeasuringOptions(shared.get("spacing"), max_memory, body, names)
+        if manifest:
+            return evaluate_manifest(Path(manifest), by, options, csv, html, work, shared)
+        options = options._replace(rois=roi, display=display if html else None)
+        return _evaluate_set(ImageSet(todo, given, options, work.inputs, work.workers), len(todo), csv, html, work)

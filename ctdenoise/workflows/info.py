@@ -3,10 +3,11 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Unpack, cast
+from typing import Any, Unpack, cast
 
 from ctdenoise.errors import InputError, NoSuchSeries, ParameterError, SeveralSeries
 from ctdenoise.formats.file_names import image_suffix
+from ctdenoise.formats.in_memory import is_in_memory, is_path, memory_source
 from ctdenoise.formats.tree import files_below
 from ctdenoise.image.volume import checked_spacing
 from ctdenoise.report.document import Report
@@ -72,15 +73,17 @@ def _one_input(
 
 
 def info_with_listing(
-    input: PathLike | Iterable[PathLike],
+    input: Any,
     csv: PathLike | None = None,
     select: str | Iterable[str] = (),
     headers_only: bool = False,
     **shared: Unpack[SharedKeywords],
 ) -> tuple[Report, SeriesListing]:
     """The report; and where there are several series, their list with the descriptions that `series` leaves out."""
-    names = [input] if isinstance(input, str | os.PathLike) else list(input)
+    names = [input] if is_path(input) or is_in_memory(input) else list(input)
     is_table = bool(len(names) != 1 or csv or select or headers_only)
+    if not all(map(is_path, names)):
+        raise ParameterError("A table of scans takes paths. Give an image in memory by itself.")
     if not names or (is_table and STREAM in map(str, [*names, csv])):
         raise ParameterError("Give at least one input. A table of scans takes and writes named files, not pipes.")
     checked_spacing(shared.get("spacing") or (1, 1, 1))
@@ -104,7 +107,7 @@ def info_with_listing(
 
 
 def info(
-    input: PathLike | Iterable[PathLike],
+    input: PathLike | Iterable[PathLike] | Any,
     *,
     csv: PathLike | None = None,
     select: str | Iterable[str] = (),
@@ -115,8 +118,8 @@ def info(
 
     Parameters
     ----------
-    input : path, or several
-        A scan, a folder of several series, or a tree of scans.
+    input : path, several paths, or an image in memory
+        A scan, a folder of several series, or a tree of scans. An array needs `spacing`.
     csv : path, optional
         Write a table with a row for each scan.
     select : str, or several
@@ -153,8 +156,12 @@ def info(
     >>> import ctdenoise
     >>> clean = ctdenoise.phantom("body", (8, 64, 64), (1.0, 0.7, 0.7))
     >>> noisy = ctdenoise.simulate_lowdose(clean, model="gaussian", noise=20, seed=0)
-    >>> ctdenoise.write(noisy, "scan.nii")
-    >>> ctdenoise.info("scan.nii")["input"]["shape"]  # x, y, z
+    >>> ctdenoise.info(noisy)["input"]["shape"]  # x, y, z
     [64, 64, 8]
     """
+    if is_in_memory(input) and not (csv or select or headers_only):
+        with Workflow("info", shared) as work:
+            source = memory_source(input, shared.get("spacing"), shared.get("rescale"))
+            work.claim_report()
+            return work.finish(describe_source("image", source, work.workers))
     return info_with_listing(input, csv, select, headers_only, **shared)[0]

@@ -167,10 +167,52 @@ def test_regions_that_are_named_by_numbers_are_not_mixed_up():
 
 def test_names_come_from_a_nifti_label_table():
     labels = nibabel.Nifti1Image(LABELS.T, np.eye(4))
-    entries = '<Label Key="3" Red="1"><![CDATA[lung]]></Label><Label Key="260">a &amp; b</Label>'
+    entries = (
+        '<Label Key="9"/><Label Key="3" Red="1"><![CDATA[lung [<&amp;]]]></Label><Label Key="260">a &amp; b</Label>'
+    )
     labels.header.extensions.append(nibabel.nifti1.Nifti1Extension(0, f"<LabelTable>{entries}</LabelTable>".encode()))
     labels.to_filename("labels.nii")
-    assert [row["name"] for row in rows_of(save_nifti("a.nii", HU), "labels.nii")] == ["lung", "a & b"]
+    assert [row["name"] for row in rows_of(save_nifti("a.nii", HU), "labels.nii")] == ["lung [<&amp;]", "a & b"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "label,name\n3,lung é\n0,air",
+        "Name;ID;colour\r\nlung é;3;red\r\n",
+        '3,"lung é"',
+        "LabelValue,Name,Color_R,Color_G,Color_B,Color_A\n3,lung é,1,2,3,255",
+        "# Color table file x.ctbl\n# 2 values\n0 Background 0 0 0 0\n3 'lung é' 216 101 79 255\n",
+    ],
+)
+def test_names_come_from_a_csv_file_or_a_colour_table(text):
+    Path("names").write_text(text, encoding="utf-8-sig")
+    found = ctdenoise.evaluate(HU, labels=LABELS, spacing=(1, 1, 1), label_names="names")
+    assert [(row["name"], row["voxels"] > 0) for row in found["results"][0]["labels"]] == [("lung é", True), ("", True)]
+    assert "no name: 260." in found["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("label,name\nx,a", "row 2: the label is 'x'"), ("1,a\n1,b", "row 2: the label 1"), ("label\n1", "names no")],
+)
+def test_wrong_names_are_refused(text, cause):
+    Path("names").write_text(text)
+    with pytest.raises(ctdenoise.InputError, match=cause):
+        ctdenoise.evaluate(HU, labels=LABELS, spacing=(1, 1, 1), label_names="names")
+
+
+@pytest.mark.parametrize(
+    ("tissue", "sd", "side", "is_scored"),
+    [(40, 20, 48, True), (110, 8, 48, False), (40, 45, 48, False), (350, 20, 48, False), (40, 20, 4, True)],
+    ids=["plain", "contrast", "noise", "aorta", "only the calcium"],
+)
+def test_there_is_no_calcium_score_where_the_tissue_is_near_the_threshold(tissue, sd, side, is_scored):
+    values, labels = np.random.default_rng(0).normal(tissue, sd, (2, 64, 64)), np.zeros((2, 64, 64), "u1")
+    values[:, -8:], values[:, :4, :4], labels[:, :side, :side] = -1000, 500, 1
+    found = ctdenoise.evaluate(values, labels=labels, spacing=(3, 1, 1))
+    assert found["results"][0]["labels"][0]["agatston"] == (2 * 16 * 4 if is_scored else None)
+    assert ("no Agatston score" in str(found["warnings"])) != is_scored
 
 
 @pytest.mark.parametrize("step", [3.0, 1.5, 1.0])

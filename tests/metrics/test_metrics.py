@@ -191,7 +191,9 @@ def test_the_table_starts_with_the_unfiltered_image_and_marks_the_best(run, repo
 
     assert rows["metric"] == ["unit", "scan.nii (unfiltered)", "half.nii", "tenth.nii"]
     assert [rows[key][0] for key in ("rmse", "psnr")] == ["HU", "dB"] and rows["Noise"] == []
-    assert [[cell.endswith("*") for cell in rows[key][1:]].index(True) for key in ("rmse", "psnr", "bias")] == [2, 2, 0]
+    assert [[cell.endswith("*") for cell in rows[key][1:]].index(True) for key in ("rmse", "psnr")] == [2, 2]
+    assert "*" not in str([rows[key] for key in ("bias", "bias_fat", "noise_sd", "snr", "cnr", "snr_gain", "beta")])
+    assert "no evidence about patients" in found["t_tests_caveat"] and found["t_tests_caveat"] in rows
     assert [result["path"] for result in found["results"]] == ["half.nii", "tenth.nii"]
     assert found["unfiltered"]["metrics"]["rmse"] == pytest.approx(25, rel=0.02)
 

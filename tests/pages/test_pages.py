@@ -5,6 +5,7 @@ import io
 import json
 import re
 import shutil
+from itertools import product
 from pathlib import Path
 
 import nibabel
@@ -16,7 +17,7 @@ from scipy import stats
 
 import ctdenoise
 from ctdenoise.pages import comparison
-from ctdenoise.pages.cohort import outlier_notes
+from ctdenoise.pages.cohort import outlier_notes, write_cohort_page
 
 ORDERS = [[[0, 1], [1, 1], [2, 1]], [[0, -1], [1, -1], [2, -1]], [[2, -1], [0, 1], [1, -1]], [[1, 1], [2, -1], [0, -1]]]
 PIXEL = """([k, x, y]) => {
@@ -165,6 +166,8 @@ def test_the_harm_page(report, open_page):
     bad = sum(1 for row in found["harm"] for key, least in limits.items() if row[key] < least)
     assert 0 < bad == page.locator("#harm td.bad").count()
     assert page.locator("svg").first.get_by_text("0.125", exact=True).count() == 2
+    assert page.locator("main > *").first.inner_text().startswith("gaussian, at strength 1, takes the noise SD")
+    assert page.locator(".ring").count() == 4 * page.locator("img").count() > 0
     assert page.locator("h2").last.inner_text().startswith("The highest strength")
 
 
@@ -260,7 +263,8 @@ def test_filter_writes_the_page_with_every_slice_and_no_two_buttons_alike(open_p
     np.testing.assert_allclose(page.evaluate("[...current[1]]"), voxels("out.nii")[3].ravel(), atol=0.7)
     names = page.locator("button").all_inner_texts()
     assert len(names) == len(set(names)) > 15
-    assert "noise_sd\tHU" in page.inner_text("#metrics") and page.locator("#metrics strong").count() >= 3
+    assert "noise_sd\tHU" in page.inner_text("#metrics") and page.locator("#metrics strong").count() == 0
+    assert "Without a reference" in page.inner_text(".verdict")
 
 
 def test_the_cohort_page_puts_faults_warnings_and_outliers_first(run, open_page):
@@ -313,3 +317,115 @@ def test_padding_in_one_image_does_not_change_the_histograms(open_page, scan):
     first, second = open_page("page.html").evaluate("DATA.images.map((image) => image.histogram)")
     counts = np.histogram(values[:, :, 30:], np.arange(-200.5, 400, 4))[0]
     assert first == second == pytest.approx(100 * counts / values[:, :, 30:].size)
+
+
+def test_the_comparison_page_gives_its_verdict_and_keeps_the_readers_place(open_page):
+    truth = np.full((9, 40, 40), -1000, "i2")
+    truth[:, 4:] = 20 * np.arange(9)[:, None, None]
+    for name, shift in (("far", 40), ("near", 10), ("truth", 0)):
+        ctdenoise.write(ctdenoise.Volume.from_array(truth + shift, (5, 1, 1)), f"{name}.nii")
+    ctdenoise.evaluate(["far.nii", "near.nii"], reference="truth.nii", html="page.html")
+    page = open_page("page.html")
+    page.set_viewport_size({"width": 1440, "height": 900})
+
+    def state(*keys):
+        pixel(page)
+        return [page.evaluate("state")[key] for key in keys]
+
+    assert page.inner_text(".verdict").startswith("near.nii has the lowest error, an RMSE of 10 HU, against 40 for far")
+    assert state("slice") == [4] and "rmse 10 " in page.locator("figcaption").nth(1).inner_text()
+    assert page.locator("#metrics").bounding_box()["y"] < 900 and page.locator("#metrics strong").count() > 2
+    page.select_option("#layout", "wipe")
+    window, box = state("level", "width"), page.locator("canvas").bounding_box()
+    assert max(box["y"] + box["height"], page.locator("#wipe").bounding_box()["y"]) < 900
+    page.mouse.move(box["x"] + box["width"] / 2, 500)
+    page.mouse.down()
+    page.mouse.move(box["x"] + box["width"] / 4, 560)
+    page.mouse.up()
+    assert state("wipe", "level", "width") == pytest.approx([0.25, *window], abs=0.01)
+    page.keyboard.press("ArrowDown")
+    page.mouse.wheel(0, 100)
+    page.wait_for_selector("#status:has-text('Slice 3 of 9')")
+    page.evaluate("Object.assign(state, { zoom: 3, centre: [5, 6] })")
+    for view in ("coronal", "axial"):
+        page.select_option("#view", view)
+    assert state("slice", "centre") == [2, [5, 6]]
+    page.click("text=Reset zoom")
+    assert state("slice", "zoom", "centre") == [2, 1, [20, 20]]
+    page.select_option("#projection", "minimum")
+    assert state("thickness") == [6.3] and page.evaluate("current[2].at(-1)") == 20
+    assert "over 10 mm" in page.inner_text("#status")
+
+
+def test_the_study_keeps_its_answers_in_two_tabs_and_its_magnifier(run, open_page, scan):
+    run("study", "create", "study.html", scan, "--filtered", f"same={scan}", "--setting", "bone", "--setting", "liver")
+    older, newer = open_page("study.html"), open_page("study.html")
+    newer.click("#reader")
+    newer.keyboard.type("Ann\n")
+    newer.click(".frame")
+    newer.keyboard.type("1234")
+    assert newer.input_value("#reader") == "Ann" and newer.is_disabled("#save")
+    assert newer.evaluate("[...document.images].map((image) => image.style.transform)") == ["scale(3)"] * 3
+    newer.keyboard.type("1\n")
+    older.wait_for_selector("#progress:has-text('Trial 2')")
+    older.keyboard.type("5")
+    newer.wait_for_selector("#question-1.current")
+    older.evaluate("progress = newSitting(); stored = ''")  # as if it had missed all the news
+    older.keyboard.type("4")
+    assert open_page("study.html").evaluate("progress.answers") == [
+        {"structure": [1, 3], "artefacts": [2, 4], "choice": 1},
+        {"structure": [5, None], "artefacts": [None, None], "choice": None},
+    ]
+
+
+def test_the_table_of_a_thousand_scans_sorts_and_filters(open_page):
+    rows = [
+        {
+            "input": f"in/{k}",
+            "output": f"out/scan{k}",
+            "error": "",
+            "site": f"{k % 10:03}",
+            "noise_before": 20 + k / 100,
+        }
+        | {"noise_after": k * 7 % 1000 / 100, "expected_sd": 555, "outcome": "reached" if k != 5 else "out of reach"}
+        for k in range(1000)
+    ]
+    summary = {
+        "scans": rows,
+        "counts": {},
+        "warnings": [],
+        "warning_kinds": [],
+        "left_out": [],
+        "own_columns": ["site"],
+    }
+    write_cohort_page(Path("page.html"), summary, Path("out"), [None] * 1000)
+    page = open_page("page.html")
+
+    def names():
+        return page.locator("#scans td:first-child").all_text_contents()
+
+    assert len(names()) == 1000 and page.locator(".card").count() == 30 and names()[0] == "scan5"
+    assert page.inner_text("h2") == "Missed the target (1)" and "20.05 before, 0.35 after" in page.inner_text(".card")
+    page.fill("#filter", "site=007 noise_after < 0.3")
+    assert names() == ["scan147", "scan287", "scan717"]
+    for order in (["scan287", "scan717", "scan147"], ["scan147", "scan717", "scan287"]):
+        page.click("th >> text=noise_after")
+        assert names() == order
+    page.locator("circle:has(title:text-is('scan999: 29.99'))").dispatch_event("click")
+    assert names() == ["scan999"] == page.locator(".card strong").all_inner_texts()
+
+
+def test_the_page_of_a_manifest_plots_each_method_against_the_dose(open_page):
+    truth, lines = np.random.default_rng(0).normal(0, 9, (2, 32, 32)).astype("f4"), []
+    save_nifti("full.nii", truth)
+    for k, (patient, method, dose) in enumerate(product("pq", ("a_1", "<b>"), (100, 25))):
+        lines.append(f"{save_nifti(f'{k}.nii', truth + k)},full.nii,{patient},{method},{dose},007")
+    Path("m.csv").write_text("\n".join(["image,reference,patient,method,mas,site", *lines]))
+    ctdenoise.evaluate(manifest="m.csv", by=["site", "mas"], html="page.html")
+    page = open_page("page.html")
+    assert page.locator("svg polyline").count() == 2 and page.locator("svg path").count() == 4
+    assert "rmse against mas, site 007" in page.text_content("svg") and "<b>" in page.text_content("svg")
+    for kind, part in (("PNG", b"\x89PNG"), ("SVG", b"<svg"), ("LaTeX", rb"007 & 25 & a\_1 & 2 & 3.0 $\pm$ 2.8")):
+        with page.expect_download() as saved:
+            page.click(f"button:has-text('as {kind}')")
+        assert part in Path(saved.value.path()).read_bytes()

@@ -218,3 +218,28 @@ def test_sidecars_go_along_and_follow_changes_without_filtering_again(run):
     Path("in/dwi.json").write_text('{"Manufacturer": "ACME"}')
     assert "dwi.json exists. Add --force" in batch(status=1) and Path("out/dwi.json").read_text() == "edited"
     assert Path("out/dwi.nii.gz").stat().st_mtime_ns == written
+
+
+def test_the_table_has_the_model_the_dose_the_contrast_and_numbers_for_patients_and_studies():
+    for folder, patient, study, agent in (
+        ("a", "Z9", "1.9", "Omni"),
+        ("b", "A1", "1.8", "NONE"),
+        ("c", "Z9", "1.7", ""),
+        ("d", "Z9", "1.9", ""),
+    ):
+        datasets = slices(
+            hounsfield(), PatientID=patient, StudyInstanceUID=study, ContrastBolusAgent=agent, ManufacturerModelName="M"
+        )
+        for k, dataset in enumerate(datasets):
+            dataset.CTDIvol = float(k + 1)
+        save(datasets, f"tree/{folder}")
+    rows = ctdenoise.info("tree", headers_only=True, csv="a.csv")["scans"]
+    assert [(row["patient_number"], row["study_number"], row["contrast"]) for row in rows] == [
+        (1, 1, "yes"),
+        (2, 2, "no"),
+        (1, 3, ""),
+        (1, 1, ""),
+    ]
+    assert {(row["model"], row["ctdivol"]) for row in rows} == {("M", 3.5)} and "Z9" not in Path("a.csv").read_text()
+    chosen = ctdenoise.batch("tree", output_dir="out", dry_run=True, select=["patient_number=1", "contrast!=yes"])
+    assert [row["study_number"] for row in chosen["scans"]] == [3, 1]

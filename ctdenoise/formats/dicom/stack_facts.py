@@ -9,7 +9,7 @@ from ctdenoise.formats.dicom.files import Frame, ImageFile, optional_value
 from ctdenoise.formats.dicom.series_selection import stack_summary
 from ctdenoise.formats.dicom.stacks import SliceStack, heights_of
 from ctdenoise.formats.output_kind import OutputKind
-from ctdenoise.formats.scan_facts import ScanFacts, safe_description
+from ctdenoise.formats.scan_facts import ScanFacts, contrast_given, safe_description
 
 # By the first word of the label that the writer records.
 _MADE_AS = {
@@ -31,10 +31,18 @@ def _made_as(file: ImageFile) -> OutputKind | None:
     return OutputKind.OTHER if kind is OutputKind.DENOISED and re.search(r"\biterations 0\b", last_run) else kind
 
 
+def _contrast(frame: Frame) -> str:
+    if given := element_text(frame, "ContrastBolusAgentAdministered"):  # of an enhanced image's frame
+        return given.lower() if given in ("YES", "NO") else ""
+    has_agent = frame.get("ContrastBolusAgentSequence") or first_positive(frame, "ContrastBolusVolume")
+    return contrast_given(element_text(frame, "ContrastBolusAgent")) or ("yes" if has_agent else "")
+
+
 def stack_facts(stack: SliceStack) -> ScanFacts:
     file, about = stack.files[0], stack_summary(stack)
     frame = stack.frames[0] if stack.frames else Frame(file, 0, [file.dataset])
     mas = tube_mas(stack.frames or [frame])
+    doses = list(filter(None, (first_positive(each, "CTDIvol") for each in stack.frames or [frame])))
     steps = np.diff(heights_of(stack)) if stack.positions is not None else np.empty(0)
     return ScanFacts(
         format="dicom",
@@ -55,4 +63,9 @@ def stack_facts(stack: SliceStack) -> ScanFacts:
         is_scan=stack.is_scan,
         names=frozenset(stack.names),
         fault=str(stack.fault or ""),
+        model=file.text("ManufacturerModelName"),
+        ctdivol=float(np.mean(doses)) if doses else None,
+        contrast=_contrast(frame),
+        patient=file.text("PatientID") or file.text("PatientName"),
+        study=file.text("StudyInstanceUID"),
     )

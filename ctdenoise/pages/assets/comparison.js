@@ -1,15 +1,12 @@
 const { report, images } = DATA;
 const byRole = (role) => images.find((image) => image.role === role);
-const fileName = (path) => path.replace(/[\\/]+$/, "").split(/[\\/]/).pop();
-const paths = new Set(images.map((image) => image.name));
-// Folders are shown only where the file names alone would not tell the images apart.
-const short = new Set([...paths].map(fileName)).size === paths.size ? fileName : (path) => path;
-const label = (image) => short(image.name) + { image: "", noisy: " (unfiltered)", reference: " (reference)" }[image.role];
+const label = (image) => image.name + { image: "", noisy: " (unfiltered)", reference: " (reference)" }[image.role];
 const bases = { "removed by the filter": byRole("noisy"), "error against the reference": byRole("reference") };
 if (!Object.values(bases).some(Boolean) && images.length > 1) bases["difference from the first"] = images[0];
 const layouts = ["side by side", ...(images.length > 1 ? ["wipe"] : []), ...Object.keys(bases).filter((name) => bases[name])];
 
 const panels = el("div", { class: "panels" }), status = el("p", { id: "status" }), profile = el("div", { id: "profile" });
+const nearPlots = el("div", { class: "plots" }), plots = el("div", { class: "plots" });
 const controls = {};
 let current = [], frame = 0, statusText = "";
 
@@ -30,16 +27,32 @@ const number = (more) => el("input", { type: "number", step: "any", ...more });
 const slider = (more) => el("input", { type: "range", ...more });
 const button = (text, act) => el("button", { onclick: () => (act(), redraw()) }, text);
 
+// Where the reader was in each view.
+const visited = {};
+
 function setView(name) {
   const [rows, columns] = DATA.views[name].size, middle = Math.floor(rows / 2);
-  const first = DATA.planes.find(([view]) => view === name)[1];
-  Object.assign(state, { view: name, centre: [columns / 2, rows / 2], slice: storedIndices(name).indexOf(first) });
-  state.line = [Math.floor(columns / 4), middle, Math.floor((3 * columns) / 4), middle];
+  const first = DATA.planes.find(([view]) => view === name)[1], { view, centre, slice, line } = state;
+  visited[view] = { centre, slice, line };
+  visited[name] ??= {
+    centre: [columns / 2, rows / 2],
+    slice: storedIndices(name).indexOf(first),
+    line: [Math.floor(columns / 4), middle, Math.floor((3 * columns) / 4), middle],
+  };
+  Object.assign(state, visited[name], { view: name });
+}
+
+function resetZoom() {
+  const middleOf = ({ size: [rows, columns] }) => [columns / 2, rows / 2];
+  for (const [name, view] of Object.entries(DATA.views)) if (visited[name]) visited[name].centre = middleOf(view);
+  Object.assign(state, { zoom: 1, centre: middleOf(DATA.views[state.view]) });
 }
 
 function useSetting({ view, projection, thickness, window: [level, width] }) {
   if (view !== state.view && DATA.views[view]) setView(view);
-  Object.assign(state, { projection, thickness, level, width });
+  // A slice that is as thick as the slab is its average already.
+  const isOne = projection === "average" && thickness < 1.5 * DATA.views[state.view].steps[0];
+  Object.assign(state, { projection: isOne ? "single slice" : projection, thickness, level, width });
 }
 
 function stepSlice(by) {
@@ -57,16 +70,22 @@ function ranges(indices) {
   return starts.map((start, k) => (start === ends[k] ? start + 1 : `${start + 1}–${ends[k] + 1}`)).join(", ");
 }
 
+// The columns of the metrics are the images but the reference, in the same order.
+function mainFigures(k) {
+  const rows = DATA.metrics.filter(({ key, values }) => DATA.main.includes(key) && Number.isFinite(values[k]));
+  return rows.map(({ key, values }) => `${key} ${shown(values[k])}`).join(" · ");
+}
+
 function panelContents() {
   const { size } = DATA.views[state.view], base = bases[state.layout];
   const grey = (k) => greyCanvas(current[k], size, state.level, state.width, DATA.inverted);
   if (state.layout === "wipe") return [[`${label(images[state.left])}  |  ${label(images[state.right])}`, [grey(state.left), grey(state.right)]]];
-  if (!base) return images.map((image, k) => [label(image), [grey(k)]]);
+  if (!base) return images.map((image, k) => [label(image), [grey(k)], mainFigures(k)]);
   const own = current[images.indexOf(base)], isError = base.role === "reference";
   return images.filter((image) => image !== base).map((image) => {
     const gap = current[images.indexOf(image)].map((value, i) => (isError ? value - own[i] : own[i] - value));
     const [a, b] = isError ? [image, base] : [base, image];
-    return [`${short(a.name)} − ${short(b.name)}, width ${shown(state.width / 2)}`, [greyCanvas(gap, size, 0, state.width / 2)]];
+    return [`${a.name} − ${b.name}, width ${shown(state.width / 2)}`, [greyCanvas(gap, size, 0, state.width / 2)]];
   });
 }
 
@@ -98,17 +117,19 @@ async function redraw() {
   while (panels.children.length > contents.length) panels.lastChild.remove();
   while (panels.children.length < contents.length) {
     const canvas = el("canvas");
-    makeInteractive(canvas, { redraw, stepSlice, hover });
+    makeInteractive(canvas, { redraw, stepSlice, hover, resetZoom });
     panels.append(el("figure", {}, el("figcaption"), canvas));
   }
   panels.style.gridTemplateColumns = `repeat(${contents.length > 4 ? 3 : contents.length}, minmax(0, 900px))`;
-  contents.forEach(([caption, pictures], k) => {
-    panels.children[k].firstChild.textContent = caption;
-    paint(panels.children[k].lastChild, pictures, indices);
-  });
+  contents.forEach(([caption, , figures = ""], k) => panels.children[k].firstChild.replaceChildren(caption, el("span", {}, figures)));
+  // The controls, the first row of pictures and the status line share one screen.
+  const top = panels.querySelector("canvas").getBoundingClientRect().top + scrollY;
+  contents.forEach(([, pictures], k) => paint(panels.children[k].lastChild, pictures, indices, Math.max(300, innerHeight - top - 36)));
   const slab = isSlab ? `, ${state.projection} over ${shown(indices.length * view.steps[0])} mm` : "";
   status.textContent = statusText = `Slice ${ranges(indices)} of ${view.count}${slab}.`;
   drawProfile();
+  // While the line is being drawn, its plot stays near the pictures.
+  (state.tool === "profile" ? nearPlots : plots).prepend(profile);
   MAIN.setAttribute("aria-busy", false);
 }
 
@@ -128,6 +149,7 @@ function toolbar() {
       control("view", "View", choice(Object.keys(DATA.views)), setView),
       control("slice", "Slice", slider({ min: 0, step: 1 })),
       control("zoom", "Zoom", slider({ min: 1, max: 16, step: 0.1 })),
+      button("Reset zoom", resetZoom),
       control("projection", "Slab", choice(["single slice", "maximum", "minimum", "average"])),
       control("thickness", "mm", number({ min: 0 })),
       group("Mendrik's", Object.entries(DATA.settings).map(([name, setting]) => button(`${name} slab`, () => useSetting(setting))))),
@@ -140,9 +162,9 @@ function toolbar() {
       group("Go to", regions)),
     el("div", { class: "bar" },
       control("left", "Left", choice(images.map(label), places)),
-      control("right", "Right", choice(images.map(label), places))),
+      control("right", "Right", choice(images.map(label), places)),
+      control("wipe", "Wipe", slider({ min: 0, max: 1, step: 0.002 }))),
     panels,
-    control("wipe", "", slider({ min: 0, max: 1, step: 0.002, "aria-label": "Wipe" })),
   ];
 }
 
@@ -176,18 +198,20 @@ function metrics() {
 }
 
 const held = Object.entries(DATA.views).map(([name, view]) => `${name} slices ${ranges(storedIndices(name))} of ${view.count}`);
+const remarks = report.warnings.length === 1 ? "There is a warning" : `There are ${report.warnings.length} warnings`;
 MAIN.append(
+  el("p", { class: "verdict" }, DATA.verdict, report.warnings.length ? el("span", { class: "remark" }, ` ${remarks} below the pictures.`) : ""),
   ...toolbar(),
   status,
-  note("Wheel or arrow keys: slice. Ctrl and wheel: zoom. Shift and drag: pan. Green: uniform regions and inserts. Blue: regions of the noise spectrum."),
-  note(`This page holds ${held.join("; ")}. The metrics are of the whole volumes.`),
-  ...report.warnings.map(note),
-  el("div", { class: "plots" }, profile, curves()),
+  nearPlots,
+  note("Wheel or arrow keys: slice. Ctrl and wheel: zoom. Shift and drag: pan. Double click: reset both. Green: uniform regions and inserts. Blue: regions of the noise spectrum."),
+  ...report.warnings.map((text) => el("p", { class: "note remark" }, text)),
   el("h2", {}, "Metrics"),
   metrics(),
-  note(DATA.metrics.some((row) => row.best.length) ? "The best value of each row is in bold." : ""),
+  note(DATA.metrics.some((row) => row.best.length) ? "The best value of a row is in bold, unless the smoothest or the unfiltered image would always win it." : ""),
+  note(`This page holds ${held.join("; ")}. The metrics are of the whole volumes.`),
+  fill(plots, {}, curves()),
 );
-controls.wipe.parentNode.style.cssText = "display: block; max-width: 900px; margin: auto";
 addEventListener("resize", redraw);
 addEventListener("keydown", (event) => {
   const by = { ArrowUp: 1, ArrowDown: -1 }[event.key];

@@ -24,12 +24,12 @@ function planeOf(image, view, index) {
   return (image.unpacked[k] ??= unpack(image.planes[k], image));
 }
 
-// The planes of a slab, as far as the page holds them without a gap.
+// The planes of a slab, as far as the page holds them without a gap. It takes two to make a projection.
 function slabIndices(view, centre, thickness) {
-  const count = Math.max(1, Math.round(thickness / DATA.views[view].steps[0]));
+  const count = thickness ? Math.max(2, Math.round(thickness / DATA.views[view].steps[0])) : 1;
   const first = centre - Math.floor(count / 2), indices = [centre];
   for (let k = centre - 1; k >= first && STORED[view].has(k); k--) indices.unshift(k);
-  for (let k = centre + 1; k < first + count && STORED[view].has(k); k++) indices.push(k);
+  for (let k = centre + 1; indices.length < count && STORED[view].has(k); k++) indices.push(k);
   return indices;
 }
 

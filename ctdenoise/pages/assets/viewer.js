@@ -48,11 +48,11 @@ function drawMarks(pen, { sx, sy, left, top }, indices) {
 }
 
 // With two pictures, the second covers what lies right of the wipe.
-function paint(canvas, pictures, indices) {
+function paint(canvas, pictures, indices, mostHeight) {
   const { size: [rows, columns], steps, sides } = DATA.views[state.view];
   const aspect = clamp((rows * steps[1] * state.zoom) / (columns * steps[2]), 0.12, Math.max(1, (rows * steps[1]) / (columns * steps[2])));
   canvas.width = Math.round(canvas.clientWidth * devicePixelRatio);
-  canvas.height = Math.round(Math.min(canvas.clientWidth * aspect, 0.78 * innerHeight) * devicePixelRatio);
+  canvas.height = Math.round(Math.min(canvas.clientWidth * aspect, mostHeight) * devicePixelRatio);
   const pen = canvas.getContext("2d"), place = placement(canvas), { sx, sy, left, top } = place;
   pen.imageSmoothingQuality = "high";
   pen.lineWidth = devicePixelRatio;
@@ -85,17 +85,22 @@ function pixelAt(point) {
   return [clamp(Math.floor(point[0]), 0, columns - 1), clamp(Math.floor(point[1]), 0, rows - 1)];
 }
 
-function makeInteractive(canvas, { redraw, stepSlice, hover }) {
+function makeInteractive(canvas, { redraw, stepSlice, hover, resetZoom }) {
   let drag = null;
+  const shareAcross = (event) => (event.clientX - canvas.getBoundingClientRect().left) / canvas.clientWidth;
+  const isOnWipe = (event) => state.layout === "wipe" && Math.abs(shareAcross(event) - state.wipe) * canvas.clientWidth < 14;
+  canvas.addEventListener("dblclick", () => (resetZoom(), redraw()));
   canvas.addEventListener("pointerdown", (event) => {
     canvas.setPointerCapture(event.pointerId);
-    const tool = event.shiftKey || event.button === 1 ? "pan" : state.tool;
+    const tool = event.shiftKey || event.button === 1 ? "pan" : isOnWipe(event) ? "wipe" : state.tool;
     drag = { tool, from: imagePoint(canvas, event), x: event.clientX, y: event.clientY, level: state.level, width: state.width };
   });
   canvas.addEventListener("pointerup", () => (drag = null));
   canvas.addEventListener("pointermove", (event) => {
     const point = imagePoint(canvas, event);
+    canvas.style.cursor = drag?.tool === "wipe" || isOnWipe(event) ? "ew-resize" : "";
     if (!drag) return hover(pixelAt(point));
+    if (drag.tool === "wipe") state.wipe = clamp(shareAcross(event), 0, 1);
     if (drag.tool === "pan") state.centre = state.centre.map((value, k) => value + drag.from[k] - point[k]);
     if (drag.tool === "profile") state.line = [...pixelAt(drag.from), ...pixelAt(point)];
     if (drag.tool === "window") {
@@ -106,7 +111,7 @@ function makeInteractive(canvas, { redraw, stepSlice, hover }) {
   });
   canvas.addEventListener("wheel", (event) => {
     event.preventDefault();
-    if (!event.ctrlKey) return stepSlice(Math.sign(event.deltaY));
+    if (!event.ctrlKey) return stepSlice(-Math.sign(event.deltaY));
     const point = imagePoint(canvas, event), zoom = clamp(state.zoom * 1.2 ** -Math.sign(event.deltaY), 1, 16);
     state.centre = state.centre.map((value, k) => point[k] + ((value - point[k]) * state.zoom) / zoom);
     state.zoom = zoom;

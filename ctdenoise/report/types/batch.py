@@ -55,6 +55,7 @@ class BatchReport(ReportContent):
     shard: NotRequired[tuple[int, int] | None]
     counts: Mapping[str, int]
     scans: list[ScanRow]
+    own_columns: NotRequired[list[str]]  # of the manifest, which its scans' rows have as text
     left_out: NotRequired[list[LeftOut]]
     warning_kinds: NotRequired[list[WarningKind]]
     jobs: NotRequired[int]

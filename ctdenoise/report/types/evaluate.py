@@ -1,3 +1,4 @@
+from collections.abc import Mapping
 from typing import NotRequired, TypedDict
 
 from ctdenoise.report.types.common import Figures, Image, Numbers, ReportContent, Settings
@@ -39,6 +40,10 @@ class LabelRow(TypedDict):
 
 class Result(TypedDict):
     path: str
+    # With a manifest, whose own columns are here too.
+    reference: NotRequired[str]
+    patient: NotRequired[str]
+    method: NotRequired[str]
     metrics: Figures
     labels: NotRequired[list[LabelRow]]
     rank: NotRequired[int]
@@ -58,6 +63,7 @@ class TTest(TypedDict):
 class Ranking(TypedDict, total=False):
     ranking: list[str]
     t_tests: list[TTest]
+    t_tests_caveat: str
 
 
 class GivenImages(TypedDict, total=False):
@@ -68,8 +74,44 @@ class GivenImages(TypedDict, total=False):
     labels: str
 
 
-class EvaluationReport(ReportContent, GivenImages, Ranking):
-    input: Image
+class Group(TypedDict):
+    by: Mapping[str, str]
+    method: str
+    metric: str
+    n: int
+    mean: float
+    sd: float
+    ci95: Numbers
+
+
+class Comparison(TypedDict):
+    by: Mapping[str, str]
+    methods: list[str]
+    metric: str
+    n: int
+    difference: float  # the first method less the second
+    ci95: Numbers
+    p: float
+    p_holm: float
+
+
+class MissingResult(TypedDict):
+    by: Mapping[str, str]
+    patient: str
+    method: str
+
+
+class OverPatients(TypedDict, total=False):
+    manifest: str
+    by: list[str]
+    own_columns: list[str]
+    groups: list[Group]
+    comparisons: list[Comparison]
+    missing: list[MissingResult]
+
+
+class EvaluationReport(ReportContent, GivenImages, Ranking, OverPatients):
+    input: NotRequired[Image]  # not with a manifest
     parameters: Settings
     results: list[Result]
     unfiltered: NotRequired[Result]

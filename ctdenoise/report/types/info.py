@@ -44,6 +44,11 @@ class ScanColumns(TypedDict, total=False):
     derived: bool
     earlier_result: str
     noise_sd: float | None
+    model: str
+    ctdivol: float | None
+    contrast: str
+    patient_number: int | None
+    study_number: int | None
 
 
 class ListedScan(ScanColumns):

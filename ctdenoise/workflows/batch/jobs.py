@@ -49,6 +49,7 @@ class Job(NamedTuple):
 class PlannedJobs(NamedTuple):
     own: list[Job]  # this shard's
     cohort: list[Job]  # those of all shards, without their columns
+    own_columns: list[str]  # of the manifest
 
 
 def requests_of(options: dict[str, Any]) -> list[Request]:
@@ -149,7 +150,7 @@ def _named_jobs(entries: list[_ScanEntry], wanted: list[Path], folder: Path) -> 
 
 def _manifest_entries(manifest: Path, folder: Path, options: dict[str, Any], notes: list[str]) -> list[_ScanEntry]:
     entries, provenance, measured = [], Provenance(), cache(target_sd)
-    for number, values in read_manifest(manifest, notes):
+    for number, values, columns in read_manifest(manifest, notes):
         path, own = _absolute(values.pop("input")), values.pop("output", "").replace("\\", "/")
         try:
             settings = options | _with_target_sd(values, measured)
@@ -158,11 +159,9 @@ def _manifest_entries(manifest: Path, folder: Path, options: dict[str, Any], not
                 raise ParameterError(f"The output {own} is not inside --output-dir. Give a relative name.")
         except CtdenoiseError as fault:
             raise InputError(f"{manifest}, row {number}: {fault}") from None
-        entries.append(
-            _ScanEntry(
-                ArchiveScan(FoundScan(path), cast(ReadKeywords, settings), provenance, is_named=True), settings, own
-            )
-        )
+        scan = ArchiveScan(FoundScan(path), cast(ReadKeywords, settings), provenance, is_named=True)
+        scan.own_columns = columns
+        entries.append(_ScanEntry(scan, settings, own))
     return entries
 
 
@@ -201,4 +200,5 @@ def plan_jobs(
     jobs = _named_jobs(entries, wanted, folder)
     notes += release_warnings(str(folder), (job.output for job in jobs))
     own_share = list(zip(jobs, entries, strict=True))[shard[0] - 1 :: shard[1]]
-    return PlannedJobs([job._replace(columns=entry.scan.columns) for job, entry in own_share], jobs)
+    own_columns = list(listed[0].scan.own_columns) if listed else []
+    return PlannedJobs([job._replace(columns=entry.scan.columns) for job, entry in own_share], jobs, own_columns)

@@ -1,7 +1,7 @@
 """Measure a scan in the labels that its row of the manifest names, before and after filtering."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, cast
 
@@ -17,6 +17,9 @@ from ctdenoise.workflows.batch.jobs import Job
 from ctdenoise.workflows.batch.stamps import FileStamp, digest, record_path, save_atomically
 from ctdenoise.workflows.inputs import InputOpener, ReadKeywords
 
+_MEASURES_VERSION = 2  # rows that were measured by other rules are measured again
+_OF_THE_SCAN = ("kernel", "slice_mm", "thickness_mm", "outcome")
+
 
 def _saved(folder: str, output: str) -> Report:
     try:
@@ -27,9 +30,8 @@ def _saved(folder: str, output: str) -> Report:
 
 def _stamp(job: Job) -> str:
     """The output changes with the input, the reference and the settings."""
-    return digest(
-        [job.labels, FileStamp(str(job.labels), job.options.get("spacing")).value, FileStamp(job.output).value]
-    )
+    labels = FileStamp(str(job.labels), job.options.get("spacing")).value
+    return digest([job.labels, labels, FileStamp(job.output).value, _MEASURES_VERSION])
 
 
 def _open_result(job: Job, inputs: InputOpener, scan: Source) -> Source:
@@ -49,7 +51,7 @@ def _measure(job: Job) -> Report:
         offset, result = scan.hu_offset, _open_result(job, inputs, scan)
         inputs.warnings.clear()  # filtering has given those of the scan
         measures = LabelMeasures(inputs.labels(str(job.labels), scan, room), scan.header, offset is not None)
-        warnings = inputs.warnings + measures.warnings
+        warnings = list(inputs.warnings)
 
         def rows_of(image: Source) -> list[Report]:
             own_offset = 0.0 if image.header.modality == "CT" else offset or 0.0
@@ -62,7 +64,8 @@ def _measure(job: Job) -> Report:
         if "reference" in job.options:
             truth = rows_of(inputs.on_grid(job.options["reference"], scan, room))
             stages = {stage: with_bias(rows, truth) for stage, rows in stages.items()}
-    return {"rows": [{"stage": stage, **row} for stage, rows in stages.items() for row in rows], "warnings": warnings}
+    staged = [{"stage": stage, **row} for stage, rows in stages.items() for row in rows]
+    return {"rows": staged, "warnings": warnings + measures.warnings}
 
 
 def saved_label_warnings(job: Job) -> list[str] | None:
@@ -84,14 +87,14 @@ def measure_labels(job: Job, force: bool) -> list[str]:
     return list(measured["warnings"])
 
 
-def write_label_table(path: Path, folder: str, scans: list[Report]) -> None:
+def write_label_table(path: Path, folder: str, summary: Report, names: dict[int, str]) -> None:
     def rows() -> Iterator[dict[str, Any]]:
         for scan in scans:
-            own: Iterable[Report] = _saved(folder, scan["output"]).get("rows", ())
-            yield from ({key: scan[key] for key in ("input", "series", "output")} | row for row in own)
+            about = {key: scan.get(key) for key in (*leading, *trailing)}
+            for row in _saved(folder, scan["output"]).get("rows", ()):
+                yield about | row | {"name": names.get(row["label"], row["name"])}
 
-    scans = [scan for scan in scans if scan.get("labels") and not scan["error"]]
+    leading, trailing = ("input", "series", "output"), (*_OF_THE_SCAN, *summary["own_columns"])
+    scans = [scan for scan in summary["scans"] if scan.get("labels") and not scan["error"]]
     used = {key for row in rows() for key in row}
-    write_csv(
-        path, rows(), ["input", "series", "output", "stage", *(key for key in LabelRow.__annotations__ if key in used)]
-    )
+    write_csv(path, rows(), [*leading, "stage", *(key for key in LabelRow.__annotations__ if key in used), *trailing])

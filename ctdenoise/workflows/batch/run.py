@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any, Unpack, get_args
 
 from ctdenoise.engine.request import FilterOptions
-from ctdenoise.errors import ParameterError
+from ctdenoise.errors import MessageOption, ParameterError
+from ctdenoise.formats.label_names import read_label_names
 from ctdenoise.pages.display import Window, checked_window
 from ctdenoise.report.document import Report
 from ctdenoise.report.types.batch import BatchReport, CommonLevel, ScanRow, Status
@@ -127,6 +128,7 @@ def batch(
     *,
     output_dir: PathLike,
     manifest: PathLike | None = None,
+    label_names: PathLike | None = None,
     select: str | Iterable[str] = (),
     jobs: int | None = None,
     shard: tuple[int, int] | None = None,
@@ -146,7 +148,9 @@ def batch(
     output_dir : path
         Gets the outputs, in the inputs' layout, and the summary.
     manifest : path, optional
-        A CSV file with an input column, and a column for any option.
+        A CSV file with an input column, and a column for any option. Other columns go into the tables.
+    label_names : path, optional
+        A CSV file or a colour table of 3D Slicer, with names for the labels of the manifest's label maps.
     select : str, or several
         Conditions on the columns of `info`, such as "slice_mm<=1.5". All must hold.
     jobs : int, optional
@@ -190,8 +194,13 @@ def batch(
     with Workflow("batch", shared) as work:
         selection = ScanSelection(select, shared.get("series"), work.workers)
         listed = Path(manifest) if manifest else None
-        own, cohort = plan_jobs(paths, listed, folder, options, notes, selection, (number, shards))
-        work.outputs.protect([listed] if listed else [])
+        own, cohort, own_columns = plan_jobs(paths, listed, folder, options, notes, selection, (number, shards))
+        if label_names and not any(job.labels for job in cohort):
+            raise ParameterError(
+                MessageOption("label_names"), " needs a manifest with the column labels. Leave it out."
+            )
+        names = read_label_names(label_names, notes) if label_names else {}
+        work.outputs.protect(Path(each) for each in (manifest, label_names) if each)
         work.claim_report()
         summary = None if dry_run else SummaryFiles(work.outputs, folder, shard, any(job.labels for job in own))
         # Each shard starts at another scan, and finds most of the others measured when it gets to them.
@@ -213,6 +222,7 @@ def batch(
             _collect(_start_jobs(todo, force, scheduler, count, each), rows, len(todo), work)
         counts = {status: sum(row["status"] == status for row in rows) for status in get_args(Status)}
         content = BatchReport(shard=shard, counts=counts, scans=rows, threads=each, warnings=notes)
+        content["own_columns"] = own_columns
         content["left_out"] = selection.left_out
         content["warning_kinds"] = warning_kinds(rows)
         if level:
@@ -220,4 +230,4 @@ def batch(
             content["warnings"] += level_warnings(level, own, rows)
         if not scheduler:
             content["jobs"] = count
-        return summary.write(work.finish(content)) if summary else work.finish(content)
+        return summary.write(work.finish(content), names) if summary else work.finish(content)

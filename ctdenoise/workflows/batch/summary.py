@@ -42,7 +42,7 @@ class SummaryFiles:
             return None if row["error"] else thumbnail_path(self._folder, row["output"]).read_bytes()
         return None
 
-    def write(self, summary: Report) -> Report:
+    def write(self, summary: Report, label_names: dict[int, str]) -> Report:
         from ctdenoise.pages.cohort import write_cohort_page
 
         rows = summary["scans"]
@@ -51,6 +51,6 @@ class SummaryFiles:
         )
         write_csv(self._csv, rows, columns)
         if self._labels:
-            write_label_table(self._labels, str(self._folder), rows)
+            write_label_table(self._labels, str(self._folder), summary, label_names)
         write_cohort_page(self._page, summary, self._folder, list(map(self._thumbnail, rows)))
         return self._json.write(summary)

@@ -12,7 +12,14 @@ from llvmlite import binding
 from ctdenoise.engine.memory import MemoryBudget, plane_bytes, require_memory
 from ctdenoise.engine.request import Request
 from ctdenoise.errors import MessageOption, ParameterError, join_options
-from ctdenoise.formats.in_memory import as_in_memory_image, has_geometry, is_path, mask_source, on_grid_of
+from ctdenoise.formats.in_memory import (
+    as_in_memory_image,
+    has_geometry,
+    is_path,
+    mask_source,
+    memory_source,
+    on_grid_of,
+)
 from ctdenoise.image.source import Source
 from ctdenoise.methods.registry import method_named
 from ctdenoise.report.document import Report, describe_image
@@ -32,7 +39,7 @@ from ctdenoise.workflows.bench.speed import speed
 from ctdenoise.workflows.bench.sweep import sweep
 from ctdenoise.workflows.filter.requested_settings import requested_settings
 from ctdenoise.workflows.filter.run import FilterKeywords
-from ctdenoise.workflows.image_set import memory_source
+from ctdenoise.workflows.inputs import ReadKeywords
 from ctdenoise.workflows.workflow import Workflow, split_shared
 
 Denoiser = str | Callable[[Any], Any]  # one of our methods, or a function from an array to an array
@@ -113,9 +120,7 @@ def _denoisers(
     return requests, outside
 
 
-def _open(
-    work: Workflow, job: BenchRun, input: AnyImage, others: dict[str, AnyImage], spacing: tuple[float, ...] | None
-) -> Image:
+def _open(work: Workflow, job: BenchRun, input: AnyImage, others: dict[str, AnyImage], reading: ReadKeywords) -> Image:
     def on_grid(role: str, image: AnyImage) -> Source:
         if is_path(image):
             return work.inputs.on_grid(image, source, budget, role != "reference")
@@ -128,8 +133,9 @@ def _open(
         job.warnings += [f"{role}: {note}" for note in placed.header.warnings]
         return placed
 
+    declared = reading.get("spacing"), reading.get("rescale")
     name, budget = input if is_path(input) else "image", MemoryBudget(None)
-    source = work.inputs.open(input, is_main=True) if is_path(input) else memory_source(input, spacing, work.inputs)
+    source = work.inputs.open(input, is_main=True) if is_path(input) else memory_source(input, *declared)
     if source.header.times > 1 or sorted(source.header.shape)[1] < 32:
         raise ParameterError("bench needs one volume, with slices of 32 × 32 pixels or more.")
     if is_harm := bool(job.requests or job.outside):
@@ -254,7 +260,7 @@ def bench(
             work.workers, None, None, None, shape, repeats, realisations, requests, None, bool(html), work.advance
         )
         job.cases, job.outside = cases, outside
-        image = None if input is None else _open(work, job, input, others, shared.get("spacing"))
+        image = None if input is None else _open(work, job, input, others, shared)
         page, csv_path = work.claim_text(html), work.claim_text(csv)
         work.claim_report()
         for done, part in enumerate(_SUITES[suite], 1):

@@ -43,6 +43,17 @@ def _found_below(root: Path, output: Path | None, notes: list[str]) -> list[Foun
     return sorted(scans, key=lambda scan: (scan.path, scan.part)) + others
 
 
+def _number_patients_and_studies(scans: list[ArchiveScan]) -> None:
+    """From 1, in the order of the table, so that a number tells nothing of the identifier."""
+    patients, studies = dict[str, int](), dict[str, int]()
+    for scan in scans:
+        patient, study = scan.facts.patient, scan.facts.study
+        scan.facts = scan.facts._replace(
+            patient_number=patients.setdefault(patient, len(patients) + 1) if patient else None,
+            study_number=studies.setdefault(study, len(studies) + 1) if study else None,
+        )
+
+
 def find_scans(
     roots: Iterable[Path], output: Path | None, reading: ReadKeywords, notes: list[str]
 ) -> list[ArchiveScan]:
@@ -53,4 +64,5 @@ def find_scans(
         for found in _found_below(root, output, notes):
             scan = scans.setdefault(found[:3], ArchiveScan(found, of_each, provenance))
             scan.is_named |= found.path == root and found.series is None
+    _number_patients_and_studies(list(scans.values()))
     return list(scans.values())

@@ -30,6 +30,7 @@ class ArchiveScan:
         """`is_named`: the user named this very scan, not a tree that holds it."""
         self.found, self.is_named, self._reading, self._provenance = found, is_named, reading, provenance
         self.noise_sd: float | None = None
+        self.own_columns: dict[str, str] = {}  # of a manifest
         self._fault = ""
 
     def as_series(self, series: str, facts: ScanFacts | None) -> "ArchiveScan":
@@ -85,4 +86,4 @@ class ArchiveScan:
             "earlier_result": _RESULTS.get(facts.made_as or OutputKind.OTHER, ""),
             "noise_sd": self.noise_sd,
         }
-        return cast(ScanColumns, {key: _rounded(values[key]) for key in ScanColumns.__annotations__})
+        return cast(ScanColumns, {key: _rounded(values[key]) for key in ScanColumns.__annotations__} | self.own_columns)
