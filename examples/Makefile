@@ -1,56 +1,64 @@
-# From full-dose scans, through doses × methods, to one table and one page.
+# From a folder of full-dose scans, through doses × methods, to a paper's table and figure.
 #
-#   make -j2 -f examples/Makefile SCANS="a.nii.gz b_series" DOSES="0.5 0.25" METHODS="hdcs eed"
+#   make -j2 -f examples/Makefile FOLDER=full_dose DOSES="0.5 0.25 0.1" METHODS="hdcs eed"
 #
-# Each scan needs a name of its own, without spaces. A rerun makes only what is new or out of date.
+# Each image file or DICOM folder in FOLDER is one patient. SCANS="a.nii.gz b_series" names them instead. Paths must
+# have no spaces. A rerun makes only what is new or out of date.
 
-SCANS ?= $(dir $(lastword $(MAKEFILE_LIST)))../sample_data/dicom
-DOSES ?= 0.5 0.25
-METHODS ?= hdcs eed geometric
+here := $(dir $(lastword $(MAKEFILE_LIST)))
+suffixes := .nii.gz .nii .mha .mhd .nrrd .zip
+
+SCANS ?= $(if $(FOLDER),$(sort $(wildcard $(addprefix $(FOLDER)/*,$(suffixes) /.))),$(here)../sample_data/dicom)
+DOSES ?= 0.5 0.25 0.1
+METHODS ?= hdcs eed
 SEED ?= 7
 OUT ?= results
 CTDENOISE ?= ctdenoise
 
+# Denoisers that are not ctdenoise's. Each has a command, which gets the input and the output as its last two words.
+OUTSIDE ?= median
+median_command ?= python3 $(here)median.py
+
 # make -j shares out the cores.
 export CTDENOISE_THREADS ?= 1
 
-name = $(firstword $(subst ., ,$(notdir $(1:/=))))
-names := $(foreach scan,$(SCANS),$(call name,$(scan)))
-images = $(foreach dose,$(DOSES),$(foreach step,noisy $(METHODS),$(OUT)/$(1)/$(dose)-$(step).nii.gz))
+scans := $(abspath $(SCANS))
+name = $(firstword $(foreach suffix,$(suffixes),$(patsubst %$(suffix),%,$(filter %$(suffix),$(notdir $(1))))) $(notdir $(1)))
+names := $(foreach scan,$(scans),$(call name,$(scan)))
+steps := unfiltered $(METHODS) $(OUTSIDE)
+images := $(foreach scan,$(names),$(foreach dose,$(DOSES),$(steps:%=$(OUT)/$(scan)/$(dose)-%.nii.gz)))
+
+$(if $(scans),,$(error There is no scan in $(FOLDER)))
+$(if $(filter $(words $(names)),$(words $(sort $(names)))),,$(error Two scans have the same name: $(names)))
 
 .PHONY: all always
 .DELETE_ON_ERROR:
-all: $(OUT)/table.csv $(OUT)/index.html
+all: $(OUT)/index.html
 
-# Touched only when the lists change, so that a dropped dose or method leaves the table too.
-$(OUT)/plan: always
+# This also writes table.csv, table-groups.csv and table-comparisons.csv.
+$(OUT)/index.html: $(OUT)/manifest.csv $(images)
+	$(CTDENOISE) evaluate --manifest $< --by dose --body --csv $(OUT)/table.csv --html $@ --force
+
+# Touched only when it changes, so that a dropped dose or method leaves the table too.
+$(OUT)/manifest.csv: always
 	@mkdir -p $(OUT)
-	@echo '$(names) / $(DOSES) / $(METHODS)' | cmp -s - $@ || echo '$(names) / $(DOSES) / $(METHODS)' > $@
+	@rows() { for dose in $(DOSES); do for step in $(steps); do \
+	    echo "$$1/$$dose-$$step.nii.gz,$$2,$$1/$$dose-unfiltered.nii.gz,$$1,$$step,$$dose"; done; done; }; \
+	  { echo image,reference,noisy,patient,method,dose; \
+	    $(foreach scan,$(scans),rows $(call name,$(scan)) $(scan);) } > $@.new
+	@if cmp -s $@.new $@; then rm $@.new; else mv $@.new $@; fi
 
-define filtered
-$(OUT)/%-$(1).nii.gz: $(OUT)/%-noisy.nii.gz
-	$(CTDENOISE) filter $$< $$@ --method $(1) --force
-endef
-
-define measured
-$(foreach dose,$(DOSES),$(OUT)/$(2)/$(dose)-noisy.nii.gz): $(OUT)/$(2)/%-noisy.nii.gz: $(1) $(wildcard $(1)/*)
+define simulated
+$(DOSES:%=$(OUT)/$(2)/%-unfiltered.nii.gz): $(OUT)/$(2)/%-unfiltered.nii.gz: $(1) $(wildcard $(1)/*)
 	@mkdir -p $$(@D)
 	$(CTDENOISE) simulate-lowdose $(1) $$@ --dose-fraction $$* --seed $(SEED) --force
-
-$(OUT)/$(2)/table.csv: $(call images,$(2)) $(OUT)/plan
-	$(CTDENOISE) evaluate $(call images,$(2)) --reference $(1) --csv $$@ --html $$(@D)/compare.html --force > /dev/null
 endef
 
-$(foreach method,$(METHODS),$(eval $(call filtered,$(method))))
-$(foreach scan,$(SCANS),$(eval $(call measured,$(scan),$(call name,$(scan)))))
+define denoised
+$(OUT)/%-$(1).nii.gz: $(OUT)/%-unfiltered.nii.gz
+	$(2) $$< $$@ $(3)
+endef
 
-# By column name, because a scan without lungs has no lung columns.
-$(OUT)/table.csv: $(names:%=$(OUT)/%/table.csv)
-	awk -F, -v OFS=, 'BEGIN { print "path,rmse,bias,ssim,noise_sd" } { sub(/\r$$/, "") } \
-	  FNR == 1 { split("", at); for (k = 1; k <= NF; k++) at[$$k] = k; next } \
-	  { print $$1, $$at["rmse"], $$at["bias"], $$at["ssim"], ("noise_sd" in at) ? $$at["noise_sd"] : "" }' $^ > $@
-
-$(OUT)/index.html: $(OUT)/table.csv
-	{ echo '<!doctype html><meta charset="utf-8"><title>Doses and methods</title><h1>Doses and methods</h1>'; \
-	  for scan in $(names); do echo "<p><a href='$$scan/compare.html'>Compare the images of $$scan</a>"; done; \
-	  echo '<table cellpadding="6">'; sed 's/^/<tr><td>/; s/,/<td>/g' $<; echo '</table>'; } > $@
+$(foreach scan,$(scans),$(eval $(call simulated,$(scan),$(call name,$(scan)))))
+$(foreach method,$(METHODS),$(eval $(call denoised,$(method),$(CTDENOISE) filter,--method $(method) --force)))
+$(foreach tool,$(OUTSIDE),$(eval $(call denoised,$(tool),$(or $($(tool)_command),$(error Set $(tool)_command)))))

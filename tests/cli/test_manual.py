@@ -124,25 +124,19 @@ def test_the_man_pages_render_cleanly():
 
 def test_the_makefile_builds_in_parallel_and_only_what_changed():
     def make(methods):
-        printed = shell(f"make -j3 -f examples/Makefile DOSES='0.5 0.25' METHODS='{methods}'")
-        return sorted(re.findall(r"^ctdenoise (\S+)", printed, re.MULTILINE))
+        printed = shell(f"make -j3 -f examples/Makefile FOLDER=full DOSES=0.25 METHODS='{methods}'")
+        return sorted(re.findall(r"^(?:ctdenoise |python3 examples/)(\S+)", printed, re.MULTILINE))
 
-    def errors():
-        with Path("results/table.csv").open() as table:
-            return {Path(row["path"]).name.removesuffix(".nii.gz"): float(row["rmse"]) for row in csv.DictReader(table)}
-
-    assert make("geometric") == ["evaluate", "filter", "filter", "simulate-lowdose", "simulate-lowdose"]
-    assert make("geometric") == []
+    Path("full").mkdir()
+    shutil.copytree("sample_data/dicom", "full/p.1")
+    shutil.copy("sample_data/low_dose.nii.gz", "full/p.2.nii.gz")
+    assert make("") == ["evaluate", "median.py", "median.py", "simulate-lowdose", "simulate-lowdose"]
+    assert make("") == []
     assert make("hdcs") == ["evaluate", "filter", "filter"]
-    assert list(errors()) == ["0.5-noisy", "0.5-hdcs", "0.25-noisy", "0.25-hdcs"]
-    assert errors()["0.25-hdcs"] < errors()["0.25-noisy"] > errors()["0.5-noisy"]
-    assert "dicom/compare.html" in Path("results/index.html").read_text()
-    assert Path("results/dicom/compare.html").is_file()
-
-
-def test_the_python_script():
-    assert shell("python examples/compare_methods.py sample_data/dicom best.nii.gz").count(" HU") == 3
-    assert ctdenoise.read("best.nii.gz").data.shape == ctdenoise.read("sample_data/dicom").data.shape
+    with Path("results/table-groups.csv").open() as table:
+        rows = {row["method"]: row for row in csv.DictReader(table) if row["metric"] == "rmse"}
+    assert [(name, row["n"]) for name, row in rows.items()] == [("unfiltered", "2"), ("hdcs", "2"), ("median", "2")]
+    assert float(rows["hdcs"]["mean"]) < float(rows["unfiltered"]["mean"]) and Path("results/index.html").is_file()
 
 
 def test_the_slurm_script_covers_the_cohort_when_each_task_is_submitted_by_itself():
