@@ -61,7 +61,7 @@ def _checked_planes(source: Source, name: object) -> Iterator[Array]:
         seen |= (own := set(np.unique(plane[plane != 0]).tolist()))
         wrong = next((value for value in own if not (0 < value < 2**31 and float(value).is_integer())), None)
         if wrong is not None or len(seen) > MOST_LABELS:
-            cause = f"more than {MOST_LABELS} values" if wrong is None else f"the value {wrong:g}"
+            cause = f"more than {MOST_LABELS} values" if wrong is None else f"the value {plane.dtype.type(wrong)!s}"
             raise InputError(
                 f"{name} is not a label map: it holds {cause}. Give an image with 0 for the background and a whole "
                 "number for each region. If it was resampled, do that again with the nearest neighbour."

@@ -13,7 +13,7 @@ from ctdenoise.errors import InputError
 from ctdenoise.formats.file_names import stem_of
 from ctdenoise.formats.format import suffix_among
 from ctdenoise.formats.nifti import Nifti
-from ctdenoise.formats.scan_facts import ScanFacts, safe_description
+from ctdenoise.formats.scan_facts import ScanFacts, contrast_given, safe_description
 
 SIDECAR_SUFFIXES = (".json", ".bval", ".bvec")
 _BIDS_NAME = re.compile(r"sub-[^_]+(_[a-z]+-[^_]+){0,11}_[A-Za-z0-9]+")
@@ -84,6 +84,8 @@ def with_sidecar_facts(facts: ScanFacts, image: Path) -> ScanFacts:
         modality=text("Modality"),
         description=safe_description(text),
         maker=text("Manufacturer"),
+        model=text("ManufacturersModelName"),
+        contrast=contrast_given(text("ContrastBolusAgent")),
         kernel=text("ConvolutionKernel"),
         kvp=number("KVP"),
         mas=number("XRayExposure"),

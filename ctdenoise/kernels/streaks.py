@@ -127,6 +127,7 @@ def remove_wedges(
     shares: Floats,
     low: float,
     high: float,
+    over_peak: float,
     sums: Floats,
 ) -> None:
     """Leaves the change where the weights were: NaN for a voxel that is closed or lies at `low` or `high`.
@@ -136,12 +137,19 @@ def remove_wedges(
     base = start_of(memory)
     lines, (rows, width, pitch) = base + at[3], grid
     for y in range(rows):
-        _fold(base + (at[2] + y * pitch), lines, width, pitch)
-        image, out = base + (at[0] + y * pitch), base + (at[1] + y * pitch)
+        image, out, residual = base + (at[0] + y * pitch), base + (at[1] + y * pitch), base + (at[2] + y * pitch)
+        _fold(residual, lines, width, pitch)
         for x in range(0, width, LANES):
             own, change = image[x], splat(0.0)
             for k, wedge in enumerate(_wedges(lines + x, pitch, start_of(taps))):
                 change -= start_of(shares)[shifts[y, k] + x] * wedge
+            # What still stands out without its streaks is a vessel or a calcification, and loses nothing.
+            around = splat(0.0)
+            for offset in (x - 3, x + 3, x - 3 * pitch, x + 3 * pitch):
+                around += image[offset] - residual[offset]
+            peak = lesser(abs(nan_to_zero(own + change - 0.25 * around)) * over_peak, 1e3)
+            peak = 1e-4 + peak * peak
+            change = change / (1.0 + peak * peak)
             change = greater(lesser(change, high - own), low - own)
             out[x] = change = where(own > low, where(own < high, change, float("nan")), float("nan"))
             start_of(sums)[x] += nan_to_zero(change)

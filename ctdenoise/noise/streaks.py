@@ -26,6 +26,7 @@ EDGE = 6.0  # times κ: a larger step is anatomy, and its surroundings say nothi
 RAY, RAY_BLUR = 4.0, 2.0  # a ray's width in pixels, and the Gaussian between rays in rays
 FEWEST = 8.0  # voxels, at which a ray's own variance counts for half beside the usual one
 POWER = 0.7  # of the variances. At 0.5 every ray would be left with the usual noise, and at 1 the error is least
+PEAK = 12.0  # usual SDs of one wedge. A voxel that stands this far above its surroundings loses half as much
 STRONG_STREAKS = 1.8  # the ratio from which evening them out pays
 PLANES_IN_USE = 4  # by each thread
 
@@ -144,8 +145,9 @@ class StreakFilter:
         variances = (counts * variances + FEWEST * usual) / (counts + FEWEST)
         shares = np.interp(self._rays.places, np.arange(len(counts)), 1 - np.minimum(1, usual / variances) ** POWER)
         limits, sums = (np.fmin.reduce(plane, None), np.fmax.reduce(plane, None)), np.zeros((2, self._grid[2]), "f4")
+        over_peak = np.float32(1 / (PEAK * np.sqrt(usual)))
         where = self._local.memory, self._at, self._grid
-        remove_wedges(*where, _taps(), self._rays.shifts, shares.astype("f4"), *limits, sums.ravel())
+        remove_wedges(*where, _taps(), self._rays.shifts, shares.astype("f4"), *limits, over_peak, sums.ravel())
         change, count = sums[:, : self._grid[1]].sum(1, dtype=float)
         add_change(*where, np.float32(change / max(1, count)), as_input(plane), out)
 

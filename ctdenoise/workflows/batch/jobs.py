@@ -122,6 +122,8 @@ def _job(entry: _ScanEntry, format: Format, stem: str, suffix: str, folder: Path
     scan = entry.scan.found
     final = {key: str(_absolute(value)) if is_file(key, value) else value for key, value in entry.settings.items()}
     final |= {key: stem + ending for key, ending in EXTRA_OUTPUTS.items() if key in final}
+    if final.get("preview") == stem + suffix.lower():  # the scan is a PNG too
+        final["preview"] = stem + ".preview.png"
     final = ({"series": scan.series} if scan.series else {}) | final
     if not scan.path.is_dir() and not _own_format(scan.path).has_series(scan.path):
         final.pop("series", None)
