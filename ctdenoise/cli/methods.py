@@ -15,7 +15,7 @@ def _describe(method: Method) -> dict[str, Any]:
     def shown(value: Any) -> Any:
         return value.__doc__ if callable(value) else value
 
-    timing = {"iterations", "time_step"} if "time" in method.rule.fitted else set()
+    timing = {"iterations", "time_step", "tensor_every"} if "time" in method.rule.fitted else set()
     return {
         "name": method.name,
         "summary": method.about.summary,

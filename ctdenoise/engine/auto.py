@@ -19,6 +19,7 @@ RULE_FILE = Path(__file__).with_name("auto_rule.json")
 # At the limit itself, a checkerboard only changes its sign.
 STEP_SHARE = 0.9
 _FEWEST_STEPS = 2
+_MOST_STEPS_A_TENSOR = 6  # one that serves longer freezes clumps of noise
 _USUAL_FAINT = 0.06
 
 UNITS: dict[str, Callable[[Scan], float]] = {
@@ -55,6 +56,11 @@ def rule_features(scan: Scan) -> Array:
     )
 
 
+def steps_for_one_tensor(steps: int) -> int:
+    """The second tensor sees a quieter image, and so keeps more of thin vessels and faint calcium."""
+    return math.ceil(steps / max(2, math.ceil(steps / _MOST_STEPS_A_TENSOR)))
+
+
 def values_from_scores(method: Method, scan: Scan, scores: Mapping[str, float]) -> Values:
     """A score is the logarithm of a parameter in its unit, or the logit of a share."""
     values: Values = {
@@ -65,6 +71,8 @@ def values_from_scores(method: Method, scan: Scan, scores: Mapping[str, float]) 
     if time := values.pop("time", None):
         steps = max(_FEWEST_STEPS, math.ceil(time / (STEP_SHARE * scan.limit)))
         values |= {"iterations": steps, "time_step": time / steps}
+        if "tensor_every" in method.parameters:
+            values["tensor_every"] = steps_for_one_tensor(steps)
     return values
 
 

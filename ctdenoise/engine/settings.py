@@ -9,19 +9,40 @@ from ctdenoise.engine.request import Request
 from ctdenoise.errors import SPACING, Message, MessageOption, ParameterError
 from ctdenoise.methods.method import Method, Scan, Values, filtered_sizes
 from ctdenoise.methods.parameters import MOST_ITERATIONS
+from ctdenoise.methods.platero import equation_11
 
 STOP_CAP = 30
 _MOST_SCALE = 100  # voxels
 
 
-def preset_values(method: Method, scan: Scan, preset: str, fitted: Values | None = None) -> Values:
+def preset_values(method: Method, scan: Scan, preset: str, given: Values, fitted: Values | None = None) -> Values:
     """`fitted` stands in for the shipped rule's values."""
     values = dict(method.presets.paper)
     if preset == "auto":
         values |= {**method.presets.auto, **(fitted or fitted_values(method, scan))}
     elif preset in method.presets.others:
         values |= method.presets.others[preset](scan, values)
-    return {name: value(scan) if callable(value) else value for name, value in values.items()}
+    return {name: value(scan, values | given) if callable(value) else value for name, value in values.items()}
+
+
+def _implied_by_given(request: Request, scan: Scan, values: Values) -> Values:
+    """Whoever sets a value by hand gets the published scheme round it, without our additions."""
+    given, implied = request.given, Values()
+    if not request.is_ours and not request.like:
+        implied["tensor_every"] = 1
+    if request.gives_threshold:
+        implied["noise_adaptation"] = 0.0
+    if "blend" in given:
+        implied |= {"blend_z": given["blend"], "lambda_b": 0.0}
+    if "lambda_h" in given:
+        implied |= {"lambda_s": 0.0, "lambda_t": 0.0}
+    if "lambda_e" in given:
+        implied["lambda_t"] = 0.0
+    if given.get("diffusivity") == "tukey":
+        implied["kappa"] = values["kappa"] * math.sqrt(5)
+    if given and "alpha_th" in values:
+        implied["time_step"] = equation_11(scan, values | given)
+    return {name: value for name, value in implied.items() if name in values}
 
 
 def _steps_for(time: float, longest: float) -> tuple[int, float]:
@@ -62,11 +83,8 @@ def _for_fewer_steps(request: Request) -> Message:
 
 def resolve_values(request: Request, scan: Scan, least_put_back: float = 0.0) -> Values:
     method, given = request.method, request.given
-    values = dict(request.like or preset_values(method, scan, request.preset))
-    if given or not request.like:
-        values |= method.presets.follow(values, given | {"stop": request.stop})
-    if request.gives_threshold and "noise_adaptation" in values:
-        values["noise_adaptation"] = 0.0
+    values = dict(request.like or preset_values(method, scan, request.preset, given))
+    values |= _implied_by_given(request, scan, values)
     is_idle = request.strength == 0 or (request.is_automatic and scan.noise.level == 0)
     if method.scheme.amount is None:
         count, step = _iterations_and_step(request, values, scan.limit if method.scheme.is_explicit else math.inf)

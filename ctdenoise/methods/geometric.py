@@ -41,12 +41,12 @@ def _step(side_means: bool) -> Callable[[Scan, Values], "Step"]:
     return make
 
 
-def _delta(scan: Scan) -> float:
+def _delta(scan: Scan, values: Values) -> float:
     """by MAD"""
     return float(np.median(scan.difference_mad))
 
 
-def _hussain_step(scan: Scan) -> float:
+def _hussain_step(scan: Scan, values: Values) -> float:
     """0.96 of the limit"""
     return scan.limit * (1.0 if scan.planar else 0.96)
 

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 
 # How far a scan may lie outside the range of the training before it is unlike it.
 _GRAIN_MARGIN, _PIXEL_MARGIN = 1.1, 1.6
-_LEVEL_IN_CT = 1.1  # so that fewer clumps of noise pass for vessels
 
 
 def _step_of(network: Network, scan: Scan, values: Values) -> "Step":
@@ -58,12 +57,16 @@ def _warnings(scan: Scan, values: Values) -> list[str]:
     ]
 
 
-def _level(scan: Scan) -> float:
-    """the noise level, a tenth higher in CT"""
-    return scan.level * (_LEVEL_IN_CT if scan.is_ct else 1)
+def _level_for(network: Network, scan: Scan) -> float:
+    return float(scan.level * (network.about["level_in_ct"] if scan.is_ct else 1))
 
 
-def _share_put_back(scan: Scan) -> float:
+def _level(scan: Scan, values: Values) -> float:
+    """the noise level, in CT times the weights' own factor"""
+    return _level_for(load_weights(values["weights"]).network, scan)
+
+
+def _share_put_back(scan: Scan, values: Values) -> float:
     """In CT it hides specks. On other images a trial raises it where that is needed."""
     return 0.18 if scan.is_ct else 0.13
 
@@ -93,4 +96,11 @@ LEARNED = Method(
 
 def learned_with(network: Network) -> Method:
     """The method, with weights that are in no file yet."""
-    return replace(LEARNED, step=partial(_step_of, network), warnings=lambda scan, values: [], provenance=None)
+    paper = {**LEARNED.presets.paper, "noise_sd": lambda scan, values: _level_for(network, scan)}
+    return replace(
+        LEARNED,
+        presets=replace(LEARNED.presets, paper=paper),
+        step=partial(_step_of, network),
+        warnings=lambda scan, values: [],
+        provenance=None,
+    )

@@ -140,15 +140,13 @@ class MethodDescription(NamedTuple):
 
 @dataclass(frozen=True)
 class Presets:
-    """The parameters' values. A function gives one that depends on the scan, and its docstring says how."""
+    """The values. A function gives one that depends on the scan or the others; its docstring says how."""
 
     paper: Mapping[str, Any]
     # Changes to the `paper` values under `auto`, beside the fitted ones.
     auto: Mapping[str, Any] = field(default_factory=dict)
     # Further presets by name, each as its changes to the paper's values.
     others: Mapping[str, Callable[[Scan, Values], Values]] = field(default_factory=dict)
-    # Adjusts a preset's values to those that the user gave.
-    follow: Callable[[Values, Values], Values] = lambda values, given: {}
 
 
 @dataclass(frozen=True)
@@ -200,6 +198,6 @@ class Method:
         return self.scheme.amount is None
 
 
-def pixel_step(scan: Scan) -> float:
+def pixel_step(scan: Scan, values: Values) -> float:
     """the limit"""
     return scan.limit

@@ -1,6 +1,5 @@
 """The classic Perona-Malik filter."""
 
-import math
 from typing import TYPE_CHECKING
 
 from ctdenoise.methods import papers
@@ -37,10 +36,6 @@ def _step(scan: Scan, values: Values) -> "Step":
     )
 
 
-def _widen_for_tukey(values: Values, given: Values) -> Values:
-    return {"kappa": values["kappa"] * math.sqrt(5)} if given.get("diffusivity") == "tukey" else {}
-
-
 _DIFFUSIVITY = Parameter(
     "diffusivity",
     "",
@@ -65,7 +60,6 @@ PERONA_MALIK = Method(
         {"iterations": 4, "time_step": pixel_step, "kappa": gradient_threshold}
         | {"diffusivity": "rational", "regularize": "median", "noise_adaptation": 1.0},
         auto={"regularize": "none"},
-        follow=_widen_for_tukey,
     ),
     _step,
     AutoRule({"time": "area", "kappa": "gradient MAD", "keep_noise": "share", "max_removed": "number"}),

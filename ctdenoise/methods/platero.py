@@ -24,15 +24,9 @@ def _step(scan: Scan, values: Values) -> "Step":
     )
 
 
-def _stands_for_equation_11(scan: Scan) -> float:
+def equation_11(scan: Scan, values: Values) -> float:
     """alpha_th^power / (5 iterations)"""
-    return 0.0
-
-
-def _equation_11(values: Values, given: Values) -> Values:
-    chosen = values | given
-    steps = values["iterations"] if given.get("stop") else max(1, chosen["iterations"])
-    return {"time_step": chosen["alpha_th"] ** chosen["power"] / (5 * steps)}
+    return float(values["alpha_th"] ** values["power"] / (5 * max(1, values["iterations"])))
 
 
 _POWER = Parameter("power", "", "p in 1/|gradient|^p: 0 linear, 1 total variation, 2 BFB, 3 Platero's.", int, 0, 3)
@@ -48,8 +42,7 @@ PLATERO_FILTER = Method(
     ),
     by_name(ITERATIONS, TIME_STEP, _POWER, _ALPHA_TH, _EPSILON),
     Presets(
-        {"iterations": 5, "time_step": _stands_for_equation_11, "power": 3, "alpha_th": 70.0, "epsilon": 0.35},
-        follow=_equation_11,
+        {"iterations": 5, "time_step": equation_11, "power": 3, "alpha_th": 70.0, "epsilon": 0.35},
     ),
     _step,
     AutoRule({"alpha_th": "value", "epsilon": "value"}),

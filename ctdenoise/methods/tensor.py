@@ -24,10 +24,6 @@ if TYPE_CHECKING:
     from ctdenoise.kernels.layout import Step
     from ctdenoise.kernels.tensor import GradientGain
 
-# These stand for `tensor_every` until the number of steps is known.
-_ALL, _HALF = "all steps, or equal groups of them", "half of the steps"
-_LARGEST_GROUP = 6  # steps. A D that serves longer freezes clumps of noise
-
 
 def _gain(scan: Scan, values: Values) -> "GradientGain":
     from ctdenoise.kernels.tensor import GradientGain
@@ -79,33 +75,12 @@ def _step(rule: str) -> Callable[[Scan, Values], "Step"]:
     return make
 
 
-def _reuse(values: Values, given: Values) -> Values:
-    """`auto` computes D only a few times in a run, unless the user has set other values by hand."""
-    if values["tensor_every"] not in (_ALL, _HALF):
-        return {}
-    if any(value is not None for name, value in given.items() if name != "tensor_every"):
-        return {"tensor_every": 1}
-    steps = values["iterations"]
-    groups = math.ceil(steps / _LARGEST_GROUP) if values["tensor_every"] == _ALL else 2
-    return {"tensor_every": math.ceil(steps / groups)}
-
-
-def _follow(values: Values, given: Values) -> Values:
-    return _reuse(values, given) | ({"blend_z": given["blend"], "lambda_b": 0.0} if "blend" in given else {})
-
-
-def _as_published(values: Values, given: Values) -> Values:
-    """Whoever sets one of the paper's contrasts decides what is kept, as in the paper."""
-    replaced = {"lambda_h": ("lambda_s", "lambda_t"), "lambda_e": ("lambda_t",)}
-    return _follow(values, given) | {ours: 0.0 for name in given for ours in replaced.get(name, ())}
-
-
-def _scaled_floor(scan: Scan) -> float:
+def _scaled_floor(scan: Scan, values: Values) -> float:
     """scaled to the noise"""
     return 0.001 * (scan.level / scan.pixel / 100) ** 2
 
 
-def gradient_threshold(scan: Scan) -> float:
+def gradient_threshold(scan: Scan, values: Values) -> float:
     """by MAD"""
     return float(np.median(scan.gradient_mad))
 
@@ -166,7 +141,6 @@ _TENSOR_EVERY = Parameter(
 )
 _OF_STENCIL = (_BLEND, _BLEND_Z, _LAMBDA_B, _TENSOR_EVERY)
 _OF_EDGE_FILTERS = (ITERATIONS, TIME_STEP, SIGMA, *_OF_STENCIL, NOISE_ADAPTATION)
-_AUTO = {"tensor_every": _HALF}
 _SCHEME = {"blend": 0.0, "blend_z": 0.0, "lambda_b": 0.0, "tensor_every": 1}
 _STENCIL = {**_SCHEME, "noise_adaptation": 0.0}
 _COMMON = {"time_step": 0.11, "sigma": 1.0, **_STENCIL}
@@ -200,9 +174,8 @@ HDCS = Method(
             "lambda_s": 0.0,
             "lambda_t": 0.0,
         },
-        auto={**_AUTO, "tensor_every": _ALL, "mu_floor": _scaled_floor},
+        auto={"mu_floor": _scaled_floor},
         others={"thorax": _thorax},
-        follow=_as_published,
     ),
     _step("HDCS"),
     AutoRule(
@@ -221,9 +194,7 @@ EED = Method(
     by_name(*_OF_EDGE_FILTERS, _RHO, _LAMBDA_E),
     Presets(
         {"iterations": 5, **_COMMON, "rho": 0.0, "lambda_e": 20.0},
-        auto=_AUTO,
         others={"thorax": _thorax},
-        follow=_follow,
     ),
     _step("EED"),
     AutoRule({**_FITTED_EDGE, "rho": "length"}),
@@ -239,9 +210,8 @@ CED = Method(
     by_name(ITERATIONS, TIME_STEP, SIGMA, *_OF_STENCIL, _RHO, _LAMBDA_C, _ALPHA, _MU_FLOOR),
     Presets(
         {"iterations": 6, "time_step": 0.11, "sigma": 1.0, **_SCHEME, **_COHERENCE},
-        auto={**_AUTO, "mu_floor": _scaled_floor},
+        auto={"mu_floor": _scaled_floor},
         others={"thorax": _thorax},
-        follow=_follow,
     ),
     _step("CED"),
     AutoRule({**_FITTED, "sigma": "length", "rho": "length", "lambda_c": "number"}, narrowest={"rho": 0.7}),
@@ -255,7 +225,7 @@ RPM = Method(
         origins=(papers.PERONA_AND_MALIK, papers.CATTE),
     ),
     by_name(*_OF_EDGE_FILTERS, _LAMBDA_E),
-    Presets({"iterations": 13, **_COMMON, "lambda_e": 50.0}, auto=_AUTO, follow=_follow),
+    Presets({"iterations": 13, **_COMMON, "lambda_e": 50.0}),
     _step("RPM"),
     AutoRule(_FITTED_EDGE),
 )
@@ -268,7 +238,7 @@ HFH = Method(
         origins=(papers.FRANGAKIS,),
     ),
     by_name(*_OF_EDGE_FILTERS, _RHO, _LAMBDA_E, _LAMBDA_C, _T_EC, _ALPHA),
-    Presets({"iterations": 15, **_SWITCHED}, auto=_AUTO, follow=_follow),
+    Presets({"iterations": 15, **_SWITCHED}),
     _step("HFH"),
     AutoRule(_FITTED_SWITCH),
 )
@@ -281,7 +251,7 @@ HFL = Method(
         origins=(papers.FERNANDEZ,),
     ),
     by_name(*_OF_EDGE_FILTERS, _RHO, _LAMBDA_E, _LAMBDA_C, _T_EC, _ALPHA),
-    Presets({"iterations": 7, **_SWITCHED}, auto=_AUTO, follow=_follow),
+    Presets({"iterations": 7, **_SWITCHED}),
     _step("HFL"),
     AutoRule(_FITTED_SWITCH),
 )
@@ -296,9 +266,7 @@ WEICKERT = Method(
     by_name(ITERATIONS, TIME_STEP, KAPPA, _RHO, *_OF_STENCIL, NOISE_ADAPTATION),
     Presets(
         {"iterations": 4, "time_step": pixel_step, "kappa": gradient_threshold, "rho": 0.0, **_STENCIL}
-        | {"noise_adaptation": 1.0},
-        auto=_AUTO,
-        follow=_follow,
+        | {"noise_adaptation": 1.0}
     ),
     _step("WEICKERT"),
     AutoRule({**_FITTED, "rho": "length", "kappa": "gradient MAD", "keep_noise": "share"}),

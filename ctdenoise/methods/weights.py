@@ -19,6 +19,8 @@ ALL_SHIPPED = ("shipped:ct-1", "shipped:ct-2", SHIPPED)
 _MAGIC = b"ctdenoise weights\n"
 _MOST_BYTES = 16 * 2**20
 _LARGEST_WEIGHT = 1e3
+# What the noise level is multiplied by in CT, for files that do not say: the shipped ones, and all from before 0.4.0.
+_UNSTATED_LEVEL_IN_CT = 1.1
 
 
 class Stored(NamedTuple):
@@ -62,7 +64,9 @@ def _about(given: dict[str, Any]) -> dict[str, Any]:
     """With the range of the training in a form that can be compared. Without one, no scan is outside it."""
     low, high = map(float, given.get("pixel_mm", (0, 1e12)))
     kinds, grain = list(given.get("kinds", ("ct", "other"))), float(given.get("widest_grain", 1e12))
-    return given | {"pixel_mm": [low, high], "kinds": kinds, "widest_grain": grain}
+    if not 0 < (level := float(given.get("level_in_ct", _UNSTATED_LEVEL_IN_CT))) < 10:
+        raise ValueError("its factor for the noise level is out of range")
+    return given | {"pixel_mm": [low, high], "kinds": kinds, "widest_grain": grain, "level_in_ct": level}
 
 
 def _decoded(header: dict[str, Any], numbers: bytes) -> tuple[Network, dict[str, Array]]:
@@ -79,11 +83,14 @@ def _decoded(header: dict[str, Any], numbers: bytes) -> tuple[Network, dict[str,
     return Network(design, {name: arrays.pop(name) for name in design.shapes()}, _about(header["about"])), arrays
 
 
-def load_weights(name: str) -> Stored:
+def weights_file(name: str) -> Path:
     """`name` is a path, or that of weights that come with the package."""
-    path = Path(__file__).with_name(f"{name.partition(':')[2]}.weights") if name in ALL_SHIPPED else Path(name)
+    return Path(__file__).with_name(f"{name.partition(':')[2]}.weights") if name in ALL_SHIPPED else Path(name)
+
+
+def load_weights(name: str) -> Stored:
     try:
-        with path.open("rb") as file:
+        with weights_file(name).open("rb") as file:
             data = file.read(_MOST_BYTES + 1)
     except OSError as fault:
         raise InputError(f"The weights {name} cannot be read: {fault.strerror}. Check the path.") from None

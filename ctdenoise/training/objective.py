@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from ctdenoise.engine import auto
 from ctdenoise.engine.plan import Plan
@@ -22,11 +22,11 @@ from ctdenoise.metrics.harm.structures import (
     SMALL_LESION,
     VESSEL,
     Structure,
+    Vector,
     core_of,
     draw_structure,
-    random_vessel,
 )
-from ctdenoise.noise.blocks import MAD_TO_SD, cut_into_blocks
+from ctdenoise.noise.blocks import MAD_TO_SD
 from ctdenoise.system.resources import Workers
 from ctdenoise.training.noise.structures import log_uniform
 from ctdenoise.training.rule_cases import RuleCase
@@ -38,11 +38,12 @@ class _Demand(NamedTuple):
 
 
 # A little stricter than what is wanted of real scans, whose tissue is never as plain as the noise here.
-_OF_LESION, _OF_SMALL_LESION, _OF_BRIGHT = _Demand(0.78, 0.9), _Demand(0.58, 0.3), _Demand(0.9, 0.5)
-_OF_VESSEL, _OF_ANY_VESSEL, _OF_FAINT_CALCIUM = _Demand(0.9, 0.6), _Demand(0.8, 0.3), _Demand(0.9, 0.4)
-_CLEAR = 5.0  # noise SDs. A fainter vessel or calcification counts for less, since to keep it is to keep the noise
-_MOST_SPECKS, _SPECK_WEIGHT = 2.3, 0.012
-_MOST_ON_EDGES, _EDGE_WEIGHT, _EDGE = 0.9, 0.3, 8.0  # the error there over the input's; and their slope in noise SDs
+_OF_LESION, _OF_SMALL_LESION, _OF_BRIGHT = _Demand(0.78, 0.5), _Demand(0.58, 0.2), _Demand(0.9, 0.5)
+_OF_VESSEL, _OF_FAINT_CALCIUM = _Demand(0.9, 0.3), _Demand(0.92, 0.2)
+# The contrasts at which the settings decide, in noise SDs. To keep a fainter structure is to keep the noise.
+_VESSEL_CONTRASTS, _CALCIUM_PEAKS = (5.0, 14.0), (4.0, 7.0)
+_SPECK_WEIGHT, _MANY_SPECKS, _FEWEST_FLAT = 0.02, 4.0, 3000  # beyond that many, each further one counts for less
+_MOST_ON_EDGES, _EDGE_WEIGHT, _EDGE = 0.92, 0.5, 8.0  # the error there over the input's; and their slope in noise SDs
 _THICKEST_FOR_BRIGHT = 3.01  # mm
 _FRAGILE_DIRECTIONS = ("along x", "along y")  # such a vessel lies in a single slice
 # Wider scales and longer times gain under 0.5% of error and cost much time.
@@ -54,32 +55,36 @@ _SIDE = 64
 _PLACES = (1, 1), (3, 3), (1, 3), (3, 1)  # in quarters of the side
 
 
-def _soft_specks(planes: Array) -> float:
-    """As the ruler counts them, with a soft threshold that has a slope."""
-    blocks = np.concatenate([cut_into_blocks(plane, 16).reshape(-1, 256) for plane in planes])
-    sizes = abs(blocks - blocks.mean(1, keepdims=True))
-    return float(
-        1000 * special.expit(5 * (sizes / (MAD_TO_SD * np.median(sizes, 1, keepdims=True) + 1e-30) - 4)).mean()
-    )
+def _flat_tissue(smooth: Array, level: float) -> Array:
+    """Soft tissue with no anatomy, by a scan that has been smoothed."""
+    mean, square = (ndimage.uniform_filter(each, (1, 11, 11)) for each in (smooth, smooth * smooth))
+    return np.asarray((abs(mean - 50) < 170) & (square - mean**2 < (0.25 * level) ** 2))
 
 
-def _structures(method: Method, scan: Scan, random: np.random.Generator) -> list[tuple[Structure, _Demand]]:
+def _structures(method: Method, scan: Scan, random: np.random.Generator) -> list[tuple[Array, _Demand]]:
     """One for each of the places."""
-    lesions = [(LESION, _OF_LESION), (SMALL_LESION, _OF_SMALL_LESION)]
-    usual = VESSEL._replace(direction=str(random.choice(list(DIRECTIONS))))
-    vessels = [(usual, _OF_VESSEL), (random_vessel(random), _OF_ANY_VESSEL)]
+
+    def drawn(structure: Structure) -> Array:
+        return draw_structure(structure, scan.spacing, scan.measured.grain * random.uniform(1, 1.4))
+
+    def vessel(direction: Vector) -> tuple[Array, _Demand]:
+        contrast = scan.level * log_uniform(random, *_VESSEL_CONTRASTS)
+        return drawn(Structure("vessel", random.uniform(1.2, 1.8), contrast, direction=direction)), _OF_VESSEL
+
+    # A vessel that lies in a slice, or crosses all of them, is the most fragile.
+    turn = random.uniform(0, np.pi)
+    in_slice = (random.choice([0, 0, random.random()]), np.sin(turn), np.cos(turn))
+    lesion, demand = ((LESION, _OF_LESION), (SMALL_LESION, _OF_SMALL_LESION))[int(random.random() < 0.3)]
+    chosen = [(drawn(lesion), demand), vessel(DIRECTIONS["along z"]), vessel(in_slice)]
     if not method.rule.keeps_calcifications or scan.slice_step > _THICKEST_FOR_BRIGHT:
-        return lesions + vessels
-    bright = VESSEL._replace(contrast=850, direction=str(random.choice(_FRAGILE_DIRECTIONS)))
-    faint = CALCIFICATION._replace(diameter=random.uniform(1.8, 3), contrast=log_uniform(random, 120, 300))
-    doubled_bright = _OF_BRIGHT._replace(weight=2 * _OF_BRIGHT.weight)
-    # Each comes up half as often as above, so it counts twice.
-    doubled = [(each, demand._replace(weight=2 * demand.weight)) for each, demand in lesions + vessels]
+        return chosen
+    if random.random() < 0.3:
+        bright = VESSEL._replace(contrast=850, direction=str(random.choice(_FRAGILE_DIRECTIONS)))
+        return [*chosen, (drawn((CALCIFICATION, bright)[random.integers(2)]), _OF_BRIGHT)]
+    faint = drawn(CALCIFICATION._replace(diameter=random.uniform(1.8, 3)))
     return [
-        doubled[random.integers(2)],
-        doubled[random.integers(2, 4)],
-        ((CALCIFICATION, doubled_bright), (bright, doubled_bright))[random.integers(2)],
-        (faint, _OF_FAINT_CALCIUM),
+        *chosen,
+        (faint * np.float32(scan.level * log_uniform(random, *_CALCIUM_PEAKS) / faint.max()), _OF_FAINT_CALCIUM),
     ]
 
 
@@ -95,34 +100,49 @@ class Trial:
         self._truth, self._error, noise = case.truth[box], case.noise[box], drawn.noise_alone[box]
         self._inner = np.s_[:, 3:-3, 3:-3] if len(self._truth) < 6 else np.s_[1:-1, 3:-3, 3:-3]
         self._is_edge = np.hypot(*np.gradient(self._truth, axis=(1, 2)))[self._inner] > _EDGE * whole.level
+        self._smooth = ndimage.gaussian_filter(self._truth, (0, *[2 * whole.measured.grain] * 2))
+        self._is_flat = _flat_tissue(self._smooth, whole.level)[self._inner] & whole.is_ct
         self._added, self._cores = np.zeros_like(noise), list[tuple[_Demand, Array]]()
         if whole.is_ct:
-            for (structure, demand), (y, x) in zip(_structures(method, whole, random), _PLACES, strict=True):
-                self._put(whole, structure, demand, np.array([len(self._truth) // 2, y * side // 4, x * side // 4]))
+            for (shape, demand), (y, x) in zip(_structures(method, whole, random), _PLACES, strict=False):
+                self._put(shape, demand, np.array([len(self._truth) // 2, y * side // 4, x * side // 4]))
         images = [self._truth + self._error, noise, *([noise + self._added] if self._cores else [])]
         self.scan, self._count = side_by_side(whole, [(image, box) for image in images]), len(images)
 
-    def _put(self, scan: Scan, structure: Structure, demand: _Demand, place: Array) -> None:
-        shape = draw_structure(structure, scan.spacing, scan.measured.grain)
+    def _put(self, shape: Array, demand: _Demand, place: Array) -> None:
         if max(shape.shape[1:]) < min(self._added.shape[1:]) // 2:
             alone = with_copies(np.zeros_like(self._added), shape, place[None])
             self._added += alone
-            if structure.kind != "lesion":
-                demand = demand._replace(weight=demand.weight * min(1, shape.max() / (_CLEAR * scan.level)))
             self._cores.append((demand, core_of(alone)))
 
     def filtered(self, scores: Mapping[str, float], steps: int | None) -> tuple[list[Array], int]:
         """The images, as a run would filter them. `steps` holds the count fixed for a slope."""
         method = self._method
-        values = preset_values(method, self.scan, "auto", auto.values_from_scores(method, self.scan, scores))
+        values = preset_values(method, self.scan, "auto", {}, auto.values_from_scores(method, self.scan, scores))
         if steps and "time" in scores:
             values |= {"iterations": steps, "time_step": values["time_step"] * values["iterations"] / steps}
-        plan = Plan(Request(method, {}), self.scan, {"keep_noise": 0.0} | values | method.presets.follow(values, {}))
+            values["tensor_every"] = auto.steps_for_one_tensor(steps)
+        plan = Plan(Request(method, {}), self.scan, {"keep_noise": 0.0} | values)
         result = plan.apply(self.scan.source.read(0, len(self._truth)), self._workers)
         return [each[..., : self._truth.shape[2]] for each in np.split(result, self._count, 2)], plan.iterations
 
     def error(self, filtered: list[Array]) -> float:
         return float(np.mean((filtered[0] - self._truth)[self._inner] ** 2, dtype=float))
+
+    def _left_in_flat_tissue(self, filtered: list[Array]) -> Array:
+        """Where there is too little of that, what is left of the noise alone."""
+        if np.count_nonzero(self._is_flat) < _FEWEST_FLAT:
+            return np.asarray(abs(filtered[1] - filtered[1].mean())[self._inner])
+        return np.asarray(abs(filtered[0] - self._smooth)[self._inner][self._is_flat])
+
+    def spread(self, filtered: list[Array]) -> float:
+        """A robust SD of that."""
+        return MAD_TO_SD * float(np.median(self._left_in_flat_tissue(filtered))) + 1e-30
+
+    def specks(self, filtered: list[Array], spread: float) -> float:
+        """Their cost. They are counted per thousand voxels, with a soft threshold that has a slope."""
+        count = 1000 * special.expit(5 * (self._left_in_flat_tissue(filtered) / spread - 4)).mean()
+        return float(_SPECK_WEIGHT * _MANY_SPECKS * np.log1p(count / _MANY_SPECKS))
 
     def harm(self, filtered: list[Array], scores: Mapping[str, float]) -> float:
         """In the units of the logarithm of the error."""
@@ -130,10 +150,9 @@ class Trial:
             demand.weight * max(0, demand.kept - contrast_kept(filtered[2] - filtered[1], self._added, core))
             for demand, core in self._cores
         )
-        total += _SPECK_WEIGHT * max(0, _soft_specks(filtered[1][self._inner[0]]) - _MOST_SPECKS)
-        if np.count_nonzero(self._is_edge) > _SIDE:
+        if np.count_nonzero(self._is_edge) > _SIDE:  # by the fourth power, which weighs the worst angle
             after, before = (
-                np.linalg.norm(each[self._inner][self._is_edge]) for each in (filtered[0] - self._truth, self._error)
+                np.linalg.norm(each[self._inner][self._is_edge], 4) for each in (filtered[0] - self._truth, self._error)
             )
             total += _EDGE_WEIGHT * max(0, np.log(after / before / _MOST_ON_EDGES))
         total += _TIME_WEIGHT * scores.get("time", 0.0)

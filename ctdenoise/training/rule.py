@@ -23,15 +23,17 @@ _START |= {"lambda_b": 7.0, "max_removed": 1.3}
 _NUDGE, _RATE, _SHRINKAGE = 0.05, 0.03, 0.001
 
 
-def _slopes(trial: Trial, scores: dict[str, float], errors: list[float]) -> Array:
-    """`errors` are those of earlier crops of the case. Their mean makes this the slope of the whole case's log."""
+def _slopes(trial: Trial, scores: dict[str, float], earlier: list[tuple[float, float]]) -> Array:
+    """`earlier` has the error and the spread of other crops of the case, so that this stands for the whole case."""
     filtered, steps = trial.filtered(scores, None)
-    errors.append(trial.error(filtered))
+    earlier.append((trial.error(filtered) + 1e-30, trial.spread(filtered)))
+    error, spread = np.mean(earlier[-8:], axis=0)
 
     def loss(name: str | None) -> float:
         nudged = scores | ({name: scores[name] + _NUDGE} if name else {})
         found = trial.filtered(nudged, steps)[0] if name else filtered
-        return 0.5 * trial.error(found) / float(np.mean(errors[-8:]) + 1e-30) + trial.harm(found, nudged)
+        specks = trial.specks(found, trial.spread(found) * spread / earlier[-1][1])
+        return float(0.5 * trial.error(found) / error + specks + trial.harm(found, nudged))
 
     here = loss(None)
     return np.array([0.0 if trial.scan.planar and name == "blend_z" else loss(name) - here for name in scores]) / _NUDGE
@@ -44,13 +46,13 @@ def fit_rule(method: Method, planar: bool, cases: list[RuleCase], steps: int, se
     weights[:, 0] = [math.log(_START.get(name, 1)) for name in names]
     is_slope = np.arange(weights.shape[1]) > 0
     momentum, power, average = (np.zeros_like(weights) for _ in range(3))
-    errors: list[list[float]] = [[] for _ in cases]
+    earlier: list[list[tuple[float, float]]] = [[] for _ in cases]
     with Workers(1) as workers:
         for step in range(1, steps + 1):
             k = random.integers(len(cases))
             features = auto.rule_features(scans[k])
             trial = Trial(method, cases[k], scans[k], random, workers)
-            slopes = _slopes(trial, dict(zip(names, weights @ features, strict=True)), errors[k])
+            slopes = _slopes(trial, dict(zip(names, weights @ features, strict=True)), earlier[k])
             gradient = np.outer(np.clip(slopes, -0.3, 0.3), features) + _SHRINKAGE * weights * is_slope
             momentum += 0.1 * (gradient - momentum)
             power += 0.01 * (gradient**2 - power)

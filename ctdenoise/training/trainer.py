@@ -20,15 +20,7 @@ BATCH = 4
 LESION_WEIGHT = 7.0
 _MATRIX_RATE, _OTHER_RATE, _DECAY, _MOMENTUM = 0.008, 2e-3, 0.03, 0.95
 _WARM_UP = 100  # steps
-
-
-def _orthogonalised(matrix: Tensor) -> Tensor:
-    """Roughly the nearest orthogonal matrix, by a Newton-Schulz iteration, as in the Muon optimiser."""
-    matrix = matrix / (matrix.norm() + 1e-12)
-    for _ in range(5):
-        square = matrix @ matrix.T
-        matrix = 3.4445 * matrix + (2.0315 * square @ square - 4.775 * square) @ matrix
-    return matrix
+_OF_MUON, _OF_ADAM = {"momentum": "momentum_buffer"}, {"momentum": "exp_avg", "power": "exp_avg_sq"}
 
 
 def _precision(device: torch.device) -> torch.dtype:
@@ -58,29 +50,44 @@ class Trainer:
         self._design, self._seed, self._rate, self.steps = network.design, seed, rate, 0
         self.device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
         self._precision = _precision(self.device)
-        self._weights = {
-            name: torch.tensor(array, device=self.device, requires_grad=True) for name, array in network.weights.items()
+        self._shapes = {name: array.shape for name, array in network.weights.items()}
+        is_matrix = {name: shape[-2:] == (3, 3) for name, shape in self._shapes.items()}
+        self._leaves = {  # Muon takes only matrices
+            name: torch.tensor(array.reshape(len(array), -1), device=self.device, requires_grad=True)
+            for name, array in network.weights.items()
         }
-        self._momentum, self._power = (
-            {name: torch.zeros_like(weight) for name, weight in self._weights.items()} for _ in range(2)
-        )
+        matrices, others = ([self._leaves[name] for name in is_matrix if is_matrix[name] == k] for k in (True, False))
+        muon = torch.optim.Muon(matrices, _MATRIX_RATE, _DECAY, _MOMENTUM)
+        adam = torch.optim.Adam(others, _OTHER_RATE, (_MOMENTUM, 0.99), 1e-9)
+        self._optimisers = muon, adam
+        self._states = {name: (muon if is_matrix[name] else adam).state[leaf] for name, leaf in self._leaves.items()}
+        # By the names that a checkpoint has for them.
+        self._moments = {
+            f"{kind} of {name}": (name, key)
+            for name in self._leaves
+            for kind, key in (_OF_MUON if is_matrix[name] else _OF_ADAM).items()
+        }
+
+    def _as_array(self, name: str, tensor: Tensor) -> Array:
+        return np.array(tensor.detach().cpu().numpy().reshape(self._shapes[name]))
 
     @property
     def network(self) -> Network:
-        return Network(self._design, {name: each.detach().cpu().numpy().copy() for name, each in self._weights.items()})
-
-    def _moments(self) -> dict[str, Tensor]:
-        groups = {"momentum": self._momentum, "power": self._power}
-        return {f"{kind} of {name}": each for kind, group in groups.items() for name, each in group.items()}
+        return Network(self._design, {name: self._as_array(name, leaf) for name, leaf in self._leaves.items()})
 
     @property
     def optimiser_state(self) -> dict[str, Array]:
-        return {name: each.cpu().numpy() for name, each in self._moments().items()}
+        return {saved: self._as_array(name, self._states[name][key]) for saved, (name, key) in self._moments.items()}
 
     def restore(self, network: Network, optimiser_state: dict[str, Array], steps: int) -> None:
-        self.steps, saved = steps, network.weights | optimiser_state
-        for name, each in (self._weights | self._moments()).items():
-            each.detach().copy_(torch.from_numpy(saved[name]))
+        self.steps = steps
+        for name, leaf in self._leaves.items():
+            leaf.detach().copy_(torch.from_numpy(network.weights[name]).view_as(leaf))
+            self._states[name]["step"] = torch.tensor(float(steps))
+        for saved, (name, key) in self._moments.items():
+            self._states[name][key] = torch.tensor(optimiser_state[saved], device=self.device).view_as(
+                self._leaves[name]
+            )
 
     def _loss(self, cases: list[Case]) -> Tensor:
         def batched(values: Any) -> Tensor:
@@ -92,8 +99,9 @@ class Trainer:
             *(draw_patch(cases[k], random) for k in random.integers(len(cases), size=BATCH)), strict=True
         )
         image, context, conditions, is_planar, truth, share, gauge, of_insert, of_lesions = map(batched, columns)
+        weights = {name: leaf.view(self._shapes[name]) for name, leaf in self._leaves.items()}
         removed = image - filtered(
-            self._design, self._weights, Patches(image, context, conditions, is_planar), self._precision
+            self._design, weights, Patches(image, context, conditions, is_planar), self._precision
         )
         # Only `share` of the noise is known. Taking off that share of what was removed must give the scan, so
         # the filter itself learns to remove the scan's own noise too.
@@ -108,20 +116,14 @@ class Trainer:
     def step(self, cases: list[Case], done: float) -> float:
         """`done` is the share of the whole run that has passed. Returns the loss."""
         loss = self._loss(cases)
-        slopes = torch.autograd.grad(loss, list(self._weights.values()))
-        size = float(torch.stack([slope.norm() for slope in slopes]).norm())
+        for optimiser in self._optimisers:
+            optimiser.zero_grad()
+        torch.autograd.backward(loss)
         self.steps += 1
-        if not np.isfinite(size):
+        if not torch.nn.utils.clip_grad_norm_(self._leaves.values(), 1.0).isfinite():
             return float("nan")
-        rate, clipping = self._rate * min(1, self.steps / _WARM_UP) * max(0.0, 1 - done), min(1, 1 / (size + 1e-12))
-        with torch.no_grad():
-            for (name, weight), slope in zip(self._weights.items(), slopes, strict=True):
-                slope, momentum, power = slope * clipping, self._momentum[name], self._power[name]
-                momentum.lerp_(slope, 1 - _MOMENTUM)
-                if weight.shape[-2:] == (3, 3):
-                    move = _orthogonalised(slope.lerp(momentum, _MOMENTUM).flatten(1)).reshape(weight.shape)
-                    weight.sub_(move + _DECAY * weight, alpha=rate * _MATRIX_RATE)
-                else:
-                    power.lerp_(slope**2, 0.01)
-                    weight.addcdiv_(momentum, (power / (1 - 0.99**self.steps)).sqrt() + 1e-9, value=-rate * _OTHER_RATE)
+        rate = self._rate * min(1, self.steps / _WARM_UP) * max(0.0, 1 - done)
+        for optimiser in self._optimisers:
+            optimiser.param_groups[0]["lr"] = rate * optimiser.defaults["lr"]
+            optimiser.step()
         return float(loss.detach())

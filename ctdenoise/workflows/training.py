@@ -17,7 +17,7 @@ from ctdenoise.image.source import independent_parts
 from ctdenoise.methods.learned import learned_with
 from ctdenoise.methods.network import DESIGN, Network, fresh_network
 from ctdenoise.methods.registry import DEFAULT_METHOD
-from ctdenoise.methods.weights import ALL_SHIPPED, SHIPPED, encoded, load_weights
+from ctdenoise.methods.weights import SHIPPED, encoded, load_weights, weights_file
 from ctdenoise.report.document import Report
 from ctdenoise.report.types.training import HeldOutRow, TrainingReport
 from ctdenoise.system.paths import STREAM, PathLike
@@ -159,7 +159,7 @@ def train(
     start = SHIPPED if start == "shipped" else start
     earlier = load_weights(os.fspath(start)) if start else None
     with Workflow("train", shared, "simulate", "train", "validate") as work:
-        work.outputs.protect([Path(start)] if start and start not in ALL_SHIPPED else [])
+        work.outputs.protect([weights_file(os.fspath(start))] if start else [])
         seen, unseen = split(_patients(work, paths))
         staged = work.outputs.claim(Path(output))
         work.claim_report()
@@ -176,9 +176,11 @@ def train(
         with work.watch.phase("train"), torch_threads(work.workers.count):
             curve = schedule.run(trainer, _SCANS_TO_DRAWN * cases + drawn, work.advance)
         about = _about(cases, seen, unseen) | {"steps": trainer.steps, "seed": seed, "started_from": origin}
-        staged.write_bytes(data := encoded(replace(trainer.network, about=about)))
+        about["level_in_ct"] = earlier.network.about["level_in_ct"] if earlier else 1.0
+        network = replace(trainer.network, about=about)
+        staged.write_bytes(data := encoded(network))
         with work.watch.phase("validate"):
-            rows = _held_out_rows(work, trainer.network, unseen, seed)
+            rows = _held_out_rows(work, network, unseen, seed)
         report = work.finish(
             TrainingReport(
                 weights={"name": os.fspath(output), "sha256": hashlib.sha256(data).hexdigest()},
