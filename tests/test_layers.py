@@ -10,8 +10,8 @@ import ctdenoise
 PACKAGE = Path(ctdenoise.__file__).parent
 # Each may import only those after it.
 LAYERS = [
-    *("cli", "workflows", "pages", "report", "training", "metrics", "simulate", "engine", "methods", "noise"),
-    *("legacy", "kernels", "formats", "system", "image", "errors", "version"),
+    *("cli", "workflows", "pages", "report", "training", "metrics", "simulate", "engine", "methods", "sharpness"),
+    *("noise", "legacy", "kernels", "formats", "system", "image", "errors", "version"),
 ]
 
 

@@ -67,8 +67,9 @@ def command(**given: Any) -> None:
     exit status is then 1. A rerun does only what failed or changed, and --force redoes all. --threads and
     --max-memory are for each scan. The output folder gets a summary as CSV, as JSON and as a page with pictures.
 
-    --target-noise also takes the word common, for the lowest level that all scans but the outliers reach safely. That
-    level is kept in target-noise.json in the output folder, and holds until you delete that file.
+    --target-noise also takes the word common, for the lowest level that all scans but the outliers reach safely. With
+    --match common, all first get one sharpness and thickness. The choice is kept in target-noise.json or match.json
+    in the output folder, and holds until you delete that file.
 
     \b
     Examples:
@@ -87,6 +88,8 @@ def command(**given: Any) -> None:
         tally += f", {left_out} left out" + ("" if given["dry_run"] else " (--dry-run says why)")
     if level := summary.get("common_noise"):
         tally += f", at a common noise SD of {level['sd']:.3g}"
+        if "sharpness_f50" in level:
+            tally += f", an f50 of {level['sharpness_f50']:.3g} per mm and slices of {level['target_thickness']:.3g} mm"
     if summary["counts"]["failed"]:
         raise CtdenoiseError(f"{tally}. The summary in {given['output_dir']} gives each cause.")
     log.info("%s.", tally)

@@ -4,7 +4,7 @@ import click
 
 from ctdenoise.cli.option_groups import MethodOption
 from ctdenoise.cli.options import Decorator, combine_options, file_option, segment_option
-from ctdenoise.engine.request import GENERAL_PARAMETERS, TARGET_NOISE
+from ctdenoise.engine.request import GENERAL_PARAMETERS
 from ctdenoise.methods.parameters import Parameter, flag
 from ctdenoise.methods.registry import DEFAULT_METHOD, METHODS, PARAMETERS
 
@@ -19,8 +19,8 @@ def _parameter_option(parameter: Parameter) -> Decorator:
     cls = MethodOption if users else click.Option
     if parameter.kind is bool:
         return click.option(flag(parameter.name), cls=cls, is_flag=True, default=None, help=parameter.meaning)
-    if parameter is TARGET_NOISE:
-        return click.option(flag(parameter.name), metavar="SD|FILE", help=parameter.meaning)
+    if parameter.metavar:
+        return click.option(flag(parameter.name), metavar=parameter.metavar, help=parameter.meaning)
     if parameter.is_path:
         return file_option(flag(parameter.name), " ".join([parameter.meaning, *notes]), cls=cls)
     kind = click.Choice(parameter.choices) if parameter.choices else parameter.kind

@@ -31,7 +31,7 @@ def _make_part(paths: tuple[Path, ...], count: int, seed: int) -> Examples:
 @click.argument("scans", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
 @click.option("--output", required=True, type=click.Path(path_type=Path), help="Saved twenty times along the way.")
 @click.option("--scenes", default=100_000, help="How many to learn from.")
-@click.option("--steps", default=60_000)
+@click.option("--steps", default=45_000)
 @click.option("--cache", type=click.Path(file_okay=False, path_type=Path), help="Keeps the scenes for another run.")
 def command(scans: tuple[Path, ...], output: Path, scenes: int, steps: int, cache: Path | None) -> None:
     """Train on SCANS of CT and MR. A fifth of the CT is held out.

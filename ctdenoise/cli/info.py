@@ -29,6 +29,17 @@ def _print_series(title: str, listing: Sequence[Mapping[str, Any]]) -> None:
         log.debug("Series %s has the UID %s.", series["series"], series.get("uid", "none"))
 
 
+def _sharpness_rows(report: dict[str, Any]) -> list[tuple[str, Any]]:
+    rows = []
+    if report.get("sharpness_f50"):
+        found = report["sharpness"]
+        rows.append(("Sharpness, f50 (per mm)", f"{found['f50']:g} ± {found['doubt']:.0%}, by the {found['edge']}"))
+    if "thickness_mm" in report:
+        origin = "as stated" if report["thickness_origin"] == "stated" else f"by the {report['thickness_origin']}"
+        rows.append(("Slice thickness (mm)", f"{report['thickness_mm']:g}, {origin}"))
+    return rows
+
+
 def _rows(report: dict[str, Any]) -> list[tuple[str, Any]]:
     image, noise = report["input"], report["noise"]
     return [
@@ -49,6 +60,8 @@ def _rows(report: dict[str, Any]) -> list[tuple[str, Any]]:
         ("Noise correlation (x, y, z)", noise["correlation"]),
         ("Noise grain (pixels)", noise["grain"]),
         ("Noise whiteness", noise["whiteness"]),
+        *([("Streak ratio", noise["streak_ratio"])] if "streak_ratio" in noise else []),
+        *_sharpness_rows(report),
         ("Time-step limit (mm²)", report["time_step_limit"]),
         ("Time-step limit in 2-D (mm²)", report["time_step_limit_2d"]),
     ]
@@ -64,7 +77,7 @@ def _rows(report: dict[str, Any]) -> list[tuple[str, Any]]:
 @options.threads_option
 @options.common_options()
 def command(**given: Any) -> None:
-    """Show the geometry, noise and time-step limit of INPUT, or list its series when it has several.
+    """Show the geometry, noise and sharpness of INPUT, or list its series when it has several.
 
     A tree or several inputs give a table with a row for each scan. `batch --select` chooses by its columns.
 

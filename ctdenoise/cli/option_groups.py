@@ -10,8 +10,10 @@ _GROUPS = {
     _COMMON: "",
     "More outputs": "--residual --noise-map --preview --html --window --slice --all-slices --report --no-report",
     "Reading and writing": "--series --spacing --rescale --segment --format --dtype",
+    "Making scans agree": "--match --target-thickness --target-sharpness --target-noise --thickness --sharpness",
     "Tuning any method": (
-        "--preset --strength --noise --grain --stop --dims --keep-noise --target-noise --rician --rician-sd --like"
+        "--preset --strength --noise --grain --stop --dims --keep-noise --max-removed --destreak --rician --rician-sd "
+        "--like"
     ),
     _OF_METHODS: "",
     _LAST: "--threads --max-memory --quiet --verbose --version -h --help",
@@ -46,4 +48,7 @@ class GroupedCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, options in self.groups(ctx).items():
             with formatter.section(title):
-                formatter.write_dl([record for option in options if (record := option.get_help_record(ctx))])
+                if title == _OF_METHODS:
+                    formatter.write_text("`ctdenoise methods NAME` and the man page list them.")
+                else:
+                    formatter.write_dl([record for option in options if (record := option.get_help_record(ctx))])

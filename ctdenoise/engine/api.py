@@ -117,8 +117,18 @@ def denoise(
         The most that a neighbourhood may lose. The rest is put back; 0 is off.
     destreak : {"auto", "on", "off"}
         Even out streaks first. auto (the default) does so in CT that has them, with automatic settings.
+    match : path, or an image with its geometry
+        Give the result the thickness, sharpness and noise of this CT scan.
+    target_thickness : float or path
+        Make CT slices this thick in mm, or as thick as those of a scan.
+    target_sharpness : float or path
+        Soften CT to this f50 per mm, or to the kernel of a scan.
     target_noise : float or path
         The noise SD that the result should have, or a scan with that noise. It sets the strength.
+    thickness : float
+        The scan's own slice thickness in mm, in place of the one that is found.
+    sharpness : float
+        The scan's own f50 per mm, in place of the measured one.
     rician : bool
         For magnitude MR: also remove the bias that noise leaves in dark tissue.
     rician_sd : float

@@ -3,13 +3,14 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from typing import Protocol
 
 import numpy as np
 
 from ctdenoise.engine.bound import RemovalBound, Slab
+from ctdenoise.engine.conversion import Conversion, conversion_steps, plan_conversion
 from ctdenoise.engine.preparation import MOST_KEPT, Preparation, PreparedSource
 from ctdenoise.engine.request import Request
 from ctdenoise.engine.safeguard import NEAR_BEST, NO_WORSE, share_to_put_back
@@ -56,12 +57,18 @@ def _destreaks(request: Request, scan: Scan) -> bool:
         return request.destreak == "on"
     # The step moves voxels by itself, which a promise about every voxel rules out. A window hides the streaks.
     is_allowed = not request.method.scheme.promises_mean and scan.measured.value_properties.alterations.low == -np.inf
-    is_wanted = request.is_ours and request.strength > 0 and scan.noise.level > 0
+    is_wanted = request.is_ours and request.strength > 0 and scan.noise.level > 1.01 * (request.target_noise or 0)
     return is_allowed and is_wanted and (scan.streak_ratio or 0) >= STRONG_STREAKS
 
 
 def _prepared_source(
-    source: Source, mask: Source | None, model: NoiseModel, destreaks: bool, workers: Workers, spool: MakeSpool = Spool
+    source: Source,
+    mask: Source | None,
+    model: NoiseModel,
+    destreaks: bool,
+    conversion: Conversion,
+    workers: Workers,
+    spool: MakeSpool = Spool,
 ) -> Source:
     header = source.header
     axis = acquired_axis(header, model.value_properties.offset is not None)
@@ -69,17 +76,25 @@ def _prepared_source(
     if destreaks:
         streaks = StreakFilter(tuple(np.delete(header.shape, axis).tolist()), model.value_properties)
         preparations.append(Preparation(lambda planes, out: streaks.apply(planes[0], out), 0, PLANES_IN_USE))
+    preparations += conversion_steps(conversion, header, model, axis)
     return PreparedSource(source, mask, preparations, axis, workers, spool) if preparations else source
 
 
 def _scan_to_filter(
-    request: Request, read: Scan, destreaks: bool, workers: Workers, budget: Budget | None, record_size: int
+    request: Request,
+    read: Scan,
+    destreaks: bool,
+    conversion: Conversion,
+    workers: Workers,
+    budget: Budget | None,
+    record_size: int,
 ) -> Scan:
     """Prepare the scan, and settle the noise model that the filter follows."""
     model, record = read.measured, request.measurement
-    record = record if record and recorded.is_record_of(record, read.source, read.mask) else None
     known = recorded.as_recorded(model, record, read.shape) if record else model
-    source = _prepared_source(read.source, read.mask, known, destreaks, workers, budget.spool if budget else Spool)
+    source = _prepared_source(
+        read.source, read.mask, known, destreaks, conversion, workers, budget.spool if budget else Spool
+    )
     if isinstance(source, PreparedSource):
         source.may_keep = not budget or budget.has_room_for(MOST_KEPT * 4 * read.shape[1] * read.shape[2])
         source.make_ahead(model.planes_read)
@@ -113,6 +128,7 @@ class Plan:
     values: Values
     stopping: StoppingResult | None = None
     target: TargetNoiseResult | None = None
+    conversion: Conversion = field(default_factory=Conversion)
 
     @staticmethod
     def make(request: Request, source: Source, mask: Source | None, workers: Workers) -> "Plan":
@@ -128,11 +144,15 @@ class Plan:
     ) -> "Plan":
         """Prepare a measured scan, choose the values, and try them."""
         read, target = measured.as_read or measured, None
+        is_same_scan = request.measurement and recorded.is_record_of(request.measurement, read.source, read.mask)
+        known = request if is_same_scan else replace(request, measurement=None, conversion=None)
+        conversion = plan_conversion(request, read, known.conversion or Conversion())
+        prepare = partial(_scan_to_filter, known, read, conversion=conversion, workers=workers, budget=budget)
         destreaks = _destreaks(request, read)
-        scan = _scan_to_filter(request, read, destreaks, workers, budget, record_size)
+        scan = prepare(destreaks, record_size=record_size)
         if destreaks and request.destreak == "auto" and scan.noise.level < (request.target_noise or 0):
             destreaks = False  # the step alone would take too much
-            scan = _scan_to_filter(request, read, destreaks, workers, budget, record_size)
+            scan = prepare(destreaks, record_size=record_size)
 
         def bare(strength: float, part: Scan) -> Plan:
             plain = replace(request, strength=strength, keep_noise=0.0, rician=False, rician_sd=None)
@@ -158,7 +178,8 @@ class Plan:
             values = resolve_values(request, scan, least_share(1.0, NEAR_BEST) if is_tried else 0.0)
         if isinstance(scan.source, PreparedSource):
             scan.source.may_keep = False
-        return Plan(request, scan, values | {"destreak": "on" if destreaks else "off"}, target=target)
+        values |= {"destreak": "on" if destreaks else "off", **request.conversion_options}
+        return Plan(request, scan, values, target=target, conversion=conversion)
 
     @property
     def input(self) -> Scan:
@@ -168,10 +189,11 @@ class Plan:
         """None where there is nothing to prepare."""
         if self.scan.as_read and source in (self.scan.source, self.scan.as_read.source):
             source = self.scan.source
-        elif self.values.get("destreak") == "on":
-            source = _prepared_source(source, mask, self.scan.measured, True, workers)
         else:
-            return None
+            model = replace(self.scan.measured, probes=self.input.measured.probes)
+            source = _prepared_source(
+                source, mask, model, self.values.get("destreak") == "on", self.conversion, workers
+            )
         return source if isinstance(source, PreparedSource) else None
 
     @cached_property

@@ -1,23 +1,25 @@
 """What a user should know about the settings that were chosen, before any voxel is filtered."""
 
+from ctdenoise.engine.conversion import conversion_warnings, what_changes
 from ctdenoise.engine.pieces import Piece
 from ctdenoise.engine.plan import Plan
-from ctdenoise.engine.target_noise import TargetNoiseResult
 from ctdenoise.errors import Message, MessageOption
 
 _MUCH_PUT_BACK = 0.5
 _WORTH_THE_GUARANTEES = 3.5  # streak ratio
 
 
-def _target_warnings(target: TargetNoiseResult | None) -> list[str]:
+def _target_warnings(plan: Plan) -> list[str]:
+    target = plan.target
+    unchanged = "nothing more was done to it" if any(what_changes(plan.conversion)) else "the image is unchanged"
     if target is None or target["outcome"] == "reached":
         return []
     wanted, left = f"{target['sd']:.3g}", f"{target['expected_sd']:.3g}"
     if target["outcome"] == "already below":
-        return [f"The noise SD of {left} is already at or below the target of {wanted}, so the image is unchanged."]
+        return [f"The noise SD of {left} is already at or below the target of {wanted}, so {unchanged}."]
     if target["outcome"] == "in doubt":
         cause = f"The noise cannot be measured well enough to tell whether it is above the target of {wanted}"
-        return [Message(cause, ", so the image is unchanged. Give its SD with ", MessageOption("noise"), ".")]
+        return [Message(cause, f", so {unchanged}. Give its SD with ", MessageOption("noise"), ".")]
     if target["outcome"] == "missed":
         return [f"The noise SD of the result is more than 5% off the target of {wanted}. Report the measured one."]
     cause = f"The target of {wanted} cannot be reached without harm. The noise SD comes down to about {left}."
@@ -33,7 +35,7 @@ def _settings_warnings(plan: Plan) -> list[str]:
             return [f"{cause} It was filtered as asked."]
         return [Message(cause, " It is unchanged; ", MessageOption("noise"), " filters it even so.")]
     if not plan.iterations:
-        return _target_warnings(plan.target)
+        return _target_warnings(plan)
     follows_level = request.preset != "paper" and not request.like and not request.gives_threshold
     notes = [each.message for each in noise.caveats if follows_level or not each.is_about_level]
     is_ours = request.is_automatic and request.keep_noise is None and not plan.target
@@ -46,7 +48,7 @@ def _settings_warnings(plan: Plan) -> list[str]:
         cause = f"The scan has strong streaks, with a streak ratio of {ratio:.1f}. "
         price = " lowers the error, but a result can then lie outside the range of the voxels around it."
         notes.append(Message(cause, MessageOption("destreak", "on"), price))
-    return notes + _target_warnings(plan.target) + request.method.warnings(plan.scan, plan.values)
+    return notes + _target_warnings(plan) + request.method.warnings(plan.scan, plan.values)
 
 
 def _time_point_warnings(groups: list[list[Piece]]) -> list[str]:
@@ -61,5 +63,8 @@ def _time_point_warnings(groups: list[list[Piece]]) -> list[str]:
 
 def plan_warnings(groups: list[list[Piece]]) -> list[str]:
     """For the pieces that share each plan."""
-    notes = dict.fromkeys(note for group in groups for note in _settings_warnings(group[0].plan))
+    plans = [group[0].plan for group in groups]
+    notes = dict.fromkeys(
+        note for plan in plans for note in conversion_warnings(plan.conversion) + _settings_warnings(plan)
+    )
     return [*notes, *_time_point_warnings(groups)]

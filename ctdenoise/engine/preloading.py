@@ -63,7 +63,8 @@ class _KernelWarmUp:
     def __init__(self, request: Request, depth: int, spacing: Spacing) -> None:
         self._values, self._workers = np.zeros((min(depth, 2), 2, 2), np.float32), Workers(1)
         source = ArraySource(Volume.from_array(self._values, spacing))
-        plan = Plan.make(replace(request, noise=1.0, keep_noise=0.0, target_noise=None), source, None, self._workers)
+        bare = replace(request, target_noise=None, target_thickness=None, target_sharpness=None)
+        plan = Plan.make(replace(bare, noise=1.0, keep_noise=0.0), source, None, self._workers)
         self._step, self._iterations, depth = plan.step, plan.iterations, len(self._values)
         pool = PlanePool(source.header.shape, 2 * depth, self._workers)
         old, new = np.array(pool.take(2 * depth), np.int64).reshape(2, depth)

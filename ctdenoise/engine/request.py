@@ -1,17 +1,19 @@
 """What the user asks of a filter."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import TypedDict
+from typing import Any, TypedDict
 
 from ctdenoise.engine.stopping import STOP_RULES
-from ctdenoise.engine.target_noise_option import target_sd
+from ctdenoise.engine.targets import COMMON_TARGET, with_measured_targets
 from ctdenoise.errors import Message, MessageOption, ParameterError, join_options
 from ctdenoise.methods.method import Method, Values
 from ctdenoise.methods.parameters import Parameter
 from ctdenoise.methods.registry import METHODS, PRESETS, method_named
 from ctdenoise.noise.model import VERSION
 from ctdenoise.noise.recorded import Measurement
+from ctdenoise.sharpness.curve import curve_of, is_curve_text
 from ctdenoise.system.paths import PathLike
 
 
@@ -27,7 +29,12 @@ class FilterOptions(TypedDict, total=False):
     keep_noise: float | None
     max_removed: float | None
     destreak: str | None
+    match: Any
+    target_thickness: float | PathLike | None
+    target_sharpness: float | PathLike | None
     target_noise: float | PathLike | None
+    thickness: float | None
+    sharpness: float | str | None
     rician: bool | None
     rician_sd: float | None
     iterations: int | None
@@ -59,9 +66,6 @@ class FilterOptions(TypedDict, total=False):
     regularize: str | None
 
 
-TARGET_NOISE = Parameter(
-    "target_noise", "", "The noise SD that the result should have, or a scan with that noise. It sets the strength."
-)
 # The options of every method.
 GENERAL_PARAMETERS = (
     Parameter(
@@ -89,10 +93,51 @@ GENERAL_PARAMETERS = (
         str,
         choices=("auto", "on", "off"),
     ),
-    TARGET_NOISE,
+    Parameter("match", "", "Give the result the thickness, sharpness and noise of this CT scan.", str, metavar="FILE"),
+    Parameter(
+        "target_thickness", "", "Make CT slices this thick in mm, or as thick as those of a scan.", metavar="MM|FILE"
+    ),
+    Parameter(
+        "target_sharpness",
+        "",
+        "Soften CT to this f50 per mm, or to the kernel of a scan.",
+        least=0.01,
+        most=1000,
+        metavar="F50|FILE",
+    ),
+    Parameter(
+        "target_noise",
+        "",
+        "The noise SD that the result should have, or a scan with that noise. It sets the strength.",
+        metavar="SD|FILE",
+    ),
+    Parameter(
+        "thickness", "", "The scan's own slice thickness in mm, in place of the one that is found.", metavar="MM"
+    ),
+    Parameter(
+        "sharpness",
+        "",
+        "The scan's own f50 per mm, in place of the measured one.",
+        least=0.01,
+        most=1000,
+        metavar="F50",
+    ),
     Parameter("rician", "", "For magnitude MR: also remove the bias that noise leaves in dark tissue.", bool, 0, 1),
     Parameter("rician_sd", "", "As --rician, with this noise SD for the bias in place of the noise level."),
 )
+
+
+def _checked(parameter: Parameter, value: Any) -> Any:
+    """The scans that set a target have been measured by now."""
+    option = MessageOption(parameter.name)
+    if parameter.name in ("match", "target_noise") and value == COMMON_TARGET:
+        raise ParameterError(option, " common is for a batch. For one scan, name another that it should be like.")
+    if parameter.name == "match":
+        raise ParameterError(option, f" is {value!r}. Name a scan.")
+    if parameter.name.endswith("sharpness") and is_curve_text(value):
+        with suppress(ValueError):
+            return curve_of(value).text
+    return parameter.checked(value)
 
 
 def _unsupported_option_error(method: Method, name: str) -> ParameterError:
@@ -118,25 +163,28 @@ class Request:
     keep_noise: float | None = None
     max_removed: float | None = None
     destreak: str = "auto"
+    target_thickness: float | None = None
+    target_sharpness: float | str | None = None  # an f50, or a curve's text
     target_noise: float | None = None
+    thickness: float | None = None
+    sharpness: float | str | None = None
     rician: bool = False
     rician_sd: float | None = None
     noise_model: int = VERSION  # an earlier run may have measured the noise in an earlier way
     like: Values | None = None  # an earlier run's values, in place of the preset
     measurement: Measurement | None = None  # and its measurement, which holds on the same scan
+    conversion: Any = None  # as does what it found of the thickness and the sharpness
 
     @staticmethod
     def of(method: str | None = None, **options: object) -> "Request":
         chosen = method_named(method)
         given = {name: value for name, value in options.items() if value is not None}
-        if "target_noise" in given:
-            if clashes := sorted(given.keys() & {"strength", "keep_noise"}):
-                raise ParameterError(
-                    MessageOption("target_noise"), " chooses ", join_options(clashes, " and "), ". Leave one out."
-                )
-            given["target_noise"] = target_sd(given["target_noise"])
+        setter = "match" if "match" in given and "target_noise" not in given else "target_noise"
+        given = with_measured_targets(given)
+        if "target_noise" in given and (clashes := sorted(given.keys() & {"strength", "keep_noise"})):
+            raise ParameterError(MessageOption(setter), " chooses ", join_options(clashes, " and "), ". Leave one out.")
         general = {
-            known.name: known.checked(given.pop(known.name)) for known in GENERAL_PARAMETERS if known.name in given
+            known.name: _checked(known, given.pop(known.name)) for known in GENERAL_PARAMETERS if known.name in given
         }
         takes = {"stop": chosen.is_iterative, "max_removed": chosen.scheme.is_bounded}
         for name in [*given, *(name for name in takes if general.get(name) and not takes[name])]:
@@ -146,6 +194,11 @@ class Request:
         request = Request(chosen, own, **general)
         request._check_combination()
         return request
+
+    @property
+    def conversion_options(self) -> Values:
+        names = "target_thickness", "target_sharpness", "thickness", "sharpness"
+        return {name: getattr(self, name) for name in names if getattr(self, name)}
 
     @property
     def is_automatic(self) -> bool:

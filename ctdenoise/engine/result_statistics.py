@@ -1,19 +1,22 @@
 """What a filter run did to the image, gathered as the slabs go by."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from ctdenoise.engine.conversion import restated, what_changes
 from ctdenoise.engine.pieces import Piece
 from ctdenoise.engine.plan_warnings import plan_warnings
 from ctdenoise.engine.target_noise import confirm_target
 from ctdenoise.errors import Message, MessageOption
-from ctdenoise.image.volume import Array
+from ctdenoise.image.volume import Acquisition, Array
 from ctdenoise.noise.detail import some_probes
 from ctdenoise.noise.measure import measure_again
 from ctdenoise.noise.model import NoiseModel
 from ctdenoise.noise.probes import PlaneCollector
 from ctdenoise.noise.residual import DetailLost, detail_lost, erased_share
+from ctdenoise.sharpness.measure import places_to_measure, sharpness_in
 from ctdenoise.system.resources import Workers
 
 _LEAST_CHANGE = 0.15  # noise SDs
@@ -52,14 +55,35 @@ class ResultStatistics:
 
     def __init__(self, main: Piece, groups: list[list[Piece]], workers: Workers) -> None:
         self._main, self._plan, self._groups, self._workers = main, main.plan, groups, workers
-        self._model, self._result = main.plan.input.measured, _ResultNoise(main)
+        # A conversion is meant to blur, so what the filter did is judged from the converted scan.
+        start = main.plan.scan if any(what_changes(main.plan.conversion)) else main.plan.input
+        self._model, self._result = start.measured, _ResultNoise(main)
+        self._for_sharpness: PlaneCollector | None = None
         self._other: _ResultNoise | None = None
         self.is_rounded = False  # to whole numbers by the output, which adds noise too
+
+    def watch_sharpness(self) -> None:
+        """Call it before the first slab. A result within a mask has no one sharpness."""
+        if self._plan.input.sharpness and not self._main.mask:
+            header = self._main.source.header
+            axis, places = places_to_measure(header)
+            wanted = {*places, *(place + 1 for place in places)} - {header.shape[axis]}
+            self._for_sharpness = PlaneCollector(header.shape, axis, wanted)
+
+    def sharpness_metrics(self) -> dict[str, float | None]:
+        before, after, source = self._plan.input.sharpness, None, self._main.source
+        if self._for_sharpness:
+            header, thickness = source.header, restated(self._plan.conversion).thickness
+            header = replace(header, acquisition=Acquisition(thickness=thickness)) if thickness else header
+            after = sharpness_in(self._for_sharpness.planes, header, source.hu_offset or 0.0, self._workers)
+        return {"sharpness_before": before and before.curve.f50, "sharpness_after": after and after.curve.f50}
 
     def add(self, piece: Piece, z0: int, after: Array) -> None:
         """Slabs come in order. Each plan with a target has its result measured, once its first piece is whole."""
         is_main, is_last = piece is self._main, z0 + len(after) == piece.source.header.shape[0]
         target = piece.plan.target if is_main or any(piece is group[0] for group in self._groups) else None
+        if is_main and self._for_sharpness:
+            self._for_sharpness.add(z0, after)
         if not is_main and not target:
             return
         self._other = None if is_main else self._other or _ResultNoise(piece)
@@ -85,7 +109,7 @@ class ResultStatistics:
 
     @cached_property
     def metrics(self) -> dict[str, float | None]:
-        before, after = self._model.level, self._noise_after.level
+        before, after = self._plan.input.measured.level, self._noise_after.level
         return {
             "noise_before": before,
             "noise_after": after if after or not before else None,
@@ -118,7 +142,8 @@ class ResultStatistics:
     def warnings(self) -> list[str]:
         plan, request, notes = self._plan, self._plan.request, list[str]()
         if plan.scan.noise.level == 0 and request.is_automatic and request.strength and not self._model.not_a_scan:
-            notes.append(Message("No noise was found, so the image is unchanged. ", _NOISE, " sets a level."))
+            outcome = "it was only converted" if any(what_changes(plan.conversion)) else "the image is unchanged"
+            notes.append(Message(f"No noise was found, so {outcome}. ", _NOISE, " sets a level."))
         notes += plan_warnings(self._groups)
         holds_anatomy = "The residual holds anatomy, not only noise: "
         if (lost := self._detail_lost) and lost.is_too_much:

@@ -14,7 +14,7 @@ from ctdenoise.formats.scan_facts import ScanFacts, grid_facts
 from ctdenoise.formats.storage import FLOAT32, lossless_storage
 from ctdenoise.formats.tree import FileStart
 from ctdenoise.image.source import Source
-from ctdenoise.image.volume import Array, Header, Spacing, Storage
+from ctdenoise.image.volume import Acquisition, Array, Header, Spacing, Storage
 from ctdenoise.system.paths import STREAM
 from ctdenoise.system.staging import StagedOutputs
 
@@ -50,6 +50,7 @@ class WriteTarget(NamedTuple):
     description: str
     kind: OutputKind
     closing: ExitStack
+    restated: Acquisition | None = None  # the kernel and the thickness, where a conversion changed them
 
     def create(self, index: int = 0) -> IO[bytes]:
         return self.closing.enter_context(self.staged[index].open("wb"))

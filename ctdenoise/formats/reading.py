@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from ctdenoise.errors import CtdenoiseError, InputError, MessageOption, ParameterError
@@ -11,6 +12,7 @@ from ctdenoise.formats.format import Format, ReadOptions
 from ctdenoise.formats.in_memory import is_path
 from ctdenoise.formats.labels import Layers
 from ctdenoise.formats.registry import ALL_FORMATS, DEFAULT_FORMAT, READABLE_TITLES, STREAM_FORMAT
+from ctdenoise.formats.sidecars import stated_thickness
 from ctdenoise.formats.tree import FileStart, files_below
 from ctdenoise.formats.unsupported import describe_commonest_unsupported, unsupported_format
 from ctdenoise.image.source import Source, checked_rescale, rescaled
@@ -86,6 +88,9 @@ def open_image(
         raise ParameterError(MessageOption("series"), f" picks a DICOM series, but {path} is not DICOM. Leave it out.")
     with _as_input_errors(path):
         source = format.open(path, read_options)
+    acquisition = source.header.acquisition
+    if not acquisition.thickness and str(path) != STREAM and (thickness := stated_thickness(path)):
+        source.header = replace(source.header, acquisition=acquisition._replace(thickness=thickness))
     return rescaled(source, *factors) if factors else source
 
 

@@ -66,5 +66,6 @@ def grid_facts(header: Header) -> ScanFacts:
         modality=header.modality or "",
         slices=header.shape[0],
         slice_mm=header.spacing[0],
+        thickness_mm=header.acquisition.thickness,
         pixel_mm=max(header.spacing[1:]),
     )

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ctdenoise.errors import InputError
-from ctdenoise.formats.file_names import stem_of
+from ctdenoise.formats.file_names import report_beside, stem_of
 from ctdenoise.formats.format import suffix_among
 from ctdenoise.formats.nifti import Nifti
 from ctdenoise.formats.scan_facts import ScanFacts, contrast_given, safe_description
@@ -67,6 +67,28 @@ def _fields(image: Path) -> dict[str, Any]:
     return fields if isinstance(fields, dict) else {}
 
 
+def _positive(value: object) -> float | None:
+    return float(value) if isinstance(value, int | float) and 0 < value < 1e12 else None
+
+
+def stated_thickness(image: Path) -> float | None:
+    """By the report of the conversion that made the image, or else by its sidecar."""
+    with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
+        report = json.loads(report_beside(image).read_bytes())
+        change = report["conversion"]["thickness"]
+        if Path(report["output"]["path"]).name == image.name:
+            return _positive(change["target_mm" if change["outcome"] == "converted" else "mm"])
+    return _positive(_fields(image).get("SliceThickness"))
+
+
+def restated_sidecar(content: bytes, thickness: float | None, kernel: str | None) -> bytes:
+    """For a scan that was converted."""
+    new = {key: value for key, value in (("SliceThickness", thickness), ("ConvolutionKernel", kernel)) if value}
+    with suppress(ValueError, TypeError, RecursionError):
+        return json.dumps(json.loads(content) | new, indent=2).encode() + b"\n" if new else content
+    return content
+
+
 def with_sidecar_facts(facts: ScanFacts, image: Path) -> ScanFacts:
     """NIfTI's own header says nothing of how a scan was made."""
     if not (fields := _fields(image)):
@@ -76,10 +98,6 @@ def with_sidecar_facts(facts: ScanFacts, image: Path) -> ScanFacts:
         value = fields.get(key, "")
         return "\\".join(map(str, value)) if isinstance(value, list) else str(value or "")
 
-    def number(key: str) -> float | None:
-        value = fields.get(key)
-        return float(value) if isinstance(value, int | float) and 0 < value < 1e12 else None
-
     return facts._replace(
         modality=text("Modality"),
         description=safe_description(text),
@@ -87,9 +105,8 @@ def with_sidecar_facts(facts: ScanFacts, image: Path) -> ScanFacts:
         model=text("ManufacturersModelName"),
         contrast=contrast_given(text("ContrastBolusAgent")),
         kernel=text("ConvolutionKernel"),
-        kvp=number("KVP"),
-        mas=number("XRayExposure"),
-        thickness_mm=number("SliceThickness"),
+        kvp=_positive(fields.get("KVP")),
+        mas=_positive(fields.get("XRayExposure")),
         derived=text("ImageType").upper().startswith("DERIVED"),
         names=frozenset({text("SeriesNumber")} - {""}),
     )

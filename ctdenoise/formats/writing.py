@@ -26,6 +26,7 @@ from ctdenoise.formats.output_kind import OutputKind
 from ctdenoise.formats.registry import WRITABLE_FORMATS
 from ctdenoise.formats.storage import Clipping, checked_dtype, encode, step_off_padding, widened_slope
 from ctdenoise.image.source import ArraySource, Source, in_own_units, rescaled
+from ctdenoise.image.volume import Acquisition
 from ctdenoise.system.paths import STREAM, PathLike, check_standard_output
 from ctdenoise.system.staging import StagedOutputs
 
@@ -105,13 +106,15 @@ class ImageOutput:
             ) from None
 
     @contextmanager
-    def open(self, label: str, description: str, kind: OutputKind = OutputKind.OTHER) -> Iterator[None]:
-        """`label`, `description` and `kind` tell, in DICOM, what was done."""
+    def open(
+        self, label: str, description: str, kind: OutputKind = OutputKind.OTHER, restated: Acquisition | None = None
+    ) -> Iterator[None]:
+        """The arguments tell, in DICOM, what was done."""
         files = ExitStack()
         try:
             with self._as_output_errors():
                 what = self._source, self.storage, self._is_difference, label, description, kind
-                self._open = self._format.writer(WriteTarget(self.path, self._staged, *what, files))
+                self._open = self._format.writer(WriteTarget(self.path, self._staged, *what, files, restated))
             yield
             with self._as_output_errors():
                 self._open.finish()

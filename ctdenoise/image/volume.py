@@ -52,6 +52,7 @@ class Acquisition(NamedTuple):
     mas: Matrix | None = None  # of each plane, through all time points
     series: tuple[Mapping[str, Any], ...] = ()  # a summary of each series that the image is made of
     names: frozenset[str] = frozenset()  # the values of --series that mean it
+    thickness: float | None = None  # of a slice, in mm
 
 
 class Rescale(NamedTuple):

@@ -15,6 +15,7 @@ from ctdenoise.noise.model import NoiseModel
 from ctdenoise.noise.noise_map import NoiseMap
 from ctdenoise.noise.probes import acquired_axis
 from ctdenoise.noise.streaks import streak_ratio
+from ctdenoise.sharpness.measure import Sharpness, measure_sharpness
 from ctdenoise.system.resources import Workers
 
 if TYPE_CHECKING:
@@ -98,6 +99,12 @@ class Scan:
         if not each.any():
             return np.full(self.shape[0], self.level / np.sqrt(steps[1] * steps[2]))
         return each * (self.level / self.measured.level)
+
+    @cached_property
+    def sharpness(self) -> Sharpness | None:
+        """A mask would hide the skin, so it does not count."""
+        with Workers(self.threads) as workers:
+            return measure_sharpness(self.source, workers)
 
     @cached_property
     def streak_ratio(self) -> float | None:

@@ -28,6 +28,7 @@ class Parameter(NamedTuple):
     is_scale: bool = False  # of a Gaussian, whose cost grows with it
     is_about_speed: bool = False  # giving it leaves the other values automatic
     if_unreported: Any = None  # what it was in a run whose report is older than the parameter
+    metavar: str = ""  # where it takes text as well as a number
 
     def checked(self, value: Any) -> Any:
         if self.is_path:

@@ -52,7 +52,7 @@ class Alterations(NamedTuple):
             return plane
         blocks = cut_into_blocks(plane, size)
         values = blocks.reshape(-1, size * size)
-        around = cut_into_blocks(_window_sum(np.pad(np.nan_to_num(plane), 1, mode="edge"), 3), size).reshape(
+        around = cut_into_blocks(window_sum(np.pad(np.nan_to_num(plane), 1, mode="edge"), 3), size).reshape(
             values.shape
         )
         scores = np.array([NormalDist().inv_cdf((rank + 0.5) / size**2) for rank in range(size**2)], np.float32)
@@ -68,7 +68,7 @@ class Alterations(NamedTuple):
         return values.reshape(blocks.shape).swapaxes(1, 2).reshape(rows * size, columns * size).astype(np.float32)
 
 
-def _window_sum(plane: Array, size: int) -> Array:
+def window_sum(plane: Array, size: int) -> Array:
     """Over each whole square."""
     for _ in range(2):
         plane = sum(plane[k : len(plane) - size + 1 + k] for k in range(size)).T  # type: ignore[union-attr]
@@ -76,7 +76,7 @@ def _window_sum(plane: Array, size: int) -> Array:
 
 
 def _local_share(flags: Array) -> Array:
-    return _window_sum(np.pad(flags, 3, mode="edge").view(np.uint8), 7) / np.float32(49)
+    return window_sum(np.pad(flags, 3, mode="edge").view(np.uint8), 7) / np.float32(49)
 
 
 def _whole_squares(flags: Array) -> Array:

@@ -12,6 +12,7 @@ from ctdenoise.report.document import Report
 # The table's columns, as the summary names them. One that no scan has is left out.
 _IN_THE_TABLE = (
     *("noise_before", "noise_after", "snr_gain", "residual_structure", "rmse", "outcome", "method"),
+    *("sharpness_before", "sharpness_after", "streak_ratio"),
     *("kernel", "slice_mm", "kvp", "mas", "ctdivol", "contrast", "maker", "model", "description", "status"),
 )
 # What the cards and the plots use.
@@ -22,6 +23,8 @@ _ON_A_CARD = (
     "method",
     "noise_before",
     "noise_after",
+    "sharpness_before",
+    "sharpness_after",
     "target_sd",
     "outcome",
     "description",

@@ -58,5 +58,6 @@ def choose_parameters(
         "time_step_limit": plan.scan.limit,
         "noise": describe_input_noise(plan),
     }
+    chosen |= {"conversion": plan.conversion} if plan.conversion else {}
     chosen |= {"target_noise": plan.target} if plan.target else {}
     return dict(to_builtin(chosen | ({"stopping": plan.stopping} if plan.stopping else {})))

@@ -1,19 +1,22 @@
-"""Describe an image: its series, geometry and noise."""
+"""Describe an image: its series, geometry, noise and sharpness."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
 
+from ctdenoise.engine.conversion import no_sharpness
 from ctdenoise.engine.memory import MemoryBudget
-from ctdenoise.image.source import Source
+from ctdenoise.image.source import Source, independent_parts
 from ctdenoise.image.volume import Header
 from ctdenoise.methods.method import time_step_limit
 from ctdenoise.noise.measure import main_noise
 from ctdenoise.noise.streaks import streak_ratio
 from ctdenoise.report.document import describe_image
 from ctdenoise.report.types.info import DescribedImage, InfoReport, Series
-from ctdenoise.report.types.noise import describe_noise
+from ctdenoise.report.types.noise import describe_noise, describe_sharpness
+from ctdenoise.sharpness.measure import MOST_DOUBT, measure_sharpness
+from ctdenoise.sharpness.thickness import slice_thickness
 from ctdenoise.system.paths import PathLike
 from ctdenoise.system.resources import Workers
 
@@ -44,7 +47,7 @@ def describe_source(name: PathLike, source: Source, workers: Workers) -> InfoRep
     noise = main_noise(source, workers)
     # Reading the last plane checks that a compressed file is whole.
     source.read(header.shape[0] - 1, header.shape[0], header.times - 1)
-    return {
+    content: InfoReport = {
         "input": _image(name, header),
         "series": reported_series(header.acquisition.series),
         "noise": describe_noise(noise, streak_ratio(noise, workers)),
@@ -52,3 +55,13 @@ def describe_source(name: PathLike, source: Source, workers: Workers) -> InfoRep
         "time_step_limit_2d": time_step_limit(header.spacing, True),
         "warnings": ([f"The slices are not evenly spaced: {header.gap}."] if header.runs else []) + noise.warnings(),
     }
+    if source.hu_offset is not None:
+        part = max(independent_parts(source), key=lambda part: part.planes)
+        content["thickness_mm"], content["thickness_origin"] = slice_thickness(part.header, noise)
+        found = measure_sharpness(part, workers)
+        content["sharpness_f50"] = found.curve.f50 if found and found.doubt <= MOST_DOUBT else None
+        if found:
+            content["sharpness"] = describe_sharpness(found)
+        if content["sharpness_f50"] is None:
+            content["warnings"].append(no_sharpness("The scan"))
+    return content

@@ -8,7 +8,7 @@ import pytest
 from helpers import save_nifti
 
 import ctdenoise
-from ctdenoise.engine import target_noise_option
+from ctdenoise.engine import targets
 from ctdenoise.workflows.batch import run as batch_run
 from ctdenoise.workflows.batch.common_level import level_for
 from ctdenoise.workflows.batch.worker import run_job
@@ -111,8 +111,8 @@ def test_a_stored_level_of_version_1_is_used_and_a_wrong_one_refused(change, cau
 
 def test_a_file_is_measured_once_and_a_changed_one_reruns_the_scans(in_this_process, monkeypatch):
     cohort(25, 30)
-    measured, measure = [], target_noise_option._noise_of
-    monkeypatch.setattr(target_noise_option, "_noise_of", lambda path: measured.append(path) or measure(path))
+    measured, measure = [], targets._noise_of
+    monkeypatch.setattr(targets, "_noise_of", lambda path: measured.append(path) or measure(path))
 
     def counts():
         return ctdenoise.batch("in", output_dir="out", target_noise=Path("quiet.nii"))["counts"]

@@ -106,6 +106,7 @@ def _acquisition(stacks: list[SliceStack]) -> Acquisition:
         mas=np.concatenate(known) if len(known) == len(mas) else None,
         series=tuple(map(stack_summary, stacks)),
         names=frozenset(stacks[0].names),
+        thickness=attributes.first_positive(first, "SliceThickness") or None,
     )
 
 

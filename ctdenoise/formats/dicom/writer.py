@@ -186,7 +186,7 @@ class SeriesWriter:
         stated = origin.stacks[0].positions if origin and is_kept else None
         position = (header.affine @ [0, 0, z, 1])[:3] if stated is None else stated[z]
         axes = header.affine[:3, :2] / np.linalg.norm(header.affine[:3, :2], axis=0)
-        thickness = frame.get("SliceThickness") if frame else None
+        thickness = frame.get("SliceThickness") if frame else header.acquisition.thickness
         return values | {
             "ImagePositionPatient": [decimal_string(value) for value in position],
             "ImageOrientationPatient": [decimal_string(round(value, 12)) for value in axes.T.ravel()],
@@ -247,6 +247,10 @@ class SeriesWriter:
             own["InstanceNumber"] = str(index + 1)
         own |= lineage(frame, kind, self._is_template, bool(self._header.other_unit))
         own |= self._geometry(z, frame) | self._phase(time) | self._scaling(index, frame)
+        if target.restated and target.restated.thickness:
+            own["SliceThickness"] = decimal_string(target.restated.thickness)
+        if target.restated and target.restated.kernel:
+            own["ConvolutionKernel"] = target.restated.kernel
         if "ImagePositionPatient" in own or tag_of("FrameOfReferenceUID") in elements:
             own["FrameOfReferenceUID"] = self._frame_of_reference(first)
         elements |= descriptions(frame, target.label, target.description) | self._mappings(index, frame)

@@ -1,6 +1,6 @@
 const { scans, columns } = DATA;
 const CARDS_AT_A_TIME = 30, MOST_NAMES = 30, MOST_LABELS = 8;
-const hasMissed = (scan) => scan.outcome === "out of reach";
+const hasMissed = (scan) => ["out of reach", "missed", "in doubt"].includes(scan.outcome);
 // A scan goes in the first section that it fits.
 const SECTIONS = {
   Failed: (scan) => scan.error,
@@ -46,8 +46,15 @@ function noisePlot() {
   };
 }
 
+function sharpnessPlot() {
+  const own = scans.filter((scan) => scan.sharpness_before && scan.sharpness_after && scan.noise_before && scan.noise_after);
+  if (own.length < 2) return null;
+  const points = (name, stage) => ({ name, x: own.map((scan) => scan[`sharpness_${stage}`]), y: own.map((scan) => scan[`noise_${stage}`]), ...namedPoints(own) });
+  return { title: "Sharpness and noise, as measured", x_label: "Sharpness, f50 per mm", y_label: "Noise SD", series: [points("Before", "before"), points("After", "after")] };
+}
+
 // Each gives what `plot` takes, or null where this cohort has nothing to show.
-const PLOTS = [noisePlot];
+const PLOTS = [noisePlot, sharpnessPlot];
 
 function card(scan) {
   const figure = (value) => (value === null ? "not measured" : shown(value));

@@ -20,7 +20,15 @@ class ScanFigures(TypedDict, total=False):
     target_sd: float
     expected_sd: float
     outcome: str
-    lowest_noise: float  # only while a common level is being settled
+    streak_ratio: float | None
+    sharpness_before: float | None
+    sharpness_after: float | None
+    new_thickness_mm: float | None
+    new_kernel: str
+    # These only while a common target is being settled.
+    lowest_noise: float
+    own_curve: str
+    own_thickness_mm: float
     seconds: float
     warnings: str
     warning_kinds: list[str]
@@ -42,10 +50,15 @@ class WarningKind(TypedDict):
 class LowestLevel(TypedDict):
     name: str  # of the output, from the output folder
     lowest_sd: float
+    sharpness_f50: NotRequired[float]
+    thickness_mm: NotRequired[float]
 
 
 class CommonLevel(TypedDict):
     sd: float
+    target_sharpness: NotRequired[str]
+    sharpness_f50: NotRequired[float]
+    target_thickness: NotRequired[float]
     methods: list[str]
     outliers: list[str]
     scans: list[LowestLevel]

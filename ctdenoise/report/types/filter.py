@@ -1,11 +1,12 @@
 from collections.abc import Mapping
 from typing import NotRequired, TypedDict
 
+from ctdenoise.engine.conversion import Conversion
 from ctdenoise.engine.stopping import StoppingResult
 from ctdenoise.engine.target_noise import TargetNoiseResult
 from ctdenoise.noise.recorded import Measurement
 from ctdenoise.report.types.common import Figures, Image, Numbers, Output, ReportContent
-from ctdenoise.report.types.noise import Noise
+from ctdenoise.report.types.noise import Noise, SharpnessFound
 
 
 class PieceSettings(TypedDict):
@@ -16,6 +17,7 @@ class PieceSettings(TypedDict):
     slice_thresholds: NotRequired[Numbers]
     stopping: NotRequired[StoppingResult]
     target_noise: NotRequired[TargetNoiseResult]
+    conversion: NotRequired[Conversion]
     error_curve: NotRequired[Numbers]
 
 
@@ -45,6 +47,7 @@ class FilterReport(ReportContent, PieceSettings, OtherFiles):
     strength: float
     metrics: Figures
     slab_slices: int
+    sharpness: NotRequired[SharpnessFound]
     weights: NotRequired[Mapping[str, str]]
     runs: NotRequired[list[EvenRun]]
     time_points: NotRequired[list[TimePoints]]

@@ -1,7 +1,7 @@
 from typing import NotRequired, TypedDict
 
 from ctdenoise.report.types.common import Image, Numbers, ReportContent
-from ctdenoise.report.types.noise import Noise
+from ctdenoise.report.types.noise import Noise, SharpnessFound
 
 
 class Series(TypedDict):
@@ -44,11 +44,16 @@ class ScanColumns(TypedDict, total=False):
     derived: bool
     earlier_result: str
     noise_sd: float | None
+    streak_ratio: float | None
+    sharpness_f50: float | None
     model: str
     ctdivol: float | None
     contrast: str
     patient_number: int | None
     study_number: int | None
+
+
+MEASURED_COLUMNS = ("noise_sd", "streak_ratio", "sharpness_f50")  # which need the voxels
 
 
 class ListedScan(ScanColumns):
@@ -66,5 +71,9 @@ class InfoReport(ReportContent):
     scans: NotRequired[list[ListedScan]]
     input: NotRequired[DescribedImage]
     noise: NotRequired[Noise]
+    sharpness_f50: NotRequired[float | None]
+    sharpness: NotRequired[SharpnessFound]
+    thickness_mm: NotRequired[float]
+    thickness_origin: NotRequired[str]
     time_step_limit: NotRequired[float]
     time_step_limit_2d: NotRequired[float]

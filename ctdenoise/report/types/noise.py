@@ -1,10 +1,13 @@
-"""The noise model, as `filter` and `info` report it."""
+"""The noise model and the sharpness, as `filter` and `info` report them."""
 
 from typing import NotRequired, TypedDict
+
+import numpy as np
 
 from ctdenoise.engine.plan import Plan
 from ctdenoise.noise.model import FIRST_RECORDED, NoiseModel
 from ctdenoise.report.types.common import Numbers
+from ctdenoise.sharpness.measure import Sharpness
 
 
 class Curve(TypedDict):
@@ -57,3 +60,26 @@ def describe_input_noise(plan: Plan) -> Noise:
     """A run that repeats an old report gives that release's figures, so that its own report repeats too."""
     scan = plan.scan if plan.scan.measured.version < FIRST_RECORDED else plan.input
     return describe_noise(scan.noise, plan.input.streak_ratio)
+
+
+class SharpnessFound(TypedDict):
+    f50: float
+    doubt: float
+    edge: str
+    curve: str  # as --sharpness and --target-sharpness take it
+    frequencies: Numbers  # per mm
+    mtf: Numbers
+
+
+def describe_sharpness(found: Sharpness) -> SharpnessFound:
+    curve = found.curve
+    frequencies = np.round(np.arange(21) * curve.f50 / 10, 4)
+    mtf = np.round(np.exp(curve.log_at(frequencies)), 3)
+    return {
+        "f50": curve.f50,
+        "doubt": found.doubt,
+        "edge": found.edge,
+        "curve": curve.text,
+        "frequencies": frequencies,
+        "mtf": mtf,
+    }

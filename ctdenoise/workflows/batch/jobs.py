@@ -1,13 +1,12 @@
 """The plan of a batch: one job for each scan, each with an output of its own."""
 
 import os
-from collections.abc import Callable
-from functools import cache
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
-from ctdenoise.engine.request import TARGET_NOISE, Request
-from ctdenoise.engine.target_noise_option import COMMON_TARGET, target_sd
+from ctdenoise.engine.request import Request
+from ctdenoise.engine.targets import COMMON_TARGET, TARGETS, parts_to_match, with_measured_targets
 from ctdenoise.errors import CtdenoiseError, InputError, OutputError, ParameterError
 from ctdenoise.formats.file_names import DTYPES, image_suffix, is_misleading, output_format, stem_of
 from ctdenoise.formats.format import Format, FoundScan
@@ -43,7 +42,7 @@ class Job(NamedTuple):
     options: dict[str, Any]  # keywords of `filter_file`
     labels: str | None = None  # a label map, in which the scan is measured before and after
     columns: ScanColumns | None = None  # what the summary says of the input
-    only_measures: bool = False  # the lowest noise level that the scan reaches, with no output
+    only_measures: bool = False  # what a common target needs, with no output
 
 
 class PlannedJobs(NamedTuple):
@@ -56,16 +55,19 @@ def requests_of(options: dict[str, Any]) -> list[Request]:
     """Any level stands in for a common one that is yet to be settled."""
     of_filter = {name: value for name, value in options.items() if name in PARAMETERS or name not in _NOT_THE_FILTERS}
     of_filter |= {"target_noise": 1.0} if options.get("target_noise") == COMMON_TARGET else {}
+    of_filter |= {"match": None} if options.get("match") == COMMON_TARGET else {}
     return requested_settings(options.get("method"), of_filter, options.get("like")).requests
 
 
-def _with_target_sd(options: dict[str, Any], measured: Callable[[Any], object]) -> dict[str, Any]:
-    """A job holds the SD and not the file, so that it is redone when that SD changes."""
-    given = options.get("target_noise", COMMON_TARGET)
-    if given == COMMON_TARGET:
-        return options
-    is_text = isinstance(given, str | os.PathLike)
-    return options | {"target_noise": TARGET_NOISE.checked(measured(given) if is_text else given)}
+def _with_targets(options: dict[str, Any], known: dict[str, Any]) -> dict[str, Any]:
+    """A job holds the figures and not the file, so that it is redone when they change. `known` is a cache."""
+    named = {name: value for name, value in options.items() if name in (*TARGETS, "match", "strength")}
+    if (key := repr(named)) not in known:
+        known[key] = with_measured_targets(named)
+    found = {name: value for name, value in options.items() if name not in named} | known[key]
+    if found.get("match") == COMMON_TARGET and "target_noise" in parts_to_match(found):
+        found["target_noise"] = COMMON_TARGET
+    return found | ({"target_noise": float(level)} if isinstance(level := found.get("target_noise"), Real) else {})
 
 
 def _check(options: dict[str, Any]) -> None:
@@ -150,12 +152,17 @@ def _named_jobs(entries: list[_ScanEntry], wanted: list[Path], folder: Path) -> 
     return [jobs[k] for k in sorted(jobs)]
 
 
+def _without_match(options: dict[str, Any], row: dict[str, Any]) -> dict[str, Any]:
+    """A row's own match replaces all of the command's targets."""
+    return {name: value for name, value in options.items() if "match" not in row or name not in TARGETS}
+
+
 def _manifest_entries(manifest: Path, folder: Path, options: dict[str, Any], notes: list[str]) -> list[_ScanEntry]:
-    entries, provenance, measured = [], Provenance(), cache(target_sd)
+    entries, provenance, measured = [], Provenance(), dict[str, Any]()
     for number, values, columns in read_manifest(manifest, notes):
         path, own = _absolute(values.pop("input")), values.pop("output", "").replace("\\", "/")
         try:
-            settings = options | _with_target_sd(values, measured)
+            settings = _with_targets(_without_match(options, values) | values, measured)
             _check(settings)
             if own and (not _absolute(folder / own).is_relative_to(folder) or _absolute(folder / own) == folder):
                 raise ParameterError(f"The output {own} is not inside --output-dir. Give a relative name.")
@@ -185,7 +192,7 @@ def plan_jobs(
     shard: tuple[int, int] = (1, 1),
 ) -> PlannedJobs:
     folder, roots, selection = _absolute(folder), [_absolute(path) for path in inputs], selection or ScanSelection()
-    options = _with_target_sd(options, target_sd)
+    options = _with_targets(options, {})
     _check(options)
     if folder in roots:
         raise OutputError(f"{folder} is both an input and the output folder. Choose another --output-dir.")

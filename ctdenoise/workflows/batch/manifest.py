@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ctdenoise.engine.request import GENERAL_PARAMETERS
-from ctdenoise.engine.target_noise_option import COMMON_TARGET
+from ctdenoise.engine.targets import COMMON_TARGET, TARGETS
 from ctdenoise.errors import InputError
 from ctdenoise.formats.csv_table import Columns, CsvTable, path_in, read_text
 from ctdenoise.methods.registry import PARAMETERS
 from ctdenoise.methods.weights import ALL_SHIPPED
 from ctdenoise.report.types.batch import ScanRow
 from ctdenoise.report.types.evaluate import LabelRow
+from ctdenoise.sharpness.curve import is_curve_text
 from ctdenoise.workflows.inputs import ReadKeywords
 from ctdenoise.workflows.scans.conditions import YES_OR_NO
 
@@ -63,9 +64,12 @@ def _parts(cell: str) -> list[str]:
 
 
 def _value(column: str, cell: str, manifest: Path, delimiter: str) -> Any:
-    if column == "target_noise" and cell.lower() == COMMON_TARGET:
+    if column in ("match", "target_noise") and cell.lower() == COMMON_TARGET:
         return COMMON_TARGET
-    if is_file(column, cell) or (column == "target_noise" and not re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cell)):
+    if column.endswith("sharpness") and is_curve_text(cell):
+        return cell
+    is_number = re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cell)
+    if is_file(column, cell) or column == "match" or (column in TARGETS and not is_number):
         return path_in(cell, manifest)
     if column == "spacing":
         if len(parts := _parts(cell)) not in (2, 3):

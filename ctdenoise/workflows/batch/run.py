@@ -13,11 +13,12 @@ from ctdenoise.errors import MessageOption, ParameterError
 from ctdenoise.formats.label_names import read_label_names
 from ctdenoise.pages.display import Window, checked_window
 from ctdenoise.report.document import Report
-from ctdenoise.report.types.batch import BatchReport, CommonLevel, ScanRow, Status
+from ctdenoise.report.types.batch import BatchReport, ScanRow, Status
 from ctdenoise.system.paths import PathLike
 from ctdenoise.system.resources import parse_size, thread_count, usable_cpus, usable_memory
 from ctdenoise.workflows.batch.cluster import run_on_cluster
 from ctdenoise.workflows.batch.common_level import (
+    at_common_target,
     level_warnings,
     measure_common_level,
     stored_level,
@@ -106,7 +107,7 @@ def _measure_lowest_levels(
     cohort: list[Job], jobs: int | None, threads: int | None, scheduler: str | None, work: Workflow
 ) -> list[ScanRow]:
     """A scan that fails here is reported when it fails to be filtered."""
-    _log.info("Measuring %d scans, to settle their common noise level.", len(cohort))
+    _log.info("Measuring %d scans, to settle their common target.", len(cohort))
     memory = cohort[0].options.get("max_memory")
     count, each = (0, threads or 1) if scheduler else share_machine(len(cohort), jobs, threads, memory)
     rows = {}
@@ -115,12 +116,6 @@ def _measure_lowest_levels(
             rows[index] = row
             work.advance(len(rows) / len(cohort))
     return [rows[index] for index in range(len(cohort))]
-
-
-def _at_level(job: Job, level: CommonLevel | None) -> Job:
-    return (
-        job._replace(options=job.options | {"target_noise": level["sd"]}) if level and wants_common_level(job) else job
-    )
 
 
 def batch(
@@ -165,7 +160,7 @@ def batch(
         The pictures' grey scale. For CT it may be a name, such as "lung".
     **keywords
         Those of `filter_file`, for each scan. `residual`, `noise_map` and `preview` are True or False here,
-        and `target_noise` may be "common".
+        and `target_noise` or `match` may be "common".
 
     Returns
     -------
@@ -206,12 +201,15 @@ def batch(
         # Each shard starts at another scan, and finds most of the others measured when it gets to them.
         start = (number - 1) * len(cohort) // shards
         common = list(filter(wants_common_level, cohort[start:] + cohort[:start]))
-        level = stored_level(folder) if common else None
+        level = stored_level(folder, common) if common else None
         if common and not level and not dry_run:
             measure = partial(_measure_lowest_levels, jobs=jobs, threads=threads, scheduler=scheduler, work=work)
             level = measure_common_level(folder, common, measure)
         planned = [
-            _with_options(_at_level(job, level), report=shared.get("report") is not False, window=window) for job in own
+            _with_options(
+                at_common_target(job, level) if level else job, report=shared.get("report") is not False, window=window
+            )
+            for job in own
         ]
         rows = [(None if force else skipped_row(job)) or row_of(job, "planned") for job in planned]
         todo = {index: job for index, job in enumerate(planned) if rows[index]["status"] == "planned"}

@@ -7,7 +7,8 @@ from functools import cached_property
 from pathlib import Path
 
 from ctdenoise.errors import InputError
-from ctdenoise.formats.sidecars import SIDECAR_SUFFIXES, sidecar_content, sidecar_path
+from ctdenoise.formats.sidecars import SIDECAR_SUFFIXES, restated_sidecar, sidecar_content, sidecar_path
+from ctdenoise.report.types.batch import ScanFigures
 from ctdenoise.system.staging import StagedOutputs
 from ctdenoise.workflows.batch.jobs import Job
 from ctdenoise.workflows.batch.stamps import record_path, save_atomically
@@ -20,7 +21,8 @@ def _checksum(content: bytes) -> str:
 class SidecarCopier:
     """The checksums of the copies are recorded, so that a file that someone else wrote or edited is kept."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, figures: ScanFigures) -> None:
+        self._restated = figures.get("new_thickness_mm"), figures.get("new_kernel")
         self._image, self._record = Path(job.input), record_path(job.folder, job.output, ".sidecars")
         self._targets = {suffix: sidecar_path(Path(job.output), suffix) for suffix in SIDECAR_SUFFIXES}
         self._copied: dict[str, str] = {}
@@ -30,6 +32,7 @@ class SidecarCopier:
     @cached_property
     def _contents(self) -> dict[str, bytes]:
         found = {suffix: sidecar_content(self._image, suffix) for suffix in SIDECAR_SUFFIXES}
+        found[".json"] = found[".json"] and restated_sidecar(found[".json"], *self._restated)
         return {suffix: content for suffix, content in found.items() if content is not None}
 
     @cached_property

@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import cast
 
+from ctdenoise.engine.conversion import restated
 from ctdenoise.errors import CtdenoiseError
 from ctdenoise.formats.file_names import data_files, report_beside
 from ctdenoise.report.document import Report, load_report
@@ -17,9 +18,9 @@ from ctdenoise.report.types.batch import ScanFigures, ScanRow, Status
 from ctdenoise.system.staging import clear_leftovers
 from ctdenoise.workflows.batch.jobs import Job
 from ctdenoise.workflows.batch.labels import measure_labels, saved_label_warnings
-from ctdenoise.workflows.batch.lowest_level import lowest_level
 from ctdenoise.workflows.batch.output_names import EXTRA_OUTPUTS
 from ctdenoise.workflows.batch.records import JobRecord
+from ctdenoise.workflows.batch.scan_limits import scan_limits
 from ctdenoise.workflows.batch.sidecars import SidecarCopier
 from ctdenoise.workflows.batch.summary import thumbnail_path
 from ctdenoise.workflows.batch.warning_kinds import first_statement
@@ -33,6 +34,7 @@ def row_of(job: Job, status: Status, error: str = "", figures: ScanFigures | Non
         "series": job.options.get("series", columns.get("series")),
         # The selection has measured the noise only if it went by it.
         "noise_sd": columns.get("noise_sd") or figures.get("noise_before"),
+        "sharpness_f50": columns.get("sharpness_f50") or figures.get("sharpness_before"),
         "output": job.output,
         "status": status,
         "error": error,
@@ -61,6 +63,11 @@ def _figures(report: Report) -> ScanFigures:
         "warnings": " ".join(report["warnings"]),
         "warning_kinds": list(dict.fromkeys(map(first_statement, report["warnings"]))),
     }
+    if "streak_ratio" in report["noise"]:
+        figures["streak_ratio"] = report["noise"]["streak_ratio"]
+    if "conversion" in report:
+        new = restated(report["conversion"])
+        figures |= {"new_thickness_mm": new.thickness, "new_kernel": new.kernel}
     if target := report.get("target_noise"):
         figures |= {"target_sd": target["sd"], "expected_sd": target["expected_sd"], "outcome": target["outcome"]}
     return figures
@@ -83,7 +90,7 @@ def skipped_row(job: Job) -> ScanRow | None:
     """The row of a job that needs no doing."""
     with suppress(OSError):
         figures, notes = _finished_figures(job), saved_label_warnings(job)
-        if figures is not None and notes is not None and SidecarCopier(job).is_current:
+        if figures is not None and notes is not None and SidecarCopier(job, figures).is_current:
             return row_of(job, "skipped", figures=_with_warnings(figures, notes))
     return None
 
@@ -106,7 +113,9 @@ def _filter(job: Job, force: bool) -> ScanFigures:
     force = record.begin(force)
     thumbnail = thumbnail_path(job.folder, job.output)
     thumbnail.unlink(missing_ok=True)
-    figures = _figures(filter_file(job.input, job.output, thumbnail=thumbnail, force=force, **job.options))
+    figures = _figures(
+        filter_file(job.input, job.output, thumbnail=thumbnail, measure_sharpness=True, force=force, **job.options)
+    )
     record.finish(dict(figures))
     return figures
 
@@ -115,11 +124,11 @@ def run_job(job: Job, force: bool) -> ScanRow:
     """Never raises: a fault becomes the row's cause."""
     try:
         if job.only_measures:
-            return row_of(job, "planned", figures={"lowest_noise": lowest_level(job)})
+            return row_of(job, "planned", figures=scan_limits(job))
         # The image may be done: a sidecar or the labels have changed, or a cluster runs a dead worker's job again.
         if force or (figures := _finished_figures(job)) is None:
             figures = _filter(job, force)
-        SidecarCopier(job).copy(force)
+        SidecarCopier(job, figures).copy(force)
         figures = _with_warnings(figures, measure_labels(job, force))
     except (CtdenoiseError, OSError) as fault:
         return row_of(job, "failed", str(fault))
@@ -141,8 +150,9 @@ def serve() -> None:
             lines.put(line)
         # The parent is done or dead. Stop now, so that a rerun does not find this output locked.
         os.kill(os.getpid(), signal.SIGTERM)
+        lines.put("")  # a signal that comes just before the wait for a job does not end that wait
 
     threading.Thread(target=listen, daemon=True).start()
-    while True:
-        job, force = json.loads(lines.get())
+    while line := lines.get():
+        job, force = json.loads(line)
         print(json.dumps(run_job(Job(*job), force)), file=answers, flush=True)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ctdenoise.engine.conversion import restated
 from ctdenoise.engine.filtering import FilteredSlab, FilterInputs
 from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.engine.plan import Plan
@@ -57,7 +58,7 @@ class FilterOutputs:
                 (self._noise_map, "noise map", OutputKind.NOISE),
             ):
                 if target:
-                    writing.enter_context(target.open(label, describe_plan(plan), kind))
+                    writing.enter_context(target.open(label, describe_plan(plan), kind, restated(plan.conversion)))
             yield
             picture, thumbnail = self._pictures
             if self._preview and picture:

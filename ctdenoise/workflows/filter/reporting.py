@@ -25,6 +25,8 @@ def _settings(piece: Piece, is_recorded: bool = True) -> PieceSettings:
         settings["stopping"] = plan.stopping
     if plan.target:
         settings["target_noise"] = plan.target
+    if plan.conversion:
+        settings["conversion"] = plan.conversion
     if piece.errors:
         settings["error_curve"] = piece.errors
     return settings

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from ctdenoise.engine.conversion import Conversion, check_conversion
 from ctdenoise.engine.request import Request
 from ctdenoise.errors import InputError, MessageOption, ParameterError
 from ctdenoise.noise.model import VERSION
@@ -21,7 +22,10 @@ def requested_settings(method: str | None, options: dict[str, Any], like: PathLi
 
 
 def _measures_alike(request: Request, earlier: Request) -> bool:
-    is_prepared_alike = request.destreak in ("auto", earlier.destreak)
+    is_prepared_alike = (
+        request.destreak in ("auto", earlier.destreak)
+        and request.conversion_options.items() <= earlier.conversion_options.items()
+    )
     return not request.grain and request.dims in (None, earlier.dims) and is_prepared_alike
 
 
@@ -40,12 +44,17 @@ def _settings_from_report(path: PathLike, method: str | None, options: dict[str,
     try:
         groups = report.get("time_points", [])
         earlier = [
-            replace(Request.of(report["method"], **run["parameters"]), measurement=run.get("measurement"))
+            replace(
+                Request.of(report["method"], **run["parameters"]),
+                measurement=run.get("measurement"),
+                conversion=run.get("conversion"),
+            )
             for run in groups or report.get("runs") or [report]
         ]
         for run in earlier:
             if run.measurement is not None:
                 check_record(run.measurement)
+            check_conversion(run.conversion or Conversion())
         order = sorted((time, k) for k, group in enumerate(groups) for time in group["times"])
     except (LookupError, TypeError, ValueError) as fault:
         raise InputError(f"{path} has missing or wrong settings ({fault}). Give an unedited report.") from None
@@ -82,6 +91,8 @@ def _settings_from_report(path: PathLike, method: str | None, options: dict[str,
             grain=request.grain or run.grain,
             noise_model=VERSION if request.grain or request.destreak == "on" else model,
             measurement=run.measurement if _measures_alike(request, run) else None,
+            conversion=run.conversion,
+            **(run.conversion_options | request.conversion_options),
         )
         for run in earlier
     ]

@@ -11,10 +11,11 @@ from ctdenoise.engine.filtering import FilterInputs, FilterRun
 from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.engine.preloading import KernelPreloader
 from ctdenoise.engine.request import FilterOptions
-from ctdenoise.engine.target_noise_option import target_files
+from ctdenoise.engine.targets import target_files
 from ctdenoise.errors import MessageOption, ParameterError
 from ctdenoise.pages.display import DisplayOptions, Window
 from ctdenoise.report.document import Report
+from ctdenoise.report.types.noise import describe_sharpness
 from ctdenoise.system.background_io import in_background
 from ctdenoise.system.paths import PathLike
 from ctdenoise.workflows.filter.files import FilterFiles
@@ -76,6 +77,7 @@ def filter_file(
     window: Window | None = None,
     slice: int | None = None,
     all_slices: bool = False,
+    measure_sharpness: bool = False,
     like: PathLike | None = None,
     format: str | None = None,
     dtype: Any = None,
@@ -114,6 +116,8 @@ def filter_file(
         The axial slice to show, from 1. Default: the middle one.
     all_slices : bool
         Put every slice in the page, however large it grows.
+    measure_sharpness : bool
+        Report the sharpness of CT before and after, as a run with a target for it does.
     like : path, optional
         Repeat the settings in this report.
     format : {"dicom", "nifti", "mha", "nrrd", "tiff", "png"}, optional
@@ -167,7 +171,7 @@ def filter_file(
         input, output, mask, reference, residual, noise_map, preview, html, thumbnail, display, like, format, dtype
     )
     with Workflow("filter", shared, "read", "estimate", "filter", "write") as work:
-        work.outputs.protect(target_files(options.get("target_noise")))
+        work.outputs.protect(target_files(options))
         kernels = work.enter_context(KernelPreloader(work.workers, budget))
         with work.watch.phase("read"):
             images = _open(work, files, requested, budget, kernels)
@@ -180,6 +184,9 @@ def filter_file(
             )
         main, storage = filter_run.main, results.image.storage
         filter_run.statistics.is_rounded = storage.dtype.kind != "f" and bool(np.all(storage.slope == 1))
+        if measure_sharpness := main.plan.input.is_ct and (measure_sharpness or "sharpness" in main.plan.conversion):
+            with work.watch.phase("estimate"):
+                filter_run.statistics.watch_sharpness()
         _log.debug("%s; slabs of %d slices, %d threads", describe_plan(main.plan), main.slab, work.workers.count)
         with (
             work.watch.phase("write"),
@@ -190,4 +197,8 @@ def filter_file(
                 write(slab)
         report = filter_report(files, requested, filter_run, results)
         report["warnings"] += results.warnings
+        if measure_sharpness:
+            report["metrics"] = {**report["metrics"], **filter_run.statistics.sharpness_metrics()}
+            if found := main.plan.input.sharpness:
+                report["sharpness"] = describe_sharpness(found)
         return results.save_page(work.finish(report))

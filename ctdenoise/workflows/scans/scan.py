@@ -10,7 +10,7 @@ from ctdenoise.formats.reading import format_of_input, open_image
 from ctdenoise.formats.scan_facts import ScanFacts
 from ctdenoise.formats.sidecars import with_sidecar_facts
 from ctdenoise.image.source import Source
-from ctdenoise.report.types.info import ScanColumns
+from ctdenoise.report.types.info import MEASURED_COLUMNS, ScanColumns
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.inputs import ReadKeywords
 from ctdenoise.workflows.scans.provenance import Provenance
@@ -29,7 +29,7 @@ class ArchiveScan:
     def __init__(self, found: FoundScan, reading: ReadKeywords, provenance: Provenance, is_named: bool = False) -> None:
         """`is_named`: the user named this very scan, not a tree that holds it."""
         self.found, self.is_named, self._reading, self._provenance = found, is_named, reading, provenance
-        self.noise_sd: float | None = None
+        self._measured: dict[str, float | None] = {}
         self.own_columns: dict[str, str] = {}  # of a manifest
         self._fault = ""
 
@@ -66,13 +66,15 @@ class ArchiveScan:
         return self.facts.fault or self._fault
 
     def measure(self, workers: Workers) -> None:
-        if self.noise_sd is not None or self.fault:
+        if self._measured or self.fault:
             return
         from ctdenoise.workflows.image_info import describe_source  # which loads Numba
 
         try:
             with self._open() as source:
-                self.noise_sd = float(describe_source(self.found.path, source, workers)["noise"]["sd"])
+                found = describe_source(self.found.path, source, workers)
+            figures = float(found["noise"]["sd"]), found["noise"].get("streak_ratio"), found.get("sharpness_f50")
+            self._measured = dict(zip(MEASURED_COLUMNS, figures, strict=True))
         except (CtdenoiseError, OSError) as fault:
             self._fault = str(fault)
         except Exception as fault:  # as in `_read_facts`
@@ -84,6 +86,7 @@ class ArchiveScan:
         values = facts._asdict() | {
             "series": facts.series or self.found.series,
             "earlier_result": _RESULTS.get(facts.made_as or OutputKind.OTHER, ""),
-            "noise_sd": self.noise_sd,
+            **dict.fromkeys(MEASURED_COLUMNS),
+            **self._measured,
         }
         return cast(ScanColumns, {key: _rounded(values[key]) for key in ScanColumns.__annotations__} | self.own_columns)

@@ -7,7 +7,7 @@ from typing import Any, Final
 
 from ctdenoise.errors import InputError
 from ctdenoise.report.numbers import format_cell
-from ctdenoise.report.types.info import LeftOut
+from ctdenoise.report.types.info import MEASURED_COLUMNS, LeftOut
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.scans.conditions import SelectCondition, parse_condition
 from ctdenoise.workflows.scans.scan import ArchiveScan
@@ -62,10 +62,10 @@ class ScanSelection:
         workers: Workers | None = None,
         keeps_results: bool = False,
     ) -> None:
-        """`workers` measure the noise, for a condition on it. Without `keeps_results`, a tree's earlier results go."""
+        """`workers` measure, where a condition needs it. Without `keeps_results`, a tree's earlier results go."""
         parsed = [parse_condition(text) for text in ([conditions] if isinstance(conditions, str) else conditions)]
-        self._on_noise = [condition for condition in parsed if condition.column == "noise_sd"]
-        self._on_headers = [condition for condition in parsed if condition.column != "noise_sd"]
+        self._on_voxels = [condition for condition in parsed if condition.column in MEASURED_COLUMNS]
+        self._on_headers = [condition for condition in parsed if condition.column not in MEASURED_COLUMNS]
         self._keeps_results = keeps_results or any(condition.column == _EARLIER for condition in parsed)
         self._series, self._workers = None if series is None else str(series), workers
         self._left_out: list[tuple[ArchiveScan, str]] = []
@@ -115,12 +115,12 @@ class ScanSelection:
         if not (self._keeps_results or scan.is_named) and (kind := scan.columns[_EARLIER]):
             return f"it is an earlier result of ctdenoise ({kind})"
         # Nothing is known of an unreadable scan, so it stays, and its cause is reported.
-        if (self._on_headers or self._on_noise) and scan.facts.format:
+        if (self._on_headers or self._on_voxels) and scan.facts.format:
             if reason := _unmet_condition(scan, self._on_headers):
                 return reason
-            if self._on_noise and self._workers:
+            if self._on_voxels and self._workers:
                 scan.measure(self._workers)
-                return "" if scan.fault else _unmet_condition(scan, self._on_noise)
+                return "" if scan.fault else _unmet_condition(scan, self._on_voxels)
         return ""
 
     def keeps(self, scan: ArchiveScan) -> bool:
@@ -131,7 +131,7 @@ class ScanSelection:
         if not kept and not self._left_out:
             remedy = "Give image files, folders of slices, or a tree that holds them."
             raise InputError(" ".join(["No scan was found.", *notes, remedy]))
-        is_choice = self._on_headers or self._on_noise or self._series
+        is_choice = self._on_headers or self._on_voxels or self._series
         if not self._left_out or any(not is_choice or scan.facts.format for scan in kept):
             return
         kinds = Counter(f"{_kind(scan) or 'unreadable'}: {reason}" for scan, reason in self._left_out)
