@@ -30,6 +30,17 @@ def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.square(values, dtype=float))))
 
 
+def lungs_in(scan: np.ndarray) -> np.ndarray:
+    """The large dark regions that the body encloses."""
+    found = []
+    for plane in ndimage.gaussian_filter(scan, (0, 2, 2)):
+        parts = ndimage.label(plane > -300)[0]
+        body = ndimage.binary_fill_holes(parts == np.bincount(parts.ravel())[1:].argmax() + 1)
+        dark = ndimage.label(body & (plane < -500))[0]
+        found.append((dark > 0) & (np.bincount(dark.ravel()) > 1500)[dark])
+    return np.array(found)
+
+
 def paired_oracle(sharp: np.ndarray, soft: np.ndarray) -> np.ndarray:
     """The best filter that is linear and round, fitted to the pair itself."""
     given, wanted = (fft.dctn(each, axes=(1, 2)) for each in (sharp, soft))
@@ -81,9 +92,10 @@ def main() -> None:
         sharp, soft = (ctdenoise.read(given.data / f"kernels/{name}.nii.gz") for name in names)
         with tempfile.TemporaryDirectory() as folder:
             results, places = dict(treatments(sharp, soft, Path(folder))), Places(soft.data)
+        lungs = lungs_in(soft.data)
         by_feature = agreement(given.python, {name: (each, soft.data) for name, each in results.items()}, places)
         for name, result in results.items():
-            lung = f"{places.emphysema(result):.1%} / {places.emphysema(soft.data):.1%}"
+            lung = " / ".join(f"{np.mean(each[lungs] < -950):.1%}" for each in (result, soft.data))
             agreed = f"{np.mean(list(by_feature[name].values())):.2f}"
             rows.append([pair, name, f"{rms(result - soft.data):.1f}", agreed, "–" if "Phantom" in pair else lung])
         if given.picture and "Philips" in pair:

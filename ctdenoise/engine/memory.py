@@ -88,6 +88,12 @@ class MemoryBudget:
     def has_room_for(self, size: int) -> bool:
         return self._held + size <= _PLENTY * (self.limit - PROGRAM_BYTES - self._reserved - self._working)
 
+    def set_aside(self, size: int) -> bool:
+        """For work that is left out where memory is short."""
+        has_room = self.has_room_for(size)
+        self._reserved += size * has_room
+        return has_room
+
     def _keep(self, source: Source) -> None:
         source.keep_in_memory()
         self._held += source.stored_bytes
@@ -141,7 +147,7 @@ class MemoryBudget:
             each = sum(4 * one.reach + min(slab, scan.threads) * one.planes_in_use for one in scan.source.preparations)
             # The planes as they were read wait for their results too.
             originals = min(scan.shape[0], 3 * slab + sum(level.halo for level in levels_of(step, plan.iterations)))
-            loose += (each + originals + len(scan.measured.probes)) * plane_bytes(scan.source)
+            loose += (each + originals + (3 if plan.conversion else 1) * len(scan.measured.probes)) * plane_bytes(scan.source)
         return (
             streamed + loose + 4 * (scan.threads * step.scratch.floats + step.shared_floats) + self._reserved + _SLACK
         )

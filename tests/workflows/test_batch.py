@@ -223,7 +223,7 @@ def test_a_dask_worker_keeps_within_its_memory_and_the_batch_says_that_it_waits_
     cohort(4, (32, 512, 512))
     batch = start_batch(stderr=subprocess.PIPE)
     assert "has no worker" in batch.stderr.readline()
-    start_worker("--nthreads", "4", "--nanny", "--memory-limit", "540MB")
+    start_worker("--nthreads", "4", "--nanny", "--memory-limit", "500MB")
     assert batch.wait(120) == 0, batch.stderr.read()
     assert summary()["counts"]["done"] == 4 and not list(Path("out").rglob("*partial"))
 

@@ -10,7 +10,7 @@ from ctdenoise.engine.targets import COMMON_TARGET, TARGETS
 from ctdenoise.errors import InputError
 from ctdenoise.formats.csv_table import Columns, CsvTable, path_in, read_text
 from ctdenoise.methods.registry import PARAMETERS
-from ctdenoise.methods.weights import ALL_SHIPPED
+from ctdenoise.methods.weights import weights_file
 from ctdenoise.report.types.batch import ScanRow
 from ctdenoise.report.types.evaluate import LabelRow
 from ctdenoise.sharpness.curve import is_curve_text
@@ -42,7 +42,7 @@ class ManifestRow(NamedTuple):
 
 
 def is_file(column: str, value: object) -> bool:
-    return column in PATH_COLUMNS and not (column == "weights" and value in ALL_SHIPPED)
+    return column in PATH_COLUMNS and (column != "weights" or weights_file(str(value)) == Path(str(value)))
 
 
 def _number(cell: str, delimiter: str) -> float:

@@ -25,6 +25,7 @@ from ctdenoise.workflows.filter.requested_settings import RequestedSettings, req
 from ctdenoise.workflows.workflow import SharedKeywords, Workflow, split_shared
 
 _log = logging.getLogger("ctdenoise")
+_SHARPNESS_BYTES = 32 * 2**20  # for the planes of the result in which it is measured
 
 
 class FilterKeywords(SharedKeywords, FilterOptions, total=False):
@@ -117,7 +118,7 @@ def filter_file(
     all_slices : bool
         Put every slice in the page, however large it grows.
     measure_sharpness : bool
-        Report the sharpness of CT before and after, as a run with a target for it does.
+        Report the sharpness of CT before and after, as a run with a target for it does, unless memory is short.
     like : path, optional
         Repeat the settings in this report.
     format : {"dicom", "nifti", "mha", "nrrd", "tiff", "png"}, optional
@@ -178,13 +179,15 @@ def filter_file(
             results = FilterOutputs(work, files, images, budget)
         with work.watch.phase("filter"):
             kernels.compile_share()
+        wants_sharpness = measure_sharpness or requested.requests[0].target_sharpness
+        measure_sharpness = bool(wants_sharpness and images.source.is_ct and budget.set_aside(_SHARPNESS_BYTES))
         with work.watch.phase("estimate"):
             filter_run = FilterRun(
                 requested.requests, images, budget, work.workers, partial(_wait_for_kernels, kernels, work)
             )
         main, storage = filter_run.main, results.image.storage
         filter_run.statistics.is_rounded = storage.dtype.kind != "f" and bool(np.all(storage.slope == 1))
-        if measure_sharpness := main.plan.input.is_ct and (measure_sharpness or "sharpness" in main.plan.conversion):
+        if measure_sharpness:
             with work.watch.phase("estimate"):
                 filter_run.statistics.watch_sharpness()
         _log.debug("%s; slabs of %d slices, %d threads", describe_plan(main.plan), main.slab, work.workers.count)
