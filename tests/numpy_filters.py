@@ -158,3 +158,53 @@ def denoise(data, spacing, method, p, **extra):
             tensor = diffusion_tensor(u, spacing, axes, method, p, **extra)
         u = tensor_step(u, spacing, axes, tensor, p)
     return u
+
+
+def bounded(before, after, most):
+    """Of one plane, before its mean is restored. `most` is the noise map times the limit."""
+    energy = ndimage.gaussian_filter((before - after) ** 2, 1.5, mode="constant", radius=4)
+    return before - (before - after) * np.minimum(1, most**2 / np.maximum(energy, 1e-30))
+
+
+def destreaked(plane, filters, floor=-300):
+    """The streak step on one plane without padding. `filters` are the six wedges."""
+    rows, width = plane.shape
+    own = plane[: -1 : max(1, rows // 64), :-1]
+    beside = plane[1 :: max(1, rows // 64), :-1], plane[: -1 : max(1, rows // 64), 1:]
+    rises = np.sort(abs(np.concatenate([(each - own)[own > floor] for each in beside])))
+    kappa, smooth = 2.6 * rises[len(rises) // 2], plane[None].astype(float)
+    rough = {"kappa": kappa, "time_step": 0.2, "regularize": "none", "diffusivity": "rational"}
+    for _ in range(8):
+        smooth = perona_malik_step(smooth, (1, 1, 1), (1, 2), "perona-malik", rough)
+    smooth = smooth[0]
+
+    def around(image, far):
+        padded = np.pad(image, far, constant_values=np.nan)
+        return [padded[far + y :, far + x :][:rows, :width] for y, x in ((0, far), (0, -far), (far, 0), (-far, 0))]
+
+    span = np.nanmax(abs(np.array(around(smooth, 1) + around(smooth, 3)) - smooth), axis=0)
+    weight = 1 / (1 + (span / (6 * kappa)) ** 4)
+    residual, weight = weight * (plane - smooth), weight * (smooth > floor)
+    wedges = [ndimage.correlate(residual, each, mode="constant") for each in filters]
+
+    count, (y, x) = int(np.hypot(rows, width + 16) / 4) + 3, np.indices(plane.shape)
+    places, variances, counts = [], [], []
+    for k, wedge in enumerate(wedges):
+        steps = np.rint(y * np.tan(angle := (k + 0.5) * np.pi / 6))
+        places.append((steps - steps.min() + x) * abs(np.cos(angle)) / 4)
+        rays = np.rint(places[-1][::2]).astype(int).ravel()
+        squares, voxels = (
+            np.convolve(np.bincount(rays, each[::2].ravel(), count), np.exp(-(np.arange(-8, 9) ** 2) / 8), "same")
+            for each in (weight * wedge**2, weight**3)
+        )
+        variances, counts = [*variances, squares / np.maximum(voxels, 1e-9)], [*counts, voxels]
+    variances, counts = np.array(variances), np.array(counts)
+    usual = np.quantile(variances.ravel(), 0.5, weights=counts.ravel(), method="inverted_cdf")
+    shares = 1 - np.minimum(1, usual * (counts + 8) / (counts * variances + 8 * usual)) ** 0.7
+    change = -sum(
+        np.interp(at, np.arange(count), own) * wedge for at, own, wedge in zip(places, shares, wedges, strict=True)
+    )
+    peak = np.nan_to_num(plane + change - np.mean(around(plane - residual, 3), axis=0))
+    change = np.clip(plane + change / (1 + (peak**2 / (144 * usual)) ** 2), plane.min(), plane.max()) - plane
+    is_free = (plane > plane.min()) & (plane < plane.max())
+    return plane + is_free * (change - change[is_free].mean())

@@ -7,7 +7,7 @@ import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.filter_options import filter_options
 from ctdenoise.cli.option_groups import GroupedCommand
-from ctdenoise.cli.picture_options import window_option
+from ctdenoise.cli.options import window_option
 from ctdenoise.cli.scan_table import label_names_option, select_option
 from ctdenoise.cli.terminal import log, print_table, print_warnings, progress_bar
 from ctdenoise.errors import CtdenoiseError

@@ -7,10 +7,10 @@ import click
 import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.option_groups import GroupedCommand
-from ctdenoise.cli.picture_options import picture_options
+from ctdenoise.cli.options import picture_options
 from ctdenoise.cli.scan_table import label_names_option
 from ctdenoise.cli.terminal import print_table, print_warnings, progress_bar
-from ctdenoise.report.numbers import format_cell
+from ctdenoise.report.table import format_cell
 
 _MOST_COLUMNS = 4
 

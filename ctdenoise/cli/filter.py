@@ -7,10 +7,10 @@ import ctdenoise
 from ctdenoise.cli import options
 from ctdenoise.cli.filter_options import filter_options
 from ctdenoise.cli.option_groups import GroupedCommand
-from ctdenoise.cli.picture_options import picture_options
+from ctdenoise.cli.options import picture_options
 from ctdenoise.cli.terminal import log, print_warnings, progress_bar
 from ctdenoise.formats.file_names import folder_title
-from ctdenoise.report.numbers import format_cell
+from ctdenoise.report.table import format_cell
 
 
 @click.command("filter", cls=GroupedCommand, common="--preset --strength --noise --preview")

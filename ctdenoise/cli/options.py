@@ -8,6 +8,7 @@ import click
 
 from ctdenoise.cli.terminal import set_verbosity
 from ctdenoise.formats.file_names import DTYPES, FORMATS
+from ctdenoise.pages.presets import CT_WINDOWS
 from ctdenoise.version import __version__
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -95,3 +96,14 @@ def common_options(report_by_default: bool = False) -> Decorator:
         return command
 
     return decorate
+
+
+window_option = click.option(
+    "--window", metavar="LEVEL,WIDTH|NAME", help=f"The pictures' grey scale. For CT, also {', '.join(CT_WINDOWS)}."
+)
+picture_options = combine_options(
+    file_option("--html", "Also write a page to compare the images by eye."),
+    window_option,
+    click.option("--slice", type=int, metavar="N", help="The axial slice to show, from 1. Default: the middle one."),
+    click.option("--all-slices", is_flag=True, help="Put every slice in the page, though it grows past 25 MB."),
+)

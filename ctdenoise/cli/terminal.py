@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from ctdenoise.cli.text import printable
-from ctdenoise.report.numbers import format_cell
+from ctdenoise.report.table import format_cell
 
 log = logging.getLogger("ctdenoise")
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from ctdenoise.engine.checks import ResultStatistics
 from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.engine.pieces import Piece, group_by_plan, plan_pieces
 from ctdenoise.engine.request import Request
-from ctdenoise.engine.result_statistics import ResultStatistics
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array
 from ctdenoise.kernels.stream import PIECE_PLANES

@@ -147,7 +147,9 @@ class MemoryBudget:
             each = sum(4 * one.reach + min(slab, scan.threads) * one.planes_in_use for one in scan.source.preparations)
             # The planes as they were read wait for their results too.
             originals = min(scan.shape[0], 3 * slab + sum(level.halo for level in levels_of(step, plan.iterations)))
-            loose += (each + originals + (3 if plan.conversion else 1) * len(scan.measured.probes)) * plane_bytes(scan.source)
+            loose += (each + originals + (3 if plan.conversion else 1) * len(scan.measured.probes)) * plane_bytes(
+                scan.source
+            )
         return (
             streamed + loose + 4 * (scan.threads * step.scratch.floats + step.shared_floats) + self._reserved + _SLACK
         )

@@ -13,6 +13,7 @@ from ctdenoise.image.source import PartSource, Source, independent_parts
 from ctdenoise.image.volume import Array
 from ctdenoise.methods.method import Scan
 from ctdenoise.noise import recorded
+from ctdenoise.noise.probes import open_planes, slab_bounds
 from ctdenoise.system.resources import Workers
 from ctdenoise.system.stopwatch import Stopwatch
 
@@ -61,6 +62,15 @@ def _earlier_matching_piece(pieces: list[Piece], request: Request, scan: Scan | 
     return next((piece for piece in twins if scan is None or _is_alike(piece.plan.input, scan, factor)), None)
 
 
+def _error_of_input(source: Source, mask: Source | None, reference: Source) -> float:
+    total, count = 0.0, 0
+    for z0, z1 in slab_bounds(source.header.shape):
+        errors = open_planes(source, mask, z0, z1) - reference.read(z0, z1)
+        errors = errors[np.isfinite(errors)]
+        total, count = total + float(np.square(errors, dtype=float).sum()), count + errors.size
+    return float(np.sqrt(total / max(1, count)))
+
+
 def plan_pieces(
     requests: list[Request],
     source: Source,
@@ -91,6 +101,8 @@ def plan_pieces(
         if truth or (request.stop and plan.iterations):
             moments = plan.moments(workers, truth, piece.slab)
             piece.errors = moments.error.tolist() if truth else []
+            if truth and plan.scan.source is not part:
+                piece.errors[0] = _error_of_input(part, part_mask, truth)
             piece.plan = plan.stopped(moments) if request.stop else plan
         pieces.append(piece)
     return pieces

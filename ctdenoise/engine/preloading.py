@@ -21,6 +21,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ctdenoise.engine.bound import RemovalBound
 from ctdenoise.engine.memory import PROGRAM_BYTES, MemoryBudget
 from ctdenoise.engine.plan import Plan
 from ctdenoise.engine.request import Request
@@ -29,7 +30,10 @@ from ctdenoise.image.volume import Header, Spacing, Volume
 from ctdenoise.kernels import stream
 from ctdenoise.kernels.cache import is_first_run
 from ctdenoise.kernels.layout import PlanePool, TiledStep, aligned_floats
+from ctdenoise.methods.method import Scan
 from ctdenoise.methods.registry import METHODS
+from ctdenoise.noise.model import ValueProperties
+from ctdenoise.noise.streaks import StreakFilter
 from ctdenoise.system.resources import Workers
 
 _log = logging.getLogger("ctdenoise")
@@ -57,6 +61,13 @@ def subprocess_command(function: Callable[..., None], *arguments: int) -> list[s
     return [sys.executable, "-c", "; ".join(lines)]
 
 
+def load_bound_and_streak_kernels(scan: Scan, workers: Workers) -> None:
+    """`scan` is small. They act only on images that call for it, so it gets such values."""
+    before, plane = np.full(scan.shape, 1e3 * scan.level, "f4"), np.random.default_rng(0).random((16, 16), "f4") + 9
+    list(RemovalBound(scan, 1.0, workers).around(iter([(0, before, np.zeros_like(before))])))
+    StreakFilter(plane.shape, ValueProperties.of([plane], 0.0)).apply(plane, np.empty_like(plane))
+
+
 class _KernelWarmUp:
     """Calls the kernels that a request will need on a few voxels, each by itself."""
 
@@ -65,6 +76,7 @@ class _KernelWarmUp:
         source = ArraySource(Volume.from_array(self._values, spacing))
         bare = replace(request, target_noise=None, target_thickness=None, target_sharpness=None)
         plan = Plan.make(replace(bare, noise=1.0, keep_noise=0.0), source, None, self._workers)
+        self._plan = plan
         self._step, self._iterations, depth = plan.step, plan.iterations, len(self._values)
         pool = PlanePool(source.header.shape, 2 * depth, self._workers)
         old, new = np.array(pool.take(2 * depth), np.int64).reshape(2, depth)
@@ -85,6 +97,8 @@ class _KernelWarmUp:
         list(stream.run_iterations(lambda *_: slab, (depth, rows, width), self._step, 0, depth, self._workers))
         if self._iterations > 1 and (reuse := self._step.reuse):
             reuse.later(*self._work, aligned_floats(reuse.floats), np.zeros(depth, np.int64))
+        if self._plan.values.get("max_removed"):
+            load_bound_and_streak_kernels(self._plan.scan, self._workers)
 
 
 def _compile_step() -> None:

@@ -9,8 +9,7 @@ from typing import IO, Any, NamedTuple, Protocol
 import numpy as np
 
 from ctdenoise.formats.labels import Layers
-from ctdenoise.formats.output_kind import OutputKind
-from ctdenoise.formats.scan_facts import ScanFacts, grid_facts
+from ctdenoise.formats.scan_facts import OutputKind, ScanFacts, grid_facts
 from ctdenoise.formats.storage import FLOAT32, lossless_storage
 from ctdenoise.formats.tree import FileStart
 from ctdenoise.image.source import Source

@@ -2,10 +2,19 @@
 
 import re
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import NamedTuple
 
-from ctdenoise.formats.output_kind import OutputKind
 from ctdenoise.image.volume import Header
+
+
+class OutputKind(Enum):
+    DENOISED = auto()
+    SIMULATED = auto()  # a lower dose, so the source's exposure no longer holds
+    RESIDUAL = auto()
+    NOISE = auto()  # a noise map, or simulated noise by itself
+    OTHER = auto()
+
 
 _IDENTIFIERS = ("PatientName", "PatientID", "OtherPatientIDs", "PatientBirthDate", "AccessionNumber")
 _NO_AGENT = re.compile(r"0|n|n/?a|none|nil|nativ.?|(no|non|without|w/o)([ -]?(contrast|agent|iv).*)?")

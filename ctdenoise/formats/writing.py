@@ -22,8 +22,8 @@ from ctdenoise.errors import (
 from ctdenoise.formats.file_names import output_format
 from ctdenoise.formats.format import WriteTarget
 from ctdenoise.formats.in_memory import Sizes, as_in_memory_image, is_path
-from ctdenoise.formats.output_kind import OutputKind
 from ctdenoise.formats.registry import WRITABLE_FORMATS
+from ctdenoise.formats.scan_facts import OutputKind
 from ctdenoise.formats.storage import Clipping, checked_dtype, encode, step_off_padding, widened_slope
 from ctdenoise.image.source import ArraySource, Source, in_own_units, rescaled
 from ctdenoise.image.volume import Acquisition

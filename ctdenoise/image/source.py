@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctdenoise.errors import InputError, ParameterError
-from ctdenoise.image.hounsfield import has_air, hounsfield_offset
-from ctdenoise.image.padding import undeclared_padding
+from ctdenoise.image.padding import has_air, hounsfield_offset, undeclared_padding
 from ctdenoise.image.volume import Header, Matrix, Rescale, Storage, Volume
 
 MOST_VOXELS = 4096**3

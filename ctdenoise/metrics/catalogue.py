@@ -9,7 +9,7 @@ from ctdenoise.metrics.baseline import RequiredInputs
 from ctdenoise.metrics.measurements import ImageMeasurements
 from ctdenoise.metrics.metric import METRICS, BetterDirection, Favours, MetricGroup, Unit, metric, summary_of
 from ctdenoise.noise import residual
-from ctdenoise.noise.spectrum import mean_frequency
+from ctdenoise.noise.blocks import mean_frequency
 
 __all__ = ["METRICS"]
 

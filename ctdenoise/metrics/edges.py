@@ -3,11 +3,16 @@
 import numpy as np
 from scipy import fft
 
-from ctdenoise.image.laplacian import laplacian
 from ctdenoise.image.volume import Array
 from ctdenoise.metrics.images import Image, map_planes
 from ctdenoise.noise.blocks import MAD_TO_SD
 from ctdenoise.system.resources import Workers
+
+
+def laplacian(plane: Array) -> Array:
+    """Of the inner pixels, so it is two smaller each way."""
+    return np.asarray(plane[2:, 1:-1] + plane[:-2, 1:-1] + plane[1:-1, 2:] + plane[1:-1, :-2] - 4 * plane[1:-1, 1:-1])
+
 
 NERR_CUTOFF = 0.25  # cycles per pixel
 BETA_SDS = 4.0

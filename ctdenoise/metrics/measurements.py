@@ -12,8 +12,7 @@ from ctdenoise.metrics.baseline import Baseline
 from ctdenoise.metrics.fidelity import ErrorSums
 from ctdenoise.metrics.images import LazyPlanes
 from ctdenoise.metrics.regions import RegionValues, region_pixels
-from ctdenoise.noise.blocks import detrended
-from ctdenoise.noise.spectrum import radial_spectrum
+from ctdenoise.noise.blocks import detrended, radial_spectrum
 
 
 class Sharpness(NamedTuple):

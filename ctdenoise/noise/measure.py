@@ -8,17 +8,14 @@ from ctdenoise.image.source import Source, independent_parts
 from ctdenoise.image.volume import Array
 from ctdenoise.noise.brightness import NoiseCurve, fit_curve
 from ctdenoise.noise.caveats import caveats_about
-from ctdenoise.noise.detail import faint_share
-from ctdenoise.noise.estimate import NetworkEstimate, estimate
+from ctdenoise.noise.estimate import BlockSample, NetworkEstimate, block_pixels, estimate, known_mean, sample_blocks
 from ctdenoise.noise.features import BLOCK, CLIPPED, OPEN
-from ctdenoise.noise.lattice import NARROWEST_GRAIN, SamplingLattice, plain_lattice
 from ctdenoise.noise.model import AIR, Caveat, NoiseModel, ValueProperties
 from ctdenoise.noise.noise_map import Knots, NoiseMap, smooth_grid
 from ctdenoise.noise.non_scans import non_scan_kind
-from ctdenoise.noise.probe_set import ProbeSet
-from ctdenoise.noise.probes import acquired_axis, read_probes
+from ctdenoise.noise.probes import NARROWEST_GRAIN, ProbeSet, SamplingLattice, acquired_axis, plain_lattice, read_probes
+from ctdenoise.noise.residual import faint_share
 from ctdenoise.noise.rician import sd_share
-from ctdenoise.noise.sampling import BlockSample, block_pixels, known_mean, sample_blocks
 from ctdenoise.system.resources import Workers
 
 _NO_NOISE = 2e-5  # of the contrast

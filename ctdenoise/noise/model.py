@@ -10,8 +10,8 @@ from ctdenoise.image.volume import Array
 from ctdenoise.noise.alterations import Alterations
 from ctdenoise.noise.blocks import cut_into_blocks, detrended
 from ctdenoise.noise.brightness import NoiseCurve
-from ctdenoise.noise.lattice import SamplingLattice
 from ctdenoise.noise.noise_map import NoiseMap
+from ctdenoise.noise.probes import SamplingLattice
 
 VERSION = 4  # of the way of measuring, with the network's weights
 FIRST_RECORDED = 4  # from this version on, a report holds its measurement

@@ -1,12 +1,90 @@
-"""The few planes in which the noise is measured. They are fixed, so the model does not depend on later slabs."""
+"""The few planes in which the noise is measured, and where they are sampled. No later slab changes them."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from ctdenoise.image.orientation import view_of
 from ctdenoise.image.source import Source
 from ctdenoise.image.volume import Array, Header
+from ctdenoise.noise import probes as probing
+from ctdenoise.noise.alterations import Alterations, find_alterations
+
+NARROWEST_GRAIN = 1.15  # pixels. Anything finer counts as 1
+
+
+class SamplingLattice(NamedTuple):
+    """The rows and columns, whole or fractional, at which a plane is measured."""
+
+    y: Array
+    x: Array
+    grain: float = 1.0  # in pixels
+    repeats_pixels: bool = False
+
+    @staticmethod
+    def whole(shape: tuple[int, ...]) -> "SamplingLattice":
+        return SamplingLattice(np.arange(shape[0]), np.arange(shape[1]))
+
+    @staticmethod
+    def at_grain(shape: tuple[int, ...], grain: float) -> "SamplingLattice":
+        if grain == 1:
+            return SamplingLattice.whole(shape)
+        # Half a step apart, since interpolation leaves more noise at some pixels than between them.
+        return SamplingLattice(
+            np.arange(0, shape[0] - 0.999, grain), np.arange(grain / 2, shape[1] - 0.999, grain), grain
+        )
+
+    def sample(self, plane: Array) -> Array:
+        if self.grain == 1:
+            return plane[self.y[0] : self.y[-1] + 1, self.x[0] : self.x[-1] + 1]
+        return _cubic(_cubic(plane, self.y).T, self.x).T
+
+    def within(self, is_open: Array, block: int) -> "SamplingLattice":
+        """Only the box around the open pixels, with whole blocks in its middle."""
+
+        def inner(places: Array, flags: Array) -> Array:
+            kept = np.flatnonzero(flags[np.rint(places).astype(int)])
+            if len(kept) < block:
+                return places
+            spare = (kept[-1] + 1 - kept[0]) % block
+            return places[kept[0] + spare // 2 : kept[-1] + 1]
+
+        return self._replace(y=inner(self.y, np.any(is_open, axis=1)), x=inner(self.x, np.any(is_open, axis=0)))
+
+
+def _cubic(plane: Array, places: Array) -> Array:
+    """Catmull-Rom interpolation between rows. Unlike a linear one, it keeps the variance of smooth noise."""
+    first = places.astype(int)
+    t = (places - first).astype(np.float32)[:, None]
+    a, b, c, d = (plane[np.clip(first + k, 0, len(plane) - 1)] for k in (-1, 0, 1, 2))
+    a, c, d = a - b, c - b, d - b
+    return np.asarray(b + 0.5 * t * (c - a + t * (2 * a + 4 * c - d + t * (d - a - 3 * c))))
+
+
+def _distinct(planes: list[Array]) -> Array:
+    """The rows that are no copy of the one before, as nearest-neighbour resampling makes."""
+    differs = np.zeros(len(planes[0]) - 1, bool)
+    varies = differs.copy()
+    for plane in planes:
+        differs |= (abs(plane[1:] - plane[:-1]) > 0).any(1)
+        varies |= np.count_nonzero(abs(plane[1:, 1:] - plane[1:, :-1]) > 0, axis=1) >= 12
+    return np.flatnonzero(np.append(True, differs | ~varies))
+
+
+def plain_lattice(planes: list[Array]) -> SamplingLattice:
+    """Every pixel, or one of each that is repeated."""
+    shape, planes = planes[0].shape, planes[:: -(-len(planes) // 3)]
+    y = _distinct(planes) if min(shape) >= 16 else np.arange(shape[0])
+    if (
+        len(y) < shape[0] / NARROWEST_GRAIN
+        and len(x := _distinct([plane.T for plane in planes])) < shape[1] / NARROWEST_GRAIN
+    ):
+        return SamplingLattice(
+            y, x, round(float(np.sqrt(shape[0] * shape[1] / (len(y) * len(x)))), 2), repeats_pixels=True
+        )
+    return SamplingLattice.whole(shape)
+
 
 MOST_PROBES, _PROBE_VOXELS = 12, 12 * 512 * 512
 _SMALLEST_SIDE = 32
@@ -91,3 +169,71 @@ def read_probes(source: Source, mask: Source | None, axis: int, places: list[int
     for z0, z1 in slab_bounds(shape):
         gatherer.add(z0, open_planes(source, mask, z0, z1))
     return gatherer.planes
+
+
+_ENOUGH_PIXELS = 12 * 100 * 100  # in all probes together
+_MOST_SMALL_PROBES = 64
+
+
+class ProbeSet:
+    """The probes, as they are read and then freed of any fill."""
+
+    def __init__(self, source: Source, mask: Source | None, axis: int) -> None:
+        self._source, self._mask, self.axis, shape = source, mask, axis, source.header.shape
+        self._plane_size, self.alterations = int(np.prod(shape)) // shape[axis], Alterations()
+        self.usable = np.arange(0, max(1, shape[axis] - 1))
+        if mask is not None:
+            self._keep(probing.planes_that_hold(mask.slabs(), axis))
+        self.read(probing.MOST_PROBES)
+
+    @staticmethod
+    def of(planes: dict[int, Array], places: list[int], axis: int) -> "ProbeSet":
+        """From planes that are at hand: the probes, and the one after each. Any fill in them will be closed."""
+        probe_set = ProbeSet.__new__(ProbeSet)
+        probe_set.planes, probe_set.places, probe_set.usable = planes, places, np.array(places)
+        probe_set.axis, probe_set.alterations = axis, Alterations()
+        return probe_set
+
+    def _keep(self, holds: Array) -> None:
+        held = self.usable[holds[self.usable]]
+        self.usable = held if held.size else np.flatnonzero(holds) if holds.any() else self.usable
+
+    def read(self, most: int) -> None:
+        self.places = probing.spread_probes(self.usable, self._plane_size, most)
+        self.planes = probing.read_probes(self._source, self._mask, self.axis, self.places)
+        self.close_fill(self.alterations)
+
+    @property
+    def probes(self) -> list[Array]:
+        return [self.planes[place] for place in self.places]
+
+    def close_fill(self, alterations: Alterations) -> None:
+        self.alterations = alterations
+        for plane in self.planes.values():
+            if (filled := self.alterations.filled(plane[None])) is not None:
+                plane[filled[0]] = np.nan
+
+    def allow_for_alterations(self, air: float | None) -> None:
+        self.close_fill(find_alterations(self.probes, air))
+        is_empty = [np.isnan(plane[::2, ::2]).all() for plane in self.probes]
+        if 2 * sum(is_empty) > len(is_empty) and len(self.places) < len(self.usable):  # the region is in few planes
+            bounds, fills = probing.slab_bounds(self._source.header.shape), self.alterations.fills
+            slabs = (probing.open_planes(self._source, self._mask, *each) for each in bounds)
+            self._keep(probing.planes_that_hold((~np.isin(s, fills) & ~np.isnan(s) for s in slabs), self.axis))
+            self.read(probing.MOST_PROBES)
+
+    def unclipped(self) -> list[Array]:
+        low, high = self.alterations.low, self.alterations.high
+        if not self.alterations.is_clipped:
+            return self.probes
+        return [np.where((plane > low) & (plane < high), plane, np.nan) for plane in self.probes]
+
+    def fitted(self, lattice: SamplingLattice, block: int) -> SamplingLattice:
+        """A small region gets more probes, and blocks that are centred on it."""
+        pixels = 16 * sum(np.count_nonzero(~np.isnan(plane[::4, ::4])) for plane in self.unclipped())
+        if not 0 < pixels < _ENOUGH_PIXELS * lattice.grain**2:
+            return lattice
+        if len(self.places) < min(len(self.usable), _MOST_SMALL_PROBES):
+            self.read(_MOST_SMALL_PROBES)
+        is_open = np.any([~np.isnan(plane) for plane in self.probes], axis=0)
+        return lattice if is_open.all() else lattice.within(is_open, block)

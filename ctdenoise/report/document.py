@@ -12,7 +12,7 @@ from ctdenoise.errors import InputError, Message, MessageOption, OutputError, Pa
 from ctdenoise.formats.file_names import image_suffix, report_beside, reported_image, unambiguous_report_path
 from ctdenoise.formats.writing import ImageOutput
 from ctdenoise.image.volume import Header
-from ctdenoise.report.types.common import Image, Output
+from ctdenoise.report.types import Image, Output
 from ctdenoise.system.paths import STREAM, PathLike, check_standard_output
 from ctdenoise.system.staging import StagedOutputs
 from ctdenoise.version import __version__

@@ -7,16 +7,20 @@ from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, NotRequired, Union, get_args, get_origin, get_type_hints, is_typeddict
 
 from ctdenoise.report.document import SCHEMA
-from ctdenoise.report.types.batch import BatchReport
-from ctdenoise.report.types.bench import BenchReport
-from ctdenoise.report.types.compile import CompilingReport
-from ctdenoise.report.types.evaluate import EvaluationReport
-from ctdenoise.report.types.filter import FilterReport
-from ctdenoise.report.types.info import InfoReport
-from ctdenoise.report.types.methods import MethodsReport
-from ctdenoise.report.types.simulate import PhantomReport, SimulationReport
-from ctdenoise.report.types.study import StudyKey, StudyScore
-from ctdenoise.report.types.training import TrainingReport
+from ctdenoise.report.types import (
+    BatchReport,
+    BenchReport,
+    CompilingReport,
+    EvaluationReport,
+    FilterReport,
+    InfoReport,
+    MethodsReport,
+    PhantomReport,
+    SimulationReport,
+    StudyKey,
+    StudyScore,
+    TrainingReport,
+)
 
 SCHEMA_FILE = Path(__file__).parents[1] / "report.schema.json"
 _REPORTS = {

@@ -1,10 +1,18 @@
-"""CSV that a spreadsheet opens safely."""
+"""Figures as the cells of a table, and tables as CSV."""
 
 import csv
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
+
+
+def format_cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value + 0:.4g}"
+    if isinstance(value, list | tuple):
+        return ", ".join(map(format_cell, value))
+    return "–" if value is None else str(value)
 
 
 def _cell(value: Any) -> Any:

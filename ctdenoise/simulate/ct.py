@@ -9,9 +9,8 @@ from scipy import fft, ndimage, optimize
 from ctdenoise.image.volume import Array
 from ctdenoise.kernels.layout import aligned_floats
 from ctdenoise.kernels.projection import PATCH, SLICES, VIEWS_AT_ONCE, back_project, project, ray_geometry
-from ctdenoise.noise.blocks import cut_into_blocks, detrended
+from ctdenoise.noise.blocks import cut_into_blocks, detrended, mean_frequency, radial_spectrum
 from ctdenoise.noise.model import NoiseModel
-from ctdenoise.noise.spectrum import mean_frequency, radial_spectrum
 from ctdenoise.system.resources import Workers
 
 WATER = 0.02  # per mm

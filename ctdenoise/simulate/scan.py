@@ -5,16 +5,30 @@ from typing import Any
 
 import numpy as np
 
+from ctdenoise.engine.preparation import transposed
 from ctdenoise.errors import RESCALE, Message, MessageOption
+from ctdenoise.image.orientation import view_of
 from ctdenoise.image.source import PartSource, Source, in_hounsfield, independent_parts
 from ctdenoise.image.volume import Array, Header
 from ctdenoise.kernels.projection import SLICES
-from ctdenoise.simulate.axial import long_axis, with_axis_first
 from ctdenoise.simulate.ct import Scanner
 from ctdenoise.simulate.lowdose import VolumeSimulation
 from ctdenoise.simulate.noise_request import NoiseRequest
 from ctdenoise.system.resources import Workers
-from ctdenoise.system.spool import MakeSpool
+from ctdenoise.system.spool import MakeSpool, Spool
+
+_FEWEST_PLANES = 32  # fewer leave too little of an axial plane to project
+
+
+def long_axis(header: Header) -> int:
+    """Which of (z, y, x) runs from the feet to the head; 0 when that is unknown or of no use."""
+    return view_of(header, "axial").order[0] if header.shape[0] >= _FEWEST_PLANES else 0
+
+
+def with_axis_first(source: Source, axis: int, spool: MakeSpool = Spool) -> Source:
+    """With `axis` swapped for the first, and NaN for padding. Turning it again gives the first order."""
+    return transposed(source, (1, 0, 2) if axis == 1 else (2, 1, 0), spool) if axis else source
+
 
 _LEAST_WHITENESS = 0.7
 _SLAB_VOXELS = 2**21

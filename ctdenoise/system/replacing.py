@@ -4,12 +4,37 @@ import ctypes
 import errno
 import os
 import shutil
+import stat
 import sys
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 
-from ctdenoise.system.access import copy_access
 from ctdenoise.system.syncing import sync_contents, sync_names
+
+_ACLS = ("system.posix_acl_access", "system.posix_acl_default", "system.nfs4_acl")
+
+
+def _copy_acls(model: Path, path: Path) -> None:
+    for name in _ACLS if hasattr(os, "getxattr") else ():
+        with suppress(OSError):  # the file system has none of this kind
+            if name in os.listxattr(model):
+                os.setxattr(path, name, os.getxattr(model, name))
+            else:
+                os.removexattr(path, name)  # one that it inherited
+
+
+def copy_access(model: Path, path: Path) -> None:
+    """Open `path` to those who may use `model`, as far as this user and file system can, and to nobody else."""
+    wanted = model.stat()
+    for owner, group in ((-1, wanted.st_gid), (wanted.st_uid, -1)) if hasattr(os, "chown") else ():
+        with suppress(OSError):
+            os.chown(path, owner, group)
+    _copy_acls(model, path)
+    withheld = 0 if path.stat().st_gid == wanted.st_gid else stat.S_IRWXG  # they were meant for another group
+    with suppress(OSError):
+        path.chmod(stat.S_IMODE(wanted.st_mode) & ~withheld)
+
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 

@@ -12,9 +12,8 @@ from pathlib import Path
 from typing import Self
 
 from ctdenoise.errors import CtdenoiseError, MessageOption, OutputError
-from ctdenoise.system.access import copy_access
 from ctdenoise.system.locking import PARTIAL_SUFFIX, StagingFolder
-from ctdenoise.system.replacing import fill_folder, is_mount_point, replace_file
+from ctdenoise.system.replacing import copy_access, fill_folder, is_mount_point, replace_file
 from ctdenoise.system.syncing import sync_contents
 
 __all__ = ["PARTIAL_SUFFIX", "StagedOutputs", "clear_leftovers"]

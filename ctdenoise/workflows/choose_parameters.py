@@ -9,7 +9,7 @@ from ctdenoise.engine.request import FilterOptions, Request
 from ctdenoise.errors import warn_caller
 from ctdenoise.formats.in_memory import Sizes
 from ctdenoise.report.document import Report, to_builtin
-from ctdenoise.report.types.noise import describe_input_noise
+from ctdenoise.report.types import describe_input_noise
 from ctdenoise.system.resources import Workers
 
 

@@ -5,8 +5,8 @@ from typing import Unpack
 
 import numpy as np
 
-from ctdenoise.engine.plan import Plan
-from ctdenoise.engine.preloading import subprocess_command
+from ctdenoise.engine.plan import Plan, measured_scan
+from ctdenoise.engine.preloading import load_bound_and_streak_kernels, subprocess_command
 from ctdenoise.engine.request import Request
 from ctdenoise.errors import CtdenoiseError
 from ctdenoise.image.source import ArraySource
@@ -15,7 +15,7 @@ from ctdenoise.kernels.cache import cache_folder
 from ctdenoise.methods.method import Method
 from ctdenoise.methods.registry import METHODS
 from ctdenoise.report.document import Report
-from ctdenoise.report.types.compile import CompilingReport
+from ctdenoise.report.types import CompilingReport
 from ctdenoise.simulate.phantoms import phantom
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.evaluate import evaluate
@@ -44,6 +44,8 @@ def _use_kernels(share: int, shares: int) -> None:
                 options = {"iterations": 2, "tensor_every": 2} if _has_tensor(method) else {}
                 request = Request.of(method.name, noise=20, dims=dims, **options)
                 Plan.make(request, ArraySource(noisy), None, workers).moments(workers)
+        if share == shares - 1:
+            load_bound_and_streak_kernels(measured_scan(Request.of(), ArraySource(noisy), None, workers), workers)
     if share == 0:
         peak_throughput.multiply_add_loop(np.zeros(32, np.float32), 1)
         low_dose = simulate_lowdose(clean, model="ct", noise=20, seed=0, threads=1)

@@ -11,7 +11,7 @@ from ctdenoise.metrics.calculator import rank_results
 from ctdenoise.pages.display import DisplayOptions, Window
 from ctdenoise.report.document import Report, describe_image
 from ctdenoise.report.table import write_csv
-from ctdenoise.report.types.evaluate import EvaluationReport, GivenImages, LabelRow, Ranking
+from ctdenoise.report.types import EvaluationReport, GivenImages, LabelRow, Ranking
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.workflows.evaluate_manifest import evaluate_manifest
 from ctdenoise.workflows.image_set import Image, ImageSet, MeasuringOptions

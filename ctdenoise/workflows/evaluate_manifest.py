@@ -17,7 +17,7 @@ from ctdenoise.metrics.statistics import estimate_mean, holm
 from ctdenoise.pages.methods import write_methods_page
 from ctdenoise.report.document import Report
 from ctdenoise.report.table import write_csv
-from ctdenoise.report.types.evaluate import Comparison, EvaluationReport, Group, LabelRow, MissingResult, Result
+from ctdenoise.report.types import Comparison, EvaluationReport, Group, LabelRow, MissingResult, Result
 from ctdenoise.system.paths import PathLike
 from ctdenoise.workflows.image_set import ImageSet, MeasuringOptions
 from ctdenoise.workflows.inputs import InputOpener

@@ -17,8 +17,7 @@ from ctdenoise.metrics.regions import Region
 from ctdenoise.pages.comparison import ComparisonPage
 from ctdenoise.pages.display import DisplayOptions
 from ctdenoise.report.document import Report
-from ctdenoise.report.types.common import Settings
-from ctdenoise.report.types.evaluate import Result
+from ctdenoise.report.types import Result, Settings
 from ctdenoise.system.resources import Workers
 
 

@@ -13,8 +13,7 @@ from ctdenoise.methods.method import time_step_limit
 from ctdenoise.noise.measure import main_noise
 from ctdenoise.noise.streaks import streak_ratio
 from ctdenoise.report.document import describe_image
-from ctdenoise.report.types.info import DescribedImage, InfoReport, Series
-from ctdenoise.report.types.noise import describe_noise, describe_sharpness
+from ctdenoise.report.types import DescribedImage, InfoReport, Series, describe_noise, describe_sharpness
 from ctdenoise.sharpness.measure import MOST_DOUBT, measure_sharpness
 from ctdenoise.sharpness.thickness import slice_thickness
 from ctdenoise.system.paths import PathLike

@@ -15,7 +15,7 @@ from ctdenoise.image.source import ArraySource, Source
 from ctdenoise.image.volume import Volume
 from ctdenoise.metrics.regions import Region
 from ctdenoise.pages.display import DisplayOptions
-from ctdenoise.report.types.evaluate import Result
+from ctdenoise.report.types import Result
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.image_evaluation import ImageEvaluation, NamedSource
 from ctdenoise.workflows.inputs import InputOpener

@@ -12,7 +12,7 @@ from ctdenoise.formats.tree import files_below
 from ctdenoise.image.volume import checked_spacing
 from ctdenoise.report.document import Report
 from ctdenoise.report.table import write_csv
-from ctdenoise.report.types.info import InfoReport, ListedScan, ScanColumns
+from ctdenoise.report.types import InfoReport, ListedScan, ScanColumns
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.workflows.image_info import SeriesListing, describe_source, reported_series
 from ctdenoise.workflows.inputs import ReadKeywords

@@ -10,12 +10,12 @@ import numpy as np
 from ctdenoise.engine.memory import MemoryBudget, require_memory
 from ctdenoise.errors import MessageOption, ParameterError, warn_caller
 from ctdenoise.formats.in_memory import Sizes, as_in_memory_image
-from ctdenoise.formats.output_kind import OutputKind
+from ctdenoise.formats.scan_facts import OutputKind
 from ctdenoise.formats.writing import ImageOutput
 from ctdenoise.image.source import ArraySource, Source, in_hounsfield
 from ctdenoise.image.volume import Volume
 from ctdenoise.report.document import Report, describe_image, describe_output
-from ctdenoise.report.types.simulate import PhantomReport, SimulationReport
+from ctdenoise.report.types import PhantomReport, SimulationReport
 from ctdenoise.simulate.noise_request import NoiseRequest
 from ctdenoise.simulate.phantoms import phantom_with_mask
 from ctdenoise.simulate.scan import ScanSimulation, working_bytes

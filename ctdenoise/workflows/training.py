@@ -19,7 +19,7 @@ from ctdenoise.methods.network import DESIGN, Network, fresh_network
 from ctdenoise.methods.registry import DEFAULT_METHOD
 from ctdenoise.methods.weights import SHIPPED, encoded, load_weights, weights_file
 from ctdenoise.report.document import Report
-from ctdenoise.report.types.training import HeldOutRow, TrainingReport
+from ctdenoise.report.types import HeldOutRow, TrainingReport
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.training.cases import Case, Patient, make_cases, patient_from, plain_case, split
 from ctdenoise.training.other_cases import other_cases

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from ctdenoise.report.document import Report, ReportOutput, claim_text, new_report
-from ctdenoise.report.types.common import ReportContent
+from ctdenoise.report.types import ReportContent
 from ctdenoise.system.paths import PathLike
 from ctdenoise.system.resources import Workers
 from ctdenoise.system.staging import StagedOutputs

@@ -71,15 +71,12 @@ def test_a_huge_value_does_not_spread(noisy_body):
     assert np.isfinite(result).all() and np.count_nonzero(abs(result) > 1e4) == 1
 
 
-@pytest.mark.parametrize(
-    ("method", "times", "raised"), [("hdcs", 1, {"lambda_e", "lambda_t"}), ("eed", 2, {"lambda_e"})]
-)
-def test_auto_computes_the_tensor_once_or_twice_and_raises_the_contrasts(noisy_body, method, times, raised):
+@pytest.mark.parametrize("method", ["hdcs", "eed"])
+def test_auto_computes_the_tensor_twice_and_a_given_number_changes_nothing_else(noisy_body, method):
     options = {"method": method, "grain": 1.5, "keep_noise": 0.1}  # or a trial would choose that share for each
     auto, exact = (plan_of(noisy_body.data, Workers(1), **options, tensor_every=every).values for every in (None, 1))
-    assert auto["tensor_every"] == math.ceil(auto["iterations"] / times) > 1
-    assert all(1.1 < (auto[name] / exact[name]) ** times < 1.3 for name in raised)
-    assert {name for name in auto if auto[name] != exact[name]} == {"tensor_every", *raised}
+    assert auto["tensor_every"] == math.ceil(auto["iterations"] / 2) > 1
+    assert auto | {"tensor_every": 1} == exact
 
 
 def test_no_automatic_tensor_of_hdcs_serves_more_than_six_steps(noisy_body):

@@ -82,6 +82,12 @@ def test_every_method_lowers_the_error_on_real_scans(pairs, method):
         assert central_error(result, full.data[:12]) < 0.95 * central_error(low.data[:12], full.data[:12])
 
 
+@pytest.mark.parametrize("name", BEST_PEERS)
+def test_few_specks_are_left_in_any_scan(pairs, name):
+    low, box = pairs[name][0], np.s_[:, 128:384, 128:384]
+    assert Ruler(low.data[box].copy(), low.spacing).noise_left(denoise(low).data[box]).specks <= 3.5
+
+
 def test_hand_set_hdcs_on_the_chest(pairs):
     low, full = pairs["chest"]
     options = {"sigma": 0.45, "rho": 0.6, "lambda_e": 56, "lambda_h": 65, "lambda_c": 5, "iterations": 5}

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy import ndimage, stats
 
 import ctdenoise
-from ctdenoise.metrics.harm import observer
 from ctdenoise.metrics.harm.limits import checked_strength, highest_strength, margin
-from ctdenoise.metrics.harm.ruler import FEWEST_SITES, Ruler, contrast_kept, specks
+from ctdenoise.metrics.harm.ruler import FEWEST_SITES, Ruler, contrast_kept, d_prime, specks
+from ctdenoise.metrics.harm.ruler import channels as channels_of
 from ctdenoise.metrics.harm.structures import (
     CALCIFICATION,
     LESION,
@@ -41,8 +41,8 @@ def test_the_observer_reaches_the_closed_form_for_a_known_signal_in_gaussian_noi
     white = np.random.default_rng(0).normal(0, 20, (2, 4000, 33, 33))
     absent, present = np.fft.ifft2(np.fft.fft2(white) * response).real
     ideal = np.sqrt(np.mean(abs(np.fft.fft2(signal)) ** 2 / (20 * response) ** 2))
-    channels = observer.channels((16, 16), (1, 1), 9)
-    found = observer.d_prime(absent.reshape(4000, -1) @ channels, (present + signal).reshape(4000, -1) @ channels)
+    channels = channels_of((16, 16), (1, 1), 9)
+    found = d_prime(absent.reshape(4000, -1) @ channels, (present + signal).reshape(4000, -1) @ channels)
     assert found == pytest.approx(ideal, rel=0.04)
 
 

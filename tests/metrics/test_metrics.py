@@ -15,7 +15,7 @@ from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.metrics import images
 from ctdenoise.metrics.catalogue import METRICS
 from ctdenoise.metrics.transfer import EYE_PEAK, detectability
-from ctdenoise.noise.spectrum import power_spectrum
+from ctdenoise.noise.blocks import power_spectrum
 
 RANDOM = np.random.default_rng(0)
 

@@ -31,6 +31,10 @@ def denoised(data, spacing, **options):
         return ctdenoise.denoise(data, spacing, **options), [str(each.message) for each in caught]
 
 
+def says(notes, *causes):
+    return any(cause in note for note in notes for cause in causes)
+
+
 @pytest.fixture(scope="module")
 def blocks(real):
     """For each scan: low dose, full dose, the low dose denoised, and the spacing."""
@@ -64,7 +68,7 @@ def upsampled(factors, order):
 def test_upsampled_is_as_good_or_warns(blocks, name, factor, order):
     spacing = tuple(np.divide(blocks[name][3], (1, factor, factor)))
     ratio, notes, _ = compared(blocks[name], upsampled((1, factor, factor), order), spacing)
-    assert ratio < 1.1 or notes
+    assert ratio < 1.1 or says(notes, "Pixels are repeated", "residual holds anatomy", "hard to tell")
     assert ratio < 1.4
 
 
@@ -105,7 +109,7 @@ def test_clipped_is_as_good_or_warns(blocks, name, low, width, in_bytes):
         return np.rint((clipped - low) * 255 / width) if in_bytes else clipped
 
     ratio, notes, _ = compared(blocks[name], alter)
-    assert ratio < 1.1 or notes
+    assert ratio < 1.1 or says(notes, "clipped to a window")
     assert ratio < 1.25
 
 
@@ -139,7 +143,7 @@ def test_the_level_is_measured_through_a_narrow_window(blocks, report):
 def test_a_region_in_a_fill_is_as_good_or_warns_and_the_fill_stays(blocks, name, radius, fill):
     inside = np.broadcast_to(np.hypot(*np.indices((128, 128)) - 63.5) < radius, (12, 128, 128))
     ratio, notes, result = compared(blocks[name], lambda data: np.where(inside, data, fill), where=inside)
-    assert ratio < 1.1 or notes
+    assert ratio < 1.1 or says(notes, "hard to tell", "so small")
     low, full = blocks[name][:2]
     assert rms((result - full)[inside]) <= rms((low - full)[inside])
     assert (result[~inside] == fill).all()
@@ -156,7 +160,7 @@ def test_a_region_in_a_few_of_many_slices_is_found():
 @given(name=scans, y=st.integers(0, 60), x=st.integers(0, 60), side=st.integers(16, 68))
 def test_a_crop_is_as_good_or_warns(blocks, name, y, x, side):
     ratio, notes, _ = compared(blocks[name], lambda data: data[:, y : y + side, x : x + side])
-    assert ratio < 1.1 or notes
+    assert ratio < 1.1 or says(notes, "hard to tell", "so small")
     assert ratio < 1.3
 
 

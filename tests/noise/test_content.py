@@ -10,6 +10,7 @@ from helpers import rms, save_nifti, voxels
 from scipy import ndimage, signal
 
 import ctdenoise
+from ctdenoise.noise.model import ValueProperties
 from ctdenoise.noise.residual import erased_share
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.bench.common import BenchRun
@@ -120,7 +121,9 @@ def test_a_level_ten_times_too_high_is_noticed_by_a_check_that_needs_no_level(re
     sd = 5 if content == "grains" else 2
     noisy = with_noise(request.getfixturevalue(content), sd)
     (right, _), (erased, notes) = (denoised(noisy, noise=level) for level in (sd, 10 * sd))
-    assert erased_share(list(noisy), list(erased)) > 0.02 and erased_share(list(noisy), list(right)) < 0.01
+    values = ValueProperties.of(list(noisy), None)
+    assert erased_share(list(noisy), list(erased), values) > 0.02
+    assert erased_share(list(noisy), list(right), values) < 0.01
     assert any("anatomy, not only noise" in note for note in notes)
 
 

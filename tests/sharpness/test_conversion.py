@@ -80,13 +80,18 @@ def test_slabs_and_threads_do_not_matter(sharp):
 
 def test_a_match_is_found_by_info_and_repeats_without_its_reference(files, report, run):
     run("filter", "sharp.nii", "out.nii", "--match", "soft.nii")
-    first, (found, wanted) = json.loads(Path("out.ctdenoise.json").read_text()), map(ctdenoise.info, ("out.nii", "soft.nii"))
+    first, (found, wanted) = (
+        json.loads(Path("out.ctdenoise.json").read_text()),
+        map(ctdenoise.info, ("out.nii", "soft.nii")),
+    )
     assert first["warnings"] == [] and first["target_noise"]["outcome"] == "reached"
     assert found["thickness_mm"] == 3
     assert found["sharpness_f50"] == first["metrics"]["sharpness_after"] == pytest.approx(0.3, rel=0.05)
     assert found["noise"]["sd"] == pytest.approx(wanted["noise"]["sd"], rel=0.05)
     Path("soft.nii").unlink()
-    assert report("filter", "sharp.nii", "again.nii", "--like", "out.ctdenoise.json")["conversion"] == first["conversion"]
+    assert (
+        report("filter", "sharp.nii", "again.nii", "--like", "out.ctdenoise.json")["conversion"] == first["conversion"]
+    )
     np.testing.assert_array_equal(voxels("again.nii"), voxels("out.nii"))
     ctdenoise.write(body(0.4, noise=30, depth=6), "other.nii", spacing=SPACING)
     other = report("filter", "other.nii", "other_out.nii", "--like", "out.ctdenoise.json")["conversion"]["sharpness"]

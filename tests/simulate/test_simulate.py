@@ -11,9 +11,8 @@ import ctdenoise
 from ctdenoise import CtdenoiseWarning, simulate_lowdose
 from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.kernels.projection import back_project, project, ray_geometry
-from ctdenoise.noise.blocks import detrended
+from ctdenoise.noise.blocks import detrended, mean_frequency, radial_spectrum
 from ctdenoise.noise.model import NoiseModel
-from ctdenoise.noise.spectrum import mean_frequency, radial_spectrum
 from ctdenoise.simulate.choices import PHANTOMS
 from ctdenoise.simulate.ct import correlate_slices
 

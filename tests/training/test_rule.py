@@ -15,9 +15,10 @@ from ctdenoise.image.source import ArraySource
 from ctdenoise.methods.registry import METHODS
 from ctdenoise.methods.weights import SHIPPED, load_weights
 from ctdenoise.system.resources import Workers
-from ctdenoise.training.cases import make_cases, patient_from, split
+from ctdenoise.training.cases import patient_from, split
 from ctdenoise.training.objective import Trial
 from ctdenoise.training.rule import fit_rule
+from ctdenoise.training.rule_cases import rule_cases
 
 SHIPPED_RULES = json.loads(auto.RULE_FILE.read_text())
 
@@ -32,14 +33,15 @@ def test_the_shipped_rule_and_weights_name_the_patients_that_they_came_from(real
         with open_image(path) as source:
             patients.append(patient_from(path.name.removesuffix(".nii.gz"), source))
     seen, unseen = ({each.name: each.digest for each in group} for group in split(patients))
-    assert (SHIPPED_RULES["fitted_on"], SHIPPED_RULES["held_out"]) == (seen, unseen)
+    assert SHIPPED_RULES["fitted_on"].items() >= seen.items()
+    assert not set(SHIPPED_RULES["fitted_on"].values()) & set(unseen.values())
     about = load_weights(SHIPPED).network.about
     with open_image(real / "other/mr_t1_zero_filled.nii.gz") as source:
         head = patient_from("head", source).digest
     assert (about["trained_on"], about["held_out"]) == ([*seen.values(), head], list(unseen.values()))
 
 
-def test_every_method_has_its_rules_and_no_held_out_patient_was_fitted_on():
+def test_every_method_has_its_rules():
     wanted = {
         f"{name} {dims}-D": set(each.rule.fitted)
         for name, each in METHODS.items()
@@ -48,21 +50,24 @@ def test_every_method_has_its_rules_and_no_held_out_patient_was_fitted_on():
     }
     assert {name: set(rule) for name, rule in SHIPPED_RULES["rules"].items()} == wanted
     assert len(SHIPPED_RULES["fitted_on"]) >= 15
-    assert not set(SHIPPED_RULES["fitted_on"].values()) & set(SHIPPED_RULES["held_out"].values())
 
 
 def test_a_fit_lowers_the_objective():
     method, workers = METHODS["perona-malik"], Workers(1)
-    cases = list(make_cases([patient_from("a", ArraySource(noisy_phantom(1)))], 2, 0, workers))
+    cases = rule_cases([patient_from("a", ArraySource(noisy_phantom(1)))], 4, workers)
 
     def objective(rule):
         total, random = 0, np.random.default_rng(9)
-        for case in cases * 5:
-            trial = Trial(method, case, case.scan, random, workers)
-            scores = {name: float(auto.rule_features(case.scan) @ row) for name, row in rule.items()}
-            removed = trial.removed(scores, None)[0]
-            total += np.log(trial.error(removed, scores)) / 2 + trial.harm(removed, scores)
-        return total / 10
+        for drawn in cases * 5:
+            trial = Trial(method, drawn, drawn.case.scan, random, workers)
+            scores = {name: float(auto.rule_features(drawn.case.scan) @ row) for name, row in rule.items()}
+            images = trial.filtered(scores, None)[0]
+            total += (
+                np.log(trial.error(images)) / 2
+                + trial.harm(images, scores)
+                + trial.specks(images, trial.spread(images))
+            )
+        return total / (5 * len(cases))
 
     assert objective(fit_rule(method, False, cases, 80)) < objective(fit_rule(method, False, cases, 1)) - 0.01
 
@@ -70,10 +75,11 @@ def test_a_fit_lowers_the_objective():
 def test_the_tool_writes_the_rules_with_their_patients():
     for seed in (1, 2):
         ctdenoise.write(noisy_phantom(seed), f"{seed}.nii")
-    arguments = ["1.nii", "2.nii", "--output", "rule.json", "--rule", "hdcs 2-D", "--steps", "2", "--cases", "1"]
+    arguments = ["1.nii", "2.nii", "--output", "rule.json", "--rule", "hdcs 2-D", "--steps", "2", "--cases", "2"]
+    arguments += ["--hold-out", "2"]
     assert CliRunner().invoke(tool.command, arguments, catch_exceptions=False).exit_code == 0
     found = json.loads(Path("rule.json").read_text())
-    assert sorted([*found["fitted_on"], *found["held_out"]]) == ["1", "2"] and list(found["rules"]) == ["hdcs 2-D"]
+    assert list(found["fitted_on"]) == ["1"] and list(found["rules"]) == ["hdcs 2-D"]
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ from ctdenoise.methods.registry import PARAMETERS
 from ctdenoise.workflows.batch import run as batch_run
 from ctdenoise.workflows.batch.cluster import share_worker
 from ctdenoise.workflows.batch.manifest import read_manifest
-from ctdenoise.workflows.batch.warning_kinds import kind_of, warning_kinds
+from ctdenoise.workflows.batch.summary import kind_of, warning_kinds
 
 
 def cohort(count, shape=(4, 32, 48)):

@@ -10,11 +10,17 @@ from pydicom.dataset import Dataset
 
 from ctdenoise.errors import InputError, MessageOption, ParameterError
 from ctdenoise.formats.dicom.archives import FileEntry, Unpacker
-from ctdenoise.formats.dicom.contours import SAME_PLANE, area_vector, contour_planes, distinct_heights
+from ctdenoise.formats.dicom.contours import (
+    SAME_PLANE,
+    area_vector,
+    contour_planes,
+    distinct_heights,
+    drawn_thickness,
+    stated_thickness,
+)
 from ctdenoise.formats.dicom.files import Frame, ImageFile, frames_of, header_of, optional_value, read_image_file
 from ctdenoise.formats.dicom.pixels import decode, decode_bits, stored_format
 from ctdenoise.formats.dicom.source import origin_of
-from ctdenoise.formats.dicom.thickness import drawn_thickness, stated_thickness
 from ctdenoise.formats.format import ReadOptions
 from ctdenoise.formats.resampling import MaskPlanes, pack_bits, resample_mask, unit_normal
 from ctdenoise.formats.segments import pick_segment

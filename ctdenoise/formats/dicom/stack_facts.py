@@ -8,8 +8,7 @@ from ctdenoise.formats.dicom.attributes import element_text, first_positive, tub
 from ctdenoise.formats.dicom.files import Frame, ImageFile, optional_value
 from ctdenoise.formats.dicom.series_selection import stack_summary
 from ctdenoise.formats.dicom.stacks import SliceStack, heights_of
-from ctdenoise.formats.output_kind import OutputKind
-from ctdenoise.formats.scan_facts import ScanFacts, contrast_given, safe_description
+from ctdenoise.formats.scan_facts import OutputKind, ScanFacts, contrast_given, safe_description
 
 # By the first word of the label that the writer records.
 _MADE_AS = {

@@ -29,7 +29,7 @@ from ctdenoise.formats.dicom.private import scale_elements
 from ctdenoise.formats.dicom.signature import IMPLEMENTATION_UID
 from ctdenoise.formats.dicom.source import origin_of
 from ctdenoise.formats.format import WriteTarget
-from ctdenoise.formats.output_kind import OutputKind
+from ctdenoise.formats.scan_facts import OutputKind
 from ctdenoise.formats.storage import stored_limits, stored_padding
 from ctdenoise.formats.warning_filter import muted_warnings
 from ctdenoise.version import __version__

@@ -4,13 +4,44 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import laguerre
 
 from ctdenoise.image.volume import Array, Spacing
-from ctdenoise.metrics.harm import observer
 from ctdenoise.metrics.harm.sites import InsertionSites, squares
 from ctdenoise.metrics.harm.structures import Structure, core_of, draw_structure
-from ctdenoise.noise.blocks import MAD_TO_SD, detrended
-from ctdenoise.noise.spectrum import mean_frequency, radial_spectrum
+from ctdenoise.noise.blocks import MAD_TO_SD, detrended, mean_frequency, radial_spectrum
+
+CHANNELS = 5
+_RESAMPLES = 200
+
+
+def channels(halves: tuple[int, int], steps: tuple[float, ...], width: float) -> Array:
+    """(pixels, 6): an orthonormal basis of five Laguerre-Gauss channels and a constant."""
+    y, x = (np.arange(-half, half + 1) * step for half, step in zip(halves, steps, strict=True))
+    argument = (2 * np.pi * (y[:, None] ** 2 + x**2) / width**2).ravel()
+    shapes = np.exp(-argument / 2)[:, None] * laguerre.lagvander(argument, CHANNELS - 1)
+    return np.asarray(np.linalg.qr(np.column_stack([shapes, np.ones_like(argument)]))[0])
+
+
+def d_prime(absent: Array, present: Array) -> Array:
+    """From the channels' responses, as (..., site, channel), without and with the structure: d′² = Δᵀ C⁻¹ Δ."""
+    means = [responses.mean(-2, keepdims=True) for responses in (absent, present)]
+    change, spread = means[1] - means[0], np.concatenate([absent - means[0], present - means[1]], -2)
+    covariance = spread.mT @ spread / (spread.shape[-2] - 2)
+    squared = change @ np.linalg.pinv(covariance, hermitian=True) @ change.mT
+    return np.asarray(np.sqrt(np.maximum(0.0, squared[..., 0, 0])))
+
+
+def resamples(count: int) -> Array:
+    """Sites drawn with replacement, for bootstrap intervals. The first row is all of them."""
+    return np.vstack([np.arange(count), np.random.default_rng(0).integers(count, size=(_RESAMPLES, count))])
+
+
+def interval(estimates: list[float] | Array) -> tuple[float, float, float]:
+    """The estimate, and its 95% interval, from one value for each row of `resamples`."""
+    low, high = np.percentile(estimates[1:], [2.5, 97.5])
+    return float(estimates[0]), float(low), float(high)
+
 
 Filter = Callable[[Array], Array]
 FEWEST_SITES, ENOUGH_SITES = 40, 300
@@ -135,13 +166,11 @@ class Ruler:
             regions.append([squares(image, places, halves) for image in (self.image, marked, plain, result)])
         seen = np.concatenate(regions, axis=1).astype(float)
         seen = np.where(np.isnan(seen), np.nanmean(seen, axis=(2, 3), keepdims=True), seen)
-        responses = seen.reshape(4, len(kept), -1) @ observer.channels(
-            halves, self._spacing[1:], self._width(structure)
-        )
-        draws = observer.resamples(len(kept))
-        before, after = (observer.d_prime(*pair[:, draws]) for pair in (responses[:2], responses[2:]))
-        contrast = observer.interval(np.array(kept)[draws].mean(1))
-        return StructureHarm(len(kept), contrast, observer.interval(after / before), float(before[0]), seen[1::2, :6])
+        responses = seen.reshape(4, len(kept), -1) @ channels(halves, self._spacing[1:], self._width(structure))
+        draws = resamples(len(kept))
+        before, after = (d_prime(*pair[:, draws]) for pair in (responses[:2], responses[2:]))
+        contrast = interval(np.array(kept)[draws].mean(1))
+        return StructureHarm(len(kept), contrast, interval(after / before), float(before[0]), seen[1::2, :6])
 
     def shared_layouts(self, structures: Sequence[Structure]) -> list[dict[Structure, Array]]:
         """A few of each structure's sites, packed into few filter runs. That is enough for the contrast, not for d′."""

@@ -7,12 +7,12 @@ import numpy as np
 from ctdenoise.image.volume import Array
 from ctdenoise.noise.alterations import Alterations
 from ctdenoise.noise.blocks import detrended, mean_product
-from ctdenoise.noise.detail import detail
+from ctdenoise.noise.estimate import blocks_at, sample_blocks
 from ctdenoise.noise.features import BLOCK, FEATURES, IS_SMALL
-from ctdenoise.noise.lattice import NARROWEST_GRAIN, SamplingLattice
 from ctdenoise.noise.model import ValueProperties
 from ctdenoise.noise.network import GROUP, GroupOutputs
-from ctdenoise.noise.sampling import blocks_at, sample_blocks
+from ctdenoise.noise.probes import NARROWEST_GRAIN, SamplingLattice
+from ctdenoise.noise.residual import detail
 from ctdenoise.system.resources import Workers
 from ctdenoise.training.cases import Patient
 from ctdenoise.training.noise.filtered import filtered

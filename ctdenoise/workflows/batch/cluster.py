@@ -6,7 +6,7 @@ import threading
 from typing import Any
 
 from ctdenoise.errors import CtdenoiseError, ParameterError
-from ctdenoise.report.types.batch import ScanRow
+from ctdenoise.report.types import ScanRow
 from ctdenoise.system.resources import parse_size
 from ctdenoise.workflows.batch.executors import USUAL_JOB_BYTES, Results
 from ctdenoise.workflows.batch.jobs import Job

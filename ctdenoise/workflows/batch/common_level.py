@@ -12,7 +12,7 @@ from ctdenoise.engine.targets import COMMON_TARGET
 from ctdenoise.errors import InputError
 from ctdenoise.methods.registry import DEFAULT_METHOD
 from ctdenoise.report.document import load_report, new_report, to_json
-from ctdenoise.report.types.batch import CommonLevel, LowestLevel, ScanRow
+from ctdenoise.report.types import CommonLevel, LowestLevel, ScanRow
 from ctdenoise.sharpness.curve import curve_of
 from ctdenoise.workflows.batch.jobs import Job, requests_of
 from ctdenoise.workflows.batch.stamps import save_atomically

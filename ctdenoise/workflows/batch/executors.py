@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import cast
 
 import ctdenoise
-from ctdenoise.report.types.batch import ScanRow
+from ctdenoise.report.types import ScanRow
 from ctdenoise.workflows.batch.jobs import Job
 from ctdenoise.workflows.batch.worker import crashed_row, row_of, run_job
 

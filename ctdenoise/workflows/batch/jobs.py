@@ -15,7 +15,7 @@ from ctdenoise.formats.registry import DEFAULT_FORMAT, STREAM_FORMAT, WRITABLE_F
 from ctdenoise.image.source import checked_rescale
 from ctdenoise.image.volume import checked_spacing
 from ctdenoise.methods.registry import PARAMETERS
-from ctdenoise.report.types.info import ScanColumns
+from ctdenoise.report.types import ScanColumns
 from ctdenoise.system.resources import parse_size
 from ctdenoise.workflows.batch.manifest import PATH_COLUMNS, is_file, read_manifest
 from ctdenoise.workflows.batch.output_names import EXTRA_OUTPUTS, UniqueNames, mirrored_name

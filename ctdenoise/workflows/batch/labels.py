@@ -11,7 +11,7 @@ from ctdenoise.formats.reading import open_image
 from ctdenoise.image.source import Source
 from ctdenoise.report.document import Report
 from ctdenoise.report.table import write_csv
-from ctdenoise.report.types.evaluate import LabelRow
+from ctdenoise.report.types import LabelRow
 from ctdenoise.system.staging import StagedOutputs
 from ctdenoise.workflows.batch.jobs import Job
 from ctdenoise.workflows.batch.stamps import FileStamp, digest, record_path, save_atomically

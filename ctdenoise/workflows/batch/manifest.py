@@ -11,8 +11,7 @@ from ctdenoise.errors import InputError
 from ctdenoise.formats.csv_table import Columns, CsvTable, path_in, read_text
 from ctdenoise.methods.registry import PARAMETERS
 from ctdenoise.methods.weights import weights_file
-from ctdenoise.report.types.batch import ScanRow
-from ctdenoise.report.types.evaluate import LabelRow
+from ctdenoise.report.types import LabelRow, ScanRow
 from ctdenoise.sharpness.curve import is_curve_text
 from ctdenoise.workflows.inputs import ReadKeywords
 from ctdenoise.workflows.scans.conditions import YES_OR_NO

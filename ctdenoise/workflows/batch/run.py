@@ -13,7 +13,7 @@ from ctdenoise.errors import MessageOption, ParameterError
 from ctdenoise.formats.label_names import read_label_names
 from ctdenoise.pages.display import Window, checked_window
 from ctdenoise.report.document import Report
-from ctdenoise.report.types.batch import BatchReport, ScanRow, Status
+from ctdenoise.report.types import BatchReport, ScanRow, Status
 from ctdenoise.system.paths import PathLike
 from ctdenoise.system.resources import parse_size, thread_count, usable_cpus, usable_memory
 from ctdenoise.workflows.batch.cluster import run_on_cluster
@@ -26,8 +26,7 @@ from ctdenoise.workflows.batch.common_level import (
 )
 from ctdenoise.workflows.batch.executors import USUAL_JOB_BYTES, Results, run_locally
 from ctdenoise.workflows.batch.jobs import Job, plan_jobs
-from ctdenoise.workflows.batch.summary import SummaryFiles
-from ctdenoise.workflows.batch.warning_kinds import warning_kinds
+from ctdenoise.workflows.batch.summary import SummaryFiles, warning_kinds
 from ctdenoise.workflows.batch.worker import row_of, skipped_row
 from ctdenoise.workflows.inputs import ReadKeywords
 from ctdenoise.workflows.scans.selection import ScanSelection

@@ -12,7 +12,7 @@ from ctdenoise.engine.request import Request
 from ctdenoise.errors import InputError
 from ctdenoise.image.source import independent_parts
 from ctdenoise.report.document import load_report, new_report, to_json
-from ctdenoise.report.types.batch import ScanFigures
+from ctdenoise.report.types import ScanFigures
 from ctdenoise.system.resources import Workers
 from ctdenoise.system.staging import StagedOutputs
 from ctdenoise.workflows.batch.jobs import Job, requests_of

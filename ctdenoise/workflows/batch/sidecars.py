@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ctdenoise.errors import InputError
 from ctdenoise.formats.sidecars import SIDECAR_SUFFIXES, restated_sidecar, sidecar_content, sidecar_path
-from ctdenoise.report.types.batch import ScanFigures
+from ctdenoise.report.types import ScanFigures
 from ctdenoise.system.staging import StagedOutputs
 from ctdenoise.workflows.batch.jobs import Job
 from ctdenoise.workflows.batch.stamps import record_path, save_atomically

@@ -14,7 +14,7 @@ from ctdenoise.engine.conversion import restated
 from ctdenoise.errors import CtdenoiseError
 from ctdenoise.formats.file_names import data_files, report_beside
 from ctdenoise.report.document import Report, load_report
-from ctdenoise.report.types.batch import ScanFigures, ScanRow, Status
+from ctdenoise.report.types import ScanFigures, ScanRow, Status
 from ctdenoise.system.staging import clear_leftovers
 from ctdenoise.workflows.batch.jobs import Job
 from ctdenoise.workflows.batch.labels import measure_labels, saved_label_warnings
@@ -22,8 +22,7 @@ from ctdenoise.workflows.batch.output_names import EXTRA_OUTPUTS
 from ctdenoise.workflows.batch.records import JobRecord
 from ctdenoise.workflows.batch.scan_limits import scan_limits
 from ctdenoise.workflows.batch.sidecars import SidecarCopier
-from ctdenoise.workflows.batch.summary import thumbnail_path
-from ctdenoise.workflows.batch.warning_kinds import first_statement
+from ctdenoise.workflows.batch.summary import first_statement, thumbnail_path
 
 
 def row_of(job: Job, status: Status, error: str = "", figures: ScanFigures | None = None) -> ScanRow:

@@ -11,7 +11,7 @@ from ctdenoise.engine.plan import Plan
 from ctdenoise.engine.request import Request
 from ctdenoise.image.source import ArraySource
 from ctdenoise.image.volume import Array, Volume
-from ctdenoise.report.types.bench import Curve, HarmRow, MethodRow, NoiseRow, Plot, StrengthRow, Table
+from ctdenoise.report.types import Curve, HarmRow, MethodRow, NoiseRow, Plot, StrengthRow, Table
 from ctdenoise.simulate.phantoms import phantom
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.bench.outside import OutsideDenoiser

@@ -18,7 +18,7 @@ from ctdenoise.metrics.harm.ruler import ENOUGH_SITES, FEWEST_SITES, Filter, Rul
 from ctdenoise.metrics.harm.structures import CALCIFICATION, FINEST_MM, LESION, STRUCTURES, VESSEL, Structure
 from ctdenoise.metrics.unit_mismatch import unit_mismatch
 from ctdenoise.noise.probes import acquired_axis, open_planes
-from ctdenoise.report.types.bench import Curve, HarmRow, MethodRow, NoiseRow, Plot, StrengthRow, StructureRow
+from ctdenoise.report.types import Curve, HarmRow, MethodRow, NoiseRow, Plot, StrengthRow, StructureRow
 from ctdenoise.simulate.phantoms import phantom
 from ctdenoise.workflows.bench.common import BenchRun
 from ctdenoise.workflows.bench.harm_tables import add_tables

@@ -8,8 +8,7 @@ from ctdenoise.metrics.harm.limits import LEAST_CONTRAST_KEPT, LEAST_D_PRIME_RAT
 from ctdenoise.metrics.harm.structures import Structure
 from ctdenoise.report.document import Report
 from ctdenoise.report.table import write_csv
-from ctdenoise.report.types.bench import HarmRow, MethodRow, StructureRow
-from ctdenoise.report.types.common import Numbers
+from ctdenoise.report.types import HarmRow, MethodRow, Numbers, StructureRow
 from ctdenoise.workflows.bench.common import BenchRun, Row
 
 _INTERVALS = ("contrast_kept", "d_prime_ratio")

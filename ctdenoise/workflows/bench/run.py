@@ -23,8 +23,7 @@ from ctdenoise.formats.in_memory import (
 from ctdenoise.image.source import Source
 from ctdenoise.methods.registry import method_named
 from ctdenoise.report.document import Report, describe_image
-from ctdenoise.report.types.bench import BenchReport
-from ctdenoise.report.types.common import Image
+from ctdenoise.report.types import BenchReport, Image
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.system.resources import usable_cpus, usable_memory
 from ctdenoise.workflows.bench.common import BenchRun

@@ -7,7 +7,7 @@ from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.image.volume import Array
 from ctdenoise.report.document import Report, to_builtin
 from ctdenoise.system.resources import Workers
-from ctdenoise.workflows.filter.files import FilterFiles
+from ctdenoise.workflows.filter.outputs import FilterFiles
 from ctdenoise.workflows.image_evaluation import ImageEvaluation, NamedSource
 
 # `filter` has an `snr_gain` of its own: that of the noise model's plain blocks.

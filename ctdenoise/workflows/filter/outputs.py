@@ -1,8 +1,10 @@
-"""The images that `filter` makes, all fed from one stream of slabs."""
+"""The files that a run of `filter` names, and the images among them, which one stream of slabs feeds."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +12,42 @@ from ctdenoise.engine.conversion import restated
 from ctdenoise.engine.filtering import FilteredSlab, FilterInputs
 from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.engine.plan import Plan
-from ctdenoise.formats.output_kind import OutputKind
+from ctdenoise.errors import MessageOption, ParameterError
+from ctdenoise.formats.file_names import output_format
+from ctdenoise.formats.scan_facts import OutputKind
 from ctdenoise.formats.writing import ImageOutput
+from ctdenoise.pages.display import DisplayOptions
 from ctdenoise.report.document import Report
-from ctdenoise.workflows.filter.files import FilterFiles
+from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.workflows.workflow import Workflow
+
+
+@dataclass(frozen=True)
+class FilterFiles:
+    """Making one checks the names, before anything is read."""
+
+    input: PathLike
+    output: PathLike
+    mask: PathLike | None
+    reference: PathLike | None
+    residual: PathLike | None
+    noise_map: PathLike | None
+    preview: PathLike | None
+    html: PathLike | None
+    thumbnail: PathLike | None
+    display: DisplayOptions
+    like: PathLike | None
+    format: str | None
+    dtype: Any
+
+    def __post_init__(self) -> None:
+        output_format(Path(self.output), self.format)
+        if STREAM in map(str, (self.residual, self.noise_map, self.preview, self.html, self.thumbnail)):
+            raise ParameterError("Only the image or the report can go to standard output. Name a file for the others.")
+        if self.preview and Path(self.preview).suffix.lower() != ".png":
+            raise ParameterError(
+                MessageOption("preview"), f" writes PNG, but the name is {self.preview}. End it with .png."
+            )
 
 
 def describe_plan(plan: Plan) -> str:

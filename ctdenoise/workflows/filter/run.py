@@ -1,28 +1,90 @@
-"""Filter a file: open, measure, plan, run and write, in one stream."""
+"""Filter a file: open, measure, plan, run and write in one stream, and then report."""
 
 import logging
 from functools import partial
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 
 from ctdenoise.engine.filtering import FilterInputs, FilterRun
 from ctdenoise.engine.memory import MemoryBudget
+from ctdenoise.engine.pieces import Piece, group_by_plan
 from ctdenoise.engine.preloading import KernelPreloader
 from ctdenoise.engine.request import FilterOptions
 from ctdenoise.engine.targets import target_files
 from ctdenoise.errors import MessageOption, ParameterError
+from ctdenoise.noise.recorded import record_of
 from ctdenoise.pages.display import DisplayOptions, Window
-from ctdenoise.report.document import Report
-from ctdenoise.report.types.noise import describe_sharpness
+from ctdenoise.report.document import Report, describe_image, describe_output
+from ctdenoise.report.types import FilterReport, OtherFiles, PieceSettings, describe_input_noise, describe_sharpness
 from ctdenoise.system.background_io import in_background
 from ctdenoise.system.paths import PathLike
-from ctdenoise.workflows.filter.files import FilterFiles
-from ctdenoise.workflows.filter.outputs import FilterOutputs, describe_plan
-from ctdenoise.workflows.filter.reporting import filter_report
+from ctdenoise.workflows.filter.outputs import FilterFiles, FilterOutputs, describe_plan
 from ctdenoise.workflows.filter.requested_settings import RequestedSettings, requested_settings
+from ctdenoise.workflows.scans.provenance import refiltering_warnings
 from ctdenoise.workflows.workflow import SharedKeywords, Workflow, split_shared
+
+
+def _settings(piece: Piece, is_recorded: bool = True) -> PieceSettings:
+    plan = piece.plan
+    settings = PieceSettings(parameters=plan.values, time_step_limit=plan.scan.limit, noise=describe_input_noise(plan))
+    if is_recorded and (record := record_of(plan.scan.measured, plan.input.measured.level, piece.source, piece.mask)):
+        settings["measurement"] = record
+    if thresholds := plan.slice_thresholds:
+        settings["slice_thresholds"] = thresholds
+    if plan.stopping:
+        settings["stopping"] = plan.stopping
+    if plan.target:
+        settings["target_noise"] = plan.target
+    if plan.conversion:
+        settings["conversion"] = plan.conversion
+    if piece.errors:
+        settings["error_curve"] = piece.errors
+    return settings
+
+
+def filter_report(
+    files: FilterFiles, requested: RequestedSettings, filter_run: FilterRun, results: FilterOutputs
+) -> FilterReport:
+    header, request = results.images.source.header, filter_run.main.plan.request
+    others = {key: str(path) for key in OtherFiles.__annotations__ if (path := getattr(files, key))}
+    groups = group_by_plan(filter_run.pieces)
+    report: FilterReport = {
+        "input": describe_image(files.input, header),
+        "output": describe_output(results.image),
+        "method": request.method.name,
+        "citation": request.method.about.citation,
+        "preset": None if files.like else request.preset,
+        "strength": target["strength"] if (target := filter_run.main.plan.target) else request.strength,
+        **_settings(filter_run.main, is_recorded=len(groups) == 1),
+        **cast(OtherFiles, others),
+        "metrics": results.metrics() | filter_run.statistics.metrics,
+        "warnings": [
+            *refiltering_warnings(files.input, header),
+            *results.image.warnings,
+            *filter_run.statistics.warnings(),
+        ],
+        "slab_slices": filter_run.main.slab,
+    }
+    if request.method.provenance:
+        report["weights"] = request.method.provenance(filter_run.main.plan.values)
+    if header.runs:
+        report["warnings"].append(
+            f"The slices are not evenly spaced: {header.gap}. Each even run was filtered by itself."
+        )
+        report["runs"] = [
+            {"first_slice": piece.source.z0, "slices": piece.source.planes, **_settings(piece)}
+            for piece in filter_run.pieces
+        ]
+    elif len(groups) > 1:
+        report["time_points"] = [
+            {"times": [piece.source.time for piece in group], **_settings(group[0])} for group in groups
+        ]
+    if requested.had_mask and not files.mask:
+        report["warnings"].append(f"The run in {files.like} had a mask. Give --mask to repeat it exactly.")
+    return report
+
 
 _log = logging.getLogger("ctdenoise")
 _SHARPNESS_BYTES = 32 * 2**20  # for the planes of the result in which it is measured

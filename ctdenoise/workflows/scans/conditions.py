@@ -8,8 +8,7 @@ from fnmatch import fnmatchcase
 from typing import Any, NamedTuple, get_args
 
 from ctdenoise.errors import ParameterError
-from ctdenoise.report.types.batch import ScanRow
-from ctdenoise.report.types.info import ScanColumns
+from ctdenoise.report.types import ScanColumns, ScanRow
 
 COLUMN_TYPES: dict[str, Any] = {"input": str, **ScanColumns.__annotations__}
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}

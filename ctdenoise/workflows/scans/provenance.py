@@ -5,8 +5,8 @@ from pathlib import Path
 
 from ctdenoise.errors import InputError
 from ctdenoise.formats.file_names import REPORT_SUFFIX, report_beside
-from ctdenoise.formats.output_kind import OutputKind
 from ctdenoise.formats.registry import ALL_FORMATS
+from ctdenoise.formats.scan_facts import OutputKind
 from ctdenoise.image.volume import Header
 from ctdenoise.report.document import Report, load_report
 from ctdenoise.system.paths import STREAM, PathLike

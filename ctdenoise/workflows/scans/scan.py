@@ -5,12 +5,11 @@ from typing import cast
 
 from ctdenoise.errors import CtdenoiseError
 from ctdenoise.formats.format import FoundScan
-from ctdenoise.formats.output_kind import OutputKind
 from ctdenoise.formats.reading import format_of_input, open_image
-from ctdenoise.formats.scan_facts import ScanFacts
+from ctdenoise.formats.scan_facts import OutputKind, ScanFacts
 from ctdenoise.formats.sidecars import with_sidecar_facts
 from ctdenoise.image.source import Source
-from ctdenoise.report.types.info import MEASURED_COLUMNS, ScanColumns
+from ctdenoise.report.types import MEASURED_COLUMNS, ScanColumns
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.inputs import ReadKeywords
 from ctdenoise.workflows.scans.provenance import Provenance

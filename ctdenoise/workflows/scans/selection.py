@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any, Final
 
 from ctdenoise.errors import InputError
-from ctdenoise.report.numbers import format_cell
-from ctdenoise.report.types.info import MEASURED_COLUMNS, LeftOut
+from ctdenoise.report.table import format_cell
+from ctdenoise.report.types import MEASURED_COLUMNS, LeftOut
 from ctdenoise.system.resources import Workers
 from ctdenoise.workflows.scans.conditions import SelectCondition, parse_condition
 from ctdenoise.workflows.scans.scan import ArchiveScan

@@ -1,5 +1,6 @@
 """Make the page that readers see, and the key that they do not."""
 
+import math
 import secrets
 from collections.abc import Iterable, Mapping
 from itertools import combinations, product
@@ -12,19 +13,58 @@ from ctdenoise.engine.memory import plane_bytes, require_memory
 from ctdenoise.errors import InputError, MessageOption, ParameterError
 from ctdenoise.formats.align import in_axis_order_of
 from ctdenoise.formats.file_names import stem_of
-from ctdenoise.image.orientation import AnatomicalView, view_of, views_of
+from ctdenoise.image.orientation import VIEWS, AnatomicalView, view_of, views_of
+from ctdenoise.image.source import Source, in_hounsfield
 from ctdenoise.image.volume import Array, Header
-from ctdenoise.pages.display import to_grey, window_for
+from ctdenoise.pages.display import checked_window, has_lungs, to_grey, window_for
 from ctdenoise.pages.page import png_uri, write_page
-from ctdenoise.pages.presets import PROJECTIONS, SLAB_PRESETS, SlabPreset
+from ctdenoise.pages.presets import CHEST_PRESETS, PROJECTIONS, SLAB_PRESETS, SlabPreset
 from ctdenoise.report.document import SCHEMA, Report, ReportOutput, claim_text
-from ctdenoise.report.types.study import StudyKey, Trial
+from ctdenoise.report.types import StudyKey, Trial
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.workflows.inputs import InputOpener
 from ctdenoise.workflows.simulate import checked_seed
 from ctdenoise.workflows.study.answers import UNFILTERED
-from ctdenoise.workflows.study.settings import chosen_settings, settings_for
 from ctdenoise.workflows.workflow import SharedKeywords, Workflow
+
+
+def _parsed(text: str) -> tuple[str, SlabPreset]:
+    if text.lower() in SLAB_PRESETS:
+        return text.lower(), SLAB_PRESETS[text.lower()]
+    name, _, rest = text.partition("=")
+    try:
+        view, projection, thickness, window = rest.lower().split(",", 3)
+        if (
+            name not in ("", "overall")
+            and view in VIEWS
+            and projection in PROJECTIONS
+            and 0 <= float(thickness) < math.inf
+        ):
+            return name, SlabPreset(view, projection, float(thickness), checked_window(window))
+    except ValueError:
+        pass
+    raise ParameterError(
+        MessageOption("setting"),
+        f" is {text!r}. Choose from {', '.join(SLAB_PRESETS)}, or give NAME=VIEW,PROJECTION,MM,LEVEL,WIDTH, such "
+        "as kidney=coronal,average,3,40,400.",
+    )
+
+
+def chosen_settings(given: str | Iterable[str]) -> dict[str, SlabPreset]:
+    return dict(map(_parsed, [given] if isinstance(given, str) else given))
+
+
+def settings_for(source: Source, position: float) -> dict[str, SlabPreset]:
+    """Mendrik's where the slabs go through the lungs, soft tissue in other CT, and else plain slices."""
+    if source.hu_offset is None:
+        return {"plain": SLAB_PRESETS["plain"]}
+    scan, axis = in_hounsfield(source), view_of(source.header, "axial").order[0]
+    index = round(position * (source.header.shape[axis] - 1))
+    plane = (
+        np.concatenate([slab.take(index, axis) for slab in scan.slabs()]) if axis else scan.read(index, index + 1)[0]
+    )
+    return CHEST_PRESETS if has_lungs(plane) else {"abdomen": SLAB_PRESETS["abdomen"]}
+
 
 MOST_TRIALS = 150  # the paper's number
 

@@ -11,7 +11,7 @@ from typing import Any, Unpack
 from ctdenoise.errors import InputError, MessageOption, ParameterError
 from ctdenoise.report.document import Report
 from ctdenoise.report.table import write_csv
-from ctdenoise.report.types.study import Agreement, ChoiceShare, ReaderShare, ScoreShare, Share, StudyScore
+from ctdenoise.report.types import Agreement, ChoiceShare, ReaderShare, ScoreShare, Share, StudyScore
 from ctdenoise.system.paths import STREAM, PathLike
 from ctdenoise.workflows.study.answers import QUESTIONS, SCORES, UNFILTERED, ReaderAnswer, load_key, read_answers
 from ctdenoise.workflows.workflow import SharedKeywords, Workflow

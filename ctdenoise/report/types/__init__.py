@@ -1,1 +1,0 @@
-"""What each command reports. `report.schema.json` is made from these types."""

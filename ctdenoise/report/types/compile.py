@@ -1,5 +1,0 @@
-from ctdenoise.report.types.common import ReportContent
-
-
-class CompilingReport(ReportContent):
-    folder: str
