@@ -17,6 +17,7 @@ from ctdenoise.noise.probes import PlaneCollector
 from ctdenoise.noise.residual import DetailLost, detail_lost, erased_share, some_probes
 from ctdenoise.sharpness.measure import places_to_measure, sharpness_in
 from ctdenoise.system.resources import Workers
+from ctdenoise.system.spool import MakeSpool
 
 _MUCH_PUT_BACK = 0.5
 _WORTH_THE_GUARANTEES = 3.5  # streak ratio
@@ -92,9 +93,9 @@ _LOOK = Message("Look at it with ", MessageOption("residual"), ", and lower ", M
 class _ResultNoise:
     """Gathers the planes of one piece's result in which its noise is measured."""
 
-    def __init__(self, piece: Piece) -> None:
+    def __init__(self, piece: Piece, spool: MakeSpool) -> None:
         self._plan, self._model = piece.plan, piece.plan.input.measured
-        self.collector = PlaneCollector(piece.source.header.shape, self._model.axis, self._model.planes_read)
+        self.collector = PlaneCollector(piece.source.header.shape, self._model.axis, self._model.planes_read, spool)
 
     @cached_property
     def filtered(self) -> list[Array]:
@@ -117,11 +118,12 @@ class _ResultNoise:
 class ResultStatistics:
     """The noise figures are those of the main piece: the first time point with noise, or the longest run."""
 
-    def __init__(self, main: Piece, groups: list[list[Piece]], workers: Workers) -> None:
+    def __init__(self, main: Piece, groups: list[list[Piece]], workers: Workers, spool: MakeSpool) -> None:
+        self._spool = spool
         self._main, self._plan, self._groups, self._workers = main, main.plan, groups, workers
         # A conversion is meant to blur, so what the filter did is judged from the converted scan.
         start = main.plan.scan if any(what_changes(main.plan.conversion)) else main.plan.input
-        self._model, self._result = start.measured, _ResultNoise(main)
+        self._model, self._result = start.measured, _ResultNoise(main, spool)
         self._for_sharpness: PlaneCollector | None = None
         self._other: _ResultNoise | None = None
         self.is_rounded = False  # to whole numbers by the output, which adds noise too
@@ -132,7 +134,7 @@ class ResultStatistics:
             header = self._main.source.header
             axis, places = places_to_measure(header)
             wanted = {*places, *(place + 1 for place in places)} - {header.shape[axis]}
-            self._for_sharpness = PlaneCollector(header.shape, axis, wanted)
+            self._for_sharpness = PlaneCollector(header.shape, axis, wanted, self._spool)
 
     def sharpness_metrics(self) -> dict[str, float | None]:
         before, after, source = self._plan.input.sharpness, None, self._main.source
@@ -143,21 +145,20 @@ class ResultStatistics:
         return {"sharpness_before": before and before.curve.f50, "sharpness_after": after and after.curve.f50}
 
     def add(self, piece: Piece, z0: int, after: Array) -> None:
-        """Slabs come in order. Each plan with a target has its result measured, once its first piece is whole."""
-        is_main, is_last = piece is self._main, z0 + len(after) == piece.source.header.shape[0]
-        target = piece.plan.target if is_main or any(piece is group[0] for group in self._groups) else None
-        if is_main and self._for_sharpness:
-            self._for_sharpness.add(z0, after)
-        if not is_main and not target:
-            return
-        self._other = None if is_main else self._other or _ResultNoise(piece)
-        result = self._other or self._result
-        result.collector.add(z0, after)
-        if is_last and target:
-            measured = self._noise_after if is_main else result.measure(self.is_rounded, self._workers)
-            confirm_target(target, piece.plan.input, measured)
-        if is_last:
-            self._other = None
+        """Slabs come in order."""
+        if piece is self._main:
+            for collector in filter(None, (self._result.collector, self._for_sharpness)):
+                collector.add(z0, after)
+        elif piece.plan.target and any(piece is group[0] for group in self._groups):
+            self._other = self._other or _ResultNoise(piece, self._spool)
+            self._other.collector.add(z0, after)
+
+    def finish(self, piece: Piece) -> None:
+        """Each plan with a target has its result measured, once the run of its first piece has freed its memory."""
+        if piece.plan.target and (self._other or piece is self._main):
+            measured = self._other.measure(self.is_rounded, self._workers) if self._other else self._noise_after
+            confirm_target(piece.plan.target, piece.plan.input, measured)
+        self._other = None
 
     @property
     def _filtered(self) -> list[Array]:
@@ -196,10 +197,10 @@ class ResultStatistics:
     def _erased_share(self) -> float:
         if not self._plan.iterations:
             return 0.0
-        some = some_probes(self._model)
+        # Streaks make blocks busy too, so it starts where the diffusion did.
+        some, start = some_probes(self._model), self._plan.scan.measured.probes
         before, after = (
-            [self._model.lattice.sample(planes[k]) for k in some]
-            for planes in (list(self._model.probes.values()), self._filtered)
+            [self._model.lattice.sample(planes[k]) for k in some] for planes in (list(start.values()), self._filtered)
         )
         return erased_share(before, after, self._model.value_properties)
 

@@ -45,7 +45,7 @@ class FilterRun:
         self._workers = workers
         self.pieces = plan_pieces(requests, *images, budget, workers, await_kernels)
         self.main = max(self.pieces, key=lambda piece: (piece.source.planes, piece.plan.iterations > 0))
-        self.statistics = ResultStatistics(self.main, group_by_plan(self.pieces), workers)
+        self.statistics = ResultStatistics(self.main, group_by_plan(self.pieces), workers, budget.spool)
 
     @property
     def max_pending_writes(self) -> int:
@@ -60,3 +60,4 @@ class FilterRun:
             for z0, before, after in piece.filtered(self._workers, watch, own):
                 self.statistics.add(piece, z0, after)
                 yield FilteredSlab(piece, z0, before, after)
+            self.statistics.finish(piece)

@@ -1,6 +1,7 @@
 """The one set of rules for what a command keeps in memory, and for when it refuses to start."""
 
 import ctypes
+import gc
 import sys
 import weakref
 from functools import partial
@@ -34,6 +35,7 @@ def plane_bytes(source: Source) -> int:
 
 def _return_free_memory() -> None:
     """glibc keeps what earlier jobs in this process freed, which would count as in use."""
+    gc.collect()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(ctypes.c_size_t(0))
 
@@ -140,14 +142,15 @@ class MemoryBudget:
     def _bytes_needed(self, plan: Plan, slab: int) -> int:
         scan, step = plan.scan, plan.step
         streamed = bytes_needed(scan.shape, step, plan.iterations, slab, scan.source.value_type.itemsize)
-        loose = (min(_LOOSE_PLANES, 2 * slab + 6) + 2 * len(scan.measured.probes)) * plane_bytes(scan.source)
+        of_result = 2 * len(scan.measured.probes) * plane_bytes(scan.source)  # these go to the disk if need be
+        loose = min(_LOOSE_PLANES, 2 * slab + 6) * plane_bytes(scan.source) + of_result * self.has_room_for(of_result)
         if plan.values.get("max_removed"):
             loose += planes_held(scan) * plane_bytes(scan.source)
         if isinstance(scan.source, PreparedSource):
             each = sum(4 * one.reach + min(slab, scan.threads) * one.planes_in_use for one in scan.source.preparations)
             # The planes as they were read wait for their results too.
             originals = min(scan.shape[0], 3 * slab + sum(level.halo for level in levels_of(step, plan.iterations)))
-            loose += (each + originals + (3 if plan.conversion else 1) * len(scan.measured.probes)) * plane_bytes(
+            loose += (each + originals + (2 * len(scan.measured.probes) if plan.conversion else 0)) * plane_bytes(
                 scan.source
             )
         return (
@@ -156,7 +159,8 @@ class MemoryBudget:
 
     def _bytes_in_use(self, plan: Plan) -> int:
         """At most, before the run starts."""
-        return PROGRAM_BYTES + self._held + len(plan.scan.measured.probes) * plane_bytes(plan.scan.source)
+        probes = len(plan.scan.measured.probes) * (2 if isinstance(plan.scan.source, PreparedSource) else 1)
+        return PROGRAM_BYTES + self._held + probes * plane_bytes(plan.scan.source)
 
     def allows_overlap(self, plan: Plan) -> bool:
         """One more slab is read, and the input and output of another wait to be written."""

@@ -289,8 +289,9 @@ class Plan:
             slabs = stream.run_iterations(timed, *work, keep=self.values["keep_noise"], out=out, observe=observe)
             if self._alterations.is_clipped:
                 slabs = self._clipped_again(slabs)
-            if self.iterations and self.values.get("max_removed"):
-                slabs = RemovalBound(self.scan, self.values["max_removed"], workers).around(slabs)
+            # The limit is for what the diffusion removed, so the result stays linear in the share that is put back.
+            if self.iterations and (most := self.values.get("max_removed", 0) * (1 - self.values["keep_noise"])):
+                slabs = RemovalBound(self.scan, most, workers).around(slabs)
             for z0, before, after in slabs:
                 if bias := self.values.get("rician_sd"):
                     np.copyto(after, without_bias(after, bias), where=after != before)

@@ -97,7 +97,7 @@ class _KernelWarmUp:
         list(stream.run_iterations(lambda *_: slab, (depth, rows, width), self._step, 0, depth, self._workers))
         if self._iterations > 1 and (reuse := self._step.reuse):
             reuse.later(*self._work, aligned_floats(reuse.floats), np.zeros(depth, np.int64))
-        if self._plan.values.get("max_removed"):
+        if self._plan.request.is_ours:
             load_bound_and_streak_kernels(self._plan.scan, self._workers)
 
 

@@ -1,15 +1,17 @@
 """The few planes in which the noise is measured, and where they are sampled. No later slab changes them."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ctdenoise.image.orientation import view_of
 from ctdenoise.image.source import Source
-from ctdenoise.image.volume import Array, Header
+from ctdenoise.image.volume import Array, Header, Volume
 from ctdenoise.noise import probes as probing
 from ctdenoise.noise.alterations import Alterations, find_alterations
+from ctdenoise.system.spool import MakeSpool, Spool
 
 NARROWEST_GRAIN = 1.15  # pixels. Anything finer counts as 1
 
@@ -142,16 +144,22 @@ def planes_that_hold(flags: Iterable[Array], axis: int) -> Array:
 class PlaneCollector:
     """Collects some planes along any axis, from slabs along z."""
 
-    def __init__(self, shape: tuple[int, ...], axis: int, places: Iterable[int]) -> None:
-        self._axis = axis
-        self.planes = {place: np.empty(np.delete(shape, axis), np.float32) for place in places}
+    def __init__(self, shape: tuple[int, ...], axis: int, places: Iterable[int], spool: MakeSpool = Spool) -> None:
+        self._axis, self._places = axis, list(places)
+        blank = np.broadcast_to(np.float32(0), (len(self._places), *np.delete(shape, axis)))
+        self._kept = spool(Volume.from_array(blank, (1, 1, 1))._header)
 
     def add(self, z0: int, slab: Array) -> None:
-        for place, plane in self.planes.items():
+        for k, place in enumerate(self._places):
             if self._axis:
-                plane[z0 : z0 + len(slab)] = slab.take(place, self._axis)
+                self._kept.put(k, slab.take(place, self._axis)[None], row=z0)
             elif z0 <= place < z0 + len(slab):
-                plane[:] = slab[place - z0]
+                self._kept.put(k, slab[place - z0][None])
+
+    @cached_property
+    def planes(self) -> dict[int, Array]:
+        """Once all slabs are in."""
+        return dict(zip(self._places, self._kept.read(0, len(self._places)), strict=True))
 
 
 def slab_bounds(shape: tuple[int, ...]) -> list[tuple[int, int]]:

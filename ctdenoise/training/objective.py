@@ -49,7 +49,7 @@ _FRAGILE_DIRECTIONS = ("along x", "along y")  # such a vessel lies in a single s
 # Wider scales and longer times gain under 0.5% of error and cost much time.
 _LARGEST = {"sigma": 0.95, "rho": 1.35, "time": 3.0, "keep_noise": 0.4}
 _LARGEST |= {"lambda_e": 1.8}  # which must do its job alone where a user turns λt off
-_LARGEST |= {"max_removed": 1.6, "lambda_b": 10.0}  # nets for scans that are unlike any case
+_LARGEST |= {"max_removed": 1.8, "lambda_b": 10.0}  # nets for scans that are unlike any case
 _TIME_WEIGHT = 0.005  # so that twice the iterations must lower the error by a third of a percent
 _SIDE = 64
 _PLACES = (1, 1), (3, 3), (1, 3), (3, 1)  # in quarters of the side

@@ -26,8 +26,8 @@ def test_a_method_may_be_written_in_capitals(report, scan):
 
 def test_the_help_gives_the_common_options_before_those_of_single_methods(run):
     text = run("filter", "--help").stdout
-    order = ["Common options:", "  --preview ", "  --force ", "More outputs:", "single methods:", "  --lambda-e "]
-    assert sorted(order, key=text.index) == order
+    order = ["Common options:", "  --preview ", "  --force ", "More outputs:", "single methods:", "methods NAME"]
+    assert sorted(order, key=text.index) == order and "--lambda-e" not in text
 
 
 def test_a_mistyped_option_suggests_the_right_one(run, scan):

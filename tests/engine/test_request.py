@@ -13,7 +13,9 @@ def test_the_typed_options_are_the_declared_ones():
 @pytest.mark.parametrize("method", METHODS)
 def test_keep_noise_puts_back_that_share_of_what_was_removed(noisy_body, method):
     image = noisy_body.data
-    smooth, blended = (ctdenoise.denoise(image, noisy_body.spacing, method, keep_noise=share) for share in (0, 0.3))
+    smooth, blended = (
+        ctdenoise.denoise(image, noisy_body.spacing, method, keep_noise=share, destreak="off") for share in (0, 0.3)
+    )
     assert abs(smooth - image).max() > 10
     np.testing.assert_allclose(blended, smooth + 0.3 * (image - smooth), atol=1e-3)
 

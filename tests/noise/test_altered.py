@@ -37,12 +37,12 @@ def says(notes, *causes):
 
 @pytest.fixture(scope="module")
 def blocks(real):
-    """For each scan: low dose, full dose, the low dose denoised, and the spacing."""
+    """For each scan: low dose, full dose, the low dose denoised without the streak step, and the spacing."""
     found = Blocks()
     for name, (y, x) in CORNERS.items():
         low, full = (ctdenoise.read(real / f"lowdose/{name}_{dose}.nii.gz") for dose in ("low", "full"))
         noisy, truth = (each.data[4:16, y : y + 128, x : x + 128].copy() for each in (low, full))
-        found[name] = noisy, truth, denoised(noisy, low.spacing)[0], low.spacing
+        found[name] = noisy, truth, denoised(noisy, low.spacing, destreak="off")[0], low.spacing
     return found
 
 

@@ -111,8 +111,8 @@ def test_a_stored_level_of_version_1_is_used_and_a_wrong_one_refused(change, cau
 
 def test_a_file_is_measured_once_and_a_changed_one_reruns_the_scans(in_this_process, monkeypatch):
     cohort(25, 30)
-    measured, measure = [], targets._noise_of
-    monkeypatch.setattr(targets, "_noise_of", lambda path: measured.append(path) or measure(path))
+    measured, measure = [], targets._measured
+    monkeypatch.setattr(targets, "_measured", lambda *given: measured.append(given) or measure(*given))
 
     def counts():
         return ctdenoise.batch("in", output_dir="out", target_noise=Path("quiet.nii"))["counts"]

@@ -44,14 +44,20 @@ def fit_network(
         gain = 0.1 if name in ("answers", "blocks") else 0.4 if name.startswith(("mix", "think", "tell")) else 1
         start = gain * random.standard_normal((rows, columns), np.float32) / np.float32(np.sqrt(rows))
         weights[name] = torch.tensor(start, requires_grad=True)
-    optimiser = torch.optim.AdamW(weights.values(), _RATE, betas=(0.9, 0.99), weight_decay=_DECAY)
+    is_hidden = {name: min(each.shape) > 16 for name, each in weights.items()}
+    hidden, outputs = ([each for name, each in weights.items() if is_hidden[name] == kind] for kind in (True, False))
+    optimisers = (
+        torch.optim.Muon(hidden, _RATE, weight_decay=_DECAY, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.AdamW(outputs, _RATE, betas=(0.9, 0.99), weight_decay=_DECAY),
+    )
     for step in range(1, steps + 1):
-        optimiser.param_groups[0]["lr"] = _RATE * min(step / 200, 1 - (step - 1) / steps)
         loss = _loss(weights, *_batch(examples, random))
-        optimiser.zero_grad()
         loss.backward()
         torch.nn.utils.clip_grad_norm_(weights.values(), 1.0)
-        optimiser.step()
+        for optimiser in optimisers:
+            optimiser.param_groups[0]["lr"] = _RATE * min(step / 200, 1 - (step - 1) / steps)
+            optimiser.step()
+            optimiser.zero_grad()
         losses.append(loss.item())
         if step % max(1, steps // 20) == 0 or step == steps:
             save(step, float(np.mean(losses[-500:])), {name: each.detach().numpy() for name, each in weights.items()})
