@@ -35,7 +35,10 @@ UNITS: dict[str, Callable[[Scan], float]] = {
 
 
 def rule_features(scan: Scan) -> Array:
-    """A constant, then nine properties of the scan, each held within the range that was fitted."""
+    """A constant, then seven properties of the scan, each held within the range that was fitted.
+
+    Neither the grain nor the modality is among them, so an enlarged or rescaled scan is filtered as the original is.
+    """
     along_z, down, across = scan.noise.correlation
     faint = _USUAL_FAINT if scan.noise.faint_share is None else scan.noise.faint_share
     if scan.noise.value_properties.alterations.is_clipped:  # which hides detail, but makes none
@@ -49,9 +52,7 @@ def rule_features(scan: Scan) -> Array:
             0.0 if scan.planar else (np.clip(np.log(scan.slice_step / scan.pixel), -0.7, 2.2) - 0.5) / 0.7,
             (min(scan.noise.whiteness, 1.0) ** 2 - 0.15) / 0.35,
             (min(abs(down - across), 0.8) - 0.3) / 0.25,  # streaks
-            min(np.log(scan.noise.grain), 0.9) / 0.35,
             np.log(np.clip(faint, 0.01, 0.15) / _USUAL_FAINT) / 0.6,
-            0.0 if scan.is_ct else 1.5,
         ]
     )
 

@@ -188,13 +188,10 @@ class Plan:
     def _prepared(self, source: Source, mask: Source | None, workers: Workers) -> PreparedSource | None:
         """None where there is nothing to prepare."""
         if self.scan.as_read and source in (self.scan.source, self.scan.as_read.source):
-            source = self.scan.source
-        else:
-            model = replace(self.scan.measured, probes=self.input.measured.probes)
-            source = _prepared_source(
-                source, mask, model, self.values.get("destreak") == "on", self.conversion, workers
-            )
-        return source if isinstance(source, PreparedSource) else None
+            return self.scan.source if isinstance(self.scan.source, PreparedSource) else None
+        model = replace(self.scan.measured, probes=self.input.measured.probes)
+        made = _prepared_source(source, mask, model, self.values.get("destreak") == "on", self.conversion, workers)
+        return made if made is not source and isinstance(made, PreparedSource) else None
 
     @cached_property
     def step(self) -> Step:

@@ -24,6 +24,7 @@ from ctdenoise.system.resources import Workers
 
 _ENOUGH_BLOCKS, _WIDEST_STRIDE = 2000, 3
 _ALL_BLOCKS, _WIDEST_STRIDE_IN_BACKGROUND = 200, 8
+_EVEN = 0.2
 _AT_ONCE = 320  # blocks, whose copies stay in the cache
 _LEAST_OPEN, _FEW = 24 / BLOCK**2, 8
 
@@ -73,7 +74,9 @@ def _first_with_enough(choices: list[Array], enough: float) -> Array:
 
 def _tissue(means: Array, value_properties: ValueProperties) -> Array:
     """The object, since a background has less noise. In CT, its soft tissue where there is enough."""
-    choices = [value_properties.is_object(means)]
+    # Bright specks in one tissue raise the contrast, but make no background of the blocks that lack them.
+    has_background = value_properties.offset is not None or np.ptp(means) > _EVEN * value_properties.contrast
+    choices = [value_properties.is_object(means) if has_background else np.ones(len(means), bool)]
     if (offset := value_properties.offset) is not None:
         is_no_bone = choices[0] & (means < offset + SOFT_TISSUE[1])
         choices = [is_no_bone & (means > offset + SOFT_TISSUE[0]), is_no_bone, *choices]

@@ -79,7 +79,7 @@ def _noise_map_grid(sample: BlockSample, found: NetworkEstimate, curve: NoiseCur
     Anatomy can pass for stronger noise, so a busy block may claim little more than plain tissue has.
     """
     local = np.clip(found.local / np.exp(curve.log_at(sample.means)) if curve else found.local, *_MAP_RANGE)
-    is_busy = found.anatomy > _NEARLY_PURE
+    is_busy = found.anatomy > _PURE
     plain = local[sample.is_tissue & ~is_busy]
     most = 1.05 * (np.median(plain) if len(plain) >= _ENOUGH_PURE else 1)
     return smooth_grid(_on_grid(sample, np.where(is_busy, np.minimum(local, most), local), np.nan))

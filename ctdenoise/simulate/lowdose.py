@@ -232,6 +232,10 @@ class VolumeSimulation:
             return np.full(self._depth, model.level / self._soft_tissue_sd(sample))
         made = np.array([mean_product(blocks, blocks) for blocks in map(model.blocks, sample)])
         logs = np.log(model.pure_sd / np.sqrt(made)).reshape(len(made), -1)
+        # No probe has more noise than its plain blocks vary by.
+        totals = np.array([model.blocks(plane).std(axis=(2, 3)) for plane in model.probes.values()])
+        for row, excess in zip(logs, np.log(model.pure_sd / (totals + 1e-9)).reshape(logs.shape), strict=True):
+            row -= 0 if np.isnan(excess).all() else max(0, np.nanmedian(excess))
         usual, counts = np.nanmedian(logs), np.count_nonzero(~np.isnan(logs), axis=1)
         each = usual + np.nansum(logs - usual, axis=1) / (counts + _BLOCKS_FOR_TRUST)
         return np.exp(np.interp(np.arange(self._depth), list(model.probes), each))

@@ -37,19 +37,20 @@ class _Demand(NamedTuple):
     weight: float  # of what it falls short by
 
 
-# A little stricter than what is wanted of real scans, whose tissue is never as plain as the noise here.
-_OF_LESION, _OF_SMALL_LESION, _OF_BRIGHT = _Demand(0.78, 0.5), _Demand(0.58, 0.2), _Demand(0.9, 0.5)
-_OF_VESSEL, _OF_FAINT_CALCIUM = _Demand(0.9, 0.3), _Demand(0.92, 0.2)
+# Only what falls short of these costs, so the fit spends its error on the scans that need it.
+_OF_LESION, _OF_SMALL_LESION, _OF_BRIGHT = _Demand(0.755, 0.5), _Demand(0.55, 0.2), _Demand(0.9, 0.5)
+_OF_VESSEL, _OF_FAINT_CALCIUM = _Demand(0.8, 0.5), _Demand(0.92, 0.2)
 # The contrasts at which the settings decide, in noise SDs. To keep a fainter structure is to keep the noise.
 _VESSEL_CONTRASTS, _CALCIUM_PEAKS = (5.0, 14.0), (4.0, 7.0)
-_SPECK_WEIGHT, _MANY_SPECKS, _FEWEST_FLAT = 0.02, 4.0, 3000  # beyond that many, each further one counts for less
-_MOST_ON_EDGES, _EDGE_WEIGHT, _EDGE = 0.92, 0.5, 8.0  # the error there over the input's; and their slope in noise SDs
+_SPECK_WEIGHT, _FEWEST_FLAT = 0.038, 3000
+_FEW_SPECKS, _MANY_SPECKS = 1.5, 8.0  # the first are free, and beyond the second each counts for less
+_MOST_ON_EDGES, _EDGE_WEIGHT, _EDGE = 0.85, 0.5, 8.0  # the error there over the input's; and their slope in noise SDs
 _THICKEST_FOR_BRIGHT = 3.01  # mm
 _FRAGILE_DIRECTIONS = ("along x", "along y")  # such a vessel lies in a single slice
 # Wider scales and longer times gain under 0.5% of error and cost much time.
 _LARGEST = {"sigma": 0.95, "rho": 1.35, "time": 3.0, "keep_noise": 0.4}
 _LARGEST |= {"lambda_e": 1.8}  # which must do its job alone where a user turns λt off
-_LARGEST |= {"max_removed": 1.8, "lambda_b": 10.0}  # nets for scans that are unlike any case
+_LARGEST |= {"max_removed": 1.8, "lambda_b": 5.5}  # nets for scans that are unlike any case
 _TIME_WEIGHT = 0.005  # so that twice the iterations must lower the error by a third of a percent
 _SIDE = 64
 _PLACES = (1, 1), (3, 3), (1, 3), (3, 1)  # in quarters of the side
@@ -142,7 +143,7 @@ class Trial:
     def specks(self, filtered: list[Array], spread: float) -> float:
         """Their cost. They are counted per thousand voxels, with a soft threshold that has a slope."""
         count = 1000 * special.expit(5 * (self._left_in_flat_tissue(filtered) / spread - 4)).mean()
-        return float(_SPECK_WEIGHT * _MANY_SPECKS * np.log1p(count / _MANY_SPECKS))
+        return float(_SPECK_WEIGHT * _MANY_SPECKS * np.log1p(max(0, count - _FEW_SPECKS) / _MANY_SPECKS))
 
     def harm(self, filtered: list[Array], scores: Mapping[str, float]) -> float:
         """In the units of the logarithm of the error."""

@@ -19,7 +19,7 @@ Rule = dict[str, list[float]]
 # Where each fit starts, in its unit; a share is given as odds.
 _START = {"sigma": 0.5, "rho": 0.8, "lambda_e": 0.9, "lambda_h": 4.0, "lambda_t": 0.9, "lambda_c": 12.0, "t_ec": 2.5}
 _START |= {"time": 0.7, "alpha_th": 2.6, "blend": 1.8, "blend_z": 0.5, "noise_adaptation": 2.0, "keep_noise": 0.2}
-_START |= {"lambda_b": 7.0, "max_removed": 1.6}
+_START |= {"lambda_b": 5.0, "max_removed": 1.6}
 _NUDGE, _RATE, _SHRINKAGE = 0.05, 0.03, 0.001
 
 

@@ -77,7 +77,11 @@ def test_nan_and_infinity_stay_and_do_not_spread(noisy_body, method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_strength_is_monotonic_and_zero_changes_nothing(noisy_body, method):
-    results = [denoise(noisy_body.data, noisy_body.spacing, method, strength=s) for s in (0, 0.5, 0.8, 1, 1.3, 2, 4)]
+    """Without the bound, which puts back the more, the further a filter overshoots it."""
+    results = [
+        denoise(noisy_body.data, noisy_body.spacing, method, strength=s, max_removed=0)
+        for s in (0, 0.5, 0.8, 1, 1.3, 2, 4)
+    ]
     changes = [rms(result - noisy_body.data) for result in results]
     assert changes[0] == 0
     assert all(np.diff(changes) > 0)

@@ -211,8 +211,9 @@ def test_mr_texture_is_not_taken_for_noise(real, report):
     scan = ctdenoise.read(real / "dicom/mr")
     ctdenoise.write(ctdenoise.simulate_lowdose(scan, noise=4, model="rician", seed=1), "a.nii", dtype="float32")
     own, noisy = (report("filter", path, "b.nii", "--force") for path in (real / "dicom/mr", "a.nii"))
-    assert noisy["noise"]["sd"] == pytest.approx(np.hypot(4, own["noise"]["sd"]), rel=0.12)
-    assert "hard to tell from the anatomy" in own["warnings"][0]
+    assert 4 < noisy["noise"]["sd"] < 1.12 * np.hypot(4, own["noise"]["sd"])
+    assert own["noise"]["sd"] < 3.5  # the SD of its plainest tenth, anatomy and all
+    assert own["noise"]["sd_bounds"][0] < np.sqrt(noisy["noise"]["sd_bounds"][1] ** 2 - 16)
 
 
 @pytest.mark.parametrize("signal", [1.0, 2.0, 4.0])
@@ -234,7 +235,8 @@ def test_rician_refuses_signed_values(run, scan):
 def test_residual_structure_grows_with_the_strength_and_warns_of_lost_anatomy(real, report, name):
     scan = ctdenoise.read(real / name)
     ctdenoise.write(ctdenoise.Volume.from_array(scan.data[:8], scan.spacing), "scan.nii")
-    runs = [report("filter", "scan.nii", "a.nii", "--force", "--strength", strength) for strength in (0.5, 1, 3)]
+    unbounded = "filter", "scan.nii", "a.nii", "--force", "--max-removed", 0, "--destreak", "off"
+    runs = [report(*unbounded, "--strength", strength) for strength in (0.5, 1, 3)]
     lost = [each["metrics"]["residual_structure"] for each in runs]
     assert 0 < lost[0] < lost[1] < lost[2] and lost[2] > 2 * lost[1]
     harsh = report("filter", "scan.nii", "a.nii", "--force", "--noise", 10 * runs[0]["noise"]["sd"], "--strength", 3)

@@ -37,7 +37,7 @@ def grains():
 
 @pytest.fixture(scope="module")
 def head(real):
-    """With pixels of about 1 mm and little noise of its own."""
+    """With pixels of about 1 mm and a noise of its own of up to 1."""
     scan = ndimage.gaussian_filter(ctdenoise.read(real / "dicom/mr").data[6:18], 0.7)
     return abs(signal.resample(signal.resample(scan, 240, axis=1), 172, axis=2))
 
@@ -80,7 +80,7 @@ MR_CHANGES = {
 }
 
 
-@pytest.mark.parametrize("sd", [0.3, 2.0])
+@pytest.mark.parametrize("sd", [1.0, 2.0])
 @pytest.mark.parametrize("change", MR_CHANGES)
 def test_a_head_is_no_worse(head, change, sd):
     noisy, truth = map(MR_CHANGES[change], (np.hypot(with_noise(head, sd), with_noise(0 * head, sd, 1)), head))

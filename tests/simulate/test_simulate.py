@@ -244,12 +244,14 @@ def test_every_slice_of_a_modulated_scan_gets_its_share_of_the_dose(water, says_
     scan = ctdenoise.read(save(datasets))
     added = simulate_lowdose(scan, dose_fraction=0.25, seed=1).data - scan.data
     ratios = [rms(new[water.data[0] == 0]) / rms(old[water.data[0] == 0]) for new, old in zip(added, own, strict=True)]
-    assert ratios == pytest.approx([3**0.5] * 8, rel=0.1 if says_its_mas else 0.25)
+    # No noise is measured in the last slice, so only its header can tell its dose.
+    known = ratios if says_its_mas else ratios[:-1]
+    assert known == pytest.approx([3**0.5] * len(known), rel=0.1 if says_its_mas else 0.25)
 
 
 @pytest.mark.parametrize("power", [0.5, -0.5])
 def test_a_lower_dose_follows_the_curve_of_a_radiographs_own_noise(power):
-    truth = np.tile(np.geomspace(200, 5000, 384), (1, 256, 1))
+    truth = np.tile(np.geomspace(500, 4000, 768), (1, 256, 1))
     sd = 20 * (truth / 1000) ** power
     scan = ctdenoise.Volume.from_array(np.random.default_rng(0).normal(truth, sd), (1, 0.2, 0.2))
     added = (simulate_lowdose(scan, dose_fraction=0.25, seed=1).data - scan.data) / sd
