@@ -39,10 +39,10 @@ class _Demand(NamedTuple):
 
 # Only what falls short of these costs, so the fit spends its error on the scans that need it.
 _OF_LESION, _OF_SMALL_LESION, _OF_BRIGHT = _Demand(0.755, 0.5), _Demand(0.55, 0.2), _Demand(0.9, 0.5)
-_OF_VESSEL, _OF_FAINT_CALCIUM = _Demand(0.8, 0.5), _Demand(0.92, 0.2)
+_OF_VESSEL, _OF_FAINT_CALCIUM = _Demand(0.79, 0.43), _Demand(0.92, 0.2)
 # The contrasts at which the settings decide, in noise SDs. To keep a fainter structure is to keep the noise.
 _VESSEL_CONTRASTS, _CALCIUM_PEAKS = (5.0, 14.0), (4.0, 7.0)
-_SPECK_WEIGHT, _FEWEST_FLAT = 0.038, 3000
+_SPECK_WEIGHT, _FEWEST_FLAT = 0.03, 3000
 _FEW_SPECKS, _MANY_SPECKS = 1.5, 8.0  # the first are free, and beyond the second each counts for less
 _MOST_ON_EDGES, _EDGE_WEIGHT, _EDGE = 0.85, 0.5, 8.0  # the error there over the input's; and their slope in noise SDs
 _THICKEST_FOR_BRIGHT = 3.01  # mm
@@ -51,7 +51,9 @@ _FRAGILE_DIRECTIONS = ("along x", "along y")  # such a vessel lies in a single s
 _LARGEST = {"sigma": 0.95, "rho": 1.35, "time": 3.0, "keep_noise": 0.4}
 _LARGEST |= {"lambda_e": 1.8}  # which must do its job alone where a user turns λt off
 _LARGEST |= {"max_removed": 1.8, "lambda_b": 5.5}  # nets for scans that are unlike any case
-_TIME_WEIGHT = 0.005  # so that twice the iterations must lower the error by a third of a percent
+# Below this, noise is only smeared along its own contours. That leaves worms, which the count of specks does not see.
+_SMALLEST = {"lambda_e": 0.7}
+_TIME_WEIGHT = 0.01  # so that twice the iterations must lower the error by 0.7%
 _SIDE = 64
 _PLACES = (1, 1), (3, 3), (1, 3), (3, 1)  # in quarters of the side
 
@@ -158,4 +160,5 @@ class Trial:
             total += _EDGE_WEIGHT * max(0, np.log(after / before / _MOST_ON_EDGES))
         total += _TIME_WEIGHT * scores.get("time", 0.0)
         excess = [scores[name] - math.log(most) for name, most in _LARGEST.items() if name in scores]
+        excess += [math.log(least) - scores[name] for name, least in _SMALLEST.items() if name in scores]
         return float(total + 0.01 * sum(special.softplus(10 * each) for each in excess))
