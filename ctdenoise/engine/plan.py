@@ -57,6 +57,7 @@ def _destreaks(request: Request, scan: Scan) -> bool:
         return request.destreak == "on"
     # The step moves voxels by itself, which a promise about every voxel rules out. A window hides the streaks.
     is_allowed = not request.method.scheme.promises_mean and scan.measured.value_properties.alterations.low == -np.inf
+    is_allowed &= not scan.measured.lattice.repeats_pixels  # whose steps would pass for streaks
     is_wanted = request.is_ours and request.strength > 0 and scan.noise.level > 1.01 * (request.target_noise or 0)
     return is_allowed and is_wanted and (scan.streak_ratio or 0) >= STRONG_STREAKS
 

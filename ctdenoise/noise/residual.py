@@ -55,6 +55,7 @@ def faint_share(model: NoiseModel, of_noise: float, workers: Workers) -> float |
 
 _MOST_LOST = 0.125
 _MOST_BY_CHANCE = 0.2  # since the estimate runs high where detail is dense
+_MARGIN = 1.1  # or half of all perfect results would pass that estimate
 _USUAL_DETAIL = 0.45  # the share of CT noise that is as wide as the detail, as an SD
 _CLEAR = 4.0  # SDs of the noise, which noise alone passes in one voxel of 16,000
 _BLOCK, _FEWEST_BLOCKS = 8, 20
@@ -66,7 +67,7 @@ class DetailLost(NamedTuple):
 
     @property
     def most(self) -> float:
-        return min(max(_MOST_LOST, self.by_chance), _MOST_BY_CHANCE)
+        return min(max(_MOST_LOST, _MARGIN * self.by_chance), _MOST_BY_CHANCE)
 
     @property
     def is_too_much(self) -> bool:

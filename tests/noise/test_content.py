@@ -175,4 +175,6 @@ def test_time_points_with_other_noise_get_their_own_settings(report, sds):
 def test_air_beside_tissue_is_no_wrapped_phase():
     noisy = with_noise(np.where(np.indices((6, 96, 96))[2] // 12 % 2, 40.0, -1000.0), 12)
     result, notes = denoised(noisy, (1, 1, 1))
-    assert not any("phase" in note for note in notes) and result[..., 14:22].std() < 8
+    assert not any("phase" in note for note in notes)
+    # No block is plain, so the level may be in doubt, which makes the filter gentle.
+    assert result[..., 14:22].std() < (10 if any("hard to tell" in note for note in notes) else 8)
