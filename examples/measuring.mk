@@ -1,4 +1,4 @@
-# From a cohort with mixed doses to one table of measures for each label, at one noise level.
+# From a cohort with mixed protocols to one table of measures for each label, after matching the scans.
 #
 #   make -f examples/measuring.mk MANIFEST=cohort.csv
 #
@@ -7,7 +7,7 @@
 OUT ?= measured
 MANIFEST ?= $(OUT)/example/cohort.csv
 METHOD ?= hdcs
-TARGET ?= common
+TARGET ?= --match common
 CTDENOISE ?= ctdenoise
 
 sample := $(abspath $(dir $(lastword $(MAKEFILE_LIST)))../sample_data)
@@ -18,7 +18,7 @@ example_scans := $(foreach sd,25 50,$(OUT)/example/noise-$(sd).nii.gz)
 
 # This runs every time, since the batch knows best which scans are new or have changed.
 all: $(MANIFEST)
-	$(CTDENOISE) batch --manifest $< --output-dir $(OUT)/scans --method $(METHOD) --target-noise $(TARGET)
+	$(CTDENOISE) batch --manifest $< --output-dir $(OUT)/scans --method $(METHOD) $(TARGET)
 	cp $(OUT)/scans/summary-labels.csv $(OUT)/measures.csv
 
 $(example_scans): $(OUT)/example/noise-%.nii.gz:

@@ -26,7 +26,7 @@ def _print(report: dict[str, Any]) -> None:
         else []
     )
     if count := len(report["parameters"]["regions"]):
-        notes.append(f"noise_sd is of {count} small uniform regions. `filter` gives the typical noise, often higher.")
+        notes.append(f"noise_sd is of {count} small uniform regions. `info` gives the typical noise level.")
     for first in range(lead, len(columns), _MOST_COLUMNS):
         places = [*range(lead), *range(first, min(first + _MOST_COLUMNS, len(columns)))]
         rows: list[list[Any]] = []

@@ -9,6 +9,7 @@ from ctdenoise.cli.filter_options import filter_options
 from ctdenoise.cli.option_groups import GroupedCommand
 from ctdenoise.cli.options import picture_options
 from ctdenoise.cli.terminal import log, print_warnings, progress_bar
+from ctdenoise.engine.conversion import what_changes
 from ctdenoise.formats.file_names import folder_title
 from ctdenoise.report.table import format_cell
 
@@ -47,6 +48,11 @@ def command(**given: Any) -> None:
     before, after = (format_cell(report["metrics"][key]) for key in ("noise_before", "noise_after"))
     folder = folder_title(Path(given["output"]), report["output"]["format"])
     what = f"the {folder} {given['output']}" if folder else given["output"]
+    thickness, sharpness = what_changes(report.get("conversion", {}))
+    if thickness:
+        log.info("Thickened the slices from %.3g to %.3g mm.", thickness["mm"], thickness["target_mm"])
+    if sharpness:
+        log.info("Softened the kernel from an f50 of %.3g to %.3g per mm.", sharpness["f50"], sharpness["target_f50"])
     log.info(
         "Wrote %s in %.1f s. Typical noise SD: %s before, %s after.", what, report["seconds"]["total"], before, after
     )

@@ -16,7 +16,7 @@ from ctdenoise.methods.method import Scan
 from ctdenoise.system.resources import Workers
 
 _WIDTH, _CUT = 1.5, 2.7  # the Gaussian's SD in grains, and where it ends in SDs. A narrower one brings specks back
-_MOST_BALANCE = 0.1
+_MOST_BALANCE_IN_CROPS = 0.1  # whose planes have no mean to keep
 
 Slab = tuple[int, Array, Floats]  # its first plane, its input and its output
 
@@ -38,6 +38,7 @@ class RemovalBound:
     def __init__(self, scan: Scan, max_removed: float, workers: Workers) -> None:
         self._workers, self._taps, self._plane = workers, _taps(scan), scan.shape[1:]
         self._over_unit, self._positions = np.float32(1 / (max_removed * scan.level)), scan.measured.field.positions
+        self._is_whole = scan.whole is None
         self._limits = scan.measured.field.along_x(2)
         self._scratch = ThreadScratch(self._plane[0] * self._plane[1])
 
@@ -58,7 +59,7 @@ class RemovalBound:
         limits = np.ascontiguousarray(near + share * (far - near))
         work = np.zeros((5, self._plane[1] + 2 * len(self._taps[2])), np.float32)
         if put_back_excess(before, after, squares, *self._taps[1:], limits, self._positions[1], work):
-            _balance(before, after, float(work[0].sum(dtype=float)))
+            _balance(before, after, float(work[0].sum(dtype=float)), self._is_whole)
 
     def around(self, slabs: Iterator[Slab]) -> Iterator[Slab]:
         """Changes each output in place."""
@@ -85,11 +86,16 @@ class RemovalBound:
                 yield z, before, after
 
 
-def _balance(before: Floats, after: Floats, shift: float) -> None:
-    """Keep the plane's sum, by putting back a tiny share of all that was removed with the other sign."""
+def _balance(before: Floats, after: Floats, shift: float, is_whole: bool) -> None:
+    """Keep the plane's sum, by putting back a share of all that was removed with the other sign."""
     from ctdenoise.kernels.bound import put_back_one_sign
 
     sign, total = np.float32(-np.sign(shift)), np.zeros(before.shape[1], np.float32)
     put_back_one_sign(before, after, sign, np.float32(0), total)
     if available := abs(total.sum(dtype=float)):
-        put_back_one_sign(before, after, sign, np.float32(min(abs(shift) / available, _MOST_BALANCE)), total)
+        share = min(abs(shift) / available, 1.0 if is_whole else _MOST_BALANCE_IN_CROPS)
+        put_back_one_sign(before, after, sign, np.float32(share), total)
+    if is_whole and abs(shift) > available:  # the plane gave mostly to its neighbours
+        with np.errstate(invalid="ignore"):
+            has_moved = abs(after - before) > 0
+        after[has_moved] += np.float32(sign * (abs(shift) - available) / max(1, np.count_nonzero(has_moved)))

@@ -30,7 +30,8 @@ def _target_warnings(plan: Plan) -> list[str]:
         return []
     wanted, left = f"{target['sd']:.3g}", f"{target['expected_sd']:.3g}"
     if target["outcome"] == "already below":
-        return [f"The noise SD of {left} is already at or below the target of {wanted}, so {unchanged}."]
+        when = "After the conversion, the" if any(what_changes(plan.conversion)) else "The"
+        return [f"{when} noise SD of {left} is already at or below the target of {wanted}, so {unchanged}."]
     if target["outcome"] == "in doubt":
         cause = f"The noise cannot be measured well enough to tell whether it is above the target of {wanted}"
         return [Message(cause, f", so {unchanged}. Give its SD with ", MessageOption("noise"), ".")]
@@ -214,7 +215,7 @@ class ResultStatistics:
         if (lost := self._detail_lost) and lost.is_too_much:
             notes.append(Message(holds_anatomy, f"fine detail lost {lost.share:.0%} of its contrast. ", _LOOK, "."))
         elif self._erased_share() > _MOST_ERASED:
-            cause = "more was taken from the busy parts than the plain parts vary by. "
+            cause = "where the image has much detail, more was removed than its noise explains. "
             notes.append(Message(holds_anatomy, cause, _LOOK, " or ", _NOISE, "."))
         if self._removed_little():
             cause = f"Almost nothing was removed from a noise SD of {self._model.level:.3g}. "

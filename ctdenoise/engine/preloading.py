@@ -75,6 +75,8 @@ class _KernelWarmUp:
         self._values, self._workers = np.zeros((min(depth, 2), 2, 2), np.float32), Workers(1)
         source = ArraySource(Volume.from_array(self._values, spacing))
         bare = replace(request, target_noise=None, target_thickness=None, target_sharpness=None)
+        if request.is_ours and "tensor_every" in request.method.parameters:  # a real scan may take more steps
+            bare = replace(bare, given={"tensor_every": 2} | request.given)
         plan = Plan.make(replace(bare, noise=1.0, keep_noise=0.0), source, None, self._workers)
         self._plan = plan
         self._step, self._iterations, depth = plan.step, plan.iterations, len(self._values)

@@ -76,8 +76,11 @@ def stated_thickness(image: Path) -> float | None:
     with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
         report = json.loads(report_beside(image).read_bytes())
         change = report["conversion"]["thickness"]
-        if Path(report["output"]["path"]).name == image.name:
-            return _positive(change["target_mm" if change["outcome"] == "converted" else "mm"])
+        is_converted = change["outcome"] == "converted"
+        if Path(report["output"]["path"]).name == image.name and (
+            is_converted or change["origin"] in ("given", "stated")
+        ):
+            return _positive(change["target_mm" if is_converted else "mm"])
     return _positive(_fields(image).get("SliceThickness"))
 
 

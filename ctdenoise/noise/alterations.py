@@ -122,7 +122,9 @@ def _is_limit(sample: Array, limit: float, inward: int) -> bool:
     following = others.min() if inward > 0 else others.max()
     # Clipping leaves values right beside the limit. Salt and pepper lie apart.
     is_beside = np.mean(abs(others - limit) < 0.05 * np.ptp(others)) > 0.002
-    return bool(is_beside and scattered > 2 * np.count_nonzero(others == following))
+    # Where much is clipped, most of it lies in long runs, and the next value is common too.
+    margin = 1 if at.mean() > 0.2 else 2
+    return bool(is_beside and scattered > margin * np.count_nonzero(others == following))
 
 
 def find_alterations(planes: list[Array], air: float | None) -> Alterations:

@@ -153,7 +153,8 @@ class Trial:
             demand.weight * max(0, demand.kept - contrast_kept(filtered[2] - filtered[1], self._added, core))
             for demand, core in self._cores
         )
-        if np.count_nonzero(self._is_edge) > _SIDE:  # by the fourth power, which weighs the worst angle
+        if np.count_nonzero(self._is_edge) > _SIDE and not self._method.scheme.blurs_edges:
+            # By the fourth power, which weighs the worst angle.
             after, before = (
                 np.linalg.norm(each[self._inner][self._is_edge], 4) for each in (filtered[0] - self._truth, self._error)
             )

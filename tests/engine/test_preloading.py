@@ -58,7 +58,7 @@ def test_a_first_run_shares_the_compiling_and_compiles_only_what_it_needs(scan, 
     kept = sorted(path.name.split("-")[0].split(".")[1] for path in tmp_path.glob("cache/**/*.nbc"))
     parts = ["add_fluxes", "add_fluxes", "compose_3d", "decompose_3d", "diffusivities", "store_tensor"]
     parts += ["add_east_faces", "edge_stop", "finish_row", "rows_around", "wide_products"]
-    parts += ["removed_squares", "put_back_excess", "put_back_one_sign"]
+    parts += ["removed_squares", "put_back_excess", "put_back_one_sign", "enter_sheets", "leave_sheets"]
     parts += ["rough_residual", "sum_along_rays", "remove_wedges", "add_change"]
     assert kept == sorted(["_reusing_tile", "_tensor_tile", "load", "unload", *parts])
     np.testing.assert_array_equal(voxels("out.nii"), ctdenoise.denoise(ctdenoise.read(scan)).data)

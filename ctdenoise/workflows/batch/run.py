@@ -106,7 +106,8 @@ def _measure_lowest_levels(
     cohort: list[Job], jobs: int | None, threads: int | None, scheduler: str | None, work: Workflow
 ) -> list[ScanRow]:
     """A scan that fails here is reported when it fails to be filtered."""
-    _log.info("Measuring %d scans, to settle their common target.", len(cohort))
+    what = "sharpness and thickness" if "match" in cohort[0].options else "lowest safe noise"
+    _log.info("Measuring the %s of %d scans, to settle their common target.", what, len(cohort))
     memory = cohort[0].options.get("max_memory")
     count, each = (0, threads or 1) if scheduler else share_machine(len(cohort), jobs, threads, memory)
     rows = {}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ctdenoise.engine.conversion import restated
+from ctdenoise.engine.conversion import restated, what_changes
 from ctdenoise.engine.filtering import FilteredSlab, FilterInputs
 from ctdenoise.engine.memory import MemoryBudget
 from ctdenoise.engine.plan import Plan
@@ -95,7 +95,8 @@ class FilterOutputs:
             yield
             picture, thumbnail = self._pictures
             if self._preview and picture:
-                self._preview.save(picture, method, plan.input.noise.level)
+                shown = f"converted, {method}" if any(what_changes(plan.conversion)) else method
+                self._preview.save(picture, shown, plan.input.noise.level)
             if self._preview and thumbnail:
                 self._preview.save_thumbnail(thumbnail, plan.input.noise.level)
 
