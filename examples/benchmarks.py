@@ -11,6 +11,7 @@ import json
 import re
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -63,17 +64,29 @@ class Tables:
             ctdenoise.simulate_file(full, low, dose_fraction=0.25, seed=1)
         return low, full
 
+    def _middle(self, path: Path, shape: tuple[int, int, int]) -> Path:
+        if not (cut := self._reports / f"{'x'.join(map(str, shape))}-{path.name}").exists():
+            scan = ctdenoise.read(path)
+            starts = np.maximum(0, np.subtract(scan.data.shape, shape) // 2)
+            ctdenoise.write(scan.data[*map(slice, starts, starts + shape)], cut, spacing=scan.spacing)
+        return cut
+
     def _errors(self, name: str) -> dict[str, dict[str, float]]:
-        low, full = self._pair(name)
+        low, full = (self._middle(path, (12, 512, 512)) for path in self._pair(name))
         report = self._report(f"quality-{name}", ctdenoise.bench, low, suite="quality", reference=full)
         return {row["filter"]: row for row in rows_of(report, "quality")}
 
     def _harm(self, name: str, method: str) -> dict[str, float]:
-        report = self._report(f"harm-{name}", ctdenoise.harm, self._pair(name)[0], method=OURS)
+        scan = self._middle(self._pair(name)[0], (24, 288, 288))
+        spacing = ctdenoise.read(scan).spacing
+        # As functions they get no advice on a strength, which would take most of the time.
+        filters = {each: partial(ctdenoise.denoise, spacing=spacing, method=each) for each in OURS}
+        report = self._report(f"harm-{name}", ctdenoise.harm, scan, method=filters)
 
         def of(kind: str, mm: float, contrast: float, key: str = "contrast_kept") -> float:
             rows = [row for row in report["harm"] if row["method"] == method and row["structure"].startswith(kind)]
-            return float(np.mean([row[key] for row in rows if (row["diameter_mm"], row["contrast"]) == (mm, contrast)]))
+            found = [row[key] for row in rows if (row["diameter_mm"], row["contrast"]) == (mm, contrast)]
+            return float(np.mean(found)) if found else np.nan  # where the scan has too few sites
 
         specks = next(row["specks_per_thousand"] for row in report["noise_left"] if row["method"] == method)
         return {
@@ -106,7 +119,10 @@ class Tables:
 
     def harm(self) -> Table:
         found = [[self._harm(name, method) for name in SCANS] for method in OURS]
-        rows = [[key, *(spread([each[key] for each in scans]) for scans in found)] for key in found[0][0]]
+        rows = [
+            [key, *(spread([each[key] for each in scans if not np.isnan(each[key])]) for scans in found)]
+            for key in found[0][0]
+        ]
         return [["Mean, and range", "`hdcs`", "`learned`"], *rows]
 
     def headline(self) -> Table:
@@ -115,12 +131,7 @@ class Tables:
         return [head, errors, [lesion[0] + kept, *lesion[1:]], [vessel[0] + kept, *vessel[1:]], specks]
 
     def other(self) -> Table:
-        bone = self._reports / "bone.nii"
-        data = ctdenoise.read(self._data / "other/microct_bone.nii.gz").data
-        middle = tuple(
-            slice((size - n) // 2, (size + n) // 2) for size, n in zip(data.shape, (24, 160, 160), strict=True)
-        )
-        ctdenoise.write(data[middle], bone, spacing=(1, 1, 1), force=True)
+        bone = self._middle(self._data / "other/microct_bone.nii.gz", (24, 160, 160))
         scans = {"T1 head": "dicom/mr", "Diffusion MR": "other/mr_diffusion.nii.gz", "Micro-CT": bone}
         table = [["Scan", "Unfiltered", "Best peer", "`hdcs`", "`learned`"]]
         for name, path in scans.items():

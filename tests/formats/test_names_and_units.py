@@ -55,7 +55,7 @@ def test_rescale_gives_hu_and_is_undone_except_in_dicom(run, dtype, slope, inter
     own = ((HU - intercept) / slope).astype(dtype)
     save_nifti("own.nii", own)
     save_nifti("hu.nii", HU)
-    options = ["--method", "gaussian", "--no-report"]
+    options = ["--method", "gaussian", "--keep-noise", 0, "--no-report"]
     run("filter", "hu.nii", "expected.nii", "--dtype", "float32", *options)
     options += ["--rescale", f"{slope},{intercept}"]
     run("filter", "own.nii", "out.nii", "--residual", "residual.nii", *options)

@@ -178,7 +178,7 @@ def test_specks_of_gaussian_noise_and_of_outliers():
 
 
 def test_the_suite_on_its_phantom(report):
-    methods = ["--method", "hdcs", "--method", "gaussian"]
+    methods = ["--method", "hdcs", "--method", "gaussian", "--keep-noise", 0]  # or a trial would hold the Gaussian back
     found = report("bench", "--suite", "harm", "--size", "400,400,6", *methods, "--html", "a.html")
     kept = {(row["method"], row["structure"], row["diameter_mm"]): row["contrast_kept"] for row in found["harm"]}
     assert {row["structure"] for row in found["harm"]} >= {"lesion", "calcification", "vessel"}
