@@ -169,15 +169,9 @@ class Tables:
             table.append([name, *(f"{np.sqrt(np.mean(each**2)):.1f}" for each in errors)])
         return table
 
-    def _timed(self, suite: str, name: str) -> Table:
-        rows = rows_of(self._report(suite, ctdenoise.bench, self._data / "dicom/chest", suite=suite), name)
-        return [["Time of", "Ratio"], *([row["times"], f"{row['ratio']:.3g}"] for row in rows)]
-
     def speed(self) -> Table:
-        return self._timed("speed", "ratios")
-
-    def commands(self) -> Table:
-        return self._timed("scaling", "command")
+        rows = rows_of(self._report("speed", ctdenoise.bench, self._data / "dicom/chest", suite="speed"), "ratios")
+        return [["Time of", "Ratio"], *([row["times"], f"{row['ratio']:.3g}"] for row in rows)]
 
 
 def main() -> None:

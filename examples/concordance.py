@@ -30,7 +30,6 @@ METHODS = ("hdcs", "learned")
 CROP, REGION, MOST_REGIONS = (8, 320, 320), (3, 16, 16), 100
 SOFT_TISSUE, LUNG = (-150, 250), (-990, -700)  # HU
 CHESTS = ("chest", "lung", "lidc", "cmbcrc")  # how the names of the patients with lung in view begin
-AGREES = 0.85
 
 Images = tuple[np.ndarray, np.ndarray]  # low dose, full dose
 Filter = Callable[[np.ndarray], np.ndarray]
@@ -170,11 +169,10 @@ def main() -> None:
     rows = []
     for treatment, patients in agreed.items():
         means = {name: np.mean([each[name] for each in patients]) for name in patients[0]}
-        worst = ", ".join(f"{name} {means[name]:.2f}" for name in sorted(means, key=means.get) if means[name] < AGREES)
         overall = f"{np.mean(list(means.values())):.2f}"
         rows.append([treatment, span(noise[treatment]), overall, span(emphysema[treatment])])
-        rows[-1] += [span(lesions[treatment]), worst or "None"]
-    print_table(["Both scans", "Noise ratio", "Concordance", "Emphysema ratio", "Lesion kept", "Disagree"], rows)
+        rows[-1] += [span(lesions[treatment])]
+    print_table(["Both scans", "Noise ratio", "Concordance", "Emphysema ratio", "Lesion kept"], rows)
 
 
 if __name__ == "__main__":
