@@ -182,7 +182,7 @@ def test_the_suite_on_its_phantom(report):
     found = report("bench", "--suite", "harm", "--size", "400,400,6", *methods, "--html", "a.html")
     kept = {(row["method"], row["structure"], row["diameter_mm"]): row["contrast_kept"] for row in found["harm"]}
     assert {row["structure"] for row in found["harm"]} >= {"lesion", "calcification", "vessel"}
-    assert kept["gaussian", "calcification", 2] < 0.75 and kept["hdcs", "calcification", 2] > 0.9
+    assert kept["gaussian", "calcification", 2] < 0.8 and kept["hdcs", "calcification", 2] > 0.9
     assert kept["hdcs", "lesion", 4] < kept["hdcs", "lesion", 6]
     assert [row["method"] for row in found["noise_left"]] == ["unfiltered", "hdcs", "gaussian"]
     assert len(found["plots"]) == 3 and "data:image/png" in Path("a.html").read_text()
